@@ -52,7 +52,7 @@ async function createQueue(length: number) {
   const database = await openDatabase(`queue_of_${length}`);
   const db = await migrate<ExecutionTables>(database, EXECUTION_SCHEMA);
   const limits = { ...DEFAULT_LIMITS, queueLength: 2 * length };
-  const metrics = { recordLease() {}, recordRetry() {}, recordFinish() {} };
+  const metrics = { recordLease() {}, recordFailedLease() {}, recordFinish() {} };
   // Submitting and claiming use only these dependencies.
   const usedDeps: Partial<SchedulerDeps> = { db, pool: '', limits, clock: systemClock, log, metrics };
   const deps = usedDeps as SchedulerDeps;

@@ -8,7 +8,7 @@ import { type BuildRow, type BuildsTransaction, toStorableText } from './tables.
 import type { BuildFacts, BuildState, BuildView, RequestCounts, ResultPage } from './views.ts';
 
 /** Returns whether the caller may see what builds did in an instance. */
-export type InstanceVisibility = (instance: string) => boolean;
+export type InstanceFilter = (instance: string) => boolean;
 
 /** The filters of the list of builds. An empty string turns a filter off. */
 export interface BuildQuery {
@@ -26,8 +26,8 @@ const MAX_CHILDREN = 200;
 const MAX_SEARCH_WORDS = 8;
 const MAX_SEARCH_TEXT_LENGTH = 4096;
 
-/** A caller may see what builds did in an instance if it may call GetActionResult there. */
-export function getVisibility(context: RequestContext): InstanceVisibility {
+/** Returns a test of whether the caller may see an instance's builds, which it may if it can call GetActionResult. */
+export function createInstanceFilter(context: RequestContext): InstanceFilter {
   return (instance) => context.hasPermission('read', 'GetActionResult', instance);
 }
 
@@ -93,12 +93,12 @@ export function computeFactColumns(
 }
 
 /** A build is visible only to a caller who may see every instance that it used. */
-export function isBuildVisible({ instances }: Pick<BuildRow, 'instances'>, canSee: InstanceVisibility): boolean {
+export function isBuildVisible({ instances }: Pick<BuildRow, 'instances'>, canSee: InstanceFilter): boolean {
   return (JSON.parse(instances) as string[]).every(canSee);
 }
 
 /** Throws the same NOT_FOUND error for a build that the caller may not see as for one that does not exist. */
-export async function findBuild({ db }: BuildsDeps, id: string, canSee: InstanceVisibility): Promise<BuildRow> {
+export async function findBuild({ db }: BuildsDeps, id: string, canSee: InstanceFilter): Promise<BuildRow> {
   const query = db.query.selectFrom('kiln_builds').selectAll().where('id', '=', id);
   const row = isBuildId(id) ? await query.executeTakeFirst() : undefined;
   // `listed` is 0 for a row that users must not see, such as that of a build that is being removed.
@@ -113,7 +113,7 @@ export async function findBuild({ db }: BuildsDeps, id: string, canSee: Instance
 export async function listChildBuilds(
   { db }: BuildsDeps,
   { id, facts }: BuildRow,
-  canSee: InstanceVisibility,
+  canSee: InstanceFilter,
 ): Promise<BuildRow[]> {
   const { run }: BuildFacts = JSON.parse(facts);
   if (!run) return [];
@@ -164,7 +164,7 @@ export function toBuildView(row: BuildRow, now: number): BuildView {
 export async function listBuilds(
   { db, clock }: BuildsDeps,
   { search, state, after }: BuildQuery,
-  canSee: InstanceVisibility,
+  canSee: InstanceFilter,
 ): Promise<ResultPage<BuildView>> {
   const now = clock.now();
   let query = db.query.selectFrom('kiln_builds').selectAll().where('listed', '=', 1);

@@ -1,6 +1,6 @@
 import { Builds as BuildsService } from '../protocol/proto/builds.ts';
 import { defineService, type RpcService } from '../transport/grpc/service.ts';
-import { getVisibility } from './build-queries.ts';
+import { createInstanceFilter } from './build-queries.ts';
 import type { Builds } from './builds.ts';
 import type { Purges } from './purges.ts';
 
@@ -10,8 +10,12 @@ const MAX_LISTED_PURGES = 1000;
 export function createBuildsService(builds: Builds, purges: Purges): RpcService {
   return defineService(BuildsService, {
     async explain({ invocationId, against }, { context, signal }) {
-      // `against` is the id of a build to compare with, or empty. `canSee` tells which instances the caller may read.
-      const explanation = await builds.explain(invocationId, { against, canSee: getVisibility(context), signal });
+      // `against` is the id of a build to compare with, or empty.
+      const explanation = await builds.explain(invocationId, {
+        against,
+        canSee: createInstanceFilter(context),
+        signal,
+      });
       // The field is a protobuf Struct, which cannot hold undefined values. The round trip through JSON removes them.
       return { explanation: JSON.parse(JSON.stringify(explanation)) };
     },

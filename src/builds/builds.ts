@@ -4,13 +4,13 @@ import { runPeriodically } from '../lib/async/periodic.ts';
 import { Teardown } from '../lib/async/teardown.ts';
 import { errorMessage } from '../lib/errors.ts';
 import { MINUTE, SECOND } from '../lib/units.ts';
-import { BUILD_IDLE_TIMEOUT, findBuild, type InstanceVisibility } from './build-queries.ts';
+import { BUILD_IDLE_TIMEOUT, findBuild, type InstanceFilter } from './build-queries.ts';
 import type { BuildsDeps } from './deps.ts';
 import { setLastSeen } from './events/event-store.ts';
 import type { BlobsByInstance } from './explain/action-reader.ts';
 import { Explainer } from './explain/explainer.ts';
 import { storeMisses } from './explain/history.ts';
-import { collectMisses } from './requests/action-uses.ts';
+import { collectMisses } from './requests/action-summaries.ts';
 import { RequestRecorder } from './requests/recorder.ts';
 import { RequestLogs } from './requests/request-logs.ts';
 import { expireBuilds, getStoredBuildBytes } from './retention.ts';
@@ -70,7 +70,7 @@ export class Builds implements AsyncDisposable {
   }
 
   /** Returns a build's row, after flushing the requests that this server has buffered for it. Throws NOT_FOUND. */
-  async find(id: string, canSee: InstanceVisibility): Promise<BuildRow> {
+  async find(id: string, canSee: InstanceFilter): Promise<BuildRow> {
     if (this.recorder.hasUnflushed(id)) await this.recorder.flush();
     return findBuild(this.deps, id, canSee);
   }
@@ -78,7 +78,7 @@ export class Builds implements AsyncDisposable {
   /** Explains a build's cache misses or, if `against` is not empty, how it differs from the build with that id. */
   async explain(
     id: string,
-    { against, canSee, signal }: { against: string; canSee: InstanceVisibility; signal: AbortSignal },
+    { against, canSee, signal }: { against: string; canSee: InstanceFilter; signal: AbortSignal },
   ): Promise<Explanation> {
     await this.recorder.flush();
     const build = await this.find(id, canSee);

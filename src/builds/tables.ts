@@ -107,7 +107,7 @@ export interface BuildActionRow {
   /** When the build first made a request about the action. */
   at: number;
   branch: string;
-  /** The `ActionUse`, as JSON. */
+  /** The `ActionSummary`, as JSON. */
   data: string;
 }
 

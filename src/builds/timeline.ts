@@ -1,5 +1,5 @@
 import type { BuildsDeps } from './deps.ts';
-import { collectActionUses } from './requests/action-uses.ts';
+import { collectActionSummaries } from './requests/action-summaries.ts';
 import type { RequestTable } from './requests/table.ts';
 import type { BuildRow } from './tables.ts';
 import type { BuildFacts, BuildTimeline, TimelineSpan } from './views.ts';
@@ -15,11 +15,11 @@ export async function getBuildTimeline(
   build: BuildRow,
   table: RequestTable,
 ): Promise<BuildTimeline> {
-  // Each use summarizes all of the build's requests about one action. The uses are ordered by start time.
-  const uses = await collectActionUses(build.id, table);
-  const durations = Float64Array.from(uses, ({ start, end }) => end - start).sort();
+  // The summaries are ordered by start time.
+  const summaries = await collectActionSummaries(build.id, table);
+  const durations = Float64Array.from(summaries, ({ start, end }) => end - start).sort();
   const minDuration = durations.at(-MAX_SPANS) ?? 0;
-  const longest = uses.filter(({ start, end }) => end - start >= minDuration).slice(0, MAX_SPANS);
+  const longest = summaries.filter(({ start, end }) => end - start >= minDuration).slice(0, MAX_SPANS);
   // Tests are timed by the client's clock, so their offsets are from the start that the client reported. Actions are
   // timed by the server's clock, so theirs are from `created_at`.
   const { startedAt = build.created_at }: BuildFacts = JSON.parse(build.facts);
@@ -54,6 +54,6 @@ export async function getBuildTimeline(
       )
       .sort((a, b) => a.startMs - b.startMs),
     // Only actions are counted here, and not tests.
-    omitted: uses.length - longest.length,
+    omitted: summaries.length - longest.length,
   };
 }

@@ -1,7 +1,8 @@
 import { errorMessage, invalidArgument, quote } from '../lib/errors.ts';
+import { parseNameValue } from '../lib/name-value.ts';
 import { GiB, MiB, parseDuration, parseSize } from '../lib/units.ts';
 import { MEMORY_PER_COMPUTE_UNIT, parseCpus } from '../protocol/estimates.ts';
-import { type PlatformProperty, parseImage, parsePlatformProperty } from '../protocol/platform.ts';
+import { type PlatformProperty, parseImage } from '../protocol/platform.ts';
 
 /*
  * Parses the platform properties of a CI run. Their names are BuildBuddy's. The known properties configure the run. All
@@ -16,13 +17,17 @@ export const WORKSPACE_KINDS = ['auto', 'snapshotted', 'recycled'] as const;
 export type WorkspaceKind = (typeof WORKSPACE_KINDS)[number];
 
 /**
- * When a run of a branch other than the default one saves a snapshot: if it resumed none of its own branch, always, or
- * if it resumed none at all. The first policy is the default.
+ * When a run of a branch other than the default one saves a snapshot:
+ * - `first-non-default-ref` (the default): unless the run resumed a snapshot of its own branch.
+ * - `always`: after every run.
+ * - `none-available`: only if the run resumed no snapshot at all.
  */
 export const SNAPSHOT_SAVE_POLICIES = ['first-non-default-ref', 'always', 'none-available'] as const;
 /**
- * Which snapshot of a branch a run resumes: the newer of the runner's own and the server's, the runner's own if it has
- * one, or only the runner's own. The first policy is the default.
+ * Which snapshot of a branch a run resumes:
+ * - `newest` (the default): the runner's or the server's, whichever was saved later.
+ * - `local-first`: the runner's if it has one, and otherwise the server's.
+ * - `local-only`: the runner's, and never the server's.
  */
 export const SNAPSHOT_READ_POLICIES = ['newest', 'local-first', 'local-only'] as const;
 
@@ -45,7 +50,10 @@ export const CANNOT_FETCH_PREFIX = 'the runner cannot fetch the repository';
 export interface RunSettings {
   readonly savePolicy: (typeof SNAPSHOT_SAVE_POLICIES)[number];
   readonly readPolicy: (typeof SNAPSHOT_READ_POLICIES)[number];
-  /** With `local-first`, the age at which the runner's snapshot of the base or default branch loses to a newer one. */
+  /**
+   * With `local-first`, once the runner's snapshot of the base or default branch is older than this, the run resumes
+   * the server's snapshot of that branch if it is newer.
+   */
   readonly maxStaleMs: number;
   /** The id of the snapshot to resume, if the run names one. */
   readonly fromSnapshot: string | undefined;
@@ -78,7 +86,8 @@ export const MAX_RUN_DISK_SIZE = 100 * GiB;
 /** Parses the platform properties, which `headers` override. Throws INVALID_ARGUMENT, naming the invalid property. */
 export function parseRunSettings(spec: { platform: Record<string, string>; headers: readonly string[] }): RunSettings {
   const remaining = new Map([...Object.entries(spec.platform), ...spec.headers.map(parseOverrideHeader)]);
-  // Parses a property and removes it from `remaining`. If `fallback` is another `take`, the outer property wins.
+  // Parses a property and removes it from `remaining`. In `take(a, parse, take(b, ...))`, both properties are removed,
+  // and `b` is used only if `a` is not set.
   const take = <T>(name: string, parse: (text: string) => T, fallback: T): T => {
     const text = remaining.get(name);
     remaining.delete(name);
@@ -117,7 +126,7 @@ export function parseRunSettings(spec: { platform: Record<string, string>; heade
 
 function parseOverrideHeader(header: string): PlatformProperty {
   // A header that is not NAME=VALUE gets an empty name, so that it fails with the error below.
-  const [name, value] = header.includes('=') && header[0] !== '=' ? parsePlatformProperty(header) : ['', ''];
+  const [name, value] = header.includes('=') && header[0] !== '=' ? parseNameValue(header) : ['', ''];
   if (name.toLowerCase().startsWith(OVERRIDE_HEADER_PREFIX)) return [name.slice(OVERRIDE_HEADER_PREFIX.length), value];
   throw invalidArgument('remote_headers', `expected ${OVERRIDE_HEADER_PREFIX}NAME=VALUE, not ${quote(name || header)}`);
 }

@@ -52,14 +52,6 @@ export function wantsNetwork(platform: readonly PlatformProperty[]): boolean {
   );
 }
 
-/** Parses `NAME=VALUE`. */
-export function parsePlatformProperty(text: string): PlatformProperty {
-  // The capture group makes this split at the first `=` only.
-  const [name, value] = text.split(/=(.*)/s);
-  if (!name || value === undefined) throw new Error(`${quote(text)} is not NAME=VALUE`);
-  return [name, value];
-}
-
 /** Returns the image name without its `docker://` prefix, or undefined if the value asks for no image. */
 export function parseImage(text: string): string | undefined {
   if (NO_IMAGE_VALUES.includes(text)) return undefined;

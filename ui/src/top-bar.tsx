@@ -12,7 +12,8 @@ const SECTIONS = [
 ] as const;
 
 export function TopBar(): ReactNode {
-  // The session is null while the user must sign in. Its `takesCredentials` says whether signing in is possible.
+  // `session` is null if the server requires a sign-in and the user has not signed in. A server that allows anonymous
+  // access returns a session, whose `takesCredentials` says whether the user can also sign in.
   const { data: session } = useSession();
   const [path] = useLocation();
   const current = findSection(path);

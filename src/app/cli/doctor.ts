@@ -22,11 +22,13 @@ async function run(flags: ClientFlags & { dataDir?: string }, command: Command):
   if (command.getOptionValueSource('remote') !== 'default') {
     findings.push(...(await (await import('./doctor/server.ts')).diagnoseServer(flags)));
   }
-  // `mend` is the advice on how to fix a problem. It gets a row of its own.
-  const rows = findings.flatMap(({ status, subject, detail, mend }) => [
+  // The advice on how to fix a problem gets a row of its own.
+  const rows = findings.flatMap(({ status, subject, detail, fix }) => [
     [status, subject, detail],
-    ...(mend ? [['', '', `→ ${mend}`]] : []),
+    ...(fix ? [['', '', `→ ${fix}`]] : []),
   ]);
-  print(flags.json ? JSON.stringify(findings) : formatTable(rows));
+  // Scripts read the advice from the JSON field `mend`.
+  const jsonFindings = findings.map(({ fix, ...finding }) => ({ ...finding, mend: fix }));
+  print(flags.json ? JSON.stringify(jsonFindings) : formatTable(rows));
   if (findings.some(({ status }) => status === 'FAIL')) process.exitCode = 1;
 }

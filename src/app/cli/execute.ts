@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
+import { parseNameValue } from '../../lib/name-value.ts';
 import { parseDuration } from '../../lib/units.ts';
-import { parsePlatformProperty } from '../../protocol/platform.ts';
 import { addCasOptions, createClientCommand } from './connection-options.ts';
 import { countParser, flagParser, formatExamples, repeatable } from './options.ts';
 
@@ -29,13 +29,13 @@ export function addExecuteCommand(program: Command): void {
     .option(
       '-p, --platform-property <name value>',
       'a platform property that the worker must have (repeatable)',
-      repeatable(parsePlatformProperty),
+      repeatable(parseNameValue),
     )
     .option(
       '--env <name=value>',
       'an environment variable for the command (repeatable)',
       // A variable has the same NAME=VALUE form as a platform property.
-      repeatable(parsePlatformProperty),
+      repeatable(parseNameValue),
     )
     .option(
       '--timeout <time>',

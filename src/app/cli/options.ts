@@ -1,10 +1,11 @@
 import { resolve } from 'node:path';
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { errorMessage } from '../../lib/errors.ts';
+import { parseNameValue } from '../../lib/name-value.ts';
 import { LOG_LEVELS } from '../../lib/telemetry/levels.ts';
 import { formatDuration, parseCount, parseDuration, parseSize } from '../../lib/units.ts';
 import { MAX_CAPACITY } from '../../protocol/bots-extensions.ts';
-import { parseImagePattern, parsePlatformProperty } from '../../protocol/platform.ts';
+import { parseImagePattern } from '../../protocol/platform.ts';
 import { SANDBOX_KINDS, WARM_DEFAULTS } from '../config/flags.ts';
 import { describeLimits, type Limits, parseLimit } from '../config/limits.ts';
 import { formatTable } from './output.ts';
@@ -67,7 +68,7 @@ export function addWorkerOptions(command: Command): void {
     .option(
       '--platform <name=value>',
       'a platform property that the worker offers (repeatable)',
-      repeatable(parsePlatformProperty),
+      repeatable(parseNameValue),
     )
     .addOption(
       new Option(

@@ -1,6 +1,6 @@
 import { type Command, Option } from 'commander';
+import { parseNameValue } from '../../lib/name-value.ts';
 import { parseDuration } from '../../lib/units.ts';
-import { parsePlatformProperty } from '../../protocol/platform.ts';
 import { addRemoteOptions } from './connection-options.ts';
 import { flagParser, formatExamples, parsePathFlag, repeatable } from './options.ts';
 import type { RemoteRunFlags } from './remote-flags.ts';
@@ -52,7 +52,7 @@ export function addRemoteCommand(program: Command): void {
     .option(
       '--runner_exec_properties <name=value>',
       'a platform property for the run, which becomes part of the snapshot key (repeatable)',
-      repeatable(parsePlatformProperty),
+      repeatable(parseNameValue),
     )
     .option(
       '--remote_run_header <name=value>',

@@ -1,6 +1,6 @@
 import { type Command, Option } from 'commander';
+import { parseNameValue } from '../../lib/name-value.ts';
 import { parseDuration } from '../../lib/units.ts';
-import { parsePlatformProperty } from '../../protocol/platform.ts';
 import { createAdminCommand } from './connection-options.ts';
 import { flagParser, formatExamples, parsePathFlag, repeatable } from './options.ts';
 
@@ -51,7 +51,7 @@ export function addRepoCommand(program: Command): void {
     .option(
       '--image <name=image>',
       'map an image name in the workflow file to an image, such as ubuntu-22.04=docker://IMAGE (repeatable)',
-      repeatable(parsePlatformProperty),
+      repeatable(parseNameValue),
     )
     .option(
       '--use-system-git-credentials',

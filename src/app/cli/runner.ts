@@ -1,9 +1,10 @@
 import { type Command, Option } from 'commander';
 import { WORKSPACE_KINDS, type WorkspaceKind } from '../../ci/run-settings.ts';
+import { parseNameValue } from '../../lib/name-value.ts';
 import type { LogLevel } from '../../lib/telemetry/levels.ts';
 import { formatSize, parseSize } from '../../lib/units.ts';
 import { MAX_CAPACITY } from '../../protocol/bots-extensions.ts';
-import { type PlatformProperty, parsePlatformProperty } from '../../protocol/platform.ts';
+import type { PlatformProperty } from '../../protocol/platform.ts';
 import { RUNNER_DEFAULTS } from '../config/flags.ts';
 import { DEFAULT_LIMITS, type Limits } from '../config/limits.ts';
 import { defaultWorkDir } from '../config/paths.ts';
@@ -66,7 +67,7 @@ export function addRunnerCommand(program: Command): void {
     .option(
       '--platform <name=value>',
       'a platform property that the runner offers (repeatable)',
-      repeatable(parsePlatformProperty),
+      repeatable(parseNameValue),
     )
     .option(
       '--sandbox-mount <path>',

@@ -1,5 +1,5 @@
 import { Code, KilnError } from '../../lib/errors.ts';
-import { isLoopback, type ListenAddress, stripIpv6Brackets, type TcpAddress } from '../../lib/net/hosts.ts';
+import { type HostAndPort, isLoopback, type ListenAddress, stripIpv6Brackets } from '../../lib/net/hosts.ts';
 import type { ServerTlsFiles } from '../../lib/net/tls.ts';
 import type { ConfigFile } from './config-file.ts';
 import { SERVER_DEFAULTS, type ServerFlags } from './flags.ts';
@@ -18,7 +18,7 @@ export interface ListenerConfig<Address = ListenAddress> {
 export interface ListenConfig {
   readonly channels: readonly [ListenerConfig, ...ListenerConfig[]];
   readonly http:
-    | (ListenerConfig<TcpAddress> & { readonly hosts: readonly string[]; readonly publicUrl?: string })
+    | (ListenerConfig<HostAndPort> & { readonly hosts: readonly string[]; readonly publicUrl?: string })
     | undefined;
 }
 
@@ -44,7 +44,7 @@ export function resolveListenConfig(file: ConfigFile, rawFlags: ServerFlags): Li
   ].find((listener) => isExposed(listener) && !listener.tls?.clientCa);
   if (!unprotected) return { channels, http };
   const subject =
-    flags.host === undefined ? `the address ${(unprotected.address as TcpAddress).host}` : `--host ${flags.host}`;
+    flags.host === undefined ? `the address ${(unprotected.address as HostAndPort).host}` : `--host ${flags.host}`;
   const danger = 'anyone who can reach it could run commands here and poison the cache';
   const protection = file.path ? 'require credentials under authorization' : 'require API keys with --auth';
   const remedy = `${protection}, or add --allow-insecure to accept the risk`;
@@ -86,7 +86,7 @@ function resolveHttpListener(
   flags: ServerFlags,
   channels: readonly ListenerConfig[],
 ): ListenConfig['http'] {
-  const configured = http?.address as TcpAddress | undefined;
+  const configured = http?.address as HostAndPort | undefined;
   const port = flags.httpPort ?? configured?.port;
   if (port === undefined) return undefined;
   const publicUrl = flags.publicUrl ?? http?.publicUrl;

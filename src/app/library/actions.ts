@@ -1,6 +1,7 @@
 import { create } from '@bufbuild/protobuf';
 import { durationFromMs } from '@bufbuild/protobuf/wkt';
 import { compareUtf8 } from '../../lib/bytes.ts';
+import type { NameValue } from '../../lib/name-value.ts';
 import { type Blob, createBlob } from '../../protocol/blob.ts';
 import { type Digest, toDigestMessage } from '../../protocol/digest.ts';
 import { SHA256 } from '../../protocol/digest-function.ts';
@@ -16,7 +17,7 @@ export interface ActionSpec {
   /** The paths of the output files and directories, relative to the input root. */
   readonly outputs?: readonly string[];
   /** The environment variables, as name and value pairs. If a name is repeated, its last value is used. */
-  readonly env?: readonly PlatformProperty[];
+  readonly env?: readonly NameValue[];
   readonly platform?: readonly PlatformProperty[];
   readonly timeoutMs?: number;
   /** Unless this is true, the action is marked do_not_cache. */
@@ -26,7 +27,7 @@ export interface ActionSpec {
 /** Encodes an Action and its Command. Lists are sorted as the protocol requires, so equal specs have equal digests. */
 export function encodeAction(spec: ActionSpec): [action: Blob, command: Blob] {
   const { root, args, outputs = [], env = [], timeoutMs, cacheable } = spec;
-  const toSortedProperties = (pairs: Iterable<PlatformProperty>): { name: string; value: string }[] =>
+  const toSortedProperties = (pairs: Iterable<NameValue>): { name: string; value: string }[] =>
     [...pairs]
       .map(([name, value]) => ({ name, value }))
       .sort((a, b) => compareUtf8(a.name, b.name) || compareUtf8(a.value, b.value));

@@ -7,13 +7,13 @@ import { finished } from 'node:stream/promises';
 import { splitIntoBatches } from '../../lib/async/batches.ts';
 import { settlesWithin, systemClock } from '../../lib/clock.ts';
 import { removeStaleSocket } from '../../lib/fs/files.ts';
-import type { TcpAddress } from '../../lib/net/hosts.ts';
+import type { HostAndPort } from '../../lib/net/hosts.ts';
 import { MiB, SECOND } from '../../lib/units.ts';
 
 export type MonitoringEndpoint =
   | { readonly type: 'stdout' }
   | { readonly type: 'file' | 'socket'; readonly path: string }
-  | ({ readonly type: 'udp' } & TcpAddress);
+  | ({ readonly type: 'udp' } & HostAndPort);
 
 /** A destination for encoded records. It never blocks, and refuses records once its bounded buffer is full. */
 export interface MonitoringSink extends AsyncDisposable {
@@ -94,6 +94,7 @@ async function openSocketSink(path: string, { onError }: MonitoringSinkOptions):
   await new Promise<void>((resolve, reject) => server.once('error', reject).listen(path, resolve));
   server.on('error', onError);
   return {
+    // With no reader the records count as not sent. `map` comes before `every` so that each reader gets its write.
     send: (records) => readers.size > 0 && [...readers].map((reader) => tryWrite(reader, records)).every(Boolean),
     async [Symbol.asyncDispose]() {
       server.close();
@@ -107,7 +108,7 @@ async function openSocketSink(path: string, { onError }: MonitoringSinkOptions):
  * since a slow one blocks a libuv thread.
  */
 async function openUdpSink(
-  { host, port }: TcpAddress,
+  { host, port }: HostAndPort,
   { packsDatagrams, onError }: MonitoringSinkOptions,
 ): Promise<MonitoringSink> {
   const sockets = new Map<number, UdpSocket>(

@@ -1,6 +1,6 @@
 import { Code, errorMessage, hasErrno, KilnError } from '../../lib/errors.ts';
 import { removeStaleSocket } from '../../lib/fs/files.ts';
-import { formatHostAndPort, type ListenAddress, type TcpAddress, toConnectableHost } from '../../lib/net/hosts.ts';
+import { formatHostAndPort, type HostAndPort, type ListenAddress, toConnectableHost } from '../../lib/net/hosts.ts';
 import type { ServerTls } from '../../lib/net/tls.ts';
 import type { ListenerOptions, RpcServer } from '../../transport/grpc/server.ts';
 import type { HttpServer } from '../../transport/http/server.ts';
@@ -28,13 +28,13 @@ export async function listenForGrpc(
 }
 
 /** Starts the HTTP listener, and returns the URL at which this machine reaches it. */
-export async function listenForHttp(http: HttpServer, address: TcpAddress, tls?: ServerTls): Promise<string> {
+export async function listenForHttp(http: HttpServer, address: HostAndPort, tls?: ServerTls): Promise<string> {
   return formatUrl('http', await listenOnPort(address, '--http-port', () => http.listen(address)), tls);
 }
 
 /** Binds a port, and returns the `HOST:PORT` at which this machine reaches it. An error suggests changing `flag`. */
 async function listenOnPort(
-  { host, port }: TcpAddress,
+  { host, port }: HostAndPort,
   flag: string,
   bind: (target: string) => Promise<number>,
 ): Promise<string> {

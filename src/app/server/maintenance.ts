@@ -45,9 +45,8 @@ export async function* migrateAll(
 ): AsyncGenerator<{ owner: string; version: number }> {
   const owners = listTableOwners(file.components, file);
   await assertNoNewerTables(registry, owners);
-  // `user` is the part of the config that names the database.
-  for (const { name, user, schema } of owners) {
-    await openMigratedDatabase(registry, user, schema);
+  for (const { name, config, schema } of owners) {
+    await openMigratedDatabase(registry, config, schema);
     yield { owner: name, version: schema.migrations.length };
   }
 }

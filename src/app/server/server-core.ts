@@ -72,7 +72,7 @@ export async function createServerCore(config: ServerConfig, options: ServerCore
     stopping,
     resultsByInstance,
     builds,
-    sharing: cluster,
+    multiProcess: cluster,
     siblings,
   });
   const usedComponents = [...collectComponents([config.instances, config.cleanup])];

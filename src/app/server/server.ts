@@ -132,8 +132,8 @@ export async function startServerFromConfig(
       { name: 'worker', settings: { ...childSettings, ...toWorkerSettings(config, config.worker) } },
       log,
     );
-  // `knownAs` is the server's public address, since `remote` is a private port.
-  const runnerSettings = { ...childSettings, knownAs: grpcUrls[0], logSize: limits.logSize };
+  // The runner connects to a private port, so it is also told the address that clients use.
+  const runnerSettings = { ...childSettings, publicAddress: grpcUrls[0], logSize: limits.logSize };
   const runner =
     config.runner && new ChildSupervisor({ name: 'runner', settings: { ...runnerSettings, ...config.runner } }, log);
   teardown.defer(() => Promise.all([worker, runner].map((child) => child?.stop(limits.drain))));

@@ -26,6 +26,7 @@ const READ_WINDOW_BYTES = 512 * KiB;
 
 /** Creates the API routes behind an action's page: the action itself, directories, blobs and live log streams. */
 export function createActionRoutes(deps: WebDeps): HttpRoute[] {
+  // These are the server's `--limit` values, which the web routes share with the builds service.
   const { limits } = deps.builds.deps;
   const parseDigestParam = (exchange: HttpExchange): Digest =>
     parseDigestText(getStringParam(exchange, 'digest'), 'digest');
@@ -90,6 +91,7 @@ export function createActionRoutes(deps: WebDeps): HttpRoute[] {
 
     defineApiRoute('GET /stream', { permission: 'read', request: 'Read' }, (exchange) => {
       const name = parseLogName(getStringParam(exchange, 'name'));
+      // The name is passed as a function, which is called only if the access policy depends on the instance.
       exchange.context.authorizeInstance(() => name.instance);
       const logs = deps.getInstance(name.instance).logs ?? throwNotServed(name.instance, 'log streams');
       return logs

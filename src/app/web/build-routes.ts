@@ -1,4 +1,4 @@
-import { getVisibility, listBuilds, listChildBuilds, toBuildView } from '../../builds/build-queries.ts';
+import { createInstanceFilter, listBuilds, listChildBuilds, toBuildView } from '../../builds/build-queries.ts';
 import { readConsoleLog } from '../../builds/console-log.ts';
 import { readJsonItems } from '../../builds/items.ts';
 import { getRequestPage } from '../../builds/requests/request-page.ts';
@@ -25,8 +25,8 @@ export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
   const { deps, requestLogs } = builds;
   const buildRoute = (path: string, handle: (build: BuildRow, exchange: HttpExchange) => Promise<unknown>): HttpRoute =>
     defineApiRoute(`GET /builds/:id${path}`, READ_ACCESS, async (exchange) =>
-      // `pathParam` is the `:id`. `getVisibility` returns a test of whether the caller may read an instance.
-      handle(await builds.find(exchange.pathParam, getVisibility(exchange.context)), exchange),
+      // `pathParam` is the route's `:id`.
+      handle(await builds.find(exchange.pathParam, createInstanceFilter(exchange.context)), exchange),
     );
 
   return [
@@ -35,7 +35,7 @@ export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
       const state = getStringParam(exchange, 'state');
       // `after` is the cursor that the previous page returned as `next`.
       const after = getStringParam(exchange, 'after');
-      return listBuilds(deps, { search, state, after }, getVisibility(exchange.context));
+      return listBuilds(deps, { search, state, after }, createInstanceFilter(exchange.context));
     }),
 
     buildRoute(
@@ -45,7 +45,7 @@ export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
         ...(await countTargets(deps, build.id)),
         problems: await readJsonItems<BuildProblem>(deps.db.query, { build: build.id, kind: 'problem' }, MAX_PROBLEMS),
         // If this build is a CI run, its children are the Bazel builds that it started.
-        children: (await listChildBuilds(deps, build, getVisibility(context))).map((child) =>
+        children: (await listChildBuilds(deps, build, createInstanceFilter(context))).map((child) =>
           toBuildView(child, deps.clock.now()),
         ),
         consoleIsCut: build.console_bytes >= deps.limits.logSize,
@@ -83,7 +83,7 @@ export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
     buildRoute('/explain', ({ id }, exchange) =>
       builds.explain(id, {
         against: getStringParam(exchange, 'against'),
-        canSee: getVisibility(exchange.context),
+        canSee: createInstanceFilter(exchange.context),
         signal: exchange.signal,
       }),
     ),

@@ -1,4 +1,4 @@
-import { getVisibility } from '../../builds/build-queries.ts';
+import { createInstanceFilter } from '../../builds/build-queries.ts';
 import { redactArgument, redactText } from '../../builds/events/redact.ts';
 import { getStoredBuildBytes } from '../../builds/retention.ts';
 import { TRAFFIC_RETENTION } from '../../builds/traffic.ts';
@@ -30,7 +30,7 @@ export function createClusterRoutes({ builds, purges, schedulers, stores, cacheR
       return {
         now: deps.clock.now(),
         pools: await mapSequentially(schedulers, async (scheduler) =>
-          redactPool(await getPoolOverview(scheduler, getVisibility(exchange.context))),
+          redactPool(await getPoolOverview(scheduler, createInstanceFilter(exchange.context))),
         ),
         stores: await stores(),
         retentionMs: cacheRetentionMs,

@@ -14,7 +14,7 @@ import {
 } from '../../protocol/proto/build-events.ts';
 import type { ServerCall } from '../../transport/grpc/call.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
-import { getVisibility, isBuildVisible } from '../build-queries.ts';
+import { createInstanceFilter, isBuildVisible } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
 import type { BuildEventRow, BuildStreamRow } from '../tables.ts';
 
@@ -56,7 +56,7 @@ export function createQueryBuildEventsServices(deps: BuildsDeps): RpcService[] {
       const { build_id: buildId, component, invocation_id: invocationId } = row;
       // The API matches the pattern against the stream's id in this dotted form.
       const isMatch = pattern.matcher(`${buildId}.${component}.${invocationId}`).find();
-      if (!isMatch || !isBuildVisible(row, getVisibility(context))) continue;
+      if (!isMatch || !isBuildVisible(row, createInstanceFilter(context))) continue;
       const streamId = { buildId, component, invocationId };
       const events = [];
       for await (const { sequence, data } of readEvents(deps, row)) {

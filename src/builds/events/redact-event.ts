@@ -56,6 +56,8 @@ export function redactEvent(sequence: number, envelope: BuildEvent, masker?: Mas
 function maskEvent({ case: kind, value }: BuildEvent['event'], masker: Masker): void {
   if (kind === 'bazelEvent') value.value = masker.mask(value.value);
   if (kind !== 'consoleOutput') return;
+  // `mask` takes bytes and hides whole secrets. `maskFragment` takes a string, and also hides the part of a secret that
+  // is cut off at either end.
   if (value.output.case === 'textOutput') value.output.value = masker.maskFragment(value.output.value);
   if (value.output.case === 'binaryOutput') value.output.value = masker.mask(value.output.value);
 }

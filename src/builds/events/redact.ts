@@ -5,7 +5,11 @@
 
 export const REDACTED = '<REDACTED>';
 
-/** Matches the name of a variable or an option that suggests a secret. It matches "authorization" but not "author". */
+/**
+ * Matches the name of a variable or an option that suggests a secret, such as `NPM_TOKEN` or `authorization`, but not
+ * `author`. The short words "key", "pass" and "pat" (personal access token) count only on their own or after "api" or
+ * "access". So `GITHUB_PAT` and `apikey` match, but `PATH` and `keyboard` do not.
+ */
 const SECRET_NAME =
   /secret|token|passw|_pwd$|passphrase|credential|auth(?!or(?!i))|cookie|private.?key|(^|[^a-z]|api|access)(key|pat|pass)s?([^a-z]|$)/i;
 
@@ -29,7 +33,7 @@ export const KEPT_VARIABLES = {
 };
 const KEPT_VARIABLE_NAMES = new Set(Object.values(KEPT_VARIABLES).flat());
 
-// Every repetition in the patterns below is bounded or cannot fail once it has started, so matching takes linear time.
+// Logs can be long and hostile, so a pattern below must not scan far ahead and then fail. Bound any repetition that can.
 
 /** These secrets are recognized by their format: credentials in URLs, bearer tokens, and Kiln's and GitHub's keys. */
 const SECRET_PATTERNS: [RegExp, string][] = [
@@ -39,17 +43,24 @@ const SECRET_PATTERNS: [RegExp, string][] = [
 ];
 
 /**
- * Matches a key before a server's name, as in `--remote_cache=KEY@host`. The `@` is optional so that the match cannot
- * fail. Otherwise each such option in one long word would scan the rest of the word, in quadratic time.
+ * Matches an API key before a server's name, as in `--remote_cache=KEY@host`. The `@` is optional so that the match
+ * cannot fail. Otherwise, in text that repeats `--remote_cache=` with no whitespace, each repeat would scan the rest of
+ * the text for an `@`, in quadratic time.
  */
 const SERVER_OPTION = /(--(?:bes_backend|remote_cache|remote_executor)=)[^\s/@'"]+(@?)/g;
 
-/** Matches `NAME=`, and the `--*_header` or `--client_env` option before it if there is one. */
+/**
+ * Matches `NAME=`, and the `--*_header` or `--client_env` option before it if there is one, as in
+ * `--remote_header=x-api-key=`.
+ */
 const ASSIGNMENT = /(?:--(\w{0,40}_header|client_env)[= ]['"]?)?(?<![\w.-])([\w.-]{1,128})=/g;
 /** Matches the value after `NAME=` in free text, where a value is quoted or ends at whitespace. */
 const ASSIGNED_VALUE = /'[^'\n]{0,8192}'|"[^"\n]{0,8192}"|(?:(?:Bearer|Basic) )?[^\s'"]*/y;
 
-/** Matches the options in which Bazel wraps each word of a .bazelrc and each argument of a test. */
+/**
+ * Matches the options in which Bazel wraps each word of a .bazelrc and each argument of a test, such as
+ * `--default_override=1:build=` and `--test_arg=`.
+ */
 const WRAPPER_PREFIX = /^(?:--default_override=\d{1,9}:[\w:.-]{1,200}=)?(?:--test_arg=)?/;
 /** In a log, values such as those in `pass=10` or `key=[1]` are far more often counts or source code than secrets. */
 const HARMLESS_VALUE = /^(?:(?:-?\d{1,5}|true|false|null|none)[,;)]{0,3}|[[({].{0,200})?$/i;
@@ -59,7 +70,10 @@ export function redactText(text: string): string {
   return redactAssignments(redactPatterns(text), { valueExtendsToEnd: false });
 }
 
-/** Redacts one argument. A secret value extends to the end of the argument, unless the argument looks like a script. */
+/**
+ * Redacts one argument. A secret value extends to the end of the argument. The exception is an argument with whitespace
+ * before its first `=`, such as `export TOKEN=x && make`, which is taken for a script and redacted as free text.
+ */
 export function redactArgument(argument: string): string {
   const hasSpaceBeforeEquals = /\s/.test(argument.split('=', 1)[0] ?? '');
   return redactAssignments(redactPatterns(argument), { valueExtendsToEnd: !hasSpaceBeforeEquals });

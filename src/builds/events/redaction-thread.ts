@@ -5,7 +5,7 @@ import type { RedactionJob } from './redact-in-thread.ts';
 
 /* The entry point of the thread that `redactInThread` starts. It redacts one event, posts the result and exits. */
 
-// Both bounds are well above what a build's pages show of one event.
+// These two limits on lists are well above what a build's pages show of one event.
 const MAX_LIST_LENGTH = 10_000;
 const MAX_TOTAL_LIST_ITEMS = 50_000;
 

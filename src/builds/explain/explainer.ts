@@ -7,7 +7,7 @@ import { createQueueLimit } from '../../protocol/status.ts';
 import { getBuildState } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
 import { createJsonItem, parseJsonItem, putItems, readItem, removeItems } from '../items.ts';
-import { type ActionUse, collectActionUses } from '../requests/action-uses.ts';
+import { type ActionSummary, collectActionSummaries } from '../requests/action-summaries.ts';
 import type { RequestLogs } from '../requests/request-logs.ts';
 import { type BuildRow, UNSYNCED } from '../tables.ts';
 import type { Explanation, Nondeterminism, RootCause } from '../views.ts';
@@ -31,8 +31,7 @@ const MAX_QUEUED_EXPLANATIONS = 32;
 
 /**
  * Explains why a build missed the cache, or how it differs from another build. It classifies each miss, and then groups
- * the misses under their root causes. Explanations are computed one at a time, which bounds their memory. Throughout,
- * a "use" is an `ActionUse`: the summary of one build's requests about one action.
+ * the misses under their root causes. Explanations are computed one at a time, which bounds their memory.
  */
 export class Explainer {
   readonly #deps: BuildsDeps;
@@ -57,11 +56,11 @@ export class Explainer {
       return data && parseJsonItem<Explanation>({ data });
     };
     const compute = async (reader: ActionReader): Promise<Explanation> => {
-      const uses = await this.#loadActionUses(build);
-      const missed = uses.filter(({ outcome }) => outcome !== 'hit');
+      const summaries = await this.#loadActionSummaries(build);
+      const missed = summaries.filter(({ outcome }) => outcome !== 'hit');
       const history = createFullHistory(this.#deps, build, await this.#loadRecentHistory(build, missed));
       const misses = await classifyAll(missed, new MissClassifier(history, reader), { onlyCompare: false });
-      const explanation = await toExplanation(build, misses, { actions: uses.length, misses: missed.length });
+      const explanation = await toExplanation(build, misses, { actions: summaries.length, misses: missed.length });
       if (getBuildState(build, clock.now()) === 'running') return explanation;
       // The commit does not wait for the disk, because a lost explanation is computed again.
       await db.transaction(async ({ query }) => {
@@ -77,22 +76,22 @@ export class Explainer {
   /** Explains each action that `build` has and `other` lacks, whether or not it was a cache hit. */
   compare(build: BuildRow, other: BuildRow, signal: AbortSignal): Promise<Explanation> {
     return this.#runQueued(signal, async (reader) => {
-      const uses = await this.#loadActionUses(build);
+      const summaries = await this.#loadActionSummaries(build);
       // `ignoresTime` lets the other build's actions match even if they ran after this build's.
       const history = new InMemoryActionHistory({ ignoresTime: true });
-      await history.add(await this.#loadActionUses(other));
-      const differing: ActionUse[] = [];
+      await history.add(await this.#loadActionSummaries(other));
+      const differing: ActionSummary[] = [];
       const nondeterministic: Nondeterminism[] = [];
-      for (const use of uses) {
-        const same = await history.findSameAction(use);
-        if (same.length === 0) differing.push(use);
-        const nondeterminism = findNondeterminism(use, same);
+      for (const summary of summaries) {
+        const sameAction = await history.findSameAction(summary);
+        if (sameAction.length === 0) differing.push(summary);
+        const nondeterminism = findNondeterminism(summary, sameAction);
         if (nondeterminism) nondeterministic.push(nondeterminism);
         await yieldIfDue();
       }
       const misses = await classifyAll(differing, new MissClassifier(history, reader), { onlyCompare: true });
       const explanation = await toExplanation(build, misses, {
-        actions: uses.length,
+        actions: summaries.length,
         misses: differing.length,
         against: other.id,
       });
@@ -116,16 +115,19 @@ export class Explainer {
     return this.#queue.run(job).finally(cancelTimeout);
   }
 
-  async #loadActionUses(build: BuildRow, targets?: ReadonlySet<string>): Promise<ActionUse[]> {
+  async #loadActionSummaries(build: BuildRow, targets?: ReadonlySet<string>): Promise<ActionSummary[]> {
     const table = await this.#requestLogs.getTable(build);
-    return collectActionUses(build.id, table, targets && ((row) => targets.has(table.getText('target', row))));
+    return collectActionSummaries(build.id, table, targets && ((row) => targets.has(table.getText('target', row))));
   }
 
   /**
    * Reads what earlier builds did with the missed targets, hits included, from their request logs. The latest builds of
    * the same branch come first, and then builds of other branches whose misses may not be in the database yet.
    */
-  async #loadRecentHistory({ id, branch, active_at }: BuildRow, missed: readonly ActionUse[]): Promise<ActionHistory> {
+  async #loadRecentHistory(
+    { id, branch, active_at }: BuildRow,
+    missed: readonly ActionSummary[],
+  ): Promise<ActionHistory> {
     const history = new InMemoryActionHistory();
     if (missed.length === 0) return history;
     const targets = new Set(missed.map(({ target }) => target));
@@ -157,8 +159,8 @@ export class Explainer {
       for (const build of await builds.execute()) {
         if (requests >= RECENT_HISTORY_LIMITS.requests) break;
         requests += build.requests;
-        // The history prefers what is added first, so each build's latest uses go in first.
-        await history.add((await this.#loadActionUses(build, targets)).reverse());
+        // The history prefers what is added first, so each build's latest summaries go in first.
+        await history.add((await this.#loadActionSummaries(build, targets)).reverse());
       }
     }
     return history;
@@ -166,14 +168,14 @@ export class Explainer {
 }
 
 async function classifyAll(
-  uses: readonly ActionUse[],
+  summaries: readonly ActionSummary[],
   classifier: MissClassifier,
   options: { onlyCompare: boolean },
 ): Promise<ClassifiedMiss[]> {
   const misses: ClassifiedMiss[] = [];
-  const examined = uses.slice(0, MAX_EXAMINED_ACTIONS);
-  await forEachConcurrently(examined.entries(), MAX_CONCURRENT_CLASSIFICATIONS, async ([index, use]) => {
-    misses[index] = await classifier.classify(use, options);
+  const examined = summaries.slice(0, MAX_EXAMINED_ACTIONS);
+  await forEachConcurrently(examined.entries(), MAX_CONCURRENT_CLASSIFICATIONS, async ([index, summary]) => {
+    misses[index] = await classifier.classify(summary, options);
     await yieldIfDue();
   });
   return misses;

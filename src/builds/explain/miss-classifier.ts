@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import { type ActionUse, toActionRef } from '../requests/action-uses.ts';
+import { type ActionSummary, toActionRef } from '../requests/action-summaries.ts';
 import { parseFileLines } from '../requests/journal-chunks.ts';
 import type { ActionDifference, Nondeterminism, RootCauseReason } from '../views.ts';
 import { type ActionDefinition, type ActionReader, getRootRelativeOutputs } from './action-reader.ts';
@@ -17,7 +17,7 @@ export interface Classification {
    */
   readonly mayHideChange?: boolean;
   /** What another build did with the same or a comparable action. The missed action was compared with it. */
-  readonly baseline?: ActionUse;
+  readonly baseline?: ActionSummary;
   readonly differences?: readonly ActionDifference[];
   /** For the reason `input-changed`, this is false if more inputs may have changed than `differences` lists. */
   readonly isComplete?: boolean;
@@ -26,7 +26,7 @@ export interface Classification {
 }
 
 export interface ClassifiedMiss extends Classification {
-  readonly use: ActionUse;
+  readonly actionSummary: ActionSummary;
   /** The action's output paths, relative to the input root. */
   readonly outputs: readonly string[];
   readonly nondeterminism: Nondeterminism | undefined;
@@ -50,10 +50,7 @@ const MAX_CANDIDATES_AFTER_MATCH = 6;
 const MAX_MENTIONED_FILES = 200;
 const MAX_DIFFERING_OUTPUTS = 20;
 
-/**
- * Finds why an action missed the cache, by comparing it with what other builds did. A "use" summarizes one build's
- * requests about one action.
- */
+/** Finds why an action missed the cache, by comparing it with what other builds did. */
 export class MissClassifier {
   readonly #history: ActionHistory;
   readonly #reader: ActionReader;
@@ -66,19 +63,27 @@ export class MissClassifier {
   }
 
   /** With `onlyCompare`, reports only how the action differs from its baseline, and not why the cache lacked it. */
-  async classify(use: ActionUse, { onlyCompare }: { onlyCompare: boolean }): Promise<ClassifiedMiss> {
-    // `definition` holds the Action and the Command, if the CAS has them. `same` is other builds' uses of it.
-    const [definition, same] = await Promise.all([this.#reader.readDefinition(use), this.#history.findSameAction(use)]);
-    const fromHistory = onlyCompare ? undefined : classifyFromOwnHistory(use, definition, same);
+  async classify(summary: ActionSummary, { onlyCompare }: { onlyCompare: boolean }): Promise<ClassifiedMiss> {
+    // `definition` holds the Action and the Command, if the CAS has them.
+    const [definition, sameAction] = await Promise.all([
+      this.#reader.readDefinition(summary),
+      this.#history.findSameAction(summary),
+    ]);
+    const fromHistory = onlyCompare ? undefined : classifyFromOwnHistory(summary, definition, sameAction);
     const compared =
-      !fromHistory || fromHistory.mayHideChange ? await this.#compareWithBaseline(use, definition) : undefined;
+      !fromHistory || fromHistory.mayHideChange ? await this.#compareWithBaseline(summary, definition) : undefined;
     // A change that the comparison found replaces the reason from history. At least one of the two results is defined.
     const classification: Classification =
       fromHistory && compared?.differences?.length && compared.reason !== 'first-seen'
         ? { ...compared, note: fromHistory.note }
         : ((fromHistory ?? compared) as Classification);
-    const outputs = definition ? getRootRelativeOutputs(definition) : [...parseFileLines(use.outputs).keys()];
-    return { ...classification, use, outputs, nondeterminism: findNondeterminism(use, same) };
+    const outputs = definition ? getRootRelativeOutputs(definition) : [...parseFileLines(summary.outputs).keys()];
+    return {
+      ...classification,
+      actionSummary: summary,
+      outputs,
+      nondeterminism: findNondeterminism(summary, sameAction),
+    };
   }
 
   /**
@@ -86,16 +91,19 @@ export class MissClassifier {
    * differs in several ways and an earlier one differs in only some of those ways. That keeps a source edit from being
    * blamed on the flags of an unrelated build in between.
    */
-  async #compareWithBaseline(use: ActionUse, definition: ActionDefinition | undefined): Promise<Classification> {
+  async #compareWithBaseline(
+    summary: ActionSummary,
+    definition: ActionDefinition | undefined,
+  ): Promise<Classification> {
     if (!definition) return { reason: 'first-seen', note: MISS_NOTES.notUploaded };
-    const names = new Set([use.output, ...definition.outputs.slice(0, MAX_OUTPUTS_TRIED)].filter(Boolean));
+    const names = new Set([summary.output, ...definition.outputs.slice(0, MAX_OUTPUTS_TRIED)].filter(Boolean));
     const tried = new Set<string>();
     // This is the answer if no earlier action has the same outputs. Once it has a baseline, it is not replaced.
     let fallback: Classification = { reason: 'first-seen' };
-    let best: { baseline: ActionUse; earlier: ActionDefinition; kinds: Set<string> } | undefined;
-    for await (const baseline of this.#history.findComparable(use, [...names])) {
+    let best: { baseline: ActionSummary; earlier: ActionDefinition; kinds: Set<string> } | undefined;
+    for await (const baseline of this.#history.findComparable(summary, [...names])) {
       if (tried.size >= (best ? MAX_CANDIDATES_AFTER_MATCH : MAX_CANDIDATES)) break;
-      if (tried.has(baseline.action) || baseline.action === use.action) continue;
+      if (tried.has(baseline.action) || baseline.action === summary.action) continue;
       tried.add(baseline.action);
       const earlier = await this.#reader.readDefinition(baseline);
       if (!earlier && baseline.output !== '' && !fallback.baseline)
@@ -108,11 +116,11 @@ export class MissClassifier {
       if (best.kinds.size <= 1) break;
     }
     if (!best) return fallback;
-    return { ...(await this.#classifyDifferences(use, best.earlier, definition)), baseline: best.baseline };
+    return { ...(await this.#classifyDifferences(summary, best.earlier, definition)), baseline: best.baseline };
   }
 
   async #classifyDifferences(
-    { instance }: ActionUse,
+    { instance }: ActionSummary,
     before: ActionDefinition,
     after: ActionDefinition,
   ): Promise<Classification> {
@@ -139,7 +147,7 @@ export class MissClassifier {
  * such as `-c opt`, in their own directory, so the two actions' paths differ in that directory alone.
  */
 function classifyConfigurationChange(
-  baseline: ActionUse,
+  baseline: ActionSummary,
   earlier: ActionDefinition,
   { outputs }: ActionDefinition,
 ): Classification | undefined {
@@ -160,17 +168,17 @@ function isProperSubset(subset: ReadonlySet<string>, superset: ReadonlySet<strin
   return subset.size < superset.size && [...subset].every((item) => superset.has(item));
 }
 
-/** Finds the reasons that show in the action itself or in other uses of the same digest, and so need no diff. */
+/** Finds the reasons that show in the action itself or in other summaries of the same digest, and so need no diff. */
 function classifyFromOwnHistory(
-  use: ActionUse,
+  summary: ActionSummary,
   definition: ActionDefinition | undefined,
-  same: readonly ActionUse[],
+  sameAction: readonly ActionSummary[],
 ): Classification | undefined {
-  // A use counts as earlier if it ended before this one started, with 1 ms of tolerance.
-  const earlier = same.filter(({ end }) => end <= use.start + 1);
+  // A summary counts as earlier if it ended before this one started, with 1 ms of tolerance.
+  const earlier = sameAction.filter(({ end }) => end <= summary.start + 1);
   const stored = earlier.find(({ outcome }) => outcome === 'hit' || outcome === 'ran');
   // After a test has failed, Bazel marks it do_not_cache and does not look it up.
-  if (use.mnemonic === 'TestRunner' && (definition?.action.doNotCache || !use.looked))
+  if (summary.mnemonic === 'TestRunner' && (definition?.action.doNotCache || !summary.looked))
     return {
       reason: 'not-cached',
       note: MISS_NOTES.testRunAgain,
@@ -178,11 +186,11 @@ function classifyFromOwnHistory(
       mayHideChange: earlier.length === 0,
     };
   if (definition?.action.doNotCache) return { reason: 'not-cached', note: MISS_NOTES.doNotCache, baseline: earlier[0] };
-  if (!use.looked) return { reason: 'not-cached', note: MISS_NOTES.didNotLook, baseline: earlier[0] };
+  if (!summary.looked) return { reason: 'not-cached', note: MISS_NOTES.didNotLook, baseline: earlier[0] };
   // `withheld` means that the cache had a result and did not serve it: an output was evicted, or an admin purged it.
-  if (use.withheld) return { reason: use.withheld, baseline: stored };
+  if (summary.withheld) return { reason: summary.withheld, baseline: stored };
   if (stored) return { reason: 'evicted', baseline: stored };
-  const baseline = earlier[0] ?? same[0];
+  const baseline = earlier[0] ?? sameAction[0];
   if (!baseline) return undefined;
   if (earlier.length > 0 && baseline.outcome === 'failed') {
     return { reason: 'not-cached', baseline, note: MISS_NOTES.failedBefore, mayHideChange: false };
@@ -195,16 +203,19 @@ function classifyFromOwnHistory(
  * Reports the outputs that differ from those of another run of the same action. Tests are skipped, because their
  * outputs are logs that contain timestamps.
  */
-export function findNondeterminism(use: ActionUse, same: readonly ActionUse[]): Nondeterminism | undefined {
-  if (use.outcome !== 'ran' || use.mnemonic === 'TestRunner') return undefined;
-  const hashes = parseFileLines(use.outputs);
-  for (const other of same.filter(({ outcome }) => outcome === 'ran')) {
+export function findNondeterminism(
+  summary: ActionSummary,
+  sameAction: readonly ActionSummary[],
+): Nondeterminism | undefined {
+  if (summary.outcome !== 'ran' || summary.mnemonic === 'TestRunner') return undefined;
+  const hashes = parseFileLines(summary.outputs);
+  for (const other of sameAction.filter(({ outcome }) => outcome === 'ran')) {
     const outputs = [...parseFileLines(other.outputs)]
       // The kind `input` stands for any file, although these files are outputs.
       .map(([name, before]): ActionDifference => ({ kind: 'input', name, before, after: hashes.get(name) }))
       .filter(({ before, after }) => before !== after);
     if (outputs.length > 0) {
-      return { ...toActionRef(use), otherBuild: other.build, outputs: outputs.slice(0, MAX_DIFFERING_OUTPUTS) };
+      return { ...toActionRef(summary), otherBuild: other.build, outputs: outputs.slice(0, MAX_DIFFERING_OUTPUTS) };
     }
   }
   return undefined;

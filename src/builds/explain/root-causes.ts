@@ -1,14 +1,14 @@
 import { posix } from 'node:path';
 import { yieldIfDue } from '../../lib/async/yield.ts';
-import { toActionRef } from '../requests/action-uses.ts';
+import { toActionRef } from '../requests/action-summaries.ts';
 import { parseFileLines } from '../requests/journal-chunks.ts';
 import type { ActionDifference, ActionRef, RootCause, RootCauseReason } from '../views.ts';
 import type { ClassifiedMiss } from './miss-classifier.ts';
 import { formatCauseSummary, MISS_NOTES } from './wording.ts';
 
 /**
- * A cache miss that no other miss of the build caused, with the misses downstream of it. A miss's `use` summarizes the
- * build's requests about the action, and its `baseline` is the comparable action of another build.
+ * A cache miss that no other miss of the build caused, with the misses downstream of it. A miss's `baseline` is the
+ * comparable action of another build.
  */
 interface RootMiss {
   readonly miss: ClassifiedMiss;
@@ -47,10 +47,10 @@ class Lineage {
   /** The same outputs by the hash of their contents, each with its file name. */
   readonly #byHash = new Map<string, { root: RootMiss; name: string }>();
 
-  add({ outputs, use }: ClassifiedMiss, root: RootMiss): void {
+  add({ outputs, actionSummary }: ClassifiedMiss, root: RootMiss): void {
     for (const path of outputs) this.#roots.set(`path ${path}`, root).set(`runfile ${toRunfilesPath(path)}`, root);
-    // `use.outputs` lists the paths and hashes of what the action produced. A directory's path ends in a slash.
-    for (const [path, hash] of parseFileLines(use.outputs)) {
+    // `actionSummary.outputs` lists the paths and hashes of what the action produced. A directory's path ends in a slash.
+    for (const [path, hash] of parseFileLines(actionSummary.outputs)) {
       if (path.endsWith('/')) this.#roots.set(`runfiles ${toRunfilesPath(path.slice(0, -1))}`, root);
       this.#byHash.set(hash, { root, name: posix.basename(path) });
     }
@@ -80,8 +80,10 @@ class Lineage {
    * If a test writes no XML report, Bazel runs a second `TestRunner` action whose only output is that report. Given
    * that second action, this returns the root miss of the test itself.
    */
-  findTestRoot({ use, outputs: [output = '', ...others] }: ClassifiedMiss): RootMiss | undefined {
-    return use.mnemonic === 'TestRunner' && others.length === 0 ? this.#roots.get(`path ${output}`) : undefined;
+  findTestRoot({ actionSummary, outputs: [output = '', ...others] }: ClassifiedMiss): RootMiss | undefined {
+    return actionSummary.mnemonic === 'TestRunner' && others.length === 0
+      ? this.#roots.get(`path ${output}`)
+      : undefined;
   }
 
   /** Looks up `path` and then each of its ancestors, because an output may be a directory. */
@@ -108,7 +110,7 @@ export async function findRootMisses(misses: readonly ClassifiedMiss[]): Promise
   let firstChangeAt = Number.POSITIVE_INFINITY;
   for (const [startOrder, miss] of misses.entries()) {
     // `isComplete` says that `differences` lists every changed input.
-    const { use, reason, differences = [], isComplete, mentionedFiles = [] } = miss;
+    const { actionSummary, reason, differences = [], isComplete, mentionedFiles = [] } = miss;
     const inputs = reason === 'input-changed' ? differences : [];
     const sources = inputs.map((input) => lineage.findRoot(input));
     const ownInputs = inputs.filter((_, index) => !sources[index]);
@@ -121,14 +123,14 @@ export async function findRootMisses(misses: readonly ClassifiedMiss[]): Promise
     if (root) {
       root.downstream++;
       if (root === earliest && !isComplete) root.inferred++;
-      if (root.followers.length < MAX_FOLLOWERS) root.followers.push(toActionRef(use));
+      if (root.followers.length < MAX_FOLLOWERS) root.followers.push(toActionRef(actionSummary));
     } else {
       const changedInputsUnknown = reason === 'input-changed' && ownInputs.length === 0;
       root = {
         miss,
         startOrder,
         ownInputs,
-        certain: !changedInputsUnknown || use.start < firstChangeAt,
+        certain: !changedInputsUnknown || actionSummary.start < firstChangeAt,
         followers: [],
         downstream: 0,
         inferred: 0,
@@ -137,9 +139,9 @@ export async function findRootMisses(misses: readonly ClassifiedMiss[]): Promise
     }
     lineage.add(miss, root);
     // Running the same action again changes nothing for its dependents, unless the action is nondeterministic.
-    if (miss.baseline?.action !== use.action || miss.nondeterminism) {
+    if (miss.baseline?.action !== actionSummary.action || miss.nondeterminism) {
       changedLineage.add(miss, root);
-      firstChangeAt = Math.min(firstChangeAt, use.end);
+      firstChangeAt = Math.min(firstChangeAt, actionSummary.end);
     }
     await yieldIfDue();
   }
@@ -162,7 +164,7 @@ export function toRootCause(
   { miss, ownInputs, certain, followers, downstream, inferred }: RootMiss,
   verb: string,
 ): RootCause {
-  const { use, reason, baseline, note, differences = [], nondeterminism } = miss;
+  const { actionSummary, reason, baseline, note, differences = [], nondeterminism } = miss;
   const blamed =
     reason === 'input-changed' ? ownInputs : differences.filter(({ kind }) => BLAMED_KINDS[reason]?.includes(kind));
   const changed = blamed.slice(0, MAX_LISTED_CHANGES).map(({ name }) => name);
@@ -176,13 +178,13 @@ export function toRootCause(
     nondeterminism && MISS_NOTES.nondeterministic,
   ];
   return {
-    ...toActionRef(use),
+    ...toActionRef(actionSummary),
     reason,
     changed,
     downstream,
     certain,
     followers,
-    summary: formatCauseSummary({ ...use, reason, downstream, blamed, note }, verb),
+    summary: formatCauseSummary({ ...actionSummary, reason, downstream, blamed, note }, verb),
     notes: notes.filter((text) => typeof text === 'string'),
     comparedWith: baseline && { build: baseline.build, action: baseline.action },
     differences: [...new Set([...blamed, ...differences])].slice(0, MAX_LISTED_CHANGES),

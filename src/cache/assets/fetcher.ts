@@ -63,6 +63,7 @@ export class AssetFetcher implements AsyncDisposable {
     name: AssetName,
     { timeoutMs, notBefore }: { timeoutMs?: number; notBefore: number },
   ): Promise<AssetFetchResult> {
+    // The request's digest function, `fn`, is the one that the downloaded asset is hashed with.
     const { instance, kind, uris, qualifiers, fn } = name;
     const { limits, clock } = this.#options;
     const sources = uris.flatMap((uri, index) =>
@@ -163,8 +164,8 @@ export class AssetFetcher implements AsyncDisposable {
         await index.record(name, uri, { digest, obtainedAt, expiresAt: obtainedAt + reuseUncheckedMs });
       }
     } catch (error) {
-      const isReadOnly = hasCode(error, Code.PERMISSION_DENIED);
-      log[isReadOnly ? 'debug' : 'warn'](`cannot cache a downloaded asset: ${errorMessage(error)}`);
+      const isIndexReadOnly = hasCode(error, Code.PERMISSION_DENIED);
+      log[isIndexReadOnly ? 'debug' : 'warn'](`cannot cache a downloaded asset: ${errorMessage(error)}`);
     }
   }
 }

@@ -99,6 +99,6 @@ async function fetchCacheCapabilities(remotes: readonly RemoteInstance[]): Promi
 }
 
 /** Returns the smallest of the limits. In the protocol, 0 means that there is no limit. */
-function smallestLimit(own: number, others: readonly bigint[]): bigint {
-  return BigInt(Math.min(own, ...others.filter(Boolean).map(Number)));
+function smallestLimit(localLimit: number, others: readonly bigint[]): bigint {
+  return BigInt(Math.min(localLimit, ...others.filter(Boolean).map(Number)));
 }

@@ -26,8 +26,9 @@ export function createLookupCounter(metrics: Metrics, cache: CacheKind): LookupC
 }
 
 /** Counts one lookup, as a miss if `found` is undefined, and returns `found`. */
-export function countLookup<T>(counter: LookupCounter, found: T | undefined): T | undefined {
-  counter(found ? 1 : 0, found ? 0 : 1);
+export function countLookup<T extends object>(counter: LookupCounter, found: T | undefined): T | undefined {
+  const isHit = found !== undefined;
+  counter(isHit ? 1 : 0, isHit ? 0 : 1);
   return found;
 }
 

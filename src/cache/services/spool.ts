@@ -38,35 +38,35 @@ export class Spool {
 
   /** Reads and hashes all of `chunks`. Throws `TooLargeError` past `maxSize`. The caller must dispose of the result. */
   async receive(chunks: AsyncIterable<Uint8Array>, fn: DigestFunction, maxSize: number): Promise<SpooledBlob> {
-    // `head` holds the chunks while the blob fits in memory. `reserved` is its disk space once it does not.
-    let head: Uint8Array[] = [];
+    // The chunks stay in memory until the blob outgrows it. The blob then moves to a file, and reserves disk space.
+    let buffered: Uint8Array[] = [];
     let file: FileHandle | undefined;
     let size = 0;
-    let reserved = 0;
+    let reservedDiskBytes = 0;
     const release = async (): Promise<void> => {
-      this.#bytes -= reserved;
-      reserved = 0;
+      this.#bytes -= reservedDiskBytes;
+      reservedDiskBytes = 0;
       await file?.close();
     };
     const append = async (chunk: Uint8Array): Promise<void> => {
       size += chunk.length;
       if (size > Math.min(maxSize, this.#maxBytes)) throw this.#createTooLargeError(maxSize);
       if (size <= MAX_SPOOL_MEMORY) {
-        head.push(chunk);
+        buffered.push(chunk);
         return;
       }
-      this.#reserveDisk(size - reserved);
-      reserved = size;
+      this.#reserveDisk(size - reservedDiskBytes);
+      reservedDiskBytes = size;
       file ??= await this.#openTempFile();
-      await writeFully(file, head.length > 0 ? Buffer.concat([...head, chunk]) : chunk);
-      head = [];
+      await writeFully(file, buffered.length > 0 ? Buffer.concat([...buffered, chunk]) : chunk);
+      buffered = [];
     };
     try {
       const digest = await computeStreamDigest(fn, tapChunks(chunks, append));
-      // If the blob went to a file, `head` is empty and `whole` is unused.
-      const whole = Buffer.concat(head.splice(0));
+      // This is empty if the blob went to a file.
+      const inMemory = Buffer.concat(buffered.splice(0));
       async function* read(start = 0, end = size): AsyncGenerator<Uint8Array> {
-        if (!file) return yield whole.subarray(start, end);
+        if (!file) return yield inMemory.subarray(start, end);
         for (let at = start; at < Math.min(end, size); at += READ_CHUNK_SIZE) {
           yield await readFileRange(file, at, Math.min(READ_CHUNK_SIZE, end - at));
         }

@@ -50,8 +50,7 @@ export class RecycledWorkspaces implements WorkspaceProvider {
   readonly #options: RecycledOptions;
   /** The loopback address at which runs reach the server, through the relay. */
   readonly #server: string;
-  /** Disposing of this closes the relay's listener. */
-  readonly #relaying: Disposable;
+  readonly #relayListener: Disposable;
   /** The workspaces, least recently used first. */
   readonly #entries = new Set<WorkspaceEntry>();
 
@@ -73,11 +72,11 @@ export class RecycledWorkspaces implements WorkspaceProvider {
     return workspaces;
   }
 
-  private constructor(options: RecycledOptions, server: string, relaying: Disposable) {
+  private constructor(options: RecycledOptions, server: string, relayListener: Disposable) {
     this.description = `recycled workspaces, because ${options.reason}`;
     this.#options = options;
     this.#server = server;
-    this.#relaying = relaying;
+    this.#relayListener = relayListener;
   }
 
   /** With `cold`, no earlier workspace is reused. `mirror` is the path of the runner's git mirror of the repository. */
@@ -122,7 +121,7 @@ export class RecycledWorkspaces implements WorkspaceProvider {
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    this.#relaying[Symbol.dispose]();
+    this.#relayListener[Symbol.dispose]();
     await killOwnedProcesses(this.#options.directory);
   }
 

@@ -39,12 +39,11 @@ export function createServerRelay(
     serve(listener) {
       const sockets = new Set<Socket>();
       listener.maxConnections = MAX_CONNECTIONS;
-      // `inner` comes from the workspace, and `outer` goes to the server.
-      listener.on('connection', (inner) => {
-        const outer = tls ? connectTls({ ...endpoint, ...tls }) : connect(endpoint);
+      listener.on('connection', (workspaceSocket) => {
+        const serverSocket = tls ? connectTls({ ...endpoint, ...tls }) : connect(endpoint);
         for (const [from, to] of [
-          [inner, outer],
-          [outer, inner],
+          [workspaceSocket, serverSocket],
+          [serverSocket, workspaceSocket],
         ] as const) {
           sockets.add(from.setNoDelay());
           from.on('error', () => to.destroy());

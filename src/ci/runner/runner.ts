@@ -35,7 +35,7 @@ export interface RunnerSettings {
   /** The address of the Kiln server. */
   readonly remote: string;
   /** The server's public address, if `remote` is a private port for the built-in runner. */
-  readonly knownAs?: string;
+  readonly publicAddress?: string;
   readonly credentials: ClientCredentials;
   readonly instance: string;
   /** The runner's name. The default is made from the host name and a hash of the work directory's path. */
@@ -129,7 +129,7 @@ async function openWorkspaceProvider(
   log: Logger,
 ): Promise<WorkspaceProvider> {
   const { workspaces: kind, credentials, cacheSize, mounts } = settings;
-  const relay = createServerRelay(settings.remote, credentials, settings.knownAs);
+  const relay = createServerRelay(settings.remote, credentials, settings.publicAddress);
   const openRecycled = (reason: string): Promise<WorkspaceProvider> =>
     RecycledWorkspaces.open({
       directory: join(directory, 'workspaces'),

@@ -1,7 +1,7 @@
 import { create, type MessageInitShape } from '@bufbuild/protobuf';
 import {
   getBuildState,
-  type InstanceVisibility,
+  type InstanceFilter,
   listBuilds,
   listChildBuilds,
   toBuildView,
@@ -29,7 +29,7 @@ const LOG_PAGE_SIZE = MiB;
 export async function getInvocation(
   deps: RunsDeps,
   request: api.GetInvocationRequest,
-  canSee: InstanceVisibility,
+  canSee: InstanceFilter,
 ): Promise<MessageInitShape<typeof api.GetInvocationResponseSchema>> {
   const { invocationId = '', commitSha = '' } = request.selector ?? {};
   const describe = async (id: string): Promise<api.Invocation> => {
@@ -54,7 +54,7 @@ export async function getInvocation(
 export async function getInvocationLog(
   deps: RunsDeps,
   { selector, pageToken }: api.GetLogRequest,
-  canSee: InstanceVisibility,
+  canSee: InstanceFilter,
 ): Promise<MessageInitShape<typeof api.GetLogResponseSchema>> {
   if (!/^\d{0,15}$/.test(pageToken)) throw invalidArgument('page_token', 'expected the token from an earlier page');
   const buildsDeps = deps.builds.deps;
@@ -77,7 +77,7 @@ export async function getInvocationLog(
 }
 
 /** Finds a build. If it is a run, its state is first brought up to date with its job. */
-async function findReconciledBuild(deps: RunsDeps, id: string, canSee: InstanceVisibility): Promise<BuildRow> {
+async function findReconciledBuild(deps: RunsDeps, id: string, canSee: InstanceFilter): Promise<BuildRow> {
   const run = await findRun(deps, id);
   if (run) await reconcileRun(deps, run);
   return deps.builds.find(id, canSee);

@@ -1,5 +1,5 @@
 import { create, type DescMethodUnary, fromJsonString, type MessageInitShape, toJsonString } from '@bufbuild/protobuf';
-import { getVisibility } from '../../builds/build-queries.ts';
+import { createInstanceFilter } from '../../builds/build-queries.ts';
 import { writeBlobs } from '../../cache/storage/blob-store.ts';
 import { watchOperation } from '../../execution/scheduler/watch-operation.ts';
 import { Code, errorMessage, invalidArgument, KilnError } from '../../lib/errors.ts';
@@ -40,8 +40,8 @@ export function createPublicApi(
   const service = defineService(ApiService, {
     run: (request, call) => handleRun(deps, request, call),
     executeWorkflow,
-    getInvocation: (request, { context }) => getInvocation(deps, request, getVisibility(context)),
-    getLog: (request, { context }) => getInvocationLog(deps, request, getVisibility(context)),
+    getInvocation: (request, { context }) => getInvocation(deps, request, createInstanceFilter(context)),
+    getLog: (request, { context }) => getInvocationLog(deps, request, createInstanceFilter(context)),
   });
   const routes = service.methods.map(({ descriptor, handler }): HttpRoute => {
     const method = descriptor as DescMethodUnary;

@@ -1,4 +1,4 @@
-import { getVisibility } from '../../builds/build-queries.ts';
+import { createInstanceFilter } from '../../builds/build-queries.ts';
 import type { BuildRow, RunRow } from '../../builds/tables.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
 import { defineApiRoute, READ_ACCESS } from '../../transport/http/api.ts';
@@ -44,7 +44,7 @@ export async function getVisibleRun(
   const run = await findRun(deps, id);
   if (run) await reconcileRun(deps, run);
   // This is the access check: `find` throws NOT_FOUND for a build that the caller may not see.
-  const build = await deps.builds.find(id, getVisibility(context));
+  const build = await deps.builds.find(id, createInstanceFilter(context));
   if (!run) throw new KilnError(Code.NOT_FOUND, `the build ${quote(id)} is not a run`);
   return { run, build };
 }

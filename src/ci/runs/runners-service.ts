@@ -58,8 +58,8 @@ export function createRunnersService(deps: RunsDeps): RpcService {
       const { secret, hashed } = createRunCredential(run);
       // `issued` holds the attempt's secrets. `owner`, if set, names the group of runs that trust each other.
       const { owner, ...issued } = await deps.secretsProvider.issue(run);
-      // Runs with the same `key` share workspaces, and those with the same `scope` may name each other's snapshots.
-      // Both depend on the owner, which for a workflow's run may have changed since the run was recorded.
+      // Runs with the same `key` share workspaces, and those with the same `scope` may resume each other's snapshots.
+      // The key and the scope depend on the owner, which for a workflow's run may have changed since it was recorded.
       const { key, scope } = owner === undefined ? run : computeWorkspaceKeys(spec, owner);
       const { role }: Identity = JSON.parse(run.identity);
       await updateRun(run, { credential: hashed, attempt: job.attempts, runner: job.worker, key, scope });

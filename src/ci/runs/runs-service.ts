@@ -1,4 +1,4 @@
-import { getVisibility, listChildBuilds } from '../../builds/build-queries.ts';
+import { createInstanceFilter, listChildBuilds } from '../../builds/build-queries.ts';
 import { parseJsonItem } from '../../builds/items.ts';
 import type { FileSet } from '../../builds/targets.ts';
 import { invalidArgument } from '../../lib/errors.ts';
@@ -30,8 +30,8 @@ export function createRunsService(deps: RunsDeps): RpcService {
     async listOutputs({ invocationId, pageToken }, { context }) {
       if (pageToken.includes('\0')) throw invalidArgument('page_token', 'expected the token from an earlier page');
       // A run is recorded as a build, and the Bazel builds inside it are its children.
-      const run = await builds.find(invocationId, getVisibility(context));
-      const lastBuild = (await listChildBuilds(builds.deps, run, getVisibility(context))).at(-1);
+      const run = await builds.find(invocationId, createInstanceFilter(context));
+      const lastBuild = (await listChildBuilds(builds.deps, run, createInstanceFilter(context))).at(-1);
       const rows = await builds.deps.db.query
         .selectFrom('kiln_build_items')
         .select(['name', 'data'])

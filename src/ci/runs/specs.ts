@@ -37,10 +37,11 @@ export function checkRunSpec(spec: RunSpec, maxTimeoutMs: number): Digest[] {
   // This call only validates: it throws if a setting is malformed.
   parseRunSettings(spec);
 
-  const { own, base, default: defaultBranch } = getRunBranches(spec);
-  checkBranchName(own, 'branch');
+  const { current, base, default: defaultBranch } = getRunBranches(spec);
+  checkBranchName(current, 'branch');
   checkBranchName(base, 'GIT_BASE_BRANCH');
   checkBranchName(defaultBranch, 'GIT_REPO_DEFAULT_BRANCH');
+  // `isMerged` asks the runner to merge the base branch into the commit before it runs the steps.
   if (spec.base?.isMerged && (spec.fetchDepth > 0 || local))
     throw invalidArgument('base', 'a merge requires the full history, and cannot be combined with local state');
   checkBranchName(spec.tag, 'tag');
@@ -56,9 +57,9 @@ export function checkRunSpec(spec: RunSpec, maxTimeoutMs: number): Digest[] {
 
 /**
  * Computes the keys under which runs share state. Runs with the same `scope` (instance, repository and owner) share a
- * git mirror, and may name each other's snapshots. Runs with the same `key` (scope and platform) share workspaces.
- * `owner` names a group of runs that trust each other. Both keys are stored, so a change to how they are computed makes
- * every existing snapshot unreachable.
+ * git mirror, and one may resume another's snapshot by its id. Runs with the same `key` (scope and platform) share
+ * workspaces. `owner` names a group of runs that trust each other. The scope and the key are stored, so a change to how
+ * they are computed makes every existing snapshot unreachable.
  */
 export function computeWorkspaceKeys(
   { instanceName, repo, platform }: RunSpec,
@@ -66,6 +67,7 @@ export function computeWorkspaceKeys(
 ): { scope: string; key: string } {
   const hashParts = (...parts: unknown[]): string => hash('sha256', JSON.stringify(parts)).slice(0, 32);
   const scope = hashParts(instanceName, parseRepo(repo).name, owner);
+  // The override only picks the snapshot to start from, so it must not give the run a different key.
   const properties = Object.entries(platform).filter(([name]) => name !== SNAPSHOT_OVERRIDE_PROPERTY);
   return { scope, key: hashParts(scope, properties.sort()) };
 }

@@ -7,7 +7,8 @@ import type { RunSettings } from '../run-settings.ts';
 
 /** The branches whose snapshots a run may resume. A name is empty if it is not known. */
 export interface RunBranches {
-  readonly own: string;
+  /** The branch that the run builds. */
+  readonly current: string;
   /** The base branch of a pull request. */
   readonly base: string;
   readonly default: string;
@@ -28,12 +29,12 @@ export interface SnapshotCandidates<Snapshot> {
 }
 
 export function getRunBranches({ branch, env }: { branch: string; env: Record<string, string> }): RunBranches {
-  return { own: branch, base: env.GIT_BASE_BRANCH ?? '', default: env.GIT_REPO_DEFAULT_BRANCH ?? '' };
+  return { current: branch, base: env.GIT_BASE_BRANCH ?? '', default: env.GIT_REPO_DEFAULT_BRANCH ?? '' };
 }
 
 /** Returns the branches to try, best first. Runs with no branch share a snapshot under '', which they try last. */
-export function getBranchLookupOrder({ own, base, default: defaultBranch }: RunBranches): string[] {
-  return [...new Set([...[own, base, defaultBranch].filter(Boolean), own])];
+export function getBranchLookupOrder({ current, base, default: defaultBranch }: RunBranches): string[] {
+  return [...new Set([...[current, base, defaultBranch].filter(Boolean), current])];
 }
 
 /**
@@ -52,7 +53,7 @@ export function chooseSnapshot<Snapshot extends SavedSnapshot>(
       readPolicy === 'local-only' ? undefined : candidates.remote.find((snapshot) => snapshot.branch === branch);
     if (!local && !remote) continue;
     if (!local || !remote) return local ?? remote;
-    const isStale = branch !== branches.own && now - local.savedAt > maxStaleMs;
+    const isStale = branch !== branches.current && now - local.savedAt > maxStaleMs;
     return (readPolicy === 'newest' || isStale) && remote.savedAt > local.savedAt ? remote : local;
   }
   return undefined;
@@ -69,14 +70,14 @@ export function shouldSaveSnapshot(
 ): boolean {
   // A pull request whose head is the default branch has another branch merged in. Its snapshot must not replace the
   // default branch's.
-  const hasOtherBase = ![branches.own, ''].includes(branches.base);
-  if (branches.own === branches.default && hasOtherBase) return false;
+  const hasOtherBase = ![branches.current, ''].includes(branches.base);
+  if (branches.current === branches.default && hasOtherBase) return false;
   if (savePolicy === 'always') return true;
   if (fromSnapshot) return false;
   if (!resumed) return true;
   // A run with no branch does not save if it could resume the base or the default branch.
-  if (branches.own === '') return resumed.branch === '';
-  if (branches.own === branches.default) return true;
+  if (branches.current === '') return resumed.branch === '';
+  if (branches.current === branches.default) return true;
   // On other branches, this policy saves until the branch has a snapshot of its own. `none-available` does not save.
-  return savePolicy === 'first-non-default-ref' && resumed.branch !== branches.own;
+  return savePolicy === 'first-non-default-ref' && resumed.branch !== branches.current;
 }

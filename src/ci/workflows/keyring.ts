@@ -29,7 +29,7 @@ export class Keyring {
   readonly #source: RootKeySource;
   #rootKey: Buffer | undefined;
 
-  /** Reads a key file that Kiln does not manage at once, so that the server fails at startup if it is missing. */
+  /** A key file that the user supplies is read here, so that the server fails at startup if the file is missing. */
   constructor(source: RootKeySource) {
     this.#source = source;
     if (source === 'memory') this.#rootKey = randomBytes(MIN_KEY_LENGTH);

@@ -1,5 +1,5 @@
 import type { MessageInitShape } from '@bufbuild/protobuf';
-import { getVisibility } from '../../builds/build-queries.ts';
+import { createInstanceFilter } from '../../builds/build-queries.ts';
 import { withTimeout } from '../../lib/clock.ts';
 import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
 import { MINUTE } from '../../lib/units.ts';
@@ -39,7 +39,7 @@ export async function executeWorkflow(
   checkBranchName(branch, 'branch');
   if (commit) checkObjectId(commit, 'commit_sha');
   checkEnvVariables(env);
-  const repo = await deps.repos.resolve(request.repoUrl, getVisibility(call.context));
+  const repo = await deps.repos.resolve(request.repoUrl, createInstanceFilter(call.context));
   const started = await startActions(
     deps,
     repo,
@@ -85,10 +85,14 @@ async function startActions(
   call: CallerContext,
 ): Promise<StartedAction[]> {
   const { context } = call;
+  // The name is passed as a function, which is called only if the access policy depends on the instance.
   context.authorizeInstance(() => repo.instance);
   assertCallerIsNotRun(context);
   if (!mayStartWorkflow(context, repo))
-    throw new KilnError(Code.PERMISSION_DENIED, 'only a caller who may write results may start a workflow');
+    throw new KilnError(
+      Code.PERMISSION_DENIED,
+      'only a caller who may write results may start a workflow; it must be allowed Execute and UpdateActionResult',
+    );
   const dispatchPlan = await withTimeout(deps.clock, PLAN_TIMEOUT_MS, call.signal, (signal) =>
     planDispatch(deps, repo, { ...trigger, actor: context.caller }, { names, signal }),
   );

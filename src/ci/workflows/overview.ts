@@ -117,16 +117,30 @@ async function queryRuns(
 ): Promise<ListedRun[]> {
   // A run has a row with the same id in each of three tables. `run.attempt` is 0 until a runner starts it.
   let query = db.query
-    .selectFrom('kiln_workflow_runs as own')
-    .innerJoin('kiln_runs as run', 'run.build', 'own.id')
-    .innerJoin('kiln_builds as build', 'build.id', 'own.id')
+    .selectFrom('kiln_workflow_runs as workflow_run')
+    .innerJoin('kiln_runs as run', 'run.build', 'workflow_run.id')
+    .innerJoin('kiln_builds as build', 'build.id', 'workflow_run.id')
     .selectAll('build')
-    .select(['own.action', 'own.lane', 'own.cause', 'own.created_at as recordedAt', 'run.attempt', 'run.key'])
-    .where('own.repo', '=', repo);
-  if (id) query = query.where('own.id', '=', id);
-  if (lane) query = query.where('own.lane', '=', lane);
-  if (after) query = query.where(sql<boolean>`(own.created_at, own.id) < (${sql.join(parsePageCursor(after))})`);
-  const rows = await query.orderBy('own.created_at', 'desc').orderBy('own.id', 'desc').limit(limit).execute();
+    .select([
+      'workflow_run.action',
+      'workflow_run.lane',
+      'workflow_run.cause',
+      'workflow_run.created_at as recordedAt',
+      'run.attempt',
+      'run.key',
+    ])
+    .where('workflow_run.repo', '=', repo);
+  if (id) query = query.where('workflow_run.id', '=', id);
+  if (lane) query = query.where('workflow_run.lane', '=', lane);
+  if (after)
+    query = query.where(
+      sql<boolean>`(workflow_run.created_at, workflow_run.id) < (${sql.join(parsePageCursor(after))})`,
+    );
+  const rows = await query
+    .orderBy('workflow_run.created_at', 'desc')
+    .orderBy('workflow_run.id', 'desc')
+    .limit(limit)
+    .execute();
   return rows.map((row) => {
     const trigger: WorkflowTrigger = JSON.parse(row.cause);
     const view = {

@@ -1,4 +1,4 @@
-import { getVisibility } from '../../builds/build-queries.ts';
+import { createInstanceFilter } from '../../builds/build-queries.ts';
 import { mapSequentially } from '../../lib/async/batches.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
 import { defineApiRoute, getStringParam, READ_ACCESS } from '../../transport/http/api.ts';
@@ -20,7 +20,7 @@ import type { RepoView, WorkflowRunDetail } from './views.ts';
 export function createWorkflowRoutes(deps: WorkflowsDeps): HttpRoute[] {
   const { db, repos, runs } = deps;
   const getRequestedRepo = (exchange: HttpExchange): Promise<Repo> =>
-    repos.resolve(getStringParam(exchange, 'name'), getVisibility(exchange.context));
+    repos.resolve(getStringParam(exchange, 'name'), createInstanceFilter(exchange.context));
   const getRequestedRun = async (exchange: HttpExchange): Promise<WorkflowRunRow> => {
     const { build } = await getVisibleRun(runs, exchange);
     const row = await db.query
@@ -34,7 +34,7 @@ export function createWorkflowRoutes(deps: WorkflowsDeps): HttpRoute[] {
 
   return [
     defineApiRoute('GET /repos', READ_ACCESS, async ({ context }): Promise<RepoView[]> => {
-      const visible = (await repos.listAll()).filter(({ instance }) => getVisibility(context)(instance));
+      const visible = (await repos.listAll()).filter(({ instance }) => createInstanceFilter(context)(instance));
       // `recent` is for the page of one repository, so it is left out here.
       return (await mapSequentially(visible, (repo) => summarizeRepo(deps, repo))).map(({ recent, ...view }) => view);
     }),

@@ -77,7 +77,7 @@ export interface WorkflowRunRow extends TaskRow {
   is_tip: number;
   /** 1 if this run cancels the older runs of its action and lane. */
   cancels_older: number;
-  /** The stage that the commit status last reported. */
+  /** The stage of this run, as last reported in its commit status. */
   stage: 'queued' | 'running' | 'over';
   /** JSON: `WorkflowTrigger`. */
   cause: string;
@@ -126,7 +126,7 @@ export interface ScheduleRow extends TaskRow {
   crons: string;
   /** The time up to which the schedules have fired. */
   since: number;
-  /** When the commit that defines the schedules was seen to be the tip. */
+  /** When the commit that defines `crons` was seen to be the tip. It keeps an older commit from replacing them. */
   seen_at: number;
 }
 

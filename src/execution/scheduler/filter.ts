@@ -57,11 +57,15 @@ const DEFAULT_ORDER: FilterSortKey[] = [{ field: 'queued_time', descending: fals
 const STAGES = Object.keys(Stage).filter((name) => Number.isNaN(Number(name)));
 
 /**
- * Captures a term's field, its operator, its value (a JSON string or bare text) and the `&` after it, if any. Each part
- * can match in only one way, so the pattern cannot backtrack badly and takes linear time.
+ * Captures a term's field, its operator, its value (a JSON string or bare text) and the `&` after it, if any, as in
+ * `stage != COMPLETED &`. Each part can match in only one way, so the pattern cannot backtrack badly and takes linear
+ * time.
  */
 const TERM_PATTERN = /\s*(\w+)\s*(!=|<=|>=|=|<|>)\s*("(?:[^"\\]|\\.)*"\s*|[^&\s"][^&]*)(&|$)/y;
-/** Captures an ISO 8601 date and then, where present, `HH:MM`, the seconds, their fraction and the zone. */
+/**
+ * Captures an ISO 8601 date and then, where present, `HH:MM`, the seconds, their fraction and the zone. It matches
+ * `2024-05-01` and `2024-05-01T12:30:15.5+02:00`.
+ */
 const TIME_PATTERN = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d)(?::(\d\d)(\.\d+)?)?(Z|[+-]\d\d(?::?\d\d)?)?)?$/i;
 
 /** Parses a filter, or throws INVALID_ARGUMENT. An empty filter selects the unfinished operations, oldest first. */

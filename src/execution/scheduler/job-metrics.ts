@@ -14,7 +14,7 @@ const BUCKET_BOUNDS = [10, 50, 250, SECOND, 5 * SECOND, 15 * SECOND, MINUTE, 5 *
 export interface JobMetrics {
   /** Takes the job as it was before the lease, so `attempts` is 0 for its first. */
   recordLease(job: Job, now: number): void;
-  recordRetry(job: Job): void;
+  recordFailedLease(job: Job): void;
   recordFinish(job: Job, response: ExecuteResponse, now: number): void;
 }
 
@@ -28,7 +28,7 @@ export function createJobMetrics(metrics: Metrics): JobMetrics {
     { name: 'kiln_job_run_seconds', help: "Time from a job's last lease until it finished.", labels },
     BUCKET_BOUNDS,
   );
-  const retries = metrics.counter({
+  const failedLeases = metrics.counter({
     name: 'kiln_job_failed_leases_total',
     help: 'Leases that ended without a usable result, because the worker failed or was lost.',
     labels,
@@ -42,7 +42,7 @@ export function createJobMetrics(metrics: Metrics): JobMetrics {
     recordLease({ pool, attempts, queued_at }, now) {
       if (attempts === 0) observeWaitTime({ pool }, now - queued_at);
     },
-    recordRetry: ({ pool }) => retries.inc({ pool }),
+    recordFailedLease: ({ pool }) => failedLeases.inc({ pool }),
     recordFinish({ pool, started_at }, response, now) {
       if (started_at !== null) observeRunTime({ pool }, now - started_at);
       finishes.inc({ pool, outcome: classifyOutcome(response) });

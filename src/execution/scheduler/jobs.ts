@@ -97,7 +97,7 @@ export async function finishJob(
 export async function retryJob(deps: SchedulerDeps, tx: SchedulerTx, job: Job, reason: string): Promise<void> {
   const { attempts } = job;
   deps.log.warn({ job: job.id, worker: job.worker, attempts }, `a lease failed: ${reason}`);
-  deps.metrics.recordRetry(job);
+  deps.metrics.recordFailedLease(job);
   if (attempts < deps.limits.attempts) return requeueJob(deps, tx, job, attempts);
   const message =
     `the action failed on ${job.worker}: ${reason}; ` +

@@ -36,7 +36,8 @@ export async function stageInputs({ root, tree, command, inputLease, signal }: S
   const linkSources = new Map<string, string>();
   const directoryProperties: [string, NodeProperties][] = [];
 
-  // Hard links share one mtime and mode, and an input that is also an output will be written to. Both need a real copy.
+  // An input with its own mtime or mode needs a copy, because hard links share those. So does an input that is also an
+  // output, because writing to a hard link would change the cached file.
   const needsOwnCopy = (file: InputFile, path: string): boolean =>
     hasMtimeOrMode(file) || (outputNames.has(file.name) && outputs.has(path));
   const linkOrCopy = async (file: InputFile, path: string): Promise<void> => {

@@ -36,7 +36,10 @@ export interface WorkerSettings {
   /** The name that the worker joins under. It defaults to the host name plus a hash of the work directory's path. */
   readonly name?: string;
   readonly slots: number;
-  /** The bytes that the running actions' memory estimates may add up to. It defaults to all that the worker can use. */
+  /**
+   * The bytes that the running actions' memory estimates may add up to. It defaults to the machine's memory, or to the
+   * process's cgroup limit if that is lower.
+   */
   readonly memory?: number;
   readonly properties: readonly PlatformProperty[];
   /** The names or patterns of the container images that the worker may pull. */

@@ -6,7 +6,8 @@ import { invalidArgument, quoteAddress } from '../errors.ts';
  */
 export function parseServerAddress(address: string): { target: string; secure?: boolean } {
   if (address.startsWith('unix:')) return { target: address };
-  // The groups are the optional scheme, the host (a bracketed IPv6 address, or a name) and the optional port.
+  // The groups are the optional scheme, the host (a bracketed IPv6 address, or a name) and the optional port, as in
+  // `grpcs://cache.example.com:443` or `[::1]:50051`.
   const match = /^(?:(grpcs?|https?):\/\/)?(\[[0-9a-f:.]+\]|[\w.-]+)(?::(\d{1,5}))?\/?$/i.exec(address);
   if (!match || Number(match[3]) > 65535) {
     const shown = quoteAddress(address);

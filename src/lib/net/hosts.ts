@@ -27,13 +27,13 @@ export function toConnectableHost(host: string): string {
   return host === '0.0.0.0' || host === '::' ? '127.0.0.1' : host;
 }
 
-/** A TCP address to listen on. Port 0 lets the system choose a free port. */
-export interface TcpAddress {
+/** A TCP or UDP address. In an address to listen on, port 0 lets the system choose a free port. */
+export interface HostAndPort {
   readonly host: string;
   readonly port: number;
 }
 
-export type ListenAddress = TcpAddress | { readonly socket: string };
+export type ListenAddress = HostAndPort | { readonly socket: string };
 
 export function parseListenAddress(text: string): ListenAddress {
   const [, socket] = /^unix:(?:\/\/)?(.+)$/.exec(text) ?? [];

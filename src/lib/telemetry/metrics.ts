@@ -88,8 +88,11 @@ export class Metrics {
   /** Renders all metrics in Prometheus's text format, summed over the server's processes. */
   async render(): Promise<string> {
     if (!this.collectFromOtherProcesses) return this.registry.metrics();
-    const [own, others] = await Promise.all([this.registry.getMetricsAsJSON(), this.collectFromOtherProcesses()]);
-    return AggregatorRegistry.aggregate([own, ...others]).metrics();
+    const [thisProcess, others] = await Promise.all([
+      this.registry.getMetricsAsJSON(),
+      this.collectFromOtherProcesses(),
+    ]);
+    return AggregatorRegistry.aggregate([thisProcess, ...others]).metrics();
   }
 
   /** Collects the samples that this process adds to the primary's: counters, histograms and per-process gauges. */

@@ -43,6 +43,7 @@ export function suggestName(given: string, valid: readonly string[]): string {
   return isNear || valid.length > MAX_LISTED_NAMES ? `did you mean ${nearest}?` : `expected one of ${valid.join(', ')}`;
 }
 
+/** Matches a key whose value is a secret, with its colon, such as `password:` or `"secret-key" :`. */
 const SECRET_KEY = /(?:password|secret[-_]key|connection[-_]string)["']?\s*:/.source;
 /** Matches text that ends inside a secret's value, and captures the value so far. */
 const SECRET_BEFORE = new RegExp(`${SECRET_KEY}([^,}\\n]*)$`);

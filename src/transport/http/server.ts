@@ -6,7 +6,7 @@ import { type FastifyInstance, type FastifyReply, fastify } from 'fastify';
 import { Notifier } from '../../lib/async/notifier.ts';
 import { systemClock } from '../../lib/clock.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
-import { isLoopback, type TcpAddress } from '../../lib/net/hosts.ts';
+import { type HostAndPort, isLoopback } from '../../lib/net/hosts.ts';
 import type { ServerTls } from '../../lib/net/tls.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { type AdmissionControl, RequestContext, type RequestInfo } from '../admission/request-context.ts';
@@ -72,7 +72,7 @@ export class HttpServer {
   }
 
   /** Starts listening, and returns the port. */
-  async listen(address: TcpAddress): Promise<number> {
+  async listen(address: HostAndPort): Promise<number> {
     await this.#app.listen({ ...address });
     return (this.#app.server.address() as AddressInfo).port;
   }

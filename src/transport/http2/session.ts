@@ -32,12 +32,12 @@ import { StreamTable } from './stream-table.ts';
 export interface SessionListener {
   onRequest(stream: ResponseStream, headers: RequestHeaders): void;
   onPingAck(data: Buffer): void;
-  /** Is called when a stream was refused or reset because of an error by the client. */
+  /** Reports a stream that failed because of an error by the client. Some harmless errors are not reported. */
   onStreamError(code: Http2ErrorCode, problem: string): void;
 }
 
 const HEADERS_TOO_LARGE = encodeHeaders([[':status', '431']]);
-/** A DATA frame with at most this many bytes counts towards the limit on useless frames, unless it ends its stream. */
+/** A DATA frame with at most this many bytes counts towards the limit on useless frames, unless it ends an open stream. */
 const TINY_DATA = 4;
 const REMEMBERED_RESETS = 1024;
 
@@ -81,7 +81,10 @@ export class Http2Session implements FrameHandler, StreamOwner {
     return this.#streams.size === this.#halfClosed.size;
   }
 
-  /** Returns the size of the decoded headers, which the caller counts towards the connection's share of work. */
+  /**
+   * Returns the size of the decoded headers. The frame reader counts it towards the work that one connection may do in
+   * one turn of the event loop.
+   */
   onHeaders({ streamId, endsStream, bytes, start, end }: FramePayload): number {
     const fields = this.#decoder.decode(bytes, start, end);
     // A client's streams have odd ids that only increase. Headers on any other stream can only be trailers.
@@ -123,6 +126,7 @@ export class Http2Session implements FrameHandler, StreamOwner {
     const steps = payload.length + (change === 0 ? 0 : this.#streams.size);
     this.#floodGuard.onOverhead('SETTINGS frames', 1 + (steps >> 6));
     this.#initialSendWindow = initialWindow;
+    // The server encodes headers without HPACK's dynamic table, so it ignores the size and only has to acknowledge it.
     if (tableSize !== undefined) this.#sender.writer.needsTableSizeUpdate = true;
     this.#sender.sendControl(FrameType.SETTINGS, CONNECTION_STREAM_ID, Buffer.alloc(0), FrameFlag.ACK);
     if (change === 0) return;
@@ -160,7 +164,10 @@ export class Http2Session implements FrameHandler, StreamOwner {
     this.#sender.schedule(stream);
   }
 
-  /** Gives `length` received bytes back to the connection's window. `increment` is the stream's own, or 0 for none. */
+  /**
+   * Gives `length` received bytes back to the connection's window, and grows the stream's window by `increment`, which
+   * may be 0.
+   */
   releaseWindow(stream: Http2Stream, length: number, increment: number): void {
     if (increment > 0) this.#sender.sendControl(FrameType.WINDOW_UPDATE, stream.id, encodeUint32s(increment));
     this.#releaseConnectionWindow(length);
@@ -181,7 +188,7 @@ export class Http2Session implements FrameHandler, StreamOwner {
    */
   resetLingering(): void {
     for (const stream of this.#streams.values()) {
-      if (stream.linger() < LINGER_INTERVALS) continue;
+      if (stream.countIntervalSinceResponse() < LINGER_INTERVALS) continue;
       this.#reset(stream.id, this.#halfClosed.has(stream) ? Http2ErrorCode.NO_ERROR : Http2ErrorCode.CANCEL);
     }
   }
@@ -202,6 +209,7 @@ export class Http2Session implements FrameHandler, StreamOwner {
   }
 
   #accept(id: number, headers: RequestHeaders | undefined, endsStream: boolean): void {
+    // `parse(Number)` returns `Number(value)`, which is cached on the header field.
     const stream = new Http2Stream(this, id, this.#initialSendWindow, headers?.field('content-length')?.parse(Number));
     this.#streams.add(stream);
     this.lastAcceptedId = id;
@@ -210,6 +218,7 @@ export class Http2Session implements FrameHandler, StreamOwner {
     else {
       const problem = `its headers are over ${MAX_HEADER_LIST_SIZE} bytes, a fixed limit`;
       this.#listener.onStreamError(Http2ErrorCode.REFUSED_STREAM, problem);
+      // The response is a 431 and not a reset, but it counts as one, so that a client cannot repeat this without limit.
       this.#floodGuard.onReset();
       stream.end(HEADERS_TOO_LARGE);
     }
@@ -232,6 +241,7 @@ export class Http2Session implements FrameHandler, StreamOwner {
   }
 
   #endRequest(stream: Http2Stream): void {
+    // `#halfClosed` is nearly always empty, so testing its size below saves a lookup for each request.
     const error = stream.receiveEnd();
     if (error) this.#refuse(stream.id, error, 'a request ends twice, or short of its content-length');
     else if (this.#halfClosed.size > 0 && this.#halfClosed.delete(stream)) this.#streams.delete(stream);

@@ -74,7 +74,7 @@ export class Http2Stream implements ResponseStream {
   /** How much of the first chunk has been sent. */
   #offset = 0;
   #queued = 0;
-  #lingered = 0;
+  #intervalsSinceResponse = 0;
 
   constructor(owner: StreamOwner, id: number, sendWindow: number, contentLength: number | undefined) {
     this.#owner = owner;
@@ -160,11 +160,11 @@ export class Http2Stream implements ResponseStream {
   }
 
   /**
-   * Returns the number of ping intervals since the application ended the response, or 0 if the response is open. The
-   * session calls this once per interval, and resets a stream whose client takes too long to finish it.
+   * Counts one more ping interval since the application ended the response, and returns the count, or 0 if the response
+   * is open. The session calls this once per interval, and resets a stream whose client takes too long to finish it.
    */
-  linger(): number {
-    return this.#response === ResponseState.OPEN ? 0 : ++this.#lingered;
+  countIntervalSinceResponse(): number {
+    return this.#response === ResponseState.OPEN ? 0 : ++this.#intervalsSinceResponse;
   }
 
   /** Discards unsent data, releases the flow-control window, and calls the listener's `onClose` at most once. */

@@ -14,7 +14,7 @@ function createFleet(platform = {}) {
     run(name, own, { base = '', machine = 'A', headers = [] } = {}) {
       const local = machines.get(machine) ?? new Map();
       machines.set(machine, local);
-      const [settings, branches] = [parseRunSettings({ platform, headers }), { own, base, default: 'main' }];
+      const [settings, branches] = [parseRunSettings({ platform, headers }), { current: own, base, default: 'main' }];
       const candidates = { local: [...local.values()], remote: [...remote.values()] };
       const resumed = chooseSnapshot(branches, candidates, { ...settings, now: ++now });
       if (resumed) local.set(resumed.branch, resumed);

@@ -13,6 +13,7 @@ import { parseRunSettings } from '../../../src/ci/run-settings.ts';
 import { parseCron } from '../../../src/ci/workflows/file/crons.ts';
 import { formatLogName, parseLogName } from '../../../src/execution/logstream/log-name.ts';
 import { parseFilter } from '../../../src/execution/scheduler/filter.ts';
+import { parseNameValue } from '../../../src/lib/name-value.ts';
 import { parseServerAddress } from '../../../src/lib/net/address.ts';
 import { parseListenAddress, parsePublicUrl } from '../../../src/lib/net/hosts.ts';
 import {
@@ -27,7 +28,7 @@ import {
 import { resolveSegments } from '../../../src/protocol/command.ts';
 import { formatDigest } from '../../../src/protocol/digest.ts';
 import { parseCpus } from '../../../src/protocol/estimates.ts';
-import { parseImage, parseImagePattern, parsePlatformProperty } from '../../../src/protocol/platform.ts';
+import { parseImage, parseImagePattern } from '../../../src/protocol/platform.ts';
 import * as names from '../../../src/protocol/resource-name.ts';
 import { TerminalScreen } from '../../../ui/src/log/screen.ts';
 import { damagedText, outcomeOf, place, REFUSED, times } from './damage.ts';
@@ -77,7 +78,7 @@ const PARSERS = {
   'a network': [parseNetwork, ['10.1.0.0/16', 'fd00::/8'], same],
   'a repository': [parseRepo, ['https://u:p@git.example/a/b.git/', 'git@git.example:a/b', 'git.example/a', 'local:a']],
   'a branch': [(text) => checkBranchName(text, 'branch'), ['release/1.0']],
-  'a property': [parsePlatformProperty, ['a=b=c'], (pair) => pair.join('=')],
+  'a property': [parseNameValue, ['a=b=c'], (pair) => pair.join('=')],
   'an image': [parseImage, ['docker://r.example:5000/a@sha256:1']],
   'a pattern of images': [parseImagePattern, ['docker://r.example/*'], same],
   "a run's header": [

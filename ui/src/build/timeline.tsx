@@ -124,7 +124,10 @@ function assignLanes(spans: readonly TimelineSpan[]): {
   return { placed, lanes: laneEnds.length };
 }
 
-/** Rounds the tick interval up to 1, 2 or 5 times a power of ten. The unit is milliseconds, or minutes above 30 s. */
+/**
+ * Rounds the tick interval up to 1, 2 or 5 times a power of ten, and returns it in milliseconds. An interval above 30 s
+ * is rounded in minutes, so that the ticks fall on whole minutes.
+ */
 function roundStep(ms: number): number {
   const unit = ms > 30_000 ? 60_000 : 1;
   const power = unit * 10 ** Math.floor(Math.log10(Math.max(1, ms / unit)));

@@ -1,5 +1,6 @@
 import { forEachConcurrently } from '../../../lib/async/batches.ts';
 import { Code, invalidArgument, KilnError, quote } from '../../../lib/errors.ts';
+import type { NameValue } from '../../../lib/name-value.ts';
 import { type Digest, formatDigest } from '../../../protocol/digest.ts';
 import type { PlatformProperty } from '../../../protocol/platform.ts';
 import type { Operation } from '../../../protocol/proto/operations.ts';
@@ -22,7 +23,7 @@ interface CommandFlags extends ClientFlags, CasFlags {
   outputDirectory: string;
   platformProperty?: PlatformProperty[];
   /** The environment variables, which are name and value pairs like platform properties. */
-  env?: PlatformProperty[];
+  env?: NameValue[];
   /** The action's timeout, in milliseconds. */
   timeout?: number;
   priority: number;

@@ -1,7 +1,7 @@
 import { readTextFile } from '../../../lib/fs/text-file.ts';
+import type { NameValue } from '../../../lib/name-value.ts';
 import { isLoopback, stripIpv6Brackets } from '../../../lib/net/hosts.ts';
 import { formatExactDuration, MINUTE } from '../../../lib/units.ts';
-import type { PlatformProperty } from '../../../protocol/platform.ts';
 import { type AddedRepo, AddedRepoSchema, type Repo, RepoSchema, Repos } from '../../../protocol/proto/repos.ts';
 import type { ClientFlags } from '../connection-options.ts';
 import { formatTable, printResult } from '../output.ts';
@@ -21,7 +21,7 @@ interface AddFlags extends ClientFlags {
   /** Whether to run `bazel test //...` if the repository has no workflow file. */
   defaultConfig?: boolean;
   /** Pairs of an image name in the workflow file, such as `ubuntu-22.04`, and the image that it stands for. */
-  image?: PlatformProperty[];
+  image?: NameValue[];
   useSystemGitCredentials?: boolean;
 }
 
@@ -35,6 +35,7 @@ export async function requestAddRepo(url: string, flags: AddFlags): Promise<void
     appId,
     githubApi,
     useSystemGitCredentials,
+    // A GitHub App gets its own tokens, so a token that happens to be in the environment is not sent with one.
     token: read(flags.tokenFile) ?? (appId ? '' : process.env.KILN_REPO_TOKEN?.trim()),
     appKey: read(flags.appKey),
     webhookSecret: read(flags.webhookSecretFile),
@@ -82,7 +83,9 @@ function describeAdded(added: AddedRepo): string {
       ? describePermissionsStep(repo)
       : 'If the repository is on GitHub Enterprise, add it again with --github-api to get pull requests and statuses.',
     `Commit a buildbuddy.yaml or a kiln.yaml, and push. To run the current one without pushing:\n  kiln workflow run --repo ${repo.name} --branch ${repo.defaultBranch}`,
-    ...(repo.statuses ? ['To make an action a required check, add its name on GitHub under Settings > Rules.'] : []),
+    ...(repo.statuses
+      ? ["To make a workflow's action a required check, add its name on GitHub under Settings > Rules."]
+      : []),
   ];
   return [
     `Added ${repo.name} (${describeEventSource(repo)}).${pageUrl && ` Its runs are listed at ${pageUrl}`}`,

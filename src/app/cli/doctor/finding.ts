@@ -1,13 +1,13 @@
 import { errorMessage } from '../../../lib/errors.ts';
 
-/** The outcome of one of `kiln doctor`'s checks. Its fields are printed by `--json`. */
+/** The outcome of one of `kiln doctor`'s checks. `--json` prints `status` and `detail` under these names. */
 export interface CheckResult {
   /** `warn` means that Kiln works but could work better. Only `FAIL` makes the command exit with code 1. */
   readonly status: 'ok' | 'warn' | 'FAIL';
   /** What the check found, in words for the user. */
   readonly detail: string;
   /** Advice on how to fix the problem. */
-  readonly mend?: string;
+  readonly fix?: string;
 }
 
 export interface DoctorFinding extends CheckResult {
@@ -24,6 +24,6 @@ export async function runDoctorCheck(
   try {
     return { subject, ...(await check()) };
   } catch (error) {
-    return { subject, status: 'FAIL', detail: errorMessage(error).split('\n')[0] ?? '', mend: adviceOnError };
+    return { subject, status: 'FAIL', detail: errorMessage(error).split('\n')[0] ?? '', fix: adviceOnError };
   }
 }

@@ -11,7 +11,7 @@ const MIN_OPEN_FILES = 8192;
 /** The filesystem types that Linux's `statfs` reports for NFS, SMB, SMB2 and CIFS. */
 const NETWORK_FILESYSTEMS = [0x6969, 0x517b, 0xfe534d42, 0xff534d42];
 
-/** Runs `kiln doctor`'s checks of this machine. A result's `mend` is the advice on how to fix the problem. */
+/** Runs `kiln doctor`'s checks of this machine. */
 export async function diagnoseHost(dataDir: string): Promise<DoctorFinding[]> {
   return [
     await runDoctorCheck('Node', checkNode),
@@ -32,7 +32,7 @@ function checkNode(): CheckResult {
   const [major = 0, minor = 0] = process.versions.node.split('.').map(Number);
   const detail = `${process.versions.node} on ${process.platform} ${process.arch}`;
   const isRecent = major > 20 || (major === 20 && minor >= 19);
-  return isRecent ? { status: 'ok', detail } : { status: 'FAIL', detail, mend: 'install Node 20.19 or later' };
+  return isRecent ? { status: 'ok', detail } : { status: 'FAIL', detail, fix: 'install Node 20.19 or later' };
 }
 
 async function checkModules(): Promise<CheckResult> {
@@ -56,14 +56,14 @@ function checkDataDir(dataDir: string): CheckResult {
     return {
       status: 'warn',
       detail: `${detail}, on a network filesystem`,
-      mend: 'use a local disk, because the store relies on file locks and memory-mapped files',
+      fix: 'use a local disk, because the store relies on file locks and memory-mapped files',
     };
   }
   if (bavail * bsize >= SERVER_DEFAULTS.maxSize) return { status: 'ok', detail };
   return {
     status: 'warn',
     detail,
-    mend: `the cache can grow to ${formatSize(SERVER_DEFAULTS.maxSize)}; free some space, or lower that with --max-size`,
+    fix: `the cache can grow to ${formatSize(SERVER_DEFAULTS.maxSize)}; free some space, or lower that with --max-size`,
   };
 }
 
@@ -76,7 +76,7 @@ function checkOpenFiles(): CheckResult {
   return {
     status: 'warn',
     detail,
-    mend: `raise the hard limit to ${MIN_OPEN_FILES} or more, because each transfer holds a file open`,
+    fix: `raise the hard limit to ${MIN_OPEN_FILES} or more, because each transfer holds a file open`,
   };
 }
 
@@ -95,10 +95,10 @@ async function checkSandbox(): Promise<CheckResult> {
       detail: (await chooseSandbox({ kind: 'bubblewrap', mounts: [], hidden: [] }, directories)).description,
     };
   } catch (error) {
-    const mend = findProgram('bwrap')
+    const fix = findProgram('bwrap')
       ? 'enable user namespaces; in a container, use a seccomp profile that allows them'
       : 'on Linux, install bubblewrap; until then, actions run without a sandbox';
-    return { status: 'warn', detail: errorMessage(error), mend };
+    return { status: 'warn', detail: errorMessage(error), fix };
   } finally {
     rmSync(directory, { recursive: true, force: true });
   }
@@ -111,9 +111,9 @@ async function checkSandbox(): Promise<CheckResult> {
 async function checkSnapshots(): Promise<CheckResult> {
   const missing = (await import('../../../ci/runner/container/requirements.ts')).findMissingRequirements();
   if (!missing) return { status: 'ok', detail: 'the requirements are met; a runner tests snapshots when it starts' };
-  const mend =
+  const fix =
     'on Linux, run as root with runc, CRIU 4.2, libnbd-bin, fuse3 and slirp4netns; until then, runs use recycled workspaces';
-  return { status: 'warn', detail: `a runner cannot take snapshots: ${missing}`, mend };
+  return { status: 'warn', detail: `a runner cannot take snapshots: ${missing}`, fix };
 }
 
 /** Only looks for Bazel on the PATH, because running it could make Bazelisk start a download. */
@@ -123,6 +123,6 @@ function checkBazel(): CheckResult {
   return {
     status: 'warn',
     detail: 'neither bazel nor bazelisk is on the PATH',
-    mend: 'install Bazelisk to run builds on this host; a server or a worker does not need it',
+    fix: 'install Bazelisk to run builds on this host; a server or a worker does not need it',
   };
 }

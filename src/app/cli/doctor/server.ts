@@ -26,10 +26,10 @@ export async function diagnoseServer(flags: ClientFlags): Promise<DoctorFinding[
   return [server, { subject: 'Caller', status: 'ok', detail: `${caller.name}, with the role ${caller.role}` }];
 }
 
-/** Turns a failed call into a result whose `mend` advises the user how to fix the likely cause. */
+/** Turns a failed call into a result with advice on how to fix the likely cause. */
 function diagnoseError(error: unknown): CheckResult {
   const detail = errorMessage(error);
-  const failure = (mend: string): CheckResult => ({ status: 'FAIL', detail, mend });
+  const failure = (fix: string): CheckResult => ({ status: 'FAIL', detail, fix });
   if (hasCode(error, Code.UNAUTHENTICATED)) return failure('set KILN_API_KEY, or pass --auth-token');
   if (hasCode(error, Code.PERMISSION_DENIED)) return failure("ask the server's admin for access");
   if (hasCode(error, Code.INVALID_ARGUMENT)) return failure('check --instance-name');

@@ -1,5 +1,6 @@
 import { isSeq, type Node, visit } from 'yaml';
 import { WORKSPACE_KINDS } from '../../../ci/run-settings.ts';
+import { parseNameValue } from '../../../lib/name-value.ts';
 import { formatExactDuration, formatExactSize, GiB, MINUTE } from '../../../lib/units.ts';
 import {
   durationType,
@@ -24,7 +25,7 @@ import {
 } from '../../../lib/yaml/scalars.ts';
 import type { MappingEntry, YamlSource } from '../../../lib/yaml/source.ts';
 import { MAX_CAPACITY } from '../../../protocol/bots-extensions.ts';
-import { parseImagePattern, parsePlatformProperty } from '../../../protocol/platform.ts';
+import { parseImagePattern } from '../../../protocol/platform.ts';
 import { DEFAULT_WORKER_CACHE_SIZE, MAX_PROCESSES, RUNNER_DEFAULTS, SANDBOX_KINDS, WARM_DEFAULTS } from '../flags.ts';
 import { LIMIT_KEYS, type Limits, parseLimit } from '../limits.ts';
 import { authorizationSection } from './authorization.ts';
@@ -117,7 +118,7 @@ const cleanupType = mappingType({
   },
 });
 
-const propertyType = scalarType('NAME=VALUE', parsePlatformProperty);
+const propertyType = scalarType('NAME=VALUE', parseNameValue);
 
 const workerSection = mappingType({
   fields: {

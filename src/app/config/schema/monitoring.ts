@@ -1,6 +1,6 @@
 import { resolve } from 'node:path';
 import { invalidArgument, KilnError } from '../../../lib/errors.ts';
-import { parseListenAddress, type TcpAddress } from '../../../lib/net/hosts.ts';
+import { type HostAndPort, parseListenAddress } from '../../../lib/net/hosts.ts';
 import { tryOrError } from '../../../lib/results.ts';
 import { dictionaryType, type FieldValues, mappingType, optional, withDefault } from '../../../lib/yaml/collections.ts';
 import { booleanType, enumType, stringType } from '../../../lib/yaml/scalars.ts';
@@ -61,7 +61,7 @@ function toEndpoint({
   throw invalidArgument('monitoring.endpoint-location', 'expected HOST:PORT');
 }
 
-function parseUdpAddress(text: string): TcpAddress | undefined {
+function parseUdpAddress(text: string): HostAndPort | undefined {
   const address = tryOrError(() => parseListenAddress(text));
   return address instanceof KilnError || !('port' in address) || address.port === 0 ? undefined : address;
 }

@@ -4,13 +4,13 @@ import { Acl } from '../../../transport/auth/acl.ts';
 import { ApiKeys, KEYS_SCHEMA } from '../../../transport/auth/api-keys.ts';
 import { type AccessPolicy, type Authorizer, PolicyAuthorizer } from '../../../transport/auth/authorizer.ts';
 import type { ConfigFile } from '../../config/config-file.ts';
-import { openMigratedDatabase, type SqlUser } from './connections.ts';
+import { type DatabaseConfig, openMigratedDatabase } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
 
 type Authorization = NonNullable<ConfigFile['authorization']>;
 
 /** Opens the API keys. `database` is the part of the config that says which database holds them. */
-export function openApiKeys(registry: ComponentRegistry, database: SqlUser): Promise<ApiKeys> {
+export function openApiKeys(registry: ComponentRegistry, database: DatabaseConfig): Promise<ApiKeys> {
   return registry.getOrCreate(
     database,
     'keys',

@@ -23,41 +23,42 @@ import type { ComponentRegistry } from './registry.ts';
 
 /* Opens connections to other servers. The PostgreSQL, Redis and S3 clients are imported only when first used. */
 
-/** SQLAlchemy's `max-overflow: -1` means no limit. Kiln allows this many extra connections instead. */
+/** In BuildGrid's config format, `max-overflow: -1` means no limit. Kiln allows this many extra connections instead. */
 const UNLIMITED_OVERFLOW = 100;
 
 /**
- * A config that uses a database, given by `sql` or by inline keys. With neither, it gets a temporary one. `sqlNotifier`
- * is a separate connection for PostgreSQL's LISTEN.
+ * The config of a component that has a database. It either refers to a connection with `sql`, or has the connection's
+ * keys itself, such as `connection-string`. With neither, it gets a temporary database. `sqlNotifier` is a separate
+ * connection for PostgreSQL's LISTEN.
  */
-export type SqlUser = Partial<ComponentConfig> &
+export type DatabaseConfig = Partial<ComponentConfig> &
   Partial<SqlSettings> & { sql?: ComponentConfig<'SQL connection'>; sqlNotifier?: ComponentConfig<'SQL connection'> };
 
 /** Opens a database, and migrates the tables of `schema`. With `automigrate: no`, it throws if they are out of date. */
 export async function openMigratedDatabase<Tables>(
   registry: ComponentRegistry,
-  user: SqlUser,
+  config: DatabaseConfig,
   schema: DatabaseSchema,
 ): Promise<Database<Tables>> {
   const automigrate =
-    registry.context.alwaysMigrate || (user.automigrate !== false && getSqlSettings(user).automigrate !== false);
-  const database = await openComponentDatabase(registry, user);
-  // The registry runs the callback once for each pair of its first two arguments. `part` is the schema's name.
+    registry.context.alwaysMigrate || (config.automigrate !== false && getSqlSettings(config).automigrate !== false);
+  const database = await openComponentDatabase(registry, config);
+  // Each schema is migrated only once in each database, however many components use it.
   return registry.getOrCreate(database, schema.part, () => migrate<Tables>(database, schema, { automigrate }));
 }
 
 /** Opens a database without migrating it. Configs with the same URL share a pool, with the first one's settings. */
-export function openComponentDatabase(registry: ComponentRegistry, user: SqlUser): Promise<Database> {
+export function openComponentDatabase(registry: ComponentRegistry, config: DatabaseConfig): Promise<Database> {
   const { teardown, telemetry } = registry.context;
-  const settings = getSqlSettings(user);
+  const settings = getSqlSettings(config);
   const url = settings.connectionString;
-  const hasSeveralProcesses = registry.context.sharing !== undefined;
+  const hasSeveralProcesses = registry.context.multiProcess !== undefined;
   if (hasSeveralProcesses && !parseSqlitePath(url ?? '') && !url?.startsWith('postgresql:'))
     throw invalidArgument(
       '--processes',
       'several processes cannot share a temporary database; give each component that has a database a connection-string',
     );
-  const notifier = user.sqlNotifier && deref(user.sqlNotifier);
+  const notifier = config.sqlNotifier && deref(config.sqlNotifier);
   // A temporary database has no URL, so only the users of the same settings object share it.
   return registry.getOrCreate(url ?? settings, `database ${notifier?.connectionString}`, async () => {
     if (url?.startsWith('postgresql:')) {
@@ -85,9 +86,9 @@ export function openComponentDatabase(registry: ComponentRegistry, user: SqlUser
 /** Configs with the same settings share one connection. */
 export function openRedisConnection(
   registry: ComponentRegistry,
-  user: Partial<RedisSettings> & { redis?: ComponentConfig<'Redis connection'> },
+  config: Partial<RedisSettings> & { redis?: ComponentConfig<'Redis connection'> },
 ): Promise<RedisConnection> {
-  const { host, port, password, db, retries } = user.redis ? deref(user.redis) : (user as RedisSettings);
+  const { host, port, password, db, retries } = config.redis ? deref(config.redis) : (config as RedisSettings);
   const options = { host, port, password, db, retries };
   return registry.getOrCreate(JSON.stringify(options), 'redis', async () => {
     const { RedisConnection } = await import('../../../lib/db/redis.ts');
@@ -97,7 +98,8 @@ export function openRedisConnection(
 
 export async function openS3Buckets({ context }: ComponentRegistry, settings: S3Settings): Promise<S3Buckets> {
   const { S3Buckets } = await import('../../../cache/storage/backends/s3-buckets.ts');
-  // Despite their names, these settings and `tokenRefreshSeconds` have already been converted to milliseconds.
+  // The config parser has converted both keys to milliseconds. Each asks for a timeout of at least its value, and the
+  // S3 client has one timeout for reads and writes, so the larger value satisfies both.
   const timeoutMs = Math.max(settings.readTimeoutMinSeconds, settings.writeTimeoutMinSeconds);
   return context.teardown.use(new S3Buckets({ ...settings, timeoutMs }));
 }
@@ -142,8 +144,8 @@ function toClientCredentials({ url, credentials }: RemoteSettings): ClientCreden
   return { ...token, serverCert, clientKey, clientCert };
 }
 
-function getSqlSettings(user: SqlUser): Partial<SqlSettings> {
-  return user.sql ? deref(user.sql) : user;
+function getSqlSettings(config: DatabaseConfig): Partial<SqlSettings> {
+  return config.sql ? deref(config.sql) : config;
 }
 
 /** Adds `connect-args` to a URL. `uselibpqcompat` gives `sslmode` the meaning that it has in libpq and BuildGrid. */

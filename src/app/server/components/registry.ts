@@ -1,4 +1,4 @@
-import type { StoreSharing } from '../../../cache/storage/embedded/embedded-store.ts';
+import type { MultiProcessOptions } from '../../../cache/storage/embedded/embedded-store.ts';
 import type { Teardown } from '../../../lib/async/teardown.ts';
 import type { Clock } from '../../../lib/clock.ts';
 import type { Telemetry } from '../../../lib/telemetry/telemetry.ts';
@@ -22,7 +22,7 @@ export interface ServerContext {
   /** The `builds` section, if builds are on. Its database holds the purges: rules that hide poisoned cache results. */
   readonly builds?: BuildsConfig;
   /** With `--processes`, this says which process this is, and where the processes' sockets are. */
-  readonly sharing?: StoreSharing;
+  readonly multiProcess?: MultiProcessOptions;
   /** With `--processes`, these are gRPC channels to each of the server's other processes. */
   readonly siblings?: readonly Channel[];
   /** Migrates databases even where the config says `automigrate: no`, as `kiln migrate` does. */

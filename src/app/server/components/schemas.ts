@@ -9,7 +9,7 @@ import type { ComponentConfig } from '../../../lib/yaml/components.ts';
 import { KEYS_SCHEMA } from '../../../transport/auth/api-keys.ts';
 import type { ConfigFile } from '../../config/config-file.ts';
 import type { BuildsConfig } from '../../config/server-config.ts';
-import { openComponentDatabase, type SqlUser } from './connections.ts';
+import { type DatabaseConfig, openComponentDatabase } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
 
 /** A component or section of a config that keeps tables in a database. */
@@ -17,7 +17,7 @@ export interface TableOwner {
   /** The name that messages use for it. */
   readonly name: string;
   /** The part of the config that names the database. */
-  readonly user: SqlUser;
+  readonly config: DatabaseConfig;
   readonly schema: DatabaseSchema;
 }
 
@@ -42,16 +42,20 @@ export function listTableOwners(
   // Builds that name no database get a temporary one, which has no earlier tables to check or migrate.
   const storedBuilds = builds?.sql || builds?.connectionString ? builds : undefined;
   const candidates: Partial<TableOwner>[] = [
-    ...components.map((component) => ({ name: `!${component.tag}`, user: component, schema: SCHEMAS[component.tag] })),
-    { name: 'API keys', user: authorization?.apiKeys, schema: KEYS_SCHEMA },
-    { name: 'builds', user: storedBuilds, schema: BUILDS_SCHEMA },
-    { name: 'workflows', user: storedBuilds, schema: WORKFLOWS_SCHEMA },
+    ...components.map((component) => ({
+      name: `!${component.tag}`,
+      config: component,
+      schema: SCHEMAS[component.tag],
+    })),
+    { name: 'API keys', config: authorization?.apiKeys, schema: KEYS_SCHEMA },
+    { name: 'builds', config: storedBuilds, schema: BUILDS_SCHEMA },
+    { name: 'workflows', config: storedBuilds, schema: WORKFLOWS_SCHEMA },
   ];
-  return candidates.filter((owner): owner is TableOwner => Boolean(owner.user && owner.schema));
+  return candidates.filter((owner): owner is TableOwner => Boolean(owner.config && owner.schema));
 }
 
 /** Throws if a newer Kiln wrote any of the tables. Call it before opening any component, since those start writing. */
 export async function assertNoNewerTables(registry: ComponentRegistry, owners: readonly TableOwner[]): Promise<void> {
-  for (const { user, schema } of owners)
-    await assertSchemaNotNewer(await openComponentDatabase(registry, user), schema);
+  for (const { config, schema } of owners)
+    await assertSchemaNotNewer(await openComponentDatabase(registry, config), schema);
 }

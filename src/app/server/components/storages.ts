@@ -47,11 +47,10 @@ export function openSharedEmbeddedStore(
   registry: ComponentRegistry,
   { path, maxSize }: { path: string; maxSize: number },
 ): Promise<EmbeddedStore> {
-  // `sharing` is set with `--processes`, and says how the server's processes reach each other to share the store.
-  const { limits, clock, teardown, telemetry, sharing } = registry.context;
+  const { limits, clock, teardown, telemetry, multiProcess } = registry.context;
   return registry.getOrCreate(path, 'embedded', async () =>
     teardown.use(
-      await openEmbeddedStore({ path, maxSize, retentionMs: limits.cacheRetention, clock, telemetry, sharing }),
+      await openEmbeddedStore({ path, maxSize, retentionMs: limits.cacheRetention, clock, telemetry, multiProcess }),
     ),
   );
 }

@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import type { StoreSharing } from '../../../cache/storage/embedded/embedded-store.ts';
+import type { MultiProcessOptions } from '../../../cache/storage/embedded/embedded-store.ts';
 import type { MetricSamples } from '../../../lib/telemetry/metrics.ts';
 import { Channel } from '../../../transport/grpc/channel.ts';
 import type { ConfigSource } from '../../config/server-config.ts';
@@ -12,7 +12,7 @@ import type { ConfigSource } from '../../config/server-config.ts';
  */
 
 /** One process's view of the cluster. The primary's `processIndex` is 0. */
-export interface ProcessCluster extends StoreSharing {
+export interface ProcessCluster extends MultiProcessOptions {
   /** The number of processes, including the primary. */
   readonly count: number;
   /** The credential that the server's own processes and built-in workers present. */

@@ -73,16 +73,15 @@ export function createBazelCacheRoutes(caches: InstanceLookup<HttpCacheDeps>, me
     await exchange.sendEmptyOk();
   };
 
-  // `forResults` is the access rule for paths under `ac/`, and `forBlobs` the one for `cas/`.
   const route = (
     method: HttpRoute['method'],
     handle: typeof get,
-    forResults: AccessRule,
-    forBlobs: AccessRule,
+    actionCacheRule: AccessRule,
+    casRule: AccessRule,
   ): HttpRoute => ({
     method,
     path: '/cache/*',
-    getRule: (rest) => (PATH.exec(rest)?.[2] === 'ac' ? forResults : forBlobs),
+    getRule: (rest) => (PATH.exec(rest)?.[2] === 'ac' ? actionCacheRule : casRule),
     getInstance: (rest) => parseCachePath(rest).instance,
     handle: (exchange) => handle(exchange, parseCachePath(exchange.pathParam)),
   });

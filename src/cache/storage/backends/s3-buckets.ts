@@ -29,7 +29,7 @@ export class S3Buckets implements Disposable {
 
   constructor({ endpoint, region, accessKey, secretKey, bucket, timeoutMs }: S3Options) {
     this.#template = bucket;
-    // package.json pins an SDK version that runs on Node 20, so the SDK's warning about later versions does not apply.
+    // The SDK warns that its future releases will drop Node 20. package.json pins a release that still runs on it.
     process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= 'true';
     this.client = new S3Client({
       endpoint,

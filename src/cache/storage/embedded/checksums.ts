@@ -3,8 +3,9 @@ import { hasErrno } from '../../../lib/errors.ts';
 import { KiB } from '../../../lib/units.ts';
 
 /**
- * A value's file has a checksum for each block of this size, so that a range can be verified without hashing the whole
- * file. The blob's hash was verified when it was uploaded.
+ * A large value is kept in a file, with a checksum for each block of this size, so that a read of a range can be
+ * verified without reading the whole file. The checksums only have to detect damage on disk, because the store verifies
+ * a blob against its digest when it is uploaded.
  */
 export const CHECKSUM_BLOCK_SIZE = 256 * KiB;
 export const CHECKSUM_SIZE = 4;

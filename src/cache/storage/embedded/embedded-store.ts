@@ -23,7 +23,7 @@ import { ValueStore } from './value-store.ts';
 import { ZstdCopies } from './zstd-copies.ts';
 
 /** Describes this process's role when several processes of one server share a store. */
-export interface StoreSharing {
+export interface MultiProcessOptions {
   /** Process 0 is the primary. It owns the store, and must open it before the others. */
   readonly processIndex: number;
   /** A private directory for the Unix sockets through which the processes communicate. */
@@ -31,7 +31,7 @@ export interface StoreSharing {
 }
 
 export interface EmbeddedStoreOptions extends StoreEngineOptions {
-  readonly sharing?: StoreSharing;
+  readonly multiProcess?: MultiProcessOptions;
 }
 
 /**
@@ -90,9 +90,9 @@ export async function openEmbeddedStore(options: EmbeddedStoreOptions): Promise<
 
 /** The primary process opens the engine, and serves it on a socket if the store is shared. The others connect to it. */
 async function openOrConnectEngine(options: EmbeddedStoreOptions, teardown: Teardown): Promise<StoreEngine> {
-  const { path, maxSize, telemetry, sharing } = options;
-  const socketPath = sharing && join(sharing.socketDir, `store-${hash('sha256', path).slice(0, 8)}`);
-  if (socketPath && sharing.processIndex > 0) return teardown.use(await RemoteEngine.connect(socketPath));
+  const { path, maxSize, telemetry, multiProcess } = options;
+  const socketPath = multiProcess && join(multiProcess.socketDir, `store-${hash('sha256', path).slice(0, 8)}`);
+  if (socketPath && multiProcess.processIndex > 0) return teardown.use(await RemoteEngine.connect(socketPath));
   teardown.use(await lockAndUpgradeStore(path, { capacity: maxSize, log: telemetry.log }));
   const { engine } = teardown.use(await openStoreEngine(options));
   if (socketPath) teardown.use(await serveEngine(engine, socketPath));

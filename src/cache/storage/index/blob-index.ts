@@ -64,8 +64,8 @@ export interface BlobIndex {
   tombstone(digests: readonly Digest[], before: number): Promise<Digest[]>;
 
   /**
-   * Takes over up to `limit` entries that crashed cleaners and uploads left, gives them new tombstones, and returns
-   * them.
+   * Finds up to `limit` abandoned entries, gives them new tombstones, and returns them. An entry is abandoned if its
+   * upload or its deletion began long ago and never finished, as when the process crashed.
    */
   tombstoneAbandoned(limit: number): Promise<Digest[]>;
 

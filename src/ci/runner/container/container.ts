@@ -75,10 +75,10 @@ export class RunContainer implements AsyncDisposable {
    * through which the container reaches the Kiln server.
    */
   async attach({ isBlank, relay }: { isBlank: boolean; relay: ServerRelay }): Promise<void> {
-    const network = openContainerNetwork(this.#bundleDir, this.#config.settings.hasNetwork, relay).then((relaying) =>
-      this.#teardown.use(relaying),
+    const networkReady = openContainerNetwork(this.#bundleDir, this.#config.settings.hasNetwork, relay).then(
+      (network) => this.#teardown.use(network),
     );
-    await awaitAll([network, this.#mountDisk(isBlank)]);
+    await awaitAll([networkReady, this.#mountDisk(isBlank)]);
   }
 
   start(): Promise<void> {
@@ -99,7 +99,8 @@ export class RunContainer implements AsyncDisposable {
   /** Unmounts the disk and flushes it, so that `disk` holds every write. */
   async unmount(): Promise<void> {
     await this.#run('umount', this.#path('rootfs'));
-    // umount does not flush while another mount namespace has a copy of the mount, as any starting container does.
+    // umount does not flush while another mount namespace has a copy of the mount. Another container that is starting
+    // has one, because its new namespace begins with a copy of all of the host's mounts.
     await this.#run('sync', '--file-system', this.#path('disk'));
     await this.#run('umount', this.#path('disk'));
     // This syncs nbdfuse's file, which passes the last writes on to this process.
@@ -156,6 +157,7 @@ export class RunContainer implements AsyncDisposable {
     };
     await waitForHelper(fuse, waitForPidFile());
     if (isBlank) await this.#run('mkfs.ext4', ...MKFS_FLAGS, file);
+    // `noinit_itable` stops the kernel from zeroing unused inode tables in the background, which would write to the disk.
     await this.#run('mount', '-t', 'ext4', '-o', 'loop,noatime,noinit_itable,nodev', file, disk);
     // `upper` and `work` are the overlay's. `workspace` and `tmp` become the container's home and /tmp.
     if (isBlank) await this.#run('sh', '-c', 'cd "$0" && mkdir -m 755 upper work workspace && mkdir -m 1777 tmp', disk);
@@ -164,6 +166,7 @@ export class RunContainer implements AsyncDisposable {
       `lowerdir=${escapeOption(this.#config.root.path)}`,
       `upperdir=${escapeOption(disk)}/upper`,
       `workdir=${escapeOption(disk)}/work`,
+      // With its inode index on, overlayfs refuses an upper directory that was used with another copy of the lower one.
       'index=off',
     ].join(',');
     await this.#run('mount', '-t', 'overlay', '-o', overlayOptions, 'overlay', this.#path('rootfs'));

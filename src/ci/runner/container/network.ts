@@ -54,7 +54,7 @@ export async function openContainerNetwork(
     [...nodeInNamespace, '-e', SEND_LISTENERS_SCRIPT, ...ports],
     'ipc',
   );
-  const relaying = new Promise<void>((resolve) => {
+  const listenersReceived = new Promise<void>((resolve) => {
     let pending = ports.length;
     listenerSender.on('message', (_, listener) => {
       teardown.use(relay.serve(listener as Server));
@@ -62,7 +62,7 @@ export async function openContainerNetwork(
     });
   });
   await awaitAll([
-    waitForHelper(listenerSender, relaying),
+    waitForHelper(listenerSender, listenersReceived),
     ...(hasExternalNetwork ? [startSlirp(bundleDir, namespace)] : []),
   ]);
   // `move` hands the clean-up to the caller, so `await using` above performs it only after a failure.

@@ -28,8 +28,8 @@ describe('as an ActionCache', () => actionCacheContract(async () => (await openS
 
 async function openInTwoProcesses(maxSize) {
   const socketDir = tempDir();
-  const primary = await openStore({ maxSize, sharing: { processIndex: 0, socketDir } });
-  return { primary, secondary: await openStore({ ...primary, sharing: { processIndex: 1, socketDir } }) };
+  const primary = await openStore({ maxSize, multiProcess: { processIndex: 0, socketDir } });
+  return { primary, secondary: await openStore({ ...primary, multiProcess: { processIndex: 1, socketDir } }) };
 }
 
 describe('in a secondary process', () => {

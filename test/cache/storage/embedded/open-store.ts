@@ -8,10 +8,15 @@ import { ManualClock } from '../../../support/clock.ts';
 import { tempDir, thisTest } from '../../../support/scope.ts';
 import { recordingLog } from '../../../support/server.ts';
 
-export async function openStore({ path = tempDir(), maxSize = 16 * MiB, clock = new ManualClock(), sharing } = {}) {
+export async function openStore({
+  path = tempDir(),
+  maxSize = 16 * MiB,
+  clock = new ManualClock(),
+  multiProcess,
+} = {}) {
   const { log, logged } = recordingLog();
   const telemetry = createTelemetry(log);
-  const store = await openEmbeddedStore({ path, maxSize, retentionMs: 3 * HOUR, clock, telemetry, sharing });
+  const store = await openEmbeddedStore({ path, maxSize, retentionMs: 3 * HOUR, clock, telemetry, multiProcess });
   const close = () => store[Symbol.asyncDispose]();
   thisTest.defer(close);
   const metric = async (name) => Number((await telemetry.metrics.render()).split(`\n${name} `)[1].split('\n')[0]);

@@ -15,8 +15,9 @@ const TICKS_PER_CAPACITY = 512;
 const TICKS_PER_RETENTION = 100;
 
 /**
- * A coarse clock for access times, so that a hot value's time is rewritten at most once a tick. It ticks after at most
- * a minute, or sooner once 1/512 of the store has been written. It never goes backwards, even if the system clock does.
+ * A coarse clock for access times, so that a hot value's time is rewritten at most once a tick. It ticks after a minute
+ * or 1/100 of the retention time, whichever is shorter, or sooner once 1/512 of the store has been written. That keeps
+ * a tick small beside the time that a value stays in the store. It never goes backwards, even if the system clock does.
  */
 export class AccessClock {
   readonly #clock: Clock;

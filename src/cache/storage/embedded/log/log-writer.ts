@@ -10,7 +10,7 @@ import type { LogSegment, LogSegments } from './segments.ts';
 /** A request to append a record. Exactly one of its callbacks is called, and none of them may throw. */
 export interface AppendRequest {
   readonly record: LogRecord;
-  /** The disk space that the record takes, including its value's file. */
+  /** The disk space that the record takes. A large value is kept in a separate file, which is counted too. */
   readonly footprint: number;
   /** Called once the record is on disk, and before any later write begins. */
   onWritten(position: LogPosition): void;
@@ -18,8 +18,8 @@ export interface AppendRequest {
 }
 
 /**
- * An append that is valid only while the key's index entry is unchanged. It is either the copy that eviction makes of a
- * value that it keeps, or a tombstone.
+ * An append that is valid only while the key's index entry is unchanged. It is either a tombstone or a copy. Eviction
+ * frees space by deleting the oldest segment, so it first copies the values that it keeps to the end of the log.
  */
 export interface ConditionalAppendRequest extends AppendRequest {
   /** Called just before the write. If it returns false, the record is skipped. */
@@ -67,7 +67,10 @@ export class LogWriter implements AsyncDisposable {
     return this.#position;
   }
 
-  /** The estimated cost of replaying, at the next startup, every record that this writer has written. */
+  /**
+   * The estimated time to replay, at the next startup, every record that this writer has written. The unit is the time
+   * to read one byte of the log.
+   */
   get replayCost(): number {
     return this.#replayCost;
   }

@@ -70,8 +70,9 @@ export class LogSegments implements Iterable<LogSegment> {
   }
 
   /**
-   * Ensures that new segments get ids above `id`, even if that segment is missing. Recovery passes the segment from
-   * which the index's checkpoint says to replay, because records in an earlier one would never be replayed.
+   * Ensures that new segments get ids above `id`, even if that segment is missing. At startup, the log is replayed from
+   * the last segment that the index saved as its checkpoint, and recovery calls this with that segment's id. A new
+   * segment with a lower id would not be replayed after a crash, so its records would be lost.
    */
   skipPast(id: number): void {
     this.#lastId = Math.max(this.#lastId, id);

@@ -9,7 +9,7 @@ import type { RequestTable } from './table.ts';
 /**
  * Summarizes all of one build's requests about one action. It is stored as JSON, so its field names must not change.
  */
-export interface ActionUse extends ActionRef {
+export interface ActionSummary extends ActionRef {
   readonly build: string;
   /** The path of the result's first output, or empty if the build saw no result. */
   output: string;
@@ -29,19 +29,19 @@ export interface ActionUse extends ActionRef {
 const ROWS_PER_STEP = 1024;
 
 /** Groups a build's requests by action, and returns the actions by start time. `isWanted` filters the requests. */
-export async function collectActionUses(
+export async function collectActionSummaries(
   build: string,
   table: RequestTable,
   isWanted: (row: number) => boolean = () => true,
-): Promise<ActionUse[]> {
-  const uses = new Map<string, ActionUse>();
+): Promise<ActionSummary[]> {
+  const summaries = new Map<string, ActionSummary>();
   const { kind, code } = table.columns;
   const addRow = (row: number): void => {
     if (!isWanted(row)) return;
     // In these two columns, the number is the id of a text, so equal texts have equal numbers.
     const key = `${table.getNumber('instance', row)} ${table.getNumber('hash', row)}`;
     const start = table.getNumber('start', row);
-    const use = uses.get(key) ?? {
+    const summary = summaries.get(key) ?? {
       build,
       target: table.getText('target', row),
       mnemonic: table.getText('mnemonic', row),
@@ -54,7 +54,7 @@ export async function collectActionUses(
       looked: false,
       outputs: '',
     };
-    uses.set(key, applyRequest(use, table, row));
+    summaries.set(key, applyRequest(summary, table, row));
   };
   const scanRows = (start: number, end: number): void => {
     for (let row = start; row < end; row++) {
@@ -64,36 +64,36 @@ export async function collectActionUses(
     }
   };
   await forEachRangeYielding(table.length, scanRows, ROWS_PER_STEP);
-  return [...uses.values()].sort((a, b) => a.start - b.start);
+  return [...summaries.values()].sort((a, b) => a.start - b.start);
 }
 
-/** Like `collectActionUses`, but skips the requests that were cache hits. */
-export function collectMisses(build: string, table: RequestTable): Promise<ActionUse[]> {
+/** Like `collectActionSummaries`, but skips the requests that were cache hits. */
+export function collectMisses(build: string, table: RequestTable): Promise<ActionSummary[]> {
   const { kind, code } = table.columns;
-  return collectActionUses(build, table, (row) => kind[row] !== Kind.READ_RESULT || code[row] !== Code.OK);
+  return collectActionSummaries(build, table, (row) => kind[row] !== Kind.READ_RESULT || code[row] !== Code.OK);
 }
 
 export function toActionRef({ target, mnemonic, instance, action, output }: ActionRef): ActionRef {
   return { target, mnemonic, instance, action, output };
 }
 
-function applyRequest(use: ActionUse, table: RequestTable, row: number): ActionUse {
+function applyRequest(summary: ActionSummary, table: RequestTable, row: number): ActionSummary {
   const kind = table.getNumber('kind', row);
   const flags = table.getNumber('flags', row);
   const isOk = table.getNumber('code', row) === Code.OK;
   const start = table.getNumber('start', row);
-  use.start = Math.min(use.start, start);
-  use.end = Math.max(use.end, start + table.getNumber('duration', row));
-  use.output ||= table.getText('name', row);
+  summary.start = Math.min(summary.start, start);
+  summary.end = Math.max(summary.end, start + table.getNumber('duration', row));
+  summary.output ||= table.getText('name', row);
   // An Execute call also looks in the cache, unless it has `skip_cache_lookup`, which `FORCED` records.
-  use.looked ||= kind === Kind.READ_RESULT || (kind === Kind.EXECUTE && !(flags & RequestFlag.FORCED));
-  if (flags & RequestFlag.OUTPUTS_EVICTED) use.withheld = 'outputs-evicted';
-  if (flags & RequestFlag.PURGED) use.withheld = 'purged';
+  summary.looked ||= kind === Kind.READ_RESULT || (kind === Kind.EXECUTE && !(flags & RequestFlag.FORCED));
+  if (flags & RequestFlag.OUTPUTS_EVICTED) summary.withheld = 'outputs-evicted';
+  if (flags & RequestFlag.PURGED) summary.withheld = 'purged';
   // A call that the client cancelled leaves the outcome as it was.
-  if (table.getNumber('code', row) === Code.CANCELLED) return use;
+  if (table.getNumber('code', row) === Code.CANCELLED) return summary;
   if (kind !== Kind.READ_RESULT) {
-    use.outcome = isOk && !(flags & RequestFlag.FAILED) ? 'ran' : 'failed';
-    use.outputs = table.getText('outputs', row);
-  } else if (isOk && use.outcome === 'missed') use.outcome = 'hit';
-  return use;
+    summary.outcome = isOk && !(flags & RequestFlag.FAILED) ? 'ran' : 'failed';
+    summary.outputs = table.getText('outputs', row);
+  } else if (isOk && summary.outcome === 'missed') summary.outcome = 'hit';
+  return summary;
 }
