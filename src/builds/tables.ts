@@ -216,7 +216,7 @@ const createTables: Migration = async (query, dialect) => {
   }
 };
 
-export const BUILDS_SCHEMA: DatabaseSchema = { part: 'builds', migrations: [createTables] };
+export const BUILDS_SCHEMA: DatabaseSchema = { name: 'builds', migrations: [createTables] };
 
 /** Truncates a client's text to `length`, and removes NUL characters, which PostgreSQL rejects. */
 export function toStorableText(text: string, length = 512): string {

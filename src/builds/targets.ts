@@ -7,8 +7,8 @@ import { type BuildsTransaction, SQL_BATCH_LIMITS, type TargetRow, toStorableTex
 import type { BuildDetail, FileRef, ResultPage, TargetDetail, TargetStatus, TargetView, TestRun } from './views.ts';
 
 /**
- * The order is part of the stored format. If events give a target two statuses, the earlier one here wins. Targets are
- * also listed in this order.
+ * The order is part of the stored format. If events give a target two statuses, it gets the one that is listed first
+ * here. Targets are also listed in this order.
  */
 const TARGET_STATUSES: readonly TargetStatus[] = [
   'failed',

@@ -245,7 +245,7 @@ export interface RootCause extends ActionRef {
   readonly summary: string;
   /** Caveats for the reader, such as what could not be determined. */
   readonly notes: string[];
-  /** False if this miss may itself be downstream of an earlier one. */
+  /** False if this miss may itself be downstream of an earlier miss. */
   readonly certain: boolean;
   readonly comparedWith?: { readonly build: string; readonly action: string };
   readonly differences: ActionDifference[];

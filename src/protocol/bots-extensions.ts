@@ -20,7 +20,7 @@ export const MEMORY_CONFIG = 'kiln.memory-bytes';
 
 /**
  * A bot that sets this config long-polls `UpdateBotSession` even while it runs leases, so new work and cancellations
- * reach it at once. To report a change, it sends a second update, which makes the server answer the first.
+ * reach it immediately. To report a change, it sends a second update, which makes the server answer the first.
  */
 export const LONG_POLL_CONFIG = 'kiln.hold-updates';
 

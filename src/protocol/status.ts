@@ -17,7 +17,7 @@ export function errorToStatus({ code, message, details }: KilnError): Status {
 
 /**
  * Listing at most this many blobs keeps the error within a client's 4 MiB message limit. A partial list is enough,
- * because a client that is told of one missing blob uploads all that are missing.
+ * because a client that is told of one missing blob uploads every missing blob.
  */
 const MAX_VIOLATIONS = 10_000;
 

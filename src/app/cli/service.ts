@@ -15,12 +15,11 @@ interface ServiceOptions extends Pick<WorkerSettings, 'remote' | 'slots'> {
  * After the first signal it takes no new jobs. The second interrupts its running jobs, which the server then requeues.
  */
 export async function workUntilStopped(
-  { name, description, joined, done, drain, interrupt }: Worker,
+  { name, description: isolation, joined, done, drain, interrupt }: Worker,
   { kind, remote, slots, json, stop, log }: ServiceOptions,
 ): Promise<void> {
-  // `description` says how the worker or runner isolates what it runs.
-  const startupJson = { name, remote, slots, [kind === 'Worker' ? 'sandbox' : 'workspaces']: description };
-  const startupText = `${kind} ${name} has joined ${remote} with ${slots} slots; ${description}.`;
+  const startupJson = { name, remote, slots, [kind === 'Worker' ? 'sandbox' : 'workspaces']: isolation };
+  const startupText = `${kind} ${name} has joined ${remote} with ${slots} slots; ${isolation}.`;
   void joined.then(() => print(json ? JSON.stringify(startupJson) : startupText));
   void stop.first.then(() => {
     log.info('stopping after the running actions finish; send a second signal to requeue them and stop now');

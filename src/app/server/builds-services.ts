@@ -47,9 +47,9 @@ export interface ServiceSet {
 }
 
 /**
- * Creates all that the config's `builds` section turns on: the build event services, CI runs, workflows (CI runs that a
- * repository's events trigger) and the web UI. The cache's services report their requests to the returned observer,
- * which records them with each build.
+ * Creates the services that the config's `builds` section turns on: the build event services, CI runs, workflows (CI
+ * runs that a repository's events trigger) and the web UI. The cache's services report their requests to the returned
+ * observer, which records them with each build.
  */
 export async function createBuildsServices(
   registry: ComponentRegistry,

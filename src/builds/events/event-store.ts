@@ -87,8 +87,8 @@ export function storeEvents(
 }
 
 /**
- * Records when these builds' event streams were last open. A time of 0 marks the builds as disconnected at once. The
- * commit does not wait for the disk, because the time only decides whether a build shows as running.
+ * Records when these builds' event streams were last open. A time of 0 marks the builds as disconnected immediately.
+ * The commit does not wait for the disk, because the time only decides whether a build shows as running.
  */
 export async function setLastSeen({ db }: BuildsDeps, builds: Iterable<string>, lastSeenAt: number): Promise<void> {
   for (const ids of splitIntoBatches(builds, SQL_BATCH_LIMITS)) {

@@ -34,7 +34,7 @@ const MAX_INLINE_REDACTION_SIZE = 2 * MiB;
  * The timeout is long because a build sends no events during one long action. gRPC pings detect a dead client sooner.
  */
 const STALL_TIMEOUT = DAY;
-/** A build whose last-seen time is set to this shows as disconnected at once. */
+/** A build whose last-seen time is set to this shows as disconnected immediately. */
 const DISCONNECTED = 0;
 
 /** Creates the Build Event Service. An event is acknowledged only after it is redacted and durably stored. */

@@ -33,7 +33,7 @@ export const KEPT_VARIABLES = {
 };
 const KEPT_VARIABLE_NAMES = new Set(Object.values(KEPT_VARIABLES).flat());
 
-// Logs can be long and hostile, so a pattern below must not scan far ahead and then fail. Bound any repetition that can.
+// To keep redaction fast on a long log, no pattern below may scan an unbounded length of text and then fail to match.
 
 /** These secrets are recognized by their format: credentials in URLs, bearer tokens, and Kiln's and GitHub's keys. */
 const SECRET_PATTERNS: [RegExp, string][] = [

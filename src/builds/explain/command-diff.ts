@@ -75,11 +75,11 @@ function diffArguments(before: readonly string[], after: readonly string[]): Act
   });
 }
 
-/** Returns the indexes of the arguments in `own` that `other` lacks. A repeated argument is matched once per copy. */
-function findUnmatchedIndexes(own: readonly string[], other: readonly string[]): number[] {
+/** Returns the indexes of the arguments in `args` that `other` lacks. A repeated argument is matched once per copy. */
+function findUnmatchedIndexes(args: readonly string[], other: readonly string[]): number[] {
   const unmatchedCounts = new Map<string, number>();
   for (const argument of other) unmatchedCounts.set(argument, (unmatchedCounts.get(argument) ?? 0) + 1);
-  return [...own.entries()].flatMap(([position, argument]) => {
+  return [...args.entries()].flatMap(([position, argument]) => {
     const left = unmatchedCounts.get(argument) ?? 0;
     unmatchedCounts.set(argument, left - 1);
     return left > 0 ? [] : position;

@@ -16,7 +16,7 @@ interface RootMiss {
   readonly startOrder: number;
   /** The changed inputs that no other miss accounts for. */
   readonly ownInputs: readonly ActionDifference[];
-  /** False if the miss may itself be downstream of an earlier one. */
+  /** False if the miss may itself be downstream of an earlier miss. */
   readonly certain: boolean;
   /** The first few downstream actions. */
   readonly followers: ActionRef[];
@@ -49,7 +49,8 @@ class Lineage {
 
   add({ outputs, actionSummary }: ClassifiedMiss, root: RootMiss): void {
     for (const path of outputs) this.#roots.set(`path ${path}`, root).set(`runfile ${toRunfilesPath(path)}`, root);
-    // `actionSummary.outputs` lists the paths and hashes of what the action produced. A directory's path ends in a slash.
+    // `actionSummary.outputs` lists the paths and hashes of what the action produced. A directory's path ends in a
+    // slash.
     for (const [path, hash] of parseFileLines(actionSummary.outputs)) {
       if (path.endsWith('/')) this.#roots.set(`runfiles ${toRunfilesPath(path.slice(0, -1))}`, root);
       this.#byHash.set(hash, { root, name: posix.basename(path) });

@@ -84,7 +84,8 @@ export class RequestLogs {
 
   /**
    * Replaces a build's compacted log and journal with one new log. First it passes all of the requests to `indexTable`,
-   * which returns the bytes that it stored. If two replicas compact a build at once, the later one discards its log.
+   * which returns the bytes that it stored. If two replicas compact a build at the same time, the second to finish
+   * discards its log.
    */
   async compact(build: Build, indexTable: (table: RequestTable) => Promise<number>): Promise<void> {
     const { db, journal } = this.#deps;

@@ -36,6 +36,7 @@ const BATCH_LIMITS = { maxCount: 500, maxBytes: 2 * MiB, getSize: ({ data }: Blo
  */
 export async function unpackArchive(archive: SpooledBlob, options: UnpackArchiveOptions): Promise<Digest> {
   const { blobs, limits, maxSize, directory, signal } = options;
+  // The unpacked files are hashed with the archive's digest function.
   const { fn } = archive.digest;
   const tree = new TreeBuilder(limits);
   const writer = new BatchingWriter(options);

@@ -37,7 +37,7 @@ const NEWLINE = 10;
 
 /**
  * Collects a run's output and masks the secrets in it. stdout and stderr each go to a file and to a live log stream.
- * Both also go, interleaved, to the console log on the run's page. Disposal sends what is left.
+ * The two streams also go, interleaved, to the console log on the run's page. Disposal sends what is left.
  */
 export class RunOutput implements AsyncDisposable {
   readonly paths: Record<OutputStreamName, string>;

@@ -28,7 +28,10 @@ import { startRun } from './start-run.ts';
 
 const MAX_BODY_SIZE = 16 * MiB;
 
-/** Serves BuildBuddy's API over gRPC, and as JSON at `/api/v1/METHOD`. Both use the access rules from `getRule`. */
+/**
+ * Serves BuildBuddy's API over gRPC, and as JSON at `/api/v1/METHOD`. The two forms share the access rules from
+ * `getRule`.
+ */
 export function createPublicApi(
   deps: RunsDeps,
   getRule: (method: DescMethodUnary) => AccessRule | undefined,

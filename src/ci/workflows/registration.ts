@@ -67,7 +67,7 @@ export async function registerRepo(deps: WorkflowsDeps, request: AddRepoRequest,
         .onConflict((conflict) => conflict.doNothing())
         .execute();
     } else await query.deleteFrom('kiln_polls').where('id', '=', id).execute();
-    // Retry the pending tasks at once, since the new settings may fix them.
+    // Retry the pending tasks immediately, since the new settings may fix them.
     for (const table of ['kiln_statuses', 'kiln_repo_events', 'kiln_polls'] as const) {
       await query
         .updateTable(table)

@@ -107,10 +107,10 @@ async function trackRun(deps: WorkflowsDeps, row: WorkflowRunRow & { isOvertaken
       .where('stage', '=', row.stage)
       .executeTakeFirst();
     if (numUpdatedRows === 0n || !repo) return;
-    const own = await computeStatus(deps, tx, { ...row, stage });
+    const thisRun = await computeStatus(deps, tx, { ...row, stage });
     // The commit may also have a run on another branch. A cancelled run must not hide that run's status.
-    const replacement = own.isCancelled ? await findReplacementRun(tx, row) : undefined;
-    const { status } = replacement ? await computeStatus(deps, tx, replacement) : own;
+    const replacement = thisRun.isCancelled ? await findReplacementRun(tx, row) : undefined;
+    const { status } = replacement ? await computeStatus(deps, tx, replacement) : thisRun;
     await setCommitStatus(deps, tx, repo, status, row.rank);
   });
 }

@@ -189,4 +189,4 @@ const createTables: Migration = async (query, dialect) => {
   }
 };
 
-export const WORKFLOWS_SCHEMA: DatabaseSchema = { part: 'workflows', migrations: [createTables] };
+export const WORKFLOWS_SCHEMA: DatabaseSchema = { name: 'workflows', migrations: [createTables] };

@@ -135,8 +135,8 @@ export class LogStreams implements AsyncDisposable {
   }
 
   /**
-   * Waits until the stream has a reader, so that a writer can avoid sending output that nobody reads. Returns at once
-   * if the stream has been written to or finished. Throws NOT_FOUND after `timeoutMs`.
+   * Waits until the stream has a reader, so that a writer can avoid sending output that nobody reads. Returns
+   * immediately if the stream has been written to or finished. Throws NOT_FOUND after `timeoutMs`.
    */
   async waitForReader(name: LogName, timeoutMs: number, signal: AbortSignal): Promise<LogState> {
     const { clock } = this.#options;
@@ -152,7 +152,7 @@ export class LogStreams implements AsyncDisposable {
     return this.#sweepTask[Symbol.asyncDispose]();
   }
 
-  /** Yields the stream's state at once, and again whenever it may have changed. */
+  /** Yields the stream's state immediately, and again whenever it may have changed. */
   async *#watch(name: LogName, signal: AbortSignal, deadline = Number.POSITIVE_INFINITY): AsyncGenerator<LogState> {
     const { clock, stopping } = this.#options;
     const notifier = new Notifier();

@@ -25,7 +25,7 @@ export interface LogTables {
 }
 
 export const LOGS_SCHEMA: DatabaseSchema = {
-  part: 'logs',
+  name: 'logs',
   migrations: [
     async (query, { bytes, text }) => {
       await query.schema

@@ -46,9 +46,9 @@ export function createBotsService(pools: InstanceLookup<SchedulerPool>): RpcServ
       const getProgress = (id: string): Buffer | undefined => call.binaryHeader(`partial-execution-metadata-${id}-bin`);
       const dispatcher = authorizeDispatcher(parseScopedName(name, 'name').instance, call);
       const reply = await dispatcher.updateSession(name, { bot, getProgress }, toPollOptions(call));
-      // Kiln's own workers need no trailers: their leases carry all that they use, and many leases would overflow the
-      // trailers' size limit. They are recognised by the session's `holds` column, which is 1 if the bot long-polls
-      // even while it is busy.
+      // Kiln's own workers need no trailers: their leases carry every value that they need, and many leases would
+      // overflow the trailers' size limit. They are recognised by the session's `holds` column, which is 1 if the bot
+      // long-polls even while it is busy.
       const isKilnWorker = reply.session.holds === 1;
       if (isKilnWorker) return toBotSession(bot, reply);
       for (const { job } of reply.leases) {

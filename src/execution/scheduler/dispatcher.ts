@@ -77,7 +77,7 @@ export class Dispatcher implements Disposable {
     const { db, log } = this.#deps;
     const session = await db.transaction((tx) => openBotSession(this.#deps, tx, instance, bot));
     log.info({ worker: session.bot_id, slots: session.capacity }, 'a worker joined');
-    // A bot with `holds` is answered at once, so that it knows it has joined. It waits in its next call.
+    // A bot with `holds` is answered immediately, so that it knows it has joined. It waits in its next call.
     const mayWait = isAcceptingWork(bot) && !session.holds;
     return this.#reply(session, { ...bot, leases: [] }, mayWait ? options : undefined);
   }
@@ -112,7 +112,7 @@ export class Dispatcher implements Disposable {
       this.#deps.log.info({ worker: session.bot_id }, 'a worker left');
       return { session, leases: [] };
     }
-    // An update that reports an ended lease is always answered at once.
+    // An update that reports an ended lease is always answered immediately.
     const mayWait = session.holds ? bot.leases.every(isLeaseLive) : isIdle;
     return this.#reply(session, bot, mayWait ? options : undefined);
   }
@@ -162,8 +162,8 @@ export class Dispatcher implements Disposable {
   async #pollOnce(tx: SchedulerTx, session: BotSessionRow, bot: BotSession): Promise<PollResult> {
     const live = bot.leases.filter(isLeaseLive);
     const current = await lockOpenSession(tx, session.id);
-    // `turn` counts the session's updates. If a newer one has arrived, its reply will carry any changes, so this call
-    // just echoes the bot's leases.
+    // `turn` counts the session's updates. If a newer update has arrived, its reply will carry any changes, so this
+    // call just echoes the bot's leases.
     if (current.turn !== session.turn) {
       return { session: current, leases: live.map((lease) => ({ lease })), offered: [], changed: true };
     }

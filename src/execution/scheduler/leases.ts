@@ -75,6 +75,7 @@ export function isLeaseLive({ state }: Lease): boolean {
 
 /** Creates the lease that offers a job to its bot. The lease has the job's id, and the `Action` as its payload. */
 export function createPendingLease(job: Job): Lease {
+  // The action's digest determines its digest function, `fn`.
   const { fn } = parseDigestText(job.action_digest, 'action_digest');
   const { stdout, stderr } = parseLeaseLogs(job) ?? {};
   return create(LeaseSchema, {

@@ -22,8 +22,8 @@ const MAX_PROPERTIES_LENGTH = 64 * KiB;
 const BOT_ID_PATTERN = /^\P{Cc}{1,256}$/u;
 
 /**
- * Opens a session for a bot (a worker), and closes any earlier one of the same bot. A bot that restarts thus frees its
- * leases at once.
+ * Opens a session for a bot (a worker), and closes any earlier session of the same bot. A bot that restarts thus frees
+ * its leases immediately.
  */
 export async function openBotSession(
   deps: SchedulerDeps,
@@ -78,7 +78,7 @@ export async function recordSessionUpdate(
   }
   const changes = {
     ...(bot.worker && parseWorker(bot.worker)),
-    // `turn` counts the updates. An earlier one that is still long-polling returns when it sees the count change.
+    // `turn` counts the updates. An earlier update that is still long-polling returns when it sees the count change.
     turn: session.turn + 1,
     expires_at: computeExpiry(deps),
   };

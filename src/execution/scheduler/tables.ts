@@ -192,6 +192,6 @@ const addPreference: Migration = async (query, { text }) => {
 };
 
 export const EXECUTION_SCHEMA: DatabaseSchema = {
-  part: 'execution',
+  name: 'execution',
   migrations: [createTables, addLogs, addPreference],
 };

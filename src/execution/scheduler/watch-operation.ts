@@ -12,7 +12,7 @@ export interface WatchOperationOptions {
 }
 
 /**
- * Yields an operation's state at once, after each change, and periodically while nothing changes, until it is done.
+ * Yields an operation's state immediately, after each change, and periodically while nothing changes, until it is done.
  * Throws NOT_FOUND if the operation does not exist or is deleted, and UNAVAILABLE if the server stops.
  */
 export async function* watchOperation(

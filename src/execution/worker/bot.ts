@@ -19,7 +19,9 @@ import { type LeaseHandler, LeaseTracker } from './lease-tracker.ts';
 export interface BotOptions {
   readonly channel: Channel;
   readonly instance: string;
-  /** The bot's id. Keep it the same across restarts, so that the server frees the previous process's leases at once. */
+  /**
+   * The bot's id. Keep it the same across restarts, so that the server frees the previous process's leases immediately.
+   */
   readonly id: string;
   readonly properties: readonly PlatformProperty[];
   readonly slots: number;
@@ -35,7 +37,7 @@ export interface BotOptions {
 
 /** The server ends a long poll before this deadline, so a call that reaches it means that the connection is dead. */
 const CALL_TIMEOUT = 30 * SECOND;
-/** The polling interval when the server answers at once with no change, instead of long-polling. */
+/** The polling interval when the server answers immediately with no change, instead of long-polling. */
 const MIN_UPDATE_INTERVAL = SECOND;
 const MAX_BACKOFF = 2 * SECOND;
 /**
@@ -183,8 +185,8 @@ export class Bot {
     // This timeout is only a backstop: the update ends sooner, by its own deadline at the latest.
     const notified = notifier.wait(clock, 2 * CALL_TIMEOUT, this.#abandoned.signal);
     try {
-      // The server answers at once if the update reports an ended lease. Otherwise it may long-poll, so if the bot has
-      // something new to report it returns without the reply and sends another update, which ends the earlier one.
+      // The server answers immediately if the update reports an ended lease. Otherwise it may long-poll, so if the bot
+      // has something new to report it returns without the reply and sends another update, which ends the long poll.
       // Cancelling the earlier call instead would trigger HTTP/2's protection against floods of stream resets.
       const isQuiet = await (sent.some(hasEnded) ? unchanged : Promise.race([unchanged, notified.then(() => false)]));
       if (isQuiet) await settlesWithin(clock, sentAt + MIN_UPDATE_INTERVAL - clock.now(), notified);
@@ -219,7 +221,7 @@ export class Bot {
     return {
       botId: id,
       // BuildGrid long-polls an update that has the latest version, and a later update does not end that poll. A busy
-      // bot therefore sends no version, so that BuildGrid answers at once and results are never delayed.
+      // bot therefore sends no version, so that BuildGrid answers immediately and results are never delayed.
       version: leases.length === 0 ? this.#version : '',
       status: this.#draining.signal.aborted ? BotStatus.BOT_TERMINATING : BotStatus.OK,
       worker: {

@@ -64,7 +64,10 @@ export function isActionFault(error: unknown): error is KilnError {
   return hasCode(error, ...codes) && !isServerBusyError(error);
 }
 
-/** Hashes a stdout or stderr file. One that is too large for the CAS is truncated, instead of failing the action. */
+/**
+ * Hashes a stdout or stderr file with the digest function `fn`. A file that is too large for the CAS is truncated,
+ * instead of failing the action.
+ */
 async function digestLogFile(path: string, { fn, maxBlobSize, signal }: UploadOutputsOptions): Promise<LocalFile> {
   if (lstatSync(path).size > maxBlobSize) {
     const hint = "raise the server's --max-size or --limit blob-size=SIZE";

@@ -75,7 +75,7 @@ class NativeContext implements ZstdEncoder, ZstdDecoder {
   readonly #pool: NativeContext[];
 
   constructor(stream: ZlibStream, pool: NativeContext[]) {
-    // `#write` throws each error at once. The stream also emits it later, which would crash without a listener.
+    // `#write` throws each error immediately. The stream also emits it later, which would crash without a listener.
     this.#stream = stream.on('error', () => {});
     this.#pool = pool;
   }

@@ -7,8 +7,8 @@ export type Migration = (query: Kysely<unknown>, dialect: SqlDialect) => Promise
 
 /** The tables of one component of Kiln. Several components may share a database, and each has its own version. */
 export interface DatabaseSchema {
-  /** The component's name in the `kiln_schema` table. */
-  readonly part: string;
+  /** The schema's name, which is stored in the `part` column of `kiln_schema`. */
+  readonly name: string;
   /** Migration N takes the tables from version N to N + 1. Never edit a released migration; append another. */
   readonly migrations: readonly Migration[];
 }
@@ -23,21 +23,21 @@ interface VersionTables {
  */
 export async function migrate<Tables>(
   database: Database,
-  { part, migrations }: DatabaseSchema,
+  { name, migrations }: DatabaseSchema,
   { automigrate = true } = {},
 ): Promise<Database<Tables>> {
   await database.transaction(async (tx) => {
-    const found = await readSchemaVersion(tx, { part, migrations });
+    const found = await readSchemaVersion(tx, { name, migrations });
     const version = migrations.length;
     if (found === version) return;
     if (!automigrate) {
-      const detail = `the database's ${part} tables are at version ${found}, and this Kiln needs ${version}`;
+      const detail = `the database's ${name} tables are at version ${found}, and this Kiln needs ${version}`;
       throw new KilnError(Code.FAILED_PRECONDITION, `${detail}: run "kiln migrate CONFIG", or set automigrate: yes`);
     }
     for (const migration of migrations.slice(found)) await migration(tx.query, database.dialect);
     await (tx.query as Kysely<VersionTables>)
       .insertInto('kiln_schema')
-      .values({ part, version })
+      .values({ part: name, version })
       .onConflict((conflict) => conflict.column('part').doUpdateSet({ version }))
       .execute();
   });
@@ -55,7 +55,7 @@ export async function assertSchemaNotNewer(database: Database, schema: DatabaseS
  */
 async function readSchemaVersion(
   { query, lockName }: Transaction<unknown>,
-  { part, migrations }: DatabaseSchema,
+  { name, migrations }: DatabaseSchema,
 ): Promise<number> {
   // The lock stops replicas that start together from migrating at the same time.
   await lockName('migrations');
@@ -66,9 +66,9 @@ async function readSchemaVersion(
     .addColumn('version', 'integer', (column) => column.notNull())
     .execute();
   const versions = (query as Kysely<VersionTables>).selectFrom('kiln_schema');
-  const found = (await versions.select('version').where('part', '=', part).executeTakeFirst())?.version ?? 0;
+  const found = (await versions.select('version').where('part', '=', name).executeTakeFirst())?.version ?? 0;
   if (found <= migrations.length) return found;
-  const detail = `its ${part} tables are at version ${found}; this one reads up to ${migrations.length}`;
+  const detail = `its ${name} tables are at version ${found}; this one reads up to ${migrations.length}`;
   throw new KilnError(Code.FAILED_PRECONDITION, `a newer Kiln wrote the database (${detail}), so upgrade Kiln`);
 }
 

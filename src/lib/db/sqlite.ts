@@ -133,7 +133,7 @@ class ImmediateDialect extends SqliteDialect {
 
 class ImmediateDriver extends SqliteDriver {
   /**
-   * Takes the write lock at the start. A later upgrade to it would fail at once if another process had written
+   * Takes the write lock at the start. A later upgrade to it would fail immediately if another process had written
    * meanwhile.
    */
   override async beginTransaction(connection: DatabaseConnection): Promise<void> {

@@ -97,10 +97,10 @@ export class Metrics {
 
   /** Collects the samples that this process adds to the primary's: counters, histograms and per-process gauges. */
   collectProcessSamples(): Promise<MetricSamples> {
-    const own = this.registry
+    const selected = this.registry
       .getMetricsAsArray()
       .filter(({ name, type }) => String(type) !== 'gauge' || PER_PROCESS_GAUGES.includes(name));
-    return Promise.all(own.map(({ name }) => this.registry.getSingleMetric(name)?.get() as Promise<object>));
+    return Promise.all(selected.map(({ name }) => this.registry.getSingleMetric(name)?.get() as Promise<object>));
   }
 
   /**

@@ -19,7 +19,7 @@ export interface YamlDialect {
   readonly separator: '-' | '_';
   /** Whether tags such as `!read-file` may read this machine's files and environment. Untrusted files must not. */
   readonly allowsExpansion: boolean;
-  /** Which of several `<<` keys in one mapping wins. */
+  /** Which `<<` merge takes precedence when a mapping has several that set the same key. */
   readonly winningMerge: 'first' | 'last';
 }
 
@@ -118,7 +118,7 @@ export class YamlSource {
   /** Returns a mapping's entries by name, including those of its `<<` merges. The mapping's own entries win. */
   entries(map: YAMLMap, { verbatim = false, depth = 0 } = {}): Map<string, MappingEntry> {
     if (depth > MAX_MERGE_DEPTH) throw new YamlTooComplexError('its << merges are nested too deeply, or are circular');
-    const own = new Map<string, MappingEntry>();
+    const entries = new Map<string, MappingEntry>();
     const merged: MappingEntry[][] = [];
     for (const pair of map.items) {
       const key = this.resolve(pair.key as Node);
@@ -133,12 +133,12 @@ export class YamlSource {
         else merged.unshift(entries);
       } else {
         const name = verbatim ? String(key.value) : this.normalizeKey(String(key.value));
-        if (own.has(name)) this.report(key, `${quote(name)} is given twice; the last value is used`, 'notice');
-        own.set(name, { name, key, value: value && isYamlNull(value) ? undefined : value });
+        if (entries.has(name)) this.report(key, `${quote(name)} is given twice; the last value is used`, 'notice');
+        entries.set(name, { name, key, value: value && isYamlNull(value) ? undefined : value });
       }
     }
-    for (const entry of merged.flat()) if (!own.has(entry.name)) own.set(entry.name, entry);
-    return own;
+    for (const entry of merged.flat()) if (!entries.has(entry.name)) entries.set(entry.name, entry);
+    return entries;
   }
 
   #resolveMerge(value: Node): YAMLMap[] {

@@ -7,7 +7,9 @@ export interface LoadLimits {
   readonly bufferedBytes: number;
 }
 
-/** Counts the calls and memory of one kind of caller. A request over a limit is rejected at once, and never queued. */
+/**
+ * Counts the calls and memory of one kind of caller. A request over a limit is rejected immediately, and never queued.
+ */
 export class TrafficClass {
   calls = 0;
   bytes = 0;

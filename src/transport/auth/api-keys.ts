@@ -25,7 +25,7 @@ export interface KeyTables {
 }
 
 export const KEYS_SCHEMA: DatabaseSchema = {
-  part: 'keys',
+  name: 'keys',
   migrations: [
     async (query, { text }) => {
       await query.schema
@@ -50,7 +50,7 @@ const COLUMNS = ['id', 'name', 'role', 'created_at', 'expires_at', 'revoked_at']
 const REVOCATION_CHANNEL = 'keys';
 const MAX_KEYS = 10_000;
 const MAX_LIFETIME = 36_500 * DAY;
-/** A revocation normally takes effect at once, by a database notification. If that is lost, it takes this long. */
+/** A revocation normally takes effect immediately, by a database notification. If that is lost, it takes this long. */
 const CACHE_TTL = 30 * SECOND;
 
 /** Creates, lists, revokes and verifies a server's API keys. Only the hash of each secret is stored. */
@@ -102,7 +102,7 @@ export class ApiKeys {
     return { key, secret };
   }
 
-  /** Lists up to `2 * MAX_KEYS` keys: all that are not revoked, then revoked ones. Each group has the newest first. */
+  /** Lists up to `2 * MAX_KEYS` keys: the active keys, then the revoked ones. Each group has the newest first. */
   list(): Promise<ApiKey[]> {
     const keys = this.#db.query.selectFrom('kiln_keys').select(COLUMNS);
     return keys

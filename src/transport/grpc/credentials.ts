@@ -42,7 +42,7 @@ export function readClientTls(credentials: ClientCredentials): { ca?: Buffer; ke
   return { ...pair, ca: extra ? Buffer.from(extra) : undefined };
 }
 
-/** Returns a function that gives the current token. Throws at once if the token is malformed or cannot be read. */
+/** Returns a function that gives the current token. Throws immediately if the token is malformed or cannot be read. */
 export function createTokenSource({
   token,
   tokenFile,

@@ -115,7 +115,7 @@ export class HttpExchange {
 
   /**
    * Sends `size` bytes as a download with the file name `name`. For a HEAD request, `read` is not called. The headers
-   * wait for the first chunk, so an early failure still gets its own status. A later one closes the connection.
+   * wait for the first chunk, so an early failure still gets its own status. A later failure closes the connection.
    */
   async sendBytes(
     size: number,

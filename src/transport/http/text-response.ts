@@ -10,8 +10,8 @@ export interface TextResponse {
 }
 
 /**
- * Sends a text response at once, and returns its size in bytes. The response is ended only when the whole request has
- * arrived, or after `lingerMs`. Node may close the connection when the response ends, and closing with unread input
+ * Sends a text response immediately, and returns its size in bytes. The response is ended only when the whole request
+ * has arrived, or after `lingerMs`. Node may close the connection when the response ends, and closing with unread input
  * sends a TCP reset, which a client that is still sending sees before the response (RFC 9112, section 9.6).
  */
 export function sendTextResponse(

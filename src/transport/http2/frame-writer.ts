@@ -5,7 +5,9 @@ import { FRAME_HEADER_SIZE, FrameFlag, FrameType, MAX_FRAME_SIZE } from './frame
 /** This size fits a full batch from `FrameSender`, which may run past its nominal 256 KiB. */
 const BUFFER_SIZE = 384 * KiB;
 const MAX_SPARE_BUFFERS = 16;
-/** All connections share this pool. Each needs a buffer only until the kernel accepts its batch, usually at once. */
+/**
+ * All connections share this pool. Each needs a buffer only until the kernel accepts its batch, usually immediately.
+ */
 const spareBuffers: Buffer[] = [];
 
 const NO_BYTES = Buffer.alloc(0);

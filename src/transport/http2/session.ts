@@ -37,7 +37,9 @@ export interface SessionListener {
 }
 
 const HEADERS_TOO_LARGE = encodeHeaders([[':status', '431']]);
-/** A DATA frame with at most this many bytes counts towards the limit on useless frames, unless it ends an open stream. */
+/**
+ * A DATA frame with at most this many bytes counts towards the limit on useless frames, unless it ends an open stream.
+ */
 const TINY_DATA = 4;
 const REMEMBERED_RESETS = 1024;
 
@@ -54,8 +56,8 @@ export class Http2Session implements FrameHandler, StreamOwner {
   readonly #receiveWindow = new ReceiveWindow(CONNECTION_WINDOW);
   readonly #streams = new StreamTable();
   /**
-   * The streams whose response is complete, but whose request is not. They are not reset at once, because some clients
-   * lose a response if a reset follows it.
+   * The streams whose response is complete, but whose request is not. They are not reset immediately, because some
+   * clients lose a response if a reset follows it.
    */
   readonly #halfClosed = new Set<Http2Stream>();
   /** The streams that the server reset recently. Frames for them may still be in flight, and are ignored. */

@@ -123,7 +123,7 @@ export class Http2Stream implements ResponseStream {
       if (this.#bodyLeft < 0) return Http2ErrorCode.PROTOCOL_ERROR;
     }
     const listener = this.#response === ResponseState.OPEN ? this.listener : undefined;
-    // Padding is consumed at once, and so is data that no listener will read.
+    // Padding is consumed immediately, and so is data that no listener will read.
     this.consume(listener ? frameLength - (end - start) : frameLength);
     if (start < end) listener?.onData(bytes, start, end);
     return undefined;

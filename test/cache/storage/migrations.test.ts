@@ -12,28 +12,28 @@ const second = statement("alter table notes add column author text default 'nobo
 async function open() {
   const database = await openSqlite(join(tempDir(), 'test.sqlite'));
   thisTest.defer(() => database[Symbol.asyncDispose]());
-  await migrate(database, { part: 'notes', migrations: [first] });
+  await migrate(database, { name: 'notes', migrations: [first] });
   await database.transaction(({ query }) => query.insertInto('notes').values({ body: 'kept' }).execute());
   return { database, notes: () => database.query.selectFrom('notes').selectAll().execute() };
 }
 
 test('only the new migrations run, and the rows stay', async () => {
   const { database, notes } = await open();
-  await migrate(database, { part: 'notes', migrations: [first, second] });
+  await migrate(database, { name: 'notes', migrations: [first, second] });
   expect(await notes()).toEqual([{ body: 'kept', author: 'nobody' }]);
 });
 
 test('an upgrade that fails midway leaves the previous version', async () => {
   const { database, notes } = await open();
   await expect(
-    migrate(database, { part: 'notes', migrations: [first, second, statement('nonsense')] }),
+    migrate(database, { name: 'notes', migrations: [first, second, statement('nonsense')] }),
   ).rejects.toThrow();
   expect(await notes()).toEqual([{ body: 'kept' }]);
 });
 
 test("a newer Kiln's tables are refused", async () => {
   const { database } = await open();
-  await expect(migrate(database, { part: 'notes', migrations: [] })).rejects.toThrow('a newer Kiln wrote the database');
+  await expect(migrate(database, { name: 'notes', migrations: [] })).rejects.toThrow('a newer Kiln wrote the database');
 });
 
 test('a notification is sent only if its transaction commits', async () => {

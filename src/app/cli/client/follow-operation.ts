@@ -54,8 +54,8 @@ export function toProcessExitCode({ result }: ExecuteResponse): number {
 }
 
 /**
- * On SIGINT or SIGTERM, cancels the operation and exits with code 130. A second signal exits at once, without waiting
- * for the server to acknowledge the cancellation.
+ * On SIGINT or SIGTERM, cancels the operation and exits with code 130. A second signal exits immediately, without
+ * waiting for the server to acknowledge the cancellation.
  */
 export function cancelOnSignal(remote: RemoteInstance, getOperationName: () => Promise<string>): void {
   const stop = listenForStopSignals();

@@ -10,7 +10,7 @@ export interface LocalRepo {
   readonly root: string;
   readonly gitDir: string;
   /** The current directory, relative to `root`. */
-  readonly prefix: string;
+  readonly relativeCwd: string;
   /** What identifies the repository in a CI run: the remote's URL, or else a name derived from this host and `root`. */
   readonly address: string;
   /**
@@ -25,7 +25,7 @@ export interface LocalRepo {
 
 /** Returns undefined if the current directory is not in a git repository. */
 export function findLocalRepo(): LocalRepo | undefined {
-  const [root, gitDir, prefix = ''] =
+  const [root, gitDir, relativeCwd = ''] =
     tryLocalGit('rev-parse', '--show-toplevel', '--absolute-git-dir', '--show-prefix')?.split('\n') ?? [];
   if (!root || !gitDir) return undefined;
   const branch = tryLocalGit('symbolic-ref', '--quiet', 'HEAD')?.replace(/^refs\/heads\//, '') ?? '';
@@ -38,7 +38,7 @@ export function findLocalRepo(): LocalRepo | undefined {
   return {
     root,
     gitDir,
-    prefix,
+    relativeCwd,
     address,
     remote: isReachable ? remote : undefined,
     branch,

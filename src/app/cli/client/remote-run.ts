@@ -146,8 +146,7 @@ function createRunSpec(script: string, flags: RemoteRunFlags, repo: LocalRepo | 
   return {
     instanceName: flags.instanceName,
     repo: repo?.address,
-    // `prefix` is the current directory, relative to the repository's root.
-    workingDirectory: flags.skip_auto_checkout ? '' : repo?.prefix,
+    workingDirectory: flags.skip_auto_checkout ? '' : repo?.relativeCwd,
     branch: branch ?? (commit ? '' : repo?.branch),
     commit: commit && expandCommitId(commit),
     steps: [script],

@@ -33,9 +33,9 @@ const NO_OPTIONAL_TLS = 'sslmode prefer and allow are not supported; use disable
  * escapes the characters in it that a URL parser would treat as the end of the host.
  */
 function normalizePostgresUrl(text: string): string {
-  // `user` is `USER:PASSWORD@`, and `location` is the rest. The scheme is dropped, since it may name a Python driver.
-  const [, user = '', location = ''] = /^[^:]+:\/\/([^:/]*:[^@]*@)?(.*)$/s.exec(text) ?? [];
-  const url = `postgresql://${user.replace(/[#/?]/g, encodeURIComponent)}${location}`;
+  // This splits `SCHEME://USER:PASSWORD@REST` after the `@`. The scheme is dropped, since it may name a Python driver.
+  const [, credentials = '', rest = ''] = /^[^:]+:\/\/([^:/]*:[^@]*@)?(.*)$/s.exec(text) ?? [];
+  const url = `postgresql://${credentials.replace(/[#/?]/g, encodeURIComponent)}${rest}`;
   // A URL for a Unix socket has a user but no host, which the URL parser would reject.
   if (!URL.canParse(url.replace('@/', '@localhost/')))
     throw new Error('expected postgresql://USER:PASSWORD@HOST:PORT/DATABASE');

@@ -7,6 +7,7 @@ import { booleanType, enumType, stringType } from '../../../lib/yaml/scalars.ts'
 import type { MonitoringSettings } from '../../monitoring/bus.ts';
 import type { MonitoringEndpoint } from '../../monitoring/sinks.ts';
 
+// A record is one metric sample or one log line.
 const FIELDS = {
   enabled: withDefault(booleanType, true, 'Whether to push records. The HTTP port serves `/metrics` either way.'),
   endpointType: withDefault(enumType('stdout', 'file', 'socket', 'udp', 'silent'), 'stdout', 'Where records go.'),

@@ -44,7 +44,7 @@ export async function openMigratedDatabase<Tables>(
     registry.context.alwaysMigrate || (config.automigrate !== false && getSqlSettings(config).automigrate !== false);
   const database = await openComponentDatabase(registry, config);
   // Each schema is migrated only once in each database, however many components use it.
-  return registry.getOrCreate(database, schema.part, () => migrate<Tables>(database, schema, { automigrate }));
+  return registry.getOrCreate(database, schema.name, () => migrate<Tables>(database, schema, { automigrate }));
 }
 
 /** Opens a database without migrating it. Configs with the same URL share a pool, with the first one's settings. */

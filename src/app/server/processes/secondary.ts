@@ -84,7 +84,7 @@ export async function startSecondaryProcess(
       drainAbort.abort();
       drain();
     },
-    // This is called if the primary was killed. Exit at once, since a new server may be about to open the store.
+    // This is called if the primary was killed. Exit immediately, since a new server may be about to open the store.
     abandon() {
       rmSync(cluster.socketDir, { recursive: true, force: true });
       process.kill(process.pid, 'SIGKILL');

@@ -14,7 +14,7 @@ export interface BlobTables {
 
 /** The table has BuildGrid's schema. If BuildGrid already created it, it is used unchanged. */
 export const BLOBS_SCHEMA: DatabaseSchema = {
-  part: 'blobs',
+  name: 'blobs',
   migrations: [
     (query, { bytes }) =>
       query.schema

@@ -31,7 +31,7 @@ export interface IndexTables {
 }
 
 export const INDEX_SCHEMA: DatabaseSchema = {
-  part: 'index',
+  name: 'index',
   migrations: [
     async (query, { bytes, text }) => {
       await query.schema

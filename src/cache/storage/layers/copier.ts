@@ -13,7 +13,9 @@ export interface BlobCopy {
   readonly to: BlobStore;
   /** Retries transient failures until shutdown. Set it when the source is the only copy of the blob. */
   readonly retryForever?: boolean;
-  /** Called once the copy has succeeded or has been given up. It is not called for a copy that shutdown drops unstarted. */
+  /**
+   * Called once the copy has succeeded or has been given up. It is not called for a copy that shutdown drops unstarted.
+   */
   readonly onEnd?: () => void;
 }
 

@@ -15,7 +15,7 @@ export interface ExistenceCacheOptions {
 }
 
 /**
- * Caches FindMissingBlobs hits in Redis. Misses are never cached. While Redis is down, lookups go to the inner store.
+ * Caches FindMissingBlobs hits in Redis. Misses are never cached. While Redis is down, lookups go to the wrapped store.
  */
 export class ExistenceCachingStore extends ForwardingStore {
   readonly #options: ExistenceCacheOptions;

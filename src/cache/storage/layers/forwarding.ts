@@ -4,8 +4,8 @@ import type { StorageBackend } from '../backend.ts';
 import type { ReadOptions, ReadOutcome, WriteOutcome } from '../blob-store.ts';
 
 /**
- * Forwards a store's required methods, and `findSize`, to an inner store. A layer extends it and overrides only the
- * methods that it changes.
+ * Forwards a store's required methods, and `findSize`, to the store that it wraps. A layer extends it and overrides
+ * only the methods that it changes.
  */
 export class ForwardingStore implements StorageBackend {
   readonly maxBlobSize: number;

@@ -21,7 +21,7 @@ export async function removeAllContainers(runnerDir: string): Promise<void> {
  */
 export async function removeContainer(bundleDir: string): Promise<void> {
   const runcRoot = join(bundleDir, 'runc');
-  // `ownerDir` tags a process with this directory, and `killOwnedProcesses` kills all that have the tag.
+  // `ownerDir` tags a process with this directory, and `killOwnedProcesses` kills every process with the tag.
   for (const id of existsSync(runcRoot) ? readdirSync(runcRoot) : [])
     await runProgram(['runc', '--root', runcRoot, 'delete', '--force', id], { ownerDir: bundleDir }).catch(() => {});
   for (const mount of listMountsUnder(bundleDir)) {

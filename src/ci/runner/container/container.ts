@@ -157,7 +157,8 @@ export class RunContainer implements AsyncDisposable {
     };
     await waitForHelper(fuse, waitForPidFile());
     if (isBlank) await this.#run('mkfs.ext4', ...MKFS_FLAGS, file);
-    // `noinit_itable` stops the kernel from zeroing unused inode tables in the background, which would write to the disk.
+    // `noinit_itable` stops the kernel from zeroing unused inode tables in the background, which would write to the
+    // disk.
     await this.#run('mount', '-t', 'ext4', '-o', 'loop,noatime,noinit_itable,nodev', file, disk);
     // `upper` and `work` are the overlay's. `workspace` and `tmp` become the container's home and /tmp.
     if (isBlank) await this.#run('sh', '-c', 'cd "$0" && mkdir -m 755 upper work workspace && mkdir -m 1777 tmp', disk);

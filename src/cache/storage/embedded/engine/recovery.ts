@@ -137,7 +137,7 @@ class Recovery implements RecoveryResult {
     const isFile = type === LogRecordType.FILE;
     const size = isFile ? decodeFileValue(body).size : body.length;
     const replaced = index.set(fingerprint, { segment, offset, keyLength: key.length, size, isFile, accessTime });
-    // Eviction's copy of a record can carry an earlier access time than the index already has. Keep the later one.
+    // Eviction's copy of a record can carry an earlier access time than the index already has. Keep the later time.
     if (replaced && replaced.accessTime > accessTime) index.setAccessTime(fingerprint, replaced.accessTime);
   }
 

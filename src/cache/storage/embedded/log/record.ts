@@ -67,9 +67,9 @@ export function recordLength({ key, body }: LogRecord): number {
 }
 
 /** Returns the length of the record that an index entry points to. */
-export function entryRecordLength({ keyLength, size, isFile }: ValueEntry): number {
-  // `size` is the value's. If the value is in a file, the body holds only that file's id, size and checksums.
-  return RECORD_HEADER_LENGTH + keyLength + (isFile ? fileValueLength(size) : size);
+export function entryRecordLength({ keyLength, size: valueSize, isFile }: ValueEntry): number {
+  // If the value is in a file, the body holds only that file's id, size and checksums.
+  return RECORD_HEADER_LENGTH + keyLength + (isFile ? fileValueLength(valueSize) : valueSize);
 }
 
 /** Returns the disk space that a value takes: its record, and its file if it has one. */

@@ -81,7 +81,7 @@ class Upgrade {
     this.#log = options.log;
   }
 
-  /** Writes the plan. Any earlier one is discarded, because an older Kiln may have changed the store since. */
+  /** Writes the plan. Any earlier plan is discarded, because an older Kiln may have changed the store since. */
   async plan(): Promise<void> {
     if (!existsSync(this.#oldIndex)) return;
     await rm(this.#plan, { recursive: true, force: true });
