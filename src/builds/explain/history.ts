@@ -56,7 +56,7 @@ export class InMemoryActionHistory implements ActionHistory {
         const list = this.#byKey.get(key) ?? [];
         if (list.length >= MAX_MATCHES) continue;
         this.#byKey.set(key, [...list, summary]);
-        this.#ranks.set(summary, this.#ranks.size);
+        if (!this.#ranks.has(summary)) this.#ranks.set(summary, this.#ranks.size);
       }
       await yieldIfDue();
     }
