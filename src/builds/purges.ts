@@ -24,9 +24,10 @@ const RELOAD_INTERVAL = 30 * SECOND;
 type PurgesDeps = Pick<BuildsDeps, 'db' | 'clock' | 'telemetry'>;
 
 /**
- * Keeps the purges, which hide poisoned results from the action cache. A purge deletes nothing. It is a rule that
- * matching results written up to its time, or at any time for an invocation, are not served. So it takes effect at
- * once, in any kind of action cache, however many entries it covers. Each replica holds all of the rules in memory.
+ * Keeps the purges, which hide poisoned results from the action cache. A purge deletes nothing. It is a rule that stops
+ * the results that it matches from being served, if they were written before it. A purge of an invocation also hides
+ * that build's later results. A rule takes effect immediately, in any kind of action cache, however many entries it
+ * covers. Each replica holds all of the rules in memory.
  */
 export class Purges implements AsyncDisposable {
   readonly #deps: PurgesDeps;
@@ -147,6 +148,7 @@ export class Purges implements AsyncDisposable {
 function parsePurge({ kind: kindName, value }: { kind: string; value: string }): Pick<Purge, 'kind' | 'value'> {
   const kind = KINDS.find((known) => known === kindName);
   if (!kind) throw invalidArgument('kind', `${quote(kindName)} is not one of ${KINDS.join(', ')}`);
+  // `toStorableText` changes a value that is too long, or that has a character which the database cannot store.
   if (value === '' || value !== toStorableText(value)) throw invalidArgument(kind, 'expected 1 to 512 characters');
   if (kind !== 'entry') return { kind, value: kind === 'invocation' ? extractBuildId(value) : value };
   // A user of the HTTP cache knows only the hash. Matching ignores the size, so a bare hash gets a placeholder size.
@@ -156,7 +158,7 @@ function parsePurge({ kind: kindName, value }: { kind: string; value: string }):
 /** Returns the action's hash, and the hash of the derived key under which the HTTP cache may have stored its result. */
 function getEntryHashes(entry: string): string[] {
   const { fn, hash } = parseDigestText(entry, 'entry');
-  // A key's digest does not depend on the instance, so any instance name will do.
+  // A key is an instance and a digest. Only the digest is needed, and the instance does not affect it.
   const anyInstance = '';
   return [hash, computeNamedKey(anyInstance, fn, 'result', hash).digest.hash];
 }

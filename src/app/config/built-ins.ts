@@ -33,7 +33,7 @@ export interface BuiltInWorkerConfig {
   readonly images: readonly string[];
   /** The bytes that the running actions' memory estimates may add up to. The default is all available memory. */
   readonly memory: number | undefined;
-  /** How many idle persistent workers and reusable action directories to keep, and for how long. */
+  /** How many idle persistent workers and recycled workspaces to keep between them, and for how long. */
   readonly warm: { readonly max: number; readonly idleMs: number };
   readonly workDir: string;
   /** Paths that the sandbox hides from actions: the config with its passwords, the server's keys and its data. */
@@ -116,7 +116,7 @@ function collectPrivatePaths(
     const database = parseSqlitePath(connectionString);
     return [
       path,
-      // SQLite keeps its write-ahead log beside a database, and Kiln keeps the cache requests of running builds there.
+      // Beside a database are SQLite's write-ahead log, and Kiln's logs of the cache calls that running builds made.
       ...(database ? [database, `${database}-wal`, `${database}-requests`] : []),
       defaultSecretKeyPath(connectionString),
       credentials?.tlsClientKey,

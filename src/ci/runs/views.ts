@@ -18,8 +18,9 @@ export interface StepView {
 
 export interface RunView {
   readonly state: RunState;
-  /** Why no runner can take the run, while it is queued. */
+  /** A sentence that says why no runner can take the run, while it is queued. */
   readonly waitsFor?: string;
+  /** The name of the runner that has the run, or '' until one has begun it. */
   readonly runner: string;
   /** The number of the current attempt, counted from 1. It is 0 until a runner has begun the run. */
   readonly attempt: number;

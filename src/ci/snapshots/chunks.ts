@@ -29,7 +29,7 @@ const PAGES_PER_CHUNK = SNAPSHOT_CHUNK_SIZE / MEMORY_PAGE_SIZE;
 const WORDS_PER_PAGE = MEMORY_PAGE_SIZE / 4;
 const ZERO_CHUNK = Buffer.alloc(SNAPSHOT_CHUNK_SIZE);
 const READ_BATCH_LIMIT = { maxCount: 128 };
-/** If a patch exceeds this fraction of the whole chunk, a new base is stored, so later patches are small again. */
+/** If a patch exceeds this fraction of the compressed chunk, a new base is stored, so later patches are small again. */
 const MAX_PATCH_RATIO = 0.8;
 
 export function listChunkDigests({ base, patch }: SnapshotChunk): Digest[] {
@@ -90,9 +90,9 @@ function createPatch(base: Uint8Array, data: Uint8Array): Uint8Array {
       if (patchWords[word] === baseWords[word]) equalWords++;
       if (patchWords[word] === 0) zeroWords++;
     }
-    // The XOR of two dissimilar pages compresses worse than either page. Each equal word becomes a zero, so use the XOR
-    // only if it has at most half as many non-zero words as the page itself.
-    if (equalWords < (WORDS_PER_PAGE + zeroWords) / 2) continue;
+    // The XOR of two dissimilar pages compresses worse than either page, so such a page is stored as it is. Each equal
+    // word becomes a zero in the XOR, which must have at most half as many non-zero words as the page itself.
+    if (WORDS_PER_PAGE - equalWords > (WORDS_PER_PAGE - zeroWords) / 2) continue;
     patch[page] = 1;
     xorPage(patchWords, baseWords, start);
   }

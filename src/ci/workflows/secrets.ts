@@ -15,7 +15,7 @@ const RESERVED_NAMES =
   /^(CI|HOME|PATH|BUILD_USER|REPO_USER|BUILDBUDDY_API_KEY|GIT_(COMMIT|TAG|PR_NUMBER|(BASE_|REPO_DEFAULT_)?BRANCH))$/;
 const MAX_SECRETS = 100;
 const MAX_SECRET_SIZE = 64 * KiB;
-/** All of a repository's secrets must fit in the environment of one process. */
+/** A repository's secrets must fit in the environment of one process. Their slightly larger ciphertexts are counted. */
 const MAX_TOTAL_SIZE = 512 * KiB;
 
 /** Adds or replaces a secret. The repository's CI runs, except those of forks, get it as an environment variable. */
@@ -35,10 +35,10 @@ export async function setRepoSecret(
   if (Buffer.byteLength(value.trim()) < MIN_SECRET_LENGTH)
     throw invalidArgument(
       'value',
-      `a value under ${MIN_SECRET_LENGTH} characters cannot be masked in logs; set it in the action's env instead`,
+      `a value under ${MIN_SECRET_LENGTH} bytes cannot be masked in logs; set it under env in the workflow file instead`,
     );
-  // The result is not needed. This throws if the server's encryption key differs from the one that encrypted the
-  // repository's credentials.
+  // This call is made only because it throws if the server's encryption key is not the one that encrypted the
+  // repository's credentials. A secret stored under a second key would leave no key that can decrypt them all.
   repos.decryptCredentials(repo);
   const row = {
     repo: repo.id,
@@ -47,6 +47,7 @@ export async function setRepoSecret(
     set_at: clock.now(),
   };
   await db.transaction(async (tx) => {
+    // Deleting the old value also takes the lock that keeps the totals below from changing.
     await deleteSecret(tx, repo, name);
     const others = await tx.query
       .selectFrom('kiln_repo_secrets')

@@ -63,7 +63,7 @@ export interface RpcService {
   readonly descriptor: DescService;
   /**
    * These override the server's limits for this service: the size of a message, and how long a transfer may make no
-   * progress. No `--limit` changes this stall timeout.
+   * progress. The message size comes from a limit that users can set, but the stall timeout is a constant.
    */
   readonly limits?: Required<MessageLimit> & { readonly stallTimeoutMs: number };
   readonly methods: readonly (CodecHandler & { readonly descriptor: DescMethod })[];

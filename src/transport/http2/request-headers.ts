@@ -17,6 +17,7 @@ export class RequestHeaders {
   field(name: string): HeaderField | undefined {
     let found: HeaderField | undefined;
     for (const field of this.fields) {
+      // Comparing the lengths first rejects most fields without a string comparison.
       if (field.name.length !== name.length || field.name !== name) continue;
       if (found) return name === 'authorization' ? found : this.#join(name);
       found = field;

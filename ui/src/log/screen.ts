@@ -64,6 +64,7 @@ export class TerminalScreen {
       // A first parameter of 0, or none, resets the colours. They are also reset if their codes have grown too long.
       const isReset = /^0*(;|$)/.test(argument) || this.#colours.length > MAX_COLOUR_CODES_LENGTH;
       this.#colours = (isReset ? '' : this.#colours) + control;
+      // At the start of a line, `#print` writes the current colours by itself.
       if (!this.#isAtLineStart) this.#print(control);
     }
   }
@@ -71,7 +72,7 @@ export class TerminalScreen {
   #print(text: string): void {
     for (let rest = text; rest !== ''; this.#isAtLineStart = false) {
       const line = this.#isAtLineStart ? this.#colours : (this.lines.at(-1) ?? '');
-      // A colour code is never split across lines.
+      // `text` is either plain text or exactly one colour code, which is never split across lines.
       const room = text.startsWith(ESCAPE) ? rest.length : Math.max(0, MAX_LINE_LENGTH - line.length);
       this.lines[this.lines.length - 1] = line + rest.slice(0, room);
       rest = rest.slice(room);

@@ -67,7 +67,7 @@ export class LiveOutput implements AsyncDisposable {
     let resultCrc = 0;
     for await (const chunk of read(0, Math.min(shown, size))) resultCrc = crc32(chunk, resultCrc);
     // An action that reopens /dev/stdout or /dev/stderr truncates that file, so the final output may not start with
-    // what was shown. An empty final output is not compared, because a failed worker also leaves one.
+    // what was shown. An empty final output does not count as truncated, since it may only mean that the worker failed.
     const wasTruncated = size > 0 && (size < shown || resultCrc !== crc);
     if (wasTruncated) printNotice('\nkiln: the action overwrote its earlier output; its final output is:');
     for await (const chunk of read(wasTruncated ? 0 : Math.min(shown, size), size))

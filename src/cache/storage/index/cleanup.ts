@@ -130,15 +130,18 @@ class CleanupPass {
     return large !== undefined && digest.size >= large.size && accessTime < this.#startedAt - large.lifetimeMs;
   }
 
-  /** Deletes entries, which must be sorted oldest first, and their objects. Returns the digests that were deleted. */
-  async #delete(entries: readonly BlobIndexEntry[], before: number): Promise<Digest[]> {
+  /**
+   * Deletes entries, which must be sorted oldest first, and their objects. An entry that has been accessed at or after
+   * `accessCutoff` is kept. Returns the digests that were deleted.
+   */
+  async #delete(entries: readonly BlobIndexEntry[], accessCutoff: number): Promise<Digest[]> {
     this.#options.signal?.throwIfAborted();
     const last = entries.at(-1);
     if (!last) return [];
     const chosen = entries.map(({ digest }) => digest);
     // The index tombstones (marks for deletion) only entries that were last accessed before this time. That spares a
     // blob that has been accessed since it was listed.
-    const unusedSince = Math.min(before, last.accessTime + 1);
+    const unusedSince = Math.min(accessCutoff, last.accessTime + 1);
     const deleted = this.#options.dryRun
       ? chosen
       : await this.#store.purge(await this.#store.index.tombstone(chosen, unusedSince));

@@ -14,8 +14,8 @@ import { FileJanitor } from './file-janitor.ts';
 import { type RecoveryResult, recoverIndex } from './recovery.ts';
 
 /**
- * A store's index, log and files after recovery, with no background tasks and no size limit. The engine, the store
- * check and the format upgrade are built on it.
+ * A store's index, log and files after recovery. It has no eviction, no periodic tasks and no size limit: a serving
+ * store adds those, while `kiln store check` and the format upgrade use it as it is.
  */
 export interface StoreState extends AsyncDisposable {
   readonly recovered: RecoveryResult;
@@ -71,7 +71,8 @@ export async function openStoreState(path: string, { capacity, log }: StoreState
     engineWriter,
     checkpointer: new Checkpointer({ path: checkpointPath, capacity, recovered, writer }),
     async [Symbol.asyncDispose]() {
-      // Close the reader last, even after a failure. The engine writer reads records to find replaced values' files.
+      // The reader is closed last, even after a failure. Writes that are still in progress use it to find the files of
+      // the values that they replace.
       using _reader = reader;
       await writer[Symbol.asyncDispose]();
       await engineWriter.idle();
