@@ -230,8 +230,12 @@ describe('an interrupted upload', () => {
     const name = uploadName(stored);
     const [first, second, ...rest] = messages(name, stored.data);
     const reached = (size) => expect.poll(async () => (await status(name, by)).size).toBe(size);
+    const countStallTimers = () => clock.timersBetween(10 * MINUTE, 10 * MINUTE);
+    const timersBefore = countStallTimers();
     const silent = write(neverEnding([first]), { by }).catch((error) => error);
     await reached(64 * KiB);
+    // The silent call must be waiting for its next message before time moves, or both calls would stall together.
+    await expect.poll(countStallTimers).toBeGreaterThan(timersBefore);
     clock.advance(9 * MINUTE);
     async function* resumed() {
       yield { ...second, resourceName: name };
