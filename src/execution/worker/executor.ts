@@ -1,92 +1,40 @@
 import { appendFileSync } from 'node:fs';
 import { create } from '@bufbuild/protobuf';
 import { durationFromMs, type Timestamp, timestampFromMs } from '@bufbuild/protobuf/wkt';
-import { type BlobStore, readMessage } from '../../cache/storage/blob-store.ts';
-import type { InputTreeLoader } from '../../cache/trees/input-tree.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
 import type { Clock } from '../../lib/clock.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { isDiskFull } from '../../lib/fs/full-disk.ts';
 import { formatDuration } from '../../lib/units.ts';
-import { type CheckedCommand, checkCommand } from '../../protocol/command.ts';
-import { parseDigest } from '../../protocol/digest.ts';
-import type { DigestFunction } from '../../protocol/digest-function.ts';
-import { getPlatformProperties, wantsNetwork } from '../../protocol/platform.ts';
-import {
-  type Action,
-  type ActionResult,
-  ActionResultSchema,
-  CommandSchema,
-  ExecutedActionMetadataSchema,
-} from '../../protocol/proto/reapi.ts';
-import { missingBlobsError } from '../../protocol/status.ts';
-import type { TreeLimits } from '../../protocol/tree.ts';
+import { type ActionResult, ActionResultSchema, ExecutedActionMetadataSchema } from '../../protocol/proto/reapi.ts';
 import type { RetryPolicy } from '../../transport/client/retry.ts';
-import type { ActionDirectories, ActionDirectory } from './action-directories.ts';
-import type { ActionImageResolver } from './action-images.ts';
-import type { InputCache } from './input-cache.ts';
 import { InputLease } from './input-lease.ts';
 import { type LiveLogTarget, streamFileToLog } from './live-log.ts';
 import type { OomCounter } from './oom.ts';
-import type { Sandbox, SandboxLaunch } from './sandbox/sandbox.ts';
-import { stageInputs } from './staging.ts';
+import { type ActionRequest, type PrepareDeps, type PreparedAction, prepareAction } from './prepare-action.ts';
 import { uploadOutputs } from './upload-outputs.ts';
-import type { WarmPool } from './warm/pool.ts';
-import { planReuse } from './warm/reuse-plan.ts';
-import { type CommandExit, WarmRun } from './warm/warm-run.ts';
-import type { WarmWorkspace } from './warm/warm-workspace.ts';
 
 /** The resources that all of a worker's slots share. */
-export interface ExecutorDeps {
+export interface ExecutorDeps extends PrepareDeps {
   /** The worker's name, for `ExecutedActionMetadata.worker`. */
   readonly name: string;
-  readonly sandbox: Sandbox;
-  readonly actionDirectories: ActionDirectories;
-  readonly inputCache: InputCache;
-  readonly trees: InputTreeLoader;
-  readonly resolveImage: ActionImageResolver;
-  /** The idle workspaces that are kept between actions, for persistent workers and for `recycle-runner`. */
-  readonly warmPool: WarmPool<WarmWorkspace>;
   /** Returns the number of processes that the kernel has killed for lack of memory so far. */
   readonly oomKills: OomCounter;
-  readonly limits: TreeLimits;
   readonly clock: Clock;
 }
 
 /** One action to execute, with the CAS that holds its inputs and receives its outputs. */
-export interface ActionTask {
-  readonly instance: string;
-  readonly action: Action;
-  readonly fn: DigestFunction;
+export interface ActionTask extends ActionRequest {
   readonly timeoutMs: number;
-  readonly blobs: BlobStore;
-  /** The largest blob that the CAS accepts. */
-  readonly maxBlobSize: number;
   readonly retry: RetryPolicy;
   /** The log streams to copy the action's output to while it runs. */
   readonly liveLogs: Readonly<Record<'stdout' | 'stderr', LiveLogTarget | undefined>>;
-  readonly signal: AbortSignal;
 }
 
 /** An action that ran has a result, even if it also has an error such as a timeout. */
 export interface ExecutionOutcome {
   readonly result?: ActionResult;
   readonly error?: KilnError;
-}
-
-interface PreparedAction {
-  readonly directory: ActionDirectory;
-  readonly command: CheckedCommand;
-  /** Runs the command, and leaves its outputs in `directory`. Aborting `signal` kills it. */
-  readonly start: (signal: AbortSignal) => Promise<CommandExit>;
-}
-
-/** The resources that an action holds until it ends. */
-interface ActionResources {
-  readonly directory: ActionDirectory;
-  /** The action's exclusive hold on its files in the input cache. It is unrelated to the lease of a job. */
-  readonly inputLease: InputLease;
-  readonly teardown: Teardown;
 }
 
 const SIGKILL_EXIT_CODE = 128 + 9;
@@ -122,54 +70,6 @@ export async function executeAction(deps: ExecutorDeps, task: ActionTask): Promi
   } finally {
     await inputLease.discardModified();
   }
-}
-
-/**
- * Fetches the command, the inputs and any image. It stages the inputs in a fresh directory or, if the action asks for
- * reuse, in a warm workspace: one that is kept from one action to the next.
- */
-async function prepareAction(
-  deps: ExecutorDeps,
-  task: ActionTask,
-  { directory, inputLease, teardown }: ActionResources,
-): Promise<PreparedAction> {
-  const { trees, resolveImage, warmPool, sandbox, limits } = deps;
-  const { action, fn, blobs, signal } = task;
-  const field = 'action.command_digest';
-  const commandDigest = parseDigest(action.commandDigest, field, fn);
-  const [message, tree] = await Promise.all([
-    readMessage(blobs, CommandSchema, commandDigest, { field, maxSize: limits.messageSize, signal }),
-    trees.load(blobs, parseDigest(action.inputRootDigest, 'action.input_root_digest', fn), signal),
-  ]);
-  // Fetch the files even if a directory or the command is missing, because the error must list every missing blob.
-  const missing = [...tree.missing, ...(await inputLease.acquire(tree.files, blobs, signal))];
-  if (!message || missing.length > 0) throw missingBlobsError(message ? missing : [commandDigest, ...missing]);
-  const checked = checkCommand(message);
-  const platform = getPlatformProperties(action, message);
-  const image = await resolveImage(platform, signal);
-  if (image) teardown.use(image);
-  const command = { ...checked, environment: new Map([...Object.entries(image?.env ?? {}), ...checked.environment]) };
-  const launch: Omit<SandboxLaunch, 'signal'> = {
-    ...directory,
-    command,
-    network: wantsNetwork(platform),
-    image: image?.path,
-  };
-
-  const inputs = { tree: tree.root, command, inputLease, signal };
-  // `maxSize` bounds the total size of the flag files in a persistent worker's request.
-  const candidate = { ...inputs, instance: task.instance, platform, imageId: image?.id, maxSize: limits.messageSize };
-  // `max` is the number of idle workspaces to keep. There is no plan if the action does not ask for reuse.
-  const plan = warmPool.limits.max > 0 ? await planReuse(candidate) : undefined;
-  if (plan) {
-    const warm = teardown.use(new WarmRun({ ...deps, ...inputs, plan, image, maxBlobSize: task.maxBlobSize }));
-    await warm.stage();
-    return { directory, command, start: (signal) => warm.run({ ...launch, signal }) };
-  }
-  await stageInputs({ ...inputs, root: directory.root });
-  // From here on, the lease detects any change that the action makes to its cached input files.
-  await inputLease.markActionStart();
-  return { directory, command, start: async (signal) => ({ exitCode: await sandbox.run({ ...launch, signal }) }) };
 }
 
 /**
