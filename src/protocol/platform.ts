@@ -26,12 +26,16 @@ export const REUSE_PROPERTIES = {
   clean: 'clean-workspace-inputs',
 } as const;
 
+/** These properties bound the memory and the disk space that an action may use. */
+export const LIMIT_PROPERTIES = { memory: 'memory-limit', disk: 'disk-limit' } as const;
+
 export const IMAGE_PROPERTY = 'container-image';
 const NO_IMAGE_VALUES = ['', 'none'];
 
 const WORKER_SETTINGS: readonly string[] = [
   ...NETWORK_PROPERTIES,
   ...Object.values(REUSE_PROPERTIES),
+  ...Object.values(LIMIT_PROPERTIES),
   ...ESTIMATE_PROPERTIES,
 ];
 
