@@ -57,6 +57,15 @@ export class ServerCall implements StreamObserver {
     return this.#pooled.controller.signal;
   }
 
+  /**
+   * Whether the client cancelled this one call, which grpc-java, grpc-go, grpc-js and tonic all do by resetting its
+   * stream with CANCEL. It is set before `signal` aborts. It stays false if the call ended in any other way: by a lost
+   * connection, a stall, the server's stop, or the deadline, whichever side noticed that first.
+   */
+  get wasCancelledByClient(): boolean {
+    return this.#stream.wasCancelledByClient;
+  }
+
   /** The time until the call's deadline. It is infinite if the client set none. */
   get timeLeftMs(): number {
     return this.#stream.deadline - Date.now();

@@ -49,9 +49,11 @@ export class CallRelay {
 
   /** Proxies one call in both directions, with back-pressure. Throws if `node:http2` rejects the headers. */
   forward(stream: ResponseStream, headers: RequestHeaders): undefined {
+    // Aborting a request's signal makes `node:http2` reset the stream with CANCEL, as the original client did.
+    const cancellation = new AbortController();
     const upstreamCall = this.#getConnection().request(
       { ...headers.toObject(), [PEER_HEADER]: this.#peer },
-      { endStream: false },
+      { endStream: false, signal: cancellation.signal },
     );
     stream.listener = {
       onData: (bytes, start, end) =>
@@ -59,8 +61,11 @@ export class CallRelay {
         upstreamCall.write(Buffer.from(bytes.subarray(start, end)), () => stream.consume(end - start)),
       onEnd: () => upstreamCall.end(),
       onDrain: () => upstreamCall.resume(),
-      // Destroying without an error would end the request normally, and a partial request would look complete.
-      onClose: () => upstreamCall.destroy(upstreamCall.closed ? undefined : CLIENT_DISCONNECTED),
+      onClose: (wasCancelled) => {
+        if (wasCancelled) cancellation.abort(CLIENT_DISCONNECTED);
+        // Destroying without an error would end the request normally, and a partial request would look complete.
+        else upstreamCall.destroy(upstreamCall.closed ? undefined : CLIENT_DISCONNECTED);
+      },
     };
 
     let hasResponded = false;

@@ -1,4 +1,5 @@
 import { Code, KilnError } from '../../lib/errors.ts';
+import { SECOND } from '../../lib/units.ts';
 import { encodeHeaders, type HeaderList } from '../http2/hpack-encoder.ts';
 import type { RequestHeaders } from '../http2/request-headers.ts';
 import type { ResponseStream, StreamListener } from '../http2/stream.ts';
@@ -16,6 +17,12 @@ import { parseGrpcTimeout } from './timeout.ts';
 
 /** All calls share this error as their end reason, to avoid capturing a stack trace for each. */
 const CALL_ENDED = new KilnError(Code.CANCELLED, 'the call was cancelled');
+
+/**
+ * A client whose deadline passes cancels its call. Its timer started before the server read the request, so that happens
+ * a little before the server's deadline. A cancellation this close to the deadline therefore counts as the deadline.
+ */
+const DEADLINE_MARGIN = 2 * SECOND;
 
 /** These are the values of `isInterrupted`, which says whether a call's handler may still be running at its end. */
 const INTERRUPTED = true;
@@ -58,6 +65,7 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
   observer: StreamObserver | undefined;
   /** The call's index in the list of calls that wait for their timers, or -1 if it is not in that list. */
   sweepIndex = -1;
+  wasCancelledByClient = false;
   readonly #stream: ResponseStream;
   readonly #limits: StallLimit;
   readonly #reader: MessageReader;
@@ -197,10 +205,11 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
     this.#wakeWriter = undefined;
   }
 
-  onClose(): void {
+  onClose(wasCancelled: boolean): void {
     if (!this.#endReason) {
-      // A client cancels its call when the deadline passes, possibly before the server's own timer fires.
-      this.#end(this.deadline <= Date.now() ? Code.DEADLINE_EXCEEDED : Code.CANCELLED, CALL_ENDED, INTERRUPTED);
+      const isPastDeadline = this.deadline - Date.now() <= (wasCancelled ? DEADLINE_MARGIN : 0);
+      this.wasCancelledByClient = wasCancelled && !isPastDeadline;
+      this.#end(isPastDeadline ? Code.DEADLINE_EXCEEDED : Code.CANCELLED, CALL_ENDED, INTERRUPTED);
     }
     this.observer?.release();
   }

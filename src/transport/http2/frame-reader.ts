@@ -31,7 +31,7 @@ export interface FrameHandler {
   onData(data: FramePayload, frameLength: number): void;
   /** Returns the size of the decoded headers, which counts towards the turn's work. */
   onHeaders(block: FramePayload): number;
-  onReset(streamId: number): void;
+  onReset(streamId: number, code: number): void;
   onSettings(settings: Buffer): void;
   onPing(data: Buffer, isAck: boolean): void;
   onWindowUpdate(streamId: number, increment: number): void;
@@ -191,7 +191,7 @@ export class FrameReader {
       case FrameType.RST_STREAM:
         requireStream(type, streamId);
         requireLength(type, payload.length === 4);
-        handler.onReset(streamId);
+        handler.onReset(streamId, payload.readUInt32BE());
         break;
       case FrameType.PING:
         requireConnection(type, streamId);

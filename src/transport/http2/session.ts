@@ -114,10 +114,10 @@ export class Http2Session implements FrameHandler, StreamOwner {
     else if (endsStream) this.#endRequest(stream);
   }
 
-  onReset(streamId: number): void {
+  onReset(streamId: number, code: number): void {
     const stream = this.#find(streamId);
     this.#floodGuard.onReset();
-    if (stream) this.#abort(stream);
+    if (stream) this.#abort(stream, code === Http2ErrorCode.CANCEL);
   }
 
   onSettings(payload: Buffer): void {
@@ -281,12 +281,12 @@ export class Http2Session implements FrameHandler, StreamOwner {
     this.#resetIds.delete(oldest as number);
   }
 
-  #abort(stream: Http2Stream): void {
+  #abort(stream: Http2Stream, wasCancelled = false): void {
     this.#streams.delete(stream);
     this.#halfClosed.delete(stream);
     this.#sender.cancel(stream);
     // Marking the request as ended keeps `finish` from sending a WINDOW_UPDATE for the dead stream.
     stream.hasRequestEnded = true;
-    stream.finish();
+    stream.finish(wasCancelled);
   }
 }

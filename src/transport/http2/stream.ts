@@ -12,8 +12,11 @@ export interface StreamListener {
   onEnd(): void;
   /** Is called when there is room to write again, after `write` returned false. */
   onDrain(): void;
-  /** Is called once and last: the whole response has been sent, the stream was reset, or the connection is gone. */
-  onClose(): void;
+  /**
+   * Is called once and last: the whole response has been sent, the stream was reset, or the connection is gone.
+   * `wasCancelled` is true only if the client reset the stream with the code CANCEL.
+   */
+  onClose(wasCancelled: boolean): void;
 }
 
 /** The application's handle on a stream. Writes are ignored once the response has ended or the stream is closed. */
@@ -168,7 +171,7 @@ export class Http2Stream implements ResponseStream {
   }
 
   /** Discards unsent data, releases the flow-control window, and calls the listener's `onClose` at most once. */
-  finish(): void {
+  finish(wasCancelled = false): void {
     const { listener } = this;
     this.listener = undefined;
     this.#response = ResponseState.DONE;
@@ -178,7 +181,7 @@ export class Http2Stream implements ResponseStream {
     if (this.#queued > 0) this.#chunks = [];
     this.#queued = 0;
     this.consume();
-    listener?.onClose();
+    listener?.onClose(wasCancelled);
   }
 
   #writeData(writer: FrameWriter, length: number, endsStream: boolean): void {

@@ -14,7 +14,7 @@ import { TrafficMonitor } from '../../../src/transport/admission/traffic-monitor
 import { PolicyAuthorizer } from '../../../src/transport/auth/authorizer.ts';
 import { RpcServer } from '../../../src/transport/grpc/server.ts';
 import { defineService, methodPath, StatusReply } from '../../../src/transport/grpc/service.ts';
-import { FrameFlag, FrameType } from '../../../src/transport/http2/frames.ts';
+import { FrameFlag, FrameType, Http2ErrorCode } from '../../../src/transport/http2/frames.ts';
 import { blob, collect, failure } from '../../support/blobs.ts';
 import { TestClient } from '../../support/client.ts';
 import { ManualClock } from '../../support/clock.ts';
@@ -28,7 +28,7 @@ import { data, frame, RawPeer, requestBlock } from '../http2/peer.ts';
 const EMPTY_MESSAGE = framed(Buffer.alloc(0));
 
 /** Starts a gRPC server that has only these ByteStream handlers. */
-async function startRpcServer(handlers) {
+async function startRpcServer(handlers, options = {}) {
   const { log } = recordingLog();
   const telemetry = createTelemetry(log);
   const admission = {
@@ -36,11 +36,11 @@ async function startRpcServer(handlers) {
     traffic: new TrafficMonitor(DEFAULT_LIMITS, telemetry),
   };
   const services = [defineService(ByteStream, handlers)];
-  const limits = { stallTimeoutMs: MINUTE, maxMessageSize: 16 * MiB };
+  const limits = { stallTimeoutMs: MINUTE, maxMessageSize: 16 * MiB, ...options };
   const rpc = new RpcServer({ admission, log, clock: systemClock, services, rules: METHOD_RULES, ...limits });
   thisTest.defer(() => rpc.close(0));
   const port = await rpc.listen('127.0.0.1:0');
-  return { rpc, metrics: telemetry.metrics, client: new TestClient(`127.0.0.1:${port}`) };
+  return { rpc, port, metrics: telemetry.metrics, client: new TestClient(`127.0.0.1:${port}`) };
 }
 
 test('a handler may return a status in place of its reply, at once or later', async () => {
@@ -87,6 +87,55 @@ test('a download that a drain interrupts arrives whole', async () => {
   const replies = await collect(client.stream(ByteStream.method.read, {}));
   expect(replies.filter((reply) => chunk.equals(reply.data))).toHaveLength(20);
   await closing;
+});
+
+describe.each(['directly', 'through a relay'])('a handler that is called %s', (route) => {
+  /** Starts a server whose Read sends one message and then waits. `ended` resolves to `wasCancelledByClient`. */
+  async function startWaitingServer() {
+    let report;
+    const ended = new Promise((resolve) => {
+      report = resolve;
+    });
+    const primary = await startRpcServer({
+      async *read(_, call) {
+        call.signal.addEventListener('abort', () => report(call.wasCancelledByClient));
+        yield {};
+        await ended;
+      },
+    });
+    if (route === 'directly') return { ...primary, ended };
+    const relayTo = `${tempDir()}/relay`;
+    await primary.rpc.listen(`unix:${relayTo}`, { isRelayed: true });
+    return { ...(await startRpcServer({}, { services: [], relayTo })), ended };
+  }
+
+  const reset = (code) => (peer) => peer.send(frame(FrameType.RST_STREAM, 0, 1, Buffer.of(0, 0, 0, code)));
+
+  test.each([
+    ['a cancellation', true, '1H', reset(Http2ErrorCode.CANCEL)],
+    ['a cancellation just before the deadline', false, '2S', reset(Http2ErrorCode.CANCEL)],
+    ['a reset for an error', false, '1H', reset(Http2ErrorCode.INTERNAL_ERROR)],
+    ['a lost connection', false, '1H', (peer) => peer.socket.destroy()],
+    ['the stop of the server', false, '1H', (_, rpc) => rpc.close(0)],
+    ['the deadline', false, '500m', () => {}],
+  ])('sees after %s that wasCancelledByClient is %s', async (_, expected, timeout, end) => {
+    const { rpc, port, ended } = await startWaitingServer();
+    const block = requestBlock(methodPath(ByteStream.method.read), [
+      ['content-type', 'application/grpc'],
+      ['grpc-timeout', timeout],
+    ]);
+    const peer = new RawPeer(port);
+    peer.send(frame(FrameType.HEADERS, FrameFlag.END_HEADERS, 1, block), data(1, EMPTY_MESSAGE, FrameFlag.END_STREAM));
+    await peer.headers(1);
+    await end(peer, rpc);
+    expect(await ended).toBe(expected);
+  });
+
+  test('sees that grpc-js cancelled its call', async () => {
+    const { client, ended } = await startWaitingServer();
+    for await (const _ of client.stream(ByteStream.method.read, {})) break;
+    expect(await ended).toBe(true);
+  });
 });
 
 test('a key in the header table stops working when it expires or is revoked', async () => {
