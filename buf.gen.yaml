@@ -13,6 +13,7 @@ inputs:
       - proto/api
       - proto/bazel
       - proto/build
+      - proto/buildbarn
       - proto/buildgrid
       - proto/buildstream
       - proto/grpc
