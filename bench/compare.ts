@@ -7,10 +7,10 @@
 import { parseArgs } from 'node:util';
 import { tuneHeap } from '../dist/app/server/heap.js';
 import { MiB, parseSize } from '../dist/lib/units.js';
-import { prepareJobLoad } from './job-load.ts';
+import { createJobLoads } from './job-load.ts';
 import { createLargeLoads } from './large-loads.ts';
 import { type LoadResult, measureInTurns, syncFirst } from './measure.ts';
-import { formatNumber, formatRate, markIfMissed, printHeader, printRow } from './report.ts';
+import { formatNumber, formatRate, markIfMissed, printHeader, printRow, printVerdict } from './report.ts';
 import { openTargets } from './server.ts';
 import { createSmallLoads } from './small-loads.ts';
 
@@ -22,6 +22,7 @@ const { values: flags } = parseArgs({
     rounds: { type: 'string', default: '3' },
     seconds: { type: 'string', default: '2' },
     keys: { type: 'string', default: '100000' },
+    actions: { type: 'string', default: '40000' },
     large: { type: 'string', default: '64M' },
     'upload-message': { type: 'string', default: '1M' },
     huffman: { type: 'boolean' },
@@ -30,11 +31,12 @@ const { values: flags } = parseArgs({
 });
 
 const PEERS = ['bazel-remote', 'buildbarn'];
+const JOB_GOALS = { rate: 1000, ratio: 50 };
 const large = `${formatNumber(parseSize(flags.large) / MiB)} MiB`;
 const loads = {
   ...createSmallLoads({ keys: Number(flags.keys) }),
   ...createLargeLoads({ size: parseSize(flags.large), messageSize: parseSize(flags['upload-message']) }),
-  jobs: prepareJobLoad,
+  ...createJobLoads({ actions: Number(flags.actions) }),
 };
 
 interface Comparison {
@@ -57,7 +59,8 @@ const COMPARISONS: readonly Comparison[] = [
   { load: 'download-zstd', title: `${large} down, zstd`, goals: [1, 1] },
   { load: 'upload', title: `${large} up`, goals: [1, 1] },
   { load: 'upload-zstd', title: `${large} up, zstd`, goals: [1, 1] },
-  { load: 'jobs', title: 'Jobs through 16 simulated bots', goals: [] },
+  { load: 'jobs-one-slot', title: 'Jobs through 16 bots with one slot', goals: [] },
+  { load: 'jobs-many-slots', title: 'Jobs through 4 bots with 8 slots', goals: [] },
 ];
 
 function printFigures(load: string, result: LoadResult, first = result): void {
@@ -100,6 +103,18 @@ function printRatios(resultsByComparison: ReadonlyMap<Comparison, LoadResult[]>)
   if (rows.flat().join().includes('†')) console.log('† The generator filled its core, so it may have set the rate.');
 }
 
+/** A load of jobs meets its target by its rate, or by its ratio to a server whose name starts with `buildgrid`. */
+function printJobVerdict(title: string, [first, ...others]: readonly LoadResult[]): void {
+  if (!first) return;
+  const ratio = first.rate / (others.find(({ name }) => name.startsWith('buildgrid'))?.rate ?? Number.NaN);
+  const figures = formatRate(first.rate, first.unit) + (ratio ? `, ${formatNumber(ratio)} times BuildGrid` : '');
+  console.log();
+  printVerdict(
+    first.rate >= JOB_GOALS.rate || ratio >= JOB_GOALS.ratio,
+    `${title}: ${figures} (the target is ${formatNumber(JOB_GOALS.rate)}, or ${JOB_GOALS.ratio} times BuildGrid)`,
+  );
+}
+
 tuneHeap();
 const targets = await openTargets(flags);
 const schedule = {
@@ -121,4 +136,6 @@ for (const comparison of COMPARISONS.filter(({ load }) => new RegExp(flags.only)
   if (chosen[0] === targets[0]) resultsByComparison.set(comparison, results);
 }
 printRatios(resultsByComparison);
+for (const [{ load, title }, results] of resultsByComparison)
+  if (load.startsWith('jobs')) printJobVerdict(title, results);
 process.exit();

@@ -1,62 +1,72 @@
-import { randomUUID } from 'node:crypto';
-import { create, type DescMessage, type MessageInitShape, toBinary } from '@bufbuild/protobuf';
-import { type Any, anyPack, anyUnpack } from '@bufbuild/protobuf/wkt';
-import { BotStatus, Bots, LeaseState } from '../dist/protocol/proto/bots.js';
-import * as reapi from '../dist/protocol/proto/reapi.js';
+// Loads of jobs, each of which lasts from `Execute` to its completed operation.
+import { randomBytes } from 'node:crypto';
+import { create, toBinary } from '@bufbuild/protobuf';
+import { AnySchema, anyPack } from '@bufbuild/protobuf/wkt';
+import { OperationSchema } from '../dist/protocol/proto/operations.js';
+import { ActionResultSchema, ExecuteResponseSchema, Execution } from '../dist/protocol/proto/reapi.js';
+import { OUTPUT_PATH, storeActionSet, storeHashedBlobs } from './action-set.ts';
 import { hashBlob } from './blobs.ts';
 import type { Load } from './measure.ts';
-import { checkAnswer, isOk, type Target } from './target.ts';
+import { FieldReader, splitMessages } from './messages.ts';
+import { SimulatedBot } from './simulated-bot.ts';
+import { checkAnswer, type Target } from './target.ts';
 
-const BOTS = 16;
+/** The client keeps this many jobs in progress for each slot, so that the queue is never empty. */
+const JOBS_PER_SLOT = 4;
+const RESPONSE = ExecuteResponseSchema.field;
 
-/** Acts as one of BuildGrid's bots: it asks for a lease, and reports it as completed in its next call. */
-async function simulateBot(target: Target, result: Any): Promise<never> {
-  const botId = randomUUID();
-  const worker = { devices: [{ handle: botId, properties: [{ key: 'OSFamily', value: 'linux' }] }] };
-  let session = await target.request(Bots.method.createBotSession, {
-    parent: '',
-    botSession: { botId, status: BotStatus.OK, worker },
-  });
-  for (;;) {
-    const offered = session.leases.filter(({ state }) => state === LeaseState.PENDING || state === LeaseState.ACTIVE);
-    const leases = offered.map(({ id }) => ({ id, state: LeaseState.COMPLETED, result, status: {} }));
-    const botSession = { name: session.name, botId, status: BotStatus.OK, worker, leases };
-    session = await target.request(Bots.method.updateBotSession, { name: session.name, botSession });
-  }
+interface JobLoadOptions {
+  /** The number of actions to store beforehand. Each runs once. */
+  readonly actions: number;
+  readonly bots: number;
+  readonly slots: number;
 }
 
-function encode<Schema extends DescMessage>(schema: Schema, fields: MessageInitShape<Schema>) {
-  return hashBlob(Buffer.from(toBinary(schema, create(schema, fields))));
-}
-
-/** Prepares a load of jobs, each of which lasts from `Execute` to its result. */
-export async function prepareJobLoad(target: Target): Promise<Load> {
-  const command = encode(reapi.CommandSchema, { arguments: ['true', randomUUID()] });
-  const root = encode(reapi.DirectorySchema, { symlinks: [{ name: 'link', target: '.' }] });
-  const action = encode(reapi.ActionSchema, {
-    commandDigest: command.digest,
-    inputRootDigest: root.digest,
-    doNotCache: true,
-  });
-  const { batchUpdateBlobs } = reapi.ContentAddressableStorage.method;
-  const { responses } = await target.request(batchUpdateBlobs, { requests: [command, root, action] });
-  checkAnswer(responses.every(isOk), 'a blob was refused');
-  const result = anyPack(
-    reapi.ActionResultSchema,
-    create(reapi.ActionResultSchema, { exitCode: 0, executionMetadata: { worker: 'bench' } }),
-  );
-  // The bots stop when the connection closes. If one fails sooner, that shows as a job that takes too long.
-  for (let count = 0; count < BOTS; count++) simulateBot(target, result).catch(() => {});
-  const call = async () => {
-    const operation = await target.request(reapi.Execution.method.execute, {
-      actionDigest: action.digest,
-      skipCacheLookup: true,
-    });
-    const response =
-      operation.done &&
-      operation.result.case === 'response' &&
-      anyUnpack(operation.result.value, reapi.ExecuteResponseSchema);
-    checkAnswer(response && isOk(response) && response.result?.exitCode === 0, 'the job did not succeed');
+export function createJobLoads({ actions }: Pick<JobLoadOptions, 'actions'>) {
+  return {
+    'jobs-one-slot': (target: Target) => prepareJobLoad(target, { actions, bots: 16, slots: 1 }),
+    'jobs-many-slots': (target: Target) => prepareJobLoad(target, { actions, bots: 4, slots: 8 }),
   };
-  return { call, items: 1, unit: 'jobs', concurrency: 2 * BOTS };
+}
+
+async function prepareJobLoad(target: Target, { actions, bots: count, slots }: JobLoadOptions): Promise<Load> {
+  const requests = await storeActionSet(target, actions);
+  const result = await storeResult(target);
+  const bots = Array.from({ length: count }, () => new SimulatedBot(target.options, slots, result));
+  // Nothing handles the rejection of a bot that fails, so it ends the benchmark.
+  for (const bot of bots) void bot.run();
+  const call = async () => {
+    const request = requests.pop();
+    if (!request) throw new Error(`the load has used all of its ${actions} actions: raise --actions`);
+    const operation = splitMessages(await target.send(Execution.method.execute, [request])).at(-1);
+    checkAnswer(operation && hasRun(operation), `${target.name} did not run a job`);
+  };
+  const stop = () => Promise.all(bots.map((bot) => bot.stop()));
+  return { call, stop, items: 1, unit: 'jobs', concurrency: JOBS_PER_SLOT * count * slots };
+}
+
+/** Stores one output, and returns the encoded result that every bot reports. */
+async function storeResult(target: Target): Promise<Buffer> {
+  const output = hashBlob(randomBytes(100));
+  await storeHashedBlobs(target, [output]);
+  const outputFiles = [{ path: OUTPUT_PATH, digest: output.digest }];
+  const result = create(ActionResultSchema, { outputFiles, executionMetadata: { worker: 'bench' } });
+  return Buffer.from(toBinary(AnySchema, anyPack(ActionResultSchema, result)));
+}
+
+/** Whether an encoded operation has a result with an output, which did not come from the cache, and no error. */
+function hasRun(encoded: Buffer): boolean {
+  const operation = new FieldReader(encoded, 0);
+  if (!operation.find(OperationSchema.field.response.number)) return false;
+  const packed = operation.message();
+  if (!packed.find(AnySchema.field.value.number)) return false;
+  let hasOutput = false;
+  for (const response = packed.message(); response.next(); ) {
+    if (response.number === RESPONSE.cachedResult.number) return false;
+    if (response.number === RESPONSE.status.number && response.message().find(1)) return false;
+    if (response.number === RESPONSE.result.number) {
+      hasOutput = response.message().find(ActionResultSchema.field.outputFiles.number);
+    }
+  }
+  return hasOutput;
 }

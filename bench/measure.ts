@@ -12,6 +12,8 @@ const SATURATED_CORE_SHARE = 0.85;
 export interface Load {
   /** Makes one call, and rejects unless the answer is right. */
   readonly call: () => Promise<unknown>;
+  /** Ends whatever the load keeps running between its calls. */
+  readonly stop?: () => Promise<unknown>;
   /** The number of items that one call handles. */
   readonly items: number;
   /** The plural name of the items, such as `blobs`. */
@@ -93,7 +95,9 @@ export async function measureInTurns<const Targets extends readonly Target[]>(
   for (let round = 0; round < rounds; round++)
     for (const meter of round % 2 ? meters.toReversed() : meters)
       await aroundTurn(meter.target, () => meter.takeTurn(turnMs));
-  return meters.map((meter) => meter.summarize()) as LoadResults<Targets>;
+  const results = meters.map((meter) => meter.summarize());
+  for (const { load } of prepared) await load.stop?.();
+  return results as LoadResults<Targets>;
 }
 
 interface Turn {

@@ -83,6 +83,10 @@ export class Target {
     return readUsage(this.options.pid);
   }
 
+  cancelCalls(): void {
+    for (const client of this.#clients) client.cancelCalls();
+  }
+
   close(): void {
     for (const client of this.#clients) client.close();
   }

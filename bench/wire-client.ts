@@ -127,6 +127,13 @@ export class WireClient {
     });
   }
 
+  /** Cancels every call in progress, as Bazel does when it is interrupted. Their promises never settle. */
+  cancelCalls(): void {
+    for (const { id } of this.#openStreams()) this.#writer.write(Frame.RST_STREAM, 0, id, encodeUint32(CANCEL));
+    this.#streams = Object.create(null);
+    this.#blocked.clear();
+  }
+
   close(): void {
     this.#socket.destroy();
   }

@@ -12,7 +12,7 @@ import { createKey } from '../support/keys.ts';
 import { PROJECT, serverProcess } from '../support/processes.ts';
 import { tempDir, thisTest } from '../support/scope.ts';
 
-const QUICK = ['--rounds=1', '--seconds=0.05', '--keys=200', '--large=3M', '--no-sync'];
+const QUICK = ['--rounds=1', '--seconds=0.05', '--keys=200', '--actions=2000', '--large=3M', '--no-sync'];
 
 beforeAll(() => promisify(execFile)('npx', ['tsc', '-p', 'bench'], { cwd: PROJECT }));
 
@@ -66,7 +66,7 @@ test('the comparison runs every load against each server that it is meant for, w
   const rowsFor = (server) => figures.filter((row) => row[1] === server);
   expect(rowsFor('kiln').map(([load]) => load)).toEqual([
     ...['read-batch', 'read', 'find-missing', 'cache-hit', 'cache-miss', 'write-batch', 'write'],
-    ...['download', 'download-zstd', 'upload', 'upload-zstd', 'jobs'],
+    ...['download', 'download-zstd', 'upload', 'upload-zstd', 'jobs-one-slot', 'jobs-many-slots'],
   ]);
   for (const row of rowsFor('kiln')) for (const cell of row.slice(4)) expect(cell).toMatch(/^\d/);
   expect(rowsFor('buildbarn').map(([load]) => load)).toEqual(['cache-hit', 'download']);
@@ -124,6 +124,7 @@ test.each([
 test.each([
   ['many-blobs.js', ['--blobs=5000', '--seconds=0.02'], 4],
   ['large-calls.js', ['--files=1000', '--rounds=1'], 5],
+  ['waiting-jobs.js', ['--jobs=100', '--seconds=0.05', '--leave=disconnect'], 4],
   ['feature-cost.js', ['--keys=100', '--seconds=0.25', '--only=mixed'], 1],
 ])('%s prints all of its rows at a small scale', async (script, args, rows) => {
   const { tables, stderr } = await runScript(script, ...args);
