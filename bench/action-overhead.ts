@@ -12,7 +12,7 @@ const ROUNDS = 1000;
 const NO_OP: [string] = ['/bin/true'];
 
 const server = await startKiln(['--sandbox', 'bubblewrap']);
-const { options, words } = new BubblewrapSandbox('bwrap', { mounts: [], hidden: [] }).prepareInvocation({
+const options = new BubblewrapSandbox('bwrap', { mounts: [], hidden: [] }).prepareOptions({
   command: { arguments: NO_OP, environment: new Map(), workingDirectory: [] },
   root: createScratchDirectory(),
   scratch: createScratchDirectory(),
@@ -23,7 +23,7 @@ const { options, words } = new BubblewrapSandbox('bwrap', { mounts: [], hidden: 
 });
 
 async function spawnSandbox(): Promise<void> {
-  const [code] = await once(spawn('bwrap', [...options, '--', ...words], { stdio: 'ignore' }), 'exit');
+  const [code] = await once(spawn('bwrap', [...options, '--', ...NO_OP], { stdio: 'ignore' }), 'exit');
   if (code !== 0) throw new Error(`bubblewrap exited with ${code}`);
 }
 
@@ -52,4 +52,4 @@ await server.stop();
 
 const spawnMs = printTimes('bare spawn', spawnTimes);
 const ratio = printTimes('round trip', roundTripTimes) / spawnMs;
-printVerdict(ratio <= 3, `the ratio of the medians is ${ratio.toFixed(2)}, and should be at most 3`);
+printVerdict(ratio <= 2, `the ratio of the medians is ${ratio.toFixed(2)}, and should be at most 2`);

@@ -66,7 +66,7 @@ export function addWorkerCommand(program: Command): void {
     )
     .option('--compress', 'compress blob transfers with zstd, which helps on a slow network');
   addWorkerOptions(command);
-  addServiceOptions(command, ['messageSize', 'treeEntries', 'treeDepth', 'actionTimeout']);
+  addServiceOptions(command, ['messageSize', 'treeEntries', 'treeDepth', 'actionTimeout', 'terminationGrace']);
   command.addHelpText(
     'after',
     formatExamples('kiln worker --remote grpcs://builds.example.com --auth-token worker.key --platform pool=large'),

@@ -46,6 +46,7 @@ const LIMITS = {
   idleTransfer: defineLimit(DURATION, '10m', 'how long a stream may stall, or a broken upload wait to be resumed'),
   cacheRetention: defineLimit(DURATION, '3h', 'evicting a blob that was used this recently logs a warning'),
   actionTimeout: defineLimit(DURATION, '2h', 'the longest timeout for an action, and its default timeout'),
+  terminationGrace: defineLimit(DURATION, '5s', 'the time from SIGTERM to SIGKILL for an action that timed out'),
   runTimeout: defineLimit(DURATION, '8h', 'the longest timeout for a CI run, and its default timeout'),
   queueTimeout: defineLimit(DURATION, '1h', 'how long an action may wait for a worker'),
   queueLength: defineLimit(COUNT, '100000', 'the number of queued actions'),

@@ -5,9 +5,9 @@ import { Teardown } from '../../lib/async/teardown.ts';
 import type { Clock } from '../../lib/clock.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { isDiskFull } from '../../lib/fs/full-disk.ts';
-import { formatDuration } from '../../lib/units.ts';
 import { type ActionResult, ActionResultSchema, ExecutedActionMetadataSchema } from '../../protocol/proto/reapi.ts';
 import type { RetryPolicy } from '../../transport/client/retry.ts';
+import { ActionTimeout } from './action-timeout.ts';
 import { InputLease } from './input-lease.ts';
 import { type LiveLogTarget, streamFileToLog } from './live-log.ts';
 import type { OomCounter } from './oom.ts';
@@ -20,6 +20,8 @@ export interface ExecutorDeps extends PrepareDeps {
   readonly name: string;
   /** Returns the number of processes that the kernel has killed for lack of memory so far. */
   readonly oomKills: OomCounter;
+  /** `terminationGrace` is the time from SIGTERM to SIGKILL at a timeout, in milliseconds. */
+  readonly limits: PrepareDeps['limits'] & { readonly terminationGrace: number };
   readonly clock: Clock;
 }
 
@@ -77,25 +79,21 @@ export async function executeAction(deps: ExecutorDeps, task: ActionTask): Promi
  * timed out, was killed for lack of memory, or failed as a persistent worker.
  */
 async function runCommand(
-  { oomKills, clock }: ExecutorDeps,
+  { oomKills, clock, limits }: ExecutorDeps,
   { timeoutMs, signal }: ActionTask,
   { directory, start }: PreparedAction,
   result: ActionResult,
 ): Promise<KilnError | undefined> {
   signal.throwIfAborted();
-  const timeout = new AbortController();
-  const cancelTimeout = clock.after(timeoutMs, () => timeout.abort());
+  using timeout = new ActionTimeout(clock, { timeoutMs, graceMs: limits.terminationGrace });
   const killsBefore = oomKills();
-  const { exitCode, error } = await start(AbortSignal.any([signal, timeout.signal])).finally(cancelTimeout);
+  const { exitCode, error } = await start({
+    signal: AbortSignal.any([signal, timeout.kill]),
+    terminate: timeout.terminate,
+  });
   result.exitCode = exitCode;
   signal.throwIfAborted();
-  if (timeout.signal.aborted && result.exitCode === SIGKILL_EXIT_CODE) {
-    return new KilnError(
-      Code.DEADLINE_EXCEEDED,
-      `the action was killed at its timeout of ${formatDuration(timeoutMs)} ` +
-        `(give the action a longer one, up to the server's --limit action-timeout=DURATION)`,
-    );
-  }
+  if (timeout.terminate.aborted) return timeout.failResult(result);
   // Many programs ignore a failed write, so on a full disk even a successful action may have truncated outputs.
   if (isDiskFull(directory.stdout)) {
     throw new KilnError(Code.RESOURCE_EXHAUSTED, "the worker's disk was full when the action ended");

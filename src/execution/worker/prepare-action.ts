@@ -11,9 +11,10 @@ import { missingBlobsError } from '../../protocol/status.ts';
 import type { TreeLimits } from '../../protocol/tree.ts';
 import type { ActionDirectories, ActionDirectory } from './action-directories.ts';
 import type { ActionImageResolver } from './action-images.ts';
+import { completeEnvironment } from './environment.ts';
 import type { InputCache } from './input-cache.ts';
 import type { InputLease } from './input-lease.ts';
-import type { Sandbox, SandboxLaunch } from './sandbox/sandbox.ts';
+import type { Sandbox, SandboxLaunch, StopSignals } from './sandbox/sandbox.ts';
 import { stageInputs } from './staging.ts';
 import type { WarmPool } from './warm/pool.ts';
 import { planReuse } from './warm/reuse-plan.ts';
@@ -46,8 +47,8 @@ export interface ActionRequest {
 export interface PreparedAction {
   readonly directory: ActionDirectory;
   readonly command: CheckedCommand;
-  /** Runs the command, and leaves its outputs in `directory`. Aborting `signal` kills it. */
-  readonly start: (signal: AbortSignal) => Promise<CommandExit>;
+  /** Runs the command, and leaves its outputs in `directory`. */
+  readonly start: (stop: StopSignals) => Promise<CommandExit>;
 }
 
 /** The resources that an action holds until it ends. */
@@ -82,7 +83,7 @@ export async function prepareAction(
   const platform = getPlatformProperties(action, message);
   const image = await resolveImage(platform, signal);
   if (image) teardown.use(image);
-  const command = { ...checked, environment: new Map([...Object.entries(image?.env ?? {}), ...checked.environment]) };
+  const command = { ...checked, environment: completeEnvironment(checked, image?.env) };
   const launch: Omit<SandboxLaunch, 'signal'> = {
     ...directory,
     command,
@@ -98,10 +99,10 @@ export async function prepareAction(
   if (plan) {
     const warm = teardown.use(new WarmRun({ ...deps, ...inputs, plan, image, maxBlobSize: task.maxBlobSize }));
     await warm.stage();
-    return { directory, command, start: (signal) => warm.run({ ...launch, signal }) };
+    return { directory, command, start: (stop) => warm.run({ ...launch, ...stop }) };
   }
   await stageInputs({ ...inputs, root: directory.root });
   // From here on, the lease detects any change that the action makes to its cached input files.
   await inputLease.markActionStart();
-  return { directory, command, start: async (signal) => ({ exitCode: await sandbox.run({ ...launch, signal }) }) };
+  return { directory, command, start: async (stop) => ({ exitCode: await sandbox.run({ ...launch, ...stop }) }) };
 }

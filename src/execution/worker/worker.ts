@@ -54,8 +54,8 @@ export interface WorkerSettings {
   /** Whether to compress blob transfers with zstd. */
   readonly compress: boolean;
   readonly sandbox: SandboxOptions;
-  /** `actionTimeout` is in milliseconds, and applies to an action that sets no timeout. */
-  readonly limits: TreeLimits & { readonly actionTimeout: number };
+  /** Both durations are in milliseconds. `actionTimeout` applies to an action that sets no timeout. */
+  readonly limits: TreeLimits & { readonly actionTimeout: number; readonly terminationGrace: number };
 }
 
 export interface WorkerDeps {
@@ -95,6 +95,8 @@ export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): P
   const casChannel = connect(settings.casRemote ?? settings.remote, casCredentials);
   const logChannel = settings.logstreamRemote ? connect(settings.logstreamRemote, casCredentials) : casChannel;
   const directory = teardown.use(await openWorkDirectory(settings.workDir, settings.workDirWaitMs ?? 0, log));
+  // The umask decides the modes of staged directories, and commands inherit it. Bazel's own sandbox sets this one.
+  process.umask(0o022);
   const name = settings.name ?? `${hostname()}-${hash('sha256', directory.path).slice(0, 6)}`;
   const actionDirectories = new ActionDirectories(directory.actions, log);
   // Actions must not be able to read the worker's credential files, or other actions' files in the work directory.

@@ -1,4 +1,4 @@
-import { chmodSync } from 'node:fs';
+import { chmodSync, statSync } from 'node:fs';
 import { beforeAll, describe, expect } from 'vitest';
 import { MiB } from '../../../src/lib/units.ts';
 import { IS_ROOT, plainUser, workerProcess } from '../../support/processes.ts';
@@ -20,9 +20,10 @@ function setUpSuite(sandbox, asRoot) {
     fixture.mounted = tempDir(scope);
     chmodSync(fixture.mounted, 0o755);
     const args = ['--sandbox', sandbox, '--slots', '4', '--sandbox-mount', fixture.mounted];
+    args.push('--limit', 'termination-grace=1s');
     const options = { scope, under: fixture.mounted, user: asRoot ? undefined : plainUser(scope) };
     fixture.worker = await workerProcess(fixture.server.grpcUrl, args, options);
-    expect((await fixture.client.run({ run: 'id -u' })).stdout === '0\n').toBe(asRoot);
+    expect(statSync(fixture.worker.workDir).uid === 0).toBe(asRoot);
   });
   return fixture;
 }

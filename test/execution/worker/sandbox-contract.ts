@@ -2,8 +2,10 @@ import { expect, test } from 'vitest';
 import { Code } from '../../../src/lib/errors.ts';
 import { Operations } from '../../../src/protocol/proto/operations.ts';
 import { failure } from '../../support/blobs.ts';
-import { script } from '../../support/client.ts';
+import { file, script } from '../../support/client.ts';
 import { longSleep } from '../../support/processes.ts';
+
+const DEFAULT_PATH = '/usr/local/bin:/usr/bin:/bin:/usr/local/sbin:/usr/sbin:/sbin';
 
 /** The contract of every `Sandbox`, tested through `fixture.client`, whose server has a worker with that sandbox. */
 export function sandboxContract(fixture) {
@@ -45,14 +47,30 @@ export function sandboxContract(fixture) {
     expect((await run(spec)).status).toEqual(failure(Code.INVALID_ARGUMENT, why));
   });
 
-  test("shows an action its own environment and none of the worker's", async () => {
-    const { stdout } = await run({ args: ['/usr/bin/env'], env: { 'odd.name': 'a=b c', EMPTY: '' } });
-    expect(
-      stdout
-        .split('\n')
-        .filter((line) => line && !line.startsWith('PWD='))
-        .sort(),
-    ).toEqual(['EMPTY=', 'odd.name=a=b c']);
+  test.each([
+    ['nothing', {}],
+    [
+      "the shell's own variables",
+      { PWD: '/proc/self/cwd', OLDPWD: '/gone', SHLVL: '7', _: 'mine', IFS: ':', PATH: '' },
+    ],
+    ['odd names and values', { 'odd.name': 'a=b c', '-i': "'\n$x", EMPTY: '', é: '😀', 'BASH_FUNC_f%%': '() { :; }' }],
+    ['4000 variables', Object.fromEntries(Array.from({ length: 4000 }, (_, n) => [`V${n}`, `${n}`]))],
+  ])('gives a command that sets %s exactly that environment, and a PATH if it has none', async (_, env) => {
+    const expected = Object.entries({ PATH: DEFAULT_PATH, ...env }).map((variable) => variable.join('='));
+    for (const padding of [[], Array(10_000).fill('-0')]) {
+      const { stdout } = await run({ args: ['/usr/bin/env', '-0', ...padding], env });
+      expect(stdout.split('\0').slice(0, -1).sort()).toEqual(expected.sort());
+    }
+  });
+
+  test('runs a script that has no #! line, and a program with = in its name', async () => {
+    const inputs = { bin: { 'a=b': file('echo $0 "$@"', { isExecutable: true }) } };
+    const { stdout } = await run({ args: ['a=b', 'x', 'y'], env: { PATH: '/nowhere:bin' }, inputs });
+    expect(stdout).toBe('bin/a=b x y\n');
+  });
+
+  test('makes the command the leader of a process group', async () => {
+    expect((await run({ args: ['bash', '-c', 'kill -0 -- -$$'] })).result.exitCode).toBe(0);
   });
 
   test('runs fresh executables while other actions fork', async () => {
@@ -75,18 +93,33 @@ export function sandboxContract(fixture) {
     expect([detached, silenced, child].filter(({ isRunning }) => isRunning())).toEqual([]);
   });
 
-  test('kills the whole tree at the timeout, and gives the output so far', async () => {
+  test('sends SIGTERM at the timeout, and fails the action even if it then exits with 0', async () => {
+    const trapping = `trap 'sleep 0.1; echo last; exit 0' TERM; sleep 600 & wait`;
+    // The shell that runs the second command dies at once, and its child must still get the grace period.
+    const commands = [{ run: trapping }, { run: './child; :', inputs: { child: script(trapping) } }];
+    for (const response of await Promise.all(commands.map((spec) => run({ ...spec, timeout: { seconds: 1n } })))) {
+      expect(response).toMatchObject({
+        status: failure(Code.DEADLINE_EXCEEDED, '1s'),
+        result: { exitCode: 128 + 15 },
+        stdout: 'last\n',
+      });
+    }
+  });
+
+  test('kills the whole tree after the grace period, and gives the output so far', async () => {
     const [child, parent] = [longSleep(), longSleep()];
     const command = `trap '' TERM; echo so far; echo partial >out; ${child.command} & ${parent.command}`;
-    const response = await run({ run: command, outputs: ['out'], timeout: { seconds: 2n } });
-    expect(response).toMatchObject({ status: failure(Code.DEADLINE_EXCEEDED, '2s'), stdout: 'so far\n' });
+    const response = await run({ run: command, outputs: ['out'], timeout: { seconds: 1n } });
+    expect(response).toMatchObject({ status: failure(Code.DEADLINE_EXCEEDED, '1s'), stdout: 'so far\n' });
     expect(response.result.outputFiles).toHaveLength(1);
     expect([child.isRunning(), parent.isRunning()]).toEqual([false, false]);
   });
 
   test('kills an action that is cancelled', async () => {
     const sleep = longSleep();
-    const { name } = await fixture.client.start(await fixture.client.action({ run: `${sleep.command}; :` }));
+    const { name } = await fixture.client.start(
+      await fixture.client.action({ run: `trap '' TERM; ${sleep.command}; :` }),
+    );
     await expect.poll(sleep.isRunning).toBe(true);
     await fixture.client.call(Operations.method.cancelOperation, { name });
     await expect.poll(sleep.isRunning).toBe(false);

@@ -1,60 +1,79 @@
 import { addAbortListener } from 'node:events';
 import { mkdirSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { Code, hasCode, invalidArgument, KilnError } from '../../../lib/errors.ts';
+import { Code, hasCode, KilnError } from '../../../lib/errors.ts';
 import { openDescriptor } from '../../../lib/fs/files.ts';
+import { buildSeccompFilter } from '../../../lib/linux/seccomp.ts';
 import { OWNER_DIR_VARIABLE } from '../programs.ts';
 import { getNetworkOptions, type HostMountOptions, HostMounts } from './host-mounts.ts';
 import { getImageMounts } from './image-mounts.ts';
+import { buildLauncher, parseLauncherReport } from './launcher.ts';
 import {
-  cannotStartError,
+  findFirstChildOfInit,
   forceKill,
   readProcessStatus,
   spawnCommand,
+  terminateGroup,
   waitForExitCode,
   waitForProcessesToExit,
 } from './processes.ts';
 import type { Sandbox, SandboxLaunch } from './sandbox.ts';
+import { explainStartError } from './start-errors.ts';
+
+export interface BubblewrapOptions extends HostMountOptions {
+  /** The system calls to leave out of the seccomp filter's deny list. */
+  readonly allowedSyscalls?: readonly string[];
+  /** Set if the machine has no user namespaces. Root can make a sandbox without one, but cannot change user in it. */
+  readonly keepsUser?: boolean;
+}
 
 /** The input root has the same path for every action and worker, so an absolute path in an output is reproducible. */
 const SANDBOX_ROOT = '/kiln/root';
-const SANDBOX_SCRIPT = '/kiln/command';
 
 /**
- * Bubblewrap accepts 9000 arguments in total, including its own options, of which each environment variable takes
- * three. This limit leaves room for the few that are added after it has been checked.
+ * Commands run as `nobody`, who is in nearly every /etc/passwd. It is also the id that the kernel shows for any user from
+ * outside the sandbox, so every file appears to have the same owner, whichever user the worker is.
  */
-const MAX_ARGUMENTS = 8900;
-/** The descriptors on which bubblewrap reads its options and writes its status: `extraDescriptors` below. */
-const OPTIONS_FD = '3';
-const STATUS_FD = '4';
+const NOBODY = 65534;
+
+/** The descriptors that bubblewrap is started with: `extraDescriptors` below. It passes the last two to the launcher. */
+const STATUS_FD = 3;
+const SECCOMP_FD = 4;
+const REPORT_FD = 5;
+const LAUNCHER_FD = 6;
+
+const MAX_LABEL_LENGTH = 200;
 
 const ISOLATION_OPTIONS = [
   ['--unshare-all', '--die-with-parent'],
-  // Without a new session, an action's `kill 0` would reach bubblewrap itself.
+  // Without a new session, a signal to the init process's group would reach bubblewrap itself.
   ['--new-session'],
   // When the worker runs as root, the action would otherwise keep the capabilities needed to undo its mounts.
   ['--cap-drop', 'ALL'],
-  // This variable tags bubblewrap's process, so that it can be killed if the worker crashes. Actions must not see it.
-  ['--unsetenv', OWNER_DIR_VARIABLE],
   ['--hostname', 'localhost'],
   ['--proc', '/proc'],
   ['--dev', '/dev'],
 ].flat();
 
 /**
- * Runs each command in its own Linux namespaces, with a read-only system, only its own files, and no network by
- * default.
+ * Runs each command in its own Linux namespaces, with a read-only system, only its own files, a seccomp filter, and no
+ * network by default. It works with bubblewrap 0.4 and later.
  */
 export class BubblewrapSandbox implements Sandbox {
-  readonly description = 'actions run in a bubblewrap sandbox';
+  readonly description: string;
   readonly supportsImages = true;
   readonly #program: string;
   readonly #hostMounts: HostMounts;
+  readonly #seccompFilter: Buffer;
+  readonly #keepsUser: boolean;
 
-  constructor(program: string, mountOptions: HostMountOptions) {
+  constructor(program: string, options: BubblewrapOptions) {
     this.#program = program;
-    this.#hostMounts = new HostMounts(mountOptions);
+    this.#hostMounts = new HostMounts(options);
+    this.#seccompFilter = buildSeccompFilter(options.allowedSyscalls);
+    this.#keepsUser = options.keepsUser ?? false;
+    const user = this.#keepsUser ? ", as the worker's user since the machine has no user namespaces" : '';
+    this.description = `actions run in a bubblewrap sandbox${user}`;
   }
 
   async run(launch: SandboxLaunch): Promise<number> {
@@ -70,28 +89,48 @@ export class BubblewrapSandbox implements Sandbox {
   }
 
   async #runOnce(launch: SandboxLaunch): Promise<number> {
-    const { options, words } = this.prepareInvocation(launch);
-    // The options include the action's environment, and any user can read a command line, so they are passed in a file.
-    const optionsPath = join(launch.scratch, 'options');
     const statusPath = join(launch.scratch, 'status');
-    writeFileSync(optionsPath, options.map((option) => `${option}\0`).join(''));
-    using optionsFile = openDescriptor(optionsPath, 'r');
+    const reportPath = join(launch.scratch, 'report');
     using statusFile = openDescriptor(statusPath, 'w');
-    const argv = [this.#program, '--args', OPTIONS_FD, '--json-status-fd', STATUS_FD, '--', ...words] as const;
+    using seccompFile = writeAndOpen(join(launch.scratch, 'seccomp'), this.#seccompFilter);
+    using reportFile = openDescriptor(reportPath, 'w');
+    using launcherFile = writeAndOpen(join(launch.scratch, 'launcher'), buildLauncher(launch.command, REPORT_FD));
+    const argv = [
+      this.#program,
+      ...['--json-status-fd', String(STATUS_FD), '--seccomp', String(SECCOMP_FD)],
+      ...this.prepareOptions(launch),
+      // Running the launcher through its descriptor saves a mount, and leaves no file of Kiln's in the sandbox.
+      `/proc/self/fd/${LAUNCHER_FD}`,
+      // The launcher ignores its arguments. This one tells a reader of `ps` which command the sandbox is for.
+      launch.command.arguments.join(' ').slice(0, MAX_LABEL_LENGTH),
+    ] as const;
     const child = spawnCommand(launch, argv, {
+      // This variable tags bubblewrap's process, so that it can be killed if the worker crashes.
       env: { [OWNER_DIR_VARIABLE]: launch.scratch },
       cwd: '/',
-      extraDescriptors: [optionsFile.fd, statusFile.fd],
+      extraDescriptors: [statusFile.fd, seccompFile.fd, reportFile.fd, launcherFile.fd],
     });
     const killProcessGroup = (): void => forceKill(child.pid && -child.pid);
     using _abort = addAbortListener(launch.signal, killProcessGroup);
+    const terminate = async (): Promise<void> => {
+      const commandPid = findFirstChildOfInit(parseInitPid(readFileSync(statusPath, 'utf8')));
+      // A command that has not started yet has nothing to finish.
+      if (!commandPid) return killProcessGroup();
+      // Bubblewrap ends the sandbox when the main process exits, which a shell does at once on SIGTERM. Pausing
+      // bubblewrap gives the shell's children their grace period too.
+      child.kill('SIGSTOP');
+      await terminateGroup(commandPid, launch.signal);
+      child.kill('SIGCONT');
+    };
+    using _terminate =
+      launch.terminate && addAbortListener(launch.terminate, () => terminate().catch(killProcessGroup));
     const exitCode = await waitForExitCode(child);
 
     // The sandbox's init process dies with bubblewrap, and the kernel kills the rest of the PID namespace before init
     // exits. Waiting for init is therefore enough. Init's process group is its own or bubblewrap's, so a process in any
     // other group has merely reused its pid.
     const status = readFileSync(statusPath, 'utf8');
-    const initPid = Number(/"child-pid": *(\d+)/.exec(status)?.[1]);
+    const initPid = parseInitPid(status);
     // `group` is the process group's id. The fallback of 0 matches neither pid, for a process that no longer exists.
     const isInitAlive = (): boolean => [initPid, child.pid].includes(readProcessStatus(initPid)?.group ?? 0);
     // During setup, init does not yet die with bubblewrap, so kill it explicitly. At the very start its pid has not
@@ -99,61 +138,53 @@ export class BubblewrapSandbox implements Sandbox {
     killProcessGroup();
     if (child.signalCode && isInitAlive()) forceKill(initPid);
     await waitForProcessesToExit(isInitAlive);
-    // Bubblewrap reports an exit code only if the command was started.
-    if (status.includes('"exit-code"') || child.signalCode) return exitCode;
-    throw readStartError(launch);
+    if (child.signalCode) return exitCode;
+    // Bubblewrap reports an exit code only if the launcher was started.
+    if (!status.includes('"exit-code"')) throw readSetupError(launch);
+    const errno = parseLauncherReport(launch.command, readFileSync(reportPath));
+    if (errno) throw createStartError(launch, errno);
+    return exitCode;
   }
 
-  /**
-   * Returns bubblewrap's options and `words`, the command line that follows them. It also creates the scratch files
-   * that they refer to.
-   */
-  prepareInvocation({ command, root, scratch, network, image }: SandboxLaunch): {
-    options: string[];
-    words: readonly string[];
-  } {
+  /** Returns the bubblewrap options for a command's namespaces and mounts, and creates the directories that they name. */
+  prepareOptions({ command, root, scratch, network, image }: SandboxLaunch): string[] {
     const tmp = join(scratch, 'tmp');
     mkdirSync(tmp, { recursive: true });
     const systemOptions = image
       ? getImageMounts(image, { tmp, network })
       : [...this.#hostMounts.getOptions(), ...(network ? getNetworkOptions() : [])];
-    const options = [
+    return [
       ...ISOLATION_OPTIONS,
+      ...(this.#keepsUser ? [] : ['--uid', String(NOBODY), '--gid', String(NOBODY)]),
       // /tmp is on disk, because a tmpfs would use memory that nothing accounts for.
       ...['--bind', tmp, '/tmp'],
       ...systemOptions,
       ...['--bind', root, SANDBOX_ROOT, '--chdir', join(SANDBOX_ROOT, ...command.workingDirectory)],
-      ...[...command.environment].flatMap((variable) => ['--setenv', ...variable]),
+      ...['--remount-ro', '/'],
     ];
-    if (options.length > MAX_ARGUMENTS) {
-      throw invalidArgument(
-        'command.environment_variables',
-        "there are too many for bubblewrap's fixed limit; set fewer",
-      );
-    }
-    const fitsCommandLine = options.length + command.arguments.length <= MAX_ARGUMENTS;
-    if (!fitsCommandLine) {
-      // The command has more arguments than bubblewrap accepts, so a shell script passes them instead.
-      writeFileSync(join(scratch, 'command'), `exec ${command.arguments.map(shellQuote).join(' ')}`);
-      options.push('--ro-bind', join(scratch, 'command'), SANDBOX_SCRIPT);
-    }
-    return {
-      options: [...options, '--remount-ro', '/'],
-      words: fitsCommandLine ? command.arguments : ['/bin/sh', SANDBOX_SCRIPT],
-    };
   }
 }
 
-function shellQuote(word: string): string {
-  return `'${word.replaceAll("'", "'\\''")}'`;
+function writeAndOpen(path: string, contents: Buffer): ReturnType<typeof openDescriptor> {
+  writeFileSync(path, contents, { mode: 0o700 });
+  return openDescriptor(path, 'r');
 }
 
-/** Explains why a command did not start. It never ran, so its stderr file holds only bubblewrap's own error. */
-function readStartError({ command, stderr, image }: SandboxLaunch): KilnError {
+/** Returns the pid of the sandbox's init process, or NaN if bubblewrap has not reported it yet. */
+function parseInitPid(status: string): number {
+  return Number(/"child-pid": *(\d+)/.exec(status)?.[1]);
+}
+
+/** Explains why there is no sandbox. The command never ran, so its stderr file holds only bubblewrap's own error. */
+function readSetupError({ stderr }: SandboxLaunch): KilnError {
   const message = readFileSync(stderr, 'utf8').trim() || 'bubblewrap failed without a message; the disk may be full';
-  if (!message.startsWith('bwrap: execvp ')) return new KilnError(Code.UNAVAILABLE, message);
-  const [program] = command.arguments;
-  const reason = message.slice(message.lastIndexOf(': ') + 2);
+  return new KilnError(Code.UNAVAILABLE, message);
+}
+
+function createStartError({ command, image }: SandboxLaunch, errno: string): KilnError {
   const hint = image ? 'in the container-image' : 'a tool outside the system directories needs --sandbox-mount';
-  return cannotStartError(program, reason.startsWith('No such file') ? `${reason} (${hint})` : reason);
+  return (
+    explainStartError(command.arguments[0], errno, hint) ??
+    new KilnError(Code.UNAVAILABLE, `the worker could not start the command: ${errno}`)
+  );
 }

@@ -2,12 +2,11 @@ import { Code, errorMessage, invalidArgument, KilnError } from '../../../lib/err
 import { findProgram } from '../../../lib/fs/files.ts';
 import { SECOND } from '../../../lib/units.ts';
 import type { ActionDirectories } from '../action-directories.ts';
-import { BubblewrapSandbox } from './bubblewrap.ts';
-import type { HostMountOptions } from './host-mounts.ts';
+import { type BubblewrapOptions, BubblewrapSandbox } from './bubblewrap.ts';
 import { PlainSandbox } from './plain.ts';
 import type { Sandbox } from './sandbox.ts';
 
-export interface SandboxOptions extends HostMountOptions {
+export interface SandboxOptions extends Omit<BubblewrapOptions, 'keepsUser'> {
   /** `auto` uses bubblewrap if it works on this machine, and no sandbox otherwise. */
   readonly kind: 'auto' | 'bubblewrap' | 'none';
 }
@@ -35,7 +34,7 @@ export async function chooseSandbox(options: SandboxOptions, directories: Action
  * Runs a trivial command under bubblewrap, and returns the sandbox or the reason that it cannot be used. Finding the
  * program is not enough, because containers often forbid creating namespaces.
  */
-async function probeBubblewrap(options: SandboxOptions, directories: ActionDirectories): Promise<Sandbox | string> {
+async function probeBubblewrap(options: BubblewrapOptions, directories: ActionDirectories): Promise<Sandbox | string> {
   if (process.platform !== 'linux') return 'bubblewrap needs Linux';
   const program = findProgram('bwrap');
   if (!program) return 'bubblewrap is not installed (apt install bubblewrap)';
@@ -51,6 +50,8 @@ async function probeBubblewrap(options: SandboxOptions, directories: ActionDirec
     });
     return exitCode === 0 ? sandbox : `bubblewrap does not work here (exit code ${exitCode})`;
   } catch (error) {
+    if (errorMessage(error).includes('--uid requires'))
+      return probeBubblewrap({ ...options, keepsUser: true }, directories);
     return `bubblewrap does not work here (${errorMessage(error)})`;
   }
 }

@@ -1,28 +1,21 @@
 import { addAbortListener } from 'node:events';
-import { readdirSync, readlinkSync } from 'node:fs';
+import { readlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { hasErrno } from '../../../lib/errors.ts';
 import {
-  cannotStartError,
   forceKill,
+  listProcessIds,
   readProcessStatus,
   spawnCommand,
+  terminateGroup,
   waitForExitCode,
   waitForProcessesToExit,
 } from './processes.ts';
 import type { Sandbox, SandboxLaunch } from './sandbox.ts';
+import { explainStartError } from './start-errors.ts';
 
 const MAX_ETXTBSY_RETRIES = 20;
-/** Failures to start a program that are the action's own fault, with the C library's message for each. */
-const START_ERROR_MESSAGES = {
-  ENOENT: 'No such file or directory',
-  ENOTDIR: 'Not a directory',
-  EACCES: 'Permission denied',
-  ENOEXEC: 'Exec format error',
-  ELOOP: 'Too many levels of symbolic links',
-  ENAMETOOLONG: 'File name too long',
-};
 
 /**
  * Runs commands as ordinary processes of the worker's user, with no isolation. It still kills the processes that they
@@ -42,8 +35,8 @@ export class PlainSandbox implements Sandbox {
       try {
         return await runOnce(launch);
       } catch (error) {
-        const failure = Object.entries(START_ERROR_MESSAGES).find(([name]) => hasErrno(error, name));
-        if (failure) throw cannotStartError(launch.command.arguments[0], failure[1]);
+        const failure = explainStartError(launch.command.arguments[0], String((error as NodeJS.ErrnoException).code));
+        if (failure) throw failure;
         // A process that was just forked for another action briefly holds the worker's file descriptors. If one of them
         // is open for writing on a freshly downloaded executable, running that executable fails with ETXTBSY.
         if (!hasErrno(error, 'ETXTBSY') || tries === MAX_ETXTBSY_RETRIES) throw error;
@@ -54,18 +47,27 @@ export class PlainSandbox implements Sandbox {
 }
 
 async function runOnce(launch: SandboxLaunch): Promise<number> {
-  const { command, root, signal } = launch;
+  const { command, root, signal, terminate } = launch;
   const cwd = join(root, ...command.workingDirectory);
-  const child = spawnCommand(launch, command.arguments, { cwd, env: Object.fromEntries(command.environment) });
+  // Node adds the worker's NODE_V8_COVERAGE to a child's environment, unless that has the key.
+  const env = { NODE_V8_COVERAGE: undefined, ...Object.fromEntries(command.environment) };
+  const child = spawnCommand(launch, command.arguments, { cwd, env });
   const { pid } = child;
   // Without a pid the process did not start, and this call rejects with the reason.
   if (pid === undefined) return waitForExitCode(child);
   // The command leads its own process group, and a negative pid kills that whole group.
   using _abort = addAbortListener(signal, () => forceKill(-pid));
+  let terminated: Promise<void> | undefined;
+  using _terminate =
+    terminate &&
+    addAbortListener(terminate, () => {
+      terminated = terminateGroup(pid, signal);
+    });
   // A process that started before the command cannot be its descendant. If the command has already exited, the worker's
   // own start time serves as the bound.
   const since = readProcessStatus(pid)?.startedAt ?? readProcessStatus(process.pid)?.startedAt ?? 0;
   const exitCode = await waitForExitCode(child);
+  await terminated;
   forceKill(-pid);
   await waitForProcessesToExit(() => {
     const strays = findStrays(launch, pid, since);
@@ -87,11 +89,6 @@ function findStrays({ root, stdout, stderr }: SandboxLaunch, group: number, sinc
     if (status.group === group || outputs.includes(stdout) || outputs.includes(stderr)) return true;
     return !status.hasTerminal && `${readProcLink(pid, 'cwd')}/`.startsWith(`${root}/`);
   });
-}
-
-function listProcessIds(): number[] {
-  // Entries of /proc that are not process ids convert to NaN, which the filter drops.
-  return process.platform === 'linux' ? readdirSync('/proc').map(Number).filter(Boolean) : [];
 }
 
 function readProcLink(pid: number, name: string): string {

@@ -1,8 +1,19 @@
 import type { Readable, Writable } from 'node:stream';
 import type { CheckedCommand } from '../../../protocol/command.ts';
 
+/** The two ways to stop a command. */
+export interface StopSignals {
+  /** Aborting it kills every process of the command. */
+  readonly signal: AbortSignal;
+  /**
+   * Aborting it sends SIGTERM to the command's process group. The command then runs until that whole group has exited,
+   * or until `signal` aborts.
+   */
+  readonly terminate?: AbortSignal;
+}
+
 /** A command to run in a sandbox, and the files that it runs with. */
-export interface SandboxLaunch {
+export interface SandboxLaunch extends StopSignals {
   readonly command: Pick<CheckedCommand, 'arguments' | 'environment' | 'workingDirectory'>;
   /** The input root, with the inputs already staged. */
   readonly root: string;
@@ -20,8 +31,6 @@ export interface SandboxLaunch {
   readonly stderr: string;
   /** If set, stdin and stdout are pipes instead, and are passed to this callback when the process starts. */
   readonly onPipes?: (stdin: Writable, stdout: Readable) => void;
-  /** Aborting it kills every process of the command. */
-  readonly signal: AbortSignal;
 }
 
 /**
@@ -35,7 +44,7 @@ export interface Sandbox {
   /**
    * Runs a command, and resolves once it and the processes that it started are gone. (`PlainSandbox` can miss one that
    * has detached itself.) The result is the main process's exit code, or 128 plus the number of the signal that killed
-   * it. The command sees its own environment and none of the worker's. Throws INVALID_ARGUMENT if the program cannot be
+   * it. The command's environment is exactly `command.environment`. Throws INVALID_ARGUMENT if the program cannot be
    * started.
    */
   run(launch: SandboxLaunch): Promise<number>;

@@ -5,7 +5,7 @@ import { settlesWithin, systemClock } from '../../../lib/clock.ts';
 import { errorMessage } from '../../../lib/errors.ts';
 import { SECOND } from '../../../lib/units.ts';
 import type { WorkRequest, WorkResponse } from '../../../protocol/proto/bazel-workers.ts';
-import type { Sandbox, SandboxLaunch } from '../sandbox/sandbox.ts';
+import type { Sandbox, SandboxLaunch, StopSignals } from '../sandbox/sandbox.ts';
 import { encodeWorkRequest, isResponsePadding, type WorkerProtocol, WorkResponseReader } from './worker-protocol.ts';
 
 /** Describes a request that got no valid response. The process has exited by the time this is returned. */
@@ -30,6 +30,7 @@ const OUTPUT_DRAIN_TIMEOUT = 2 * SECOND;
 export class PersistentProcess implements AsyncDisposable {
   readonly #protocol: WorkerProtocol;
   readonly #stop = new AbortController();
+  readonly #terminate = new AbortController();
   /** Resolves to the process's exit code, or rejects if it could not be started. */
   readonly #exited: Promise<number>;
   #pipes: { stdin: Writable; stdout: Readable } | undefined;
@@ -39,25 +40,27 @@ export class PersistentProcess implements AsyncDisposable {
   constructor(sandbox: Sandbox, launch: Omit<SandboxLaunch, 'signal'>, protocol: WorkerProtocol) {
     this.#protocol = protocol;
     const onPipes = (stdin: Writable, stdout: Readable): void => this.#connect(stdin, stdout);
-    this.#exited = sandbox.run({ ...launch, signal: this.#stop.signal, onPipes }).finally(() => this.#disconnect());
+    const stop = { signal: this.#stop.signal, terminate: this.#terminate.signal };
+    this.#exited = sandbox.run({ ...launch, ...stop, onPipes }).finally(() => this.#disconnect());
     // A failed start is reported by `send`. This handler keeps it from counting as an unhandled rejection until then.
     this.#exited.catch(() => {});
   }
 
   get isAlive(): boolean {
-    return !this.#stop.signal.aborted;
+    return !this.#stop.signal.aborted && !this.#terminate.signal.aborted;
   }
 
   /**
    * Sends a request, and waits for its response or for the process to exit. `maxSize` bounds the response's bytes.
-   * Aborting `signal` kills the process.
+   * Either stop signal ends the process, and any response that comes after it is ignored.
    */
   async send(
     request: WorkRequest,
     maxSize: number,
-    signal: AbortSignal,
+    { signal, terminate }: StopSignals,
   ): Promise<{ response: WorkResponse } | RequestFailure> {
     using _abort = addAbortListener(signal, () => this.#stop.abort());
+    using _terminate = terminate && addAbortListener(terminate, () => this.#terminate.abort());
     const reader = new WorkResponseReader(this.#protocol, maxSize);
     const answered = new Promise<WorkResponse>((resolve) => {
       this.#pending = { request: encodeWorkRequest(this.#protocol, request), reader, resolve };

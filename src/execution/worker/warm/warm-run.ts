@@ -3,7 +3,7 @@ import { copyFile } from 'node:fs/promises';
 import { Code, KilnError, quote } from '../../../lib/errors.ts';
 import type { ActionDirectories } from '../action-directories.ts';
 import type { UnpackedImage } from '../image-cache.ts';
-import type { Sandbox, SandboxLaunch } from '../sandbox/sandbox.ts';
+import type { Sandbox, SandboxLaunch, StopSignals } from '../sandbox/sandbox.ts';
 import { isActionFault } from '../upload-outputs.ts';
 import { copyOutputs } from './copy-outputs.ts';
 import { PersistentProcess } from './persistent-process.ts';
@@ -68,7 +68,7 @@ export class WarmRun implements AsyncDisposable {
       // If the command had an error of its own, that one takes precedence.
       return { error, ...exit };
     }
-    this.#isReusable = !launch.signal.aborted && this.#getWorkspace().process?.isAlive !== false;
+    this.#isReusable = !wasStopped(launch) && this.#getWorkspace().process?.isAlive !== false;
     return exit;
   }
 
@@ -110,7 +110,7 @@ export class WarmRun implements AsyncDisposable {
       { ...launch, root, scratch, stdout, stderr, command },
       tool.protocol,
     );
-    const outcome = await workspace.process.send(tool.request, limits.messageSize, launch.signal);
+    const outcome = await workspace.process.send(tool.request, limits.messageSize, launch);
     if ('response' in outcome) {
       // A `WorkResponse` has a single output, which becomes the action's stderr.
       writeFileSync(launch.stdout, '');
@@ -118,14 +118,14 @@ export class WarmRun implements AsyncDisposable {
       return { exitCode: outcome.response.exitCode };
     }
     // An earlier action may have broken the process, so retry once with a new one.
-    if (wasRunning && !launch.signal.aborted) {
+    if (wasRunning && !wasStopped(launch)) {
       await this.#createWorkspace();
       return this.#runPersistent(tool, launch);
     }
     const message = `the persistent worker ${quote(tool.arguments[0])} ${outcome.problem}`;
     writeFileSync(launch.stdout, '');
     await copyFile(stderr, launch.stderr);
-    if (!launch.signal.aborted) appendFileSync(launch.stderr, `\nkiln: ${message}\n`);
+    if (!wasStopped(launch)) appendFileSync(launch.stderr, `\nkiln: ${message}\n`);
     // A process that did not answer has failed, even if it exited with 0.
     return { exitCode: outcome.exitCode || 1, error: new KilnError(Code.FAILED_PRECONDITION, message) };
   }
@@ -134,4 +134,8 @@ export class WarmRun implements AsyncDisposable {
     if (!this.#workspace) throw new Error('the action was not staged');
     return this.#workspace;
   }
+}
+
+function wasStopped({ signal, terminate }: StopSignals): boolean {
+  return signal.aborted || terminate?.aborted === true;
 }
