@@ -32,7 +32,8 @@ export const LIMIT_PROPERTIES = { memory: 'memory-limit', disk: 'disk-limit' } a
 export const IMAGE_PROPERTY = 'container-image';
 const NO_IMAGE_VALUES = ['', 'none'];
 
-const WORKER_SETTINGS: readonly string[] = [
+/** The properties that tell a worker how to run an action. known-properties.ts lists all the others. */
+export const WORKER_SETTINGS: readonly string[] = [
   ...NETWORK_PROPERTIES,
   ...Object.values(REUSE_PROPERTIES),
   ...Object.values(LIMIT_PROPERTIES),
@@ -45,7 +46,7 @@ export function getPlatformProperties(action: Action, command: Command): Platfor
   return properties?.map(({ name, value }) => [name, value]) ?? [];
 }
 
-/** Whether a property tells the worker how to run the action. All other properties select which workers may run it. */
+/** Whether a property is a setting, in Kiln's own spelling. No property set can refuse it or match on it. */
 export function isWorkerSetting([name, value]: PlatformProperty): boolean {
   return WORKER_SETTINGS.includes(name) || (name === IMAGE_PROPERTY && NO_IMAGE_VALUES.includes(value));
 }
@@ -58,22 +59,22 @@ export function wantsNetwork(platform: readonly PlatformProperty[]): boolean {
 
 /** Returns the image name without its `docker://` prefix, or undefined if the value asks for no image. */
 export function parseImage(text: string): string | undefined {
-  if (NO_IMAGE_VALUES.includes(text)) return undefined;
+  if (NO_IMAGE_VALUES.includes(text.toLowerCase())) return undefined;
   const [, name] = /^docker:\/\/([a-z0-9][\w.:/@-]{0,500})$/i.exec(text) ?? [];
   if (name) return name;
   throw new Error(`${quote(text)} is not docker://IMAGE`);
 }
 
-/** Validates an image that a worker offers. See `matchesImage`. */
+/** Validates an image that a worker offers. See `matchesPattern`. */
 export function parseImagePattern(text: string): string {
   // The lookahead rejects a bare `docker://`, while `docker://*` is allowed.
   if (/^docker:\/\/(?=.)[\w.:/@-]{0,500}\*?$/.test(text)) return text;
   throw new Error(`${quote(text)} is not docker://IMAGE or docker://PREFIX*`);
 }
 
-/** Whether a worker's `pattern` covers `image`. A pattern that ends in `*` matches every image with that prefix. */
-export function matchesImage(pattern: string, image: string): boolean {
-  return pattern.endsWith('*') ? image.startsWith(pattern.slice(0, -1)) : image === pattern;
+/** Whether `pattern` covers `text`. A pattern that ends in `*` matches all text with that prefix. */
+export function matchesPattern(pattern: string, text: string): boolean {
+  return pattern.endsWith('*') ? text.startsWith(pattern.slice(0, -1)) : text === pattern;
 }
 
 /**
@@ -81,3 +82,9 @@ export function matchesImage(pattern: string, image: string): boolean {
  * only actions that request it.
  */
 export const RUNNER_PROPERTY: PlatformProperty = ['kiln.runner', 'true'];
+
+/** A worker that offers this property takes only the jobs that ask for one of its pools. */
+export const RESERVED_PROPERTY: PlatformProperty = ['kiln.reserved', 'true'];
+
+/** A worker offers this property once for each name that it ignores. It then fits a job with any value for that name. */
+export const IGNORES_PROPERTY = 'kiln.ignores';

@@ -1,4 +1,5 @@
 import { Code, KilnError, quote } from '../../lib/errors.ts';
+import { isOffered, normalizeProperty, normalizePropertyName, selectsWorkers } from '../../protocol/known-properties.ts';
 import type { PlatformProperty } from '../../protocol/platform.ts';
 
 /**
@@ -7,8 +8,8 @@ import type { PlatformProperty } from '../../protocol/platform.ts';
  */
 export type PropertyRules = (platform: readonly PlatformProperty[]) => readonly PlatformProperty[];
 
-/** Allows any key, and requires a worker to offer every property. */
-export const OPEN_PROPERTY_RULES: PropertyRules = (platform) => platform;
+/** Allows any key, and requires a worker to offer every property that selects workers. */
+export const OPEN_PROPERTY_RULES: PropertyRules = (platform) => platform.filter(selectsWorkers);
 
 export interface DynamicPropertyKeys {
   /** Keys that a worker must offer with the same value. */
@@ -19,21 +20,34 @@ export interface DynamicPropertyKeys {
   readonly unique: readonly string[];
 }
 
-/** Creates rules that reject any key that is not listed, as BuildGrid does by default. */
+/**
+ * Creates rules that reject any key that is not listed, as BuildGrid does by default, unless the property asks nothing
+ * of a worker. A key that is listed exactly as the action spells it is treated as listed, whatever else Kiln knows of it.
+ */
 export function createDynamicRules(keys: DynamicPropertyKeys): PropertyRules {
   const match = ['OSFamily', 'ISA', ...keys.match];
   const unique = ['OSFamily', ...keys.unique];
+  const isMatched = (property: PlatformProperty): boolean => {
+    const [name] = property;
+    if (keys.match.includes(name)) return true;
+    if (!selectsWorkers(property)) return false;
+    if (match.includes(name)) return true;
+    if (includesKey(keys.wildcard, name)) return false;
+    if (includesKey(match, name)) return true;
+    if (isDefault(property)) return false;
+    throw platformError(
+      `${quote(name)} is not one of this server's properties: ${[...match, ...keys.wildcard].join(', ')}; ` +
+        `add it to the config's property set, or start the server with --ignore-property ${quote(name)}`,
+    );
+  };
   return (platform) => {
-    for (const [name, value] of platform) {
-      if (!match.includes(name) && !keys.wildcard.includes(name)) {
-        const allowed = [...match, ...keys.wildcard].join(', ');
-        throw platformError(`${quote(name)} is not one of this server's properties: ${allowed}`);
-      }
-      if (unique.includes(name) && platform.some(([other, otherValue]) => other === name && otherValue !== value)) {
+    const normalized = platform.map(normalizeProperty);
+    for (const [name, value] of normalized) {
+      if (includesKey(unique, name) && normalized.some((other) => other[0] === name && other[1] !== value)) {
         throw platformError(`${quote(name)} may have only one value`);
       }
     }
-    return platform.filter(([name]) => match.includes(name));
+    return platform.filter(isMatched);
   };
 }
 
@@ -47,16 +61,34 @@ export interface PropertyLabel {
  * properties, and then needs a worker that offers all of that label's properties. Keys in `wildcard` are ignored.
  */
 export function createStaticRules(labels: readonly PropertyLabel[], wildcard: readonly string[]): PropertyRules {
+  const labelKeys = labels.flatMap(({ properties }) => properties.map(([name]) => name));
+  const isWanted = (property: PlatformProperty): boolean => {
+    const [name] = property;
+    if (wildcard.includes(name)) return false;
+    return labelKeys.includes(name) || (selectsWorkers(property) && !includesKey(wildcard, name));
+  };
   return (platform) => {
-    const wanted = platform.filter(([name]) => !wildcard.includes(name));
-    const found = labels.find(({ properties }) =>
-      wanted.every(([name, value]) => properties.some((offered) => offered[0] === name && offered[1] === value)),
-    );
+    const wanted = platform.filter(isWanted).map(normalizeProperty);
+    const found = labels.find(({ properties }) => {
+      const offered = properties.map(normalizeProperty);
+      const listValues = (name: string): string[] => offered.flatMap(([key, value]) => (key === name ? value : []));
+      return wanted.every((property) => isOffered(property, listValues(property[0])));
+    });
     if (!found) {
       throw platformError(`it fits none of this server's labels: ${labels.map(({ label }) => label).join(', ')}`);
     }
     return found.properties;
   };
+}
+
+/** Whether `keys` has a property's name in any of its spellings. */
+function includesKey(keys: readonly string[], name: string): boolean {
+  return keys.map(normalizePropertyName).includes(normalizePropertyName(name));
+}
+
+/** Whether a worker has the property without offering it, as it has `Pool=default`. */
+function isDefault(property: PlatformProperty): boolean {
+  return isOffered(normalizeProperty(property), []);
 }
 
 function platformError(problem: string): KilnError {

@@ -43,6 +43,23 @@ export function canFit(available: ComputeResources, { cpus, memoryBytes }: Compu
   return cpus <= available.cpus + CPU_EPSILON && memoryBytes <= available.memoryBytes;
 }
 
+/**
+ * Returns the size with which a job that is too large for all of `workers` runs alone on the largest. Too few CPUs only
+ * slow an action down, but too little memory kills it, so it returns undefined if only memory is short.
+ */
+export function shrinkToLargest(
+  size: ComputeResources,
+  workers: readonly ComputeResources[],
+): ComputeResources | undefined {
+  const withMemory = workers.filter(({ memoryBytes }) => memoryBytes >= size.memoryBytes);
+  const [largest] = (withMemory.length > 0 ? withMemory : workers).toSorted(
+    (a, b) => b.cpus - a.cpus || b.memoryBytes - a.memoryBytes,
+  );
+  if (!largest || largest.cpus >= size.cpus || largest.cpus < ONE_SLOT.cpus) return undefined;
+  // A large number of compute units exceeds both the CPUs and the memory. Such a job gets the whole worker.
+  return { cpus: largest.cpus, memoryBytes: Math.min(size.memoryBytes, largest.memoryBytes) };
+}
+
 export function describeJobSize({ cpus, memoryBytes }: ComputeResources): string {
   const slots = `${cpus} ${cpus === 1 ? 'slot' : 'slots'}`;
   return memoryBytes > 0 ? `${slots} and ${formatSize(memoryBytes)} of memory` : slots;

@@ -2,7 +2,7 @@ import { join } from 'node:path';
 import { Code, errorMessage, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import { findProgram } from '../../lib/fs/files.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
-import { IMAGE_PROPERTY, matchesImage, type PlatformProperty, parseImage } from '../../protocol/platform.ts';
+import { IMAGE_PROPERTY, matchesPattern, type PlatformProperty, parseImage } from '../../protocol/platform.ts';
 import { ImageCache, type UnpackedImage } from './image-cache.ts';
 import { addMountPoints } from './sandbox/image-mounts.ts';
 import type { Sandbox } from './sandbox/sandbox.ts';
@@ -44,9 +44,9 @@ export async function createActionImageResolver(options: ActionImagesOptions): P
 
   return async (platform, signal) => {
     const requested = new Map(platform).get(IMAGE_PROPERTY) ?? '';
-    const isAllowed = patterns.some((pattern) => matchesImage(pattern, requested));
+    const isAllowed = patterns.some((pattern) => matchesPattern(pattern, requested));
     const hostProvidesImage = properties.some(
-      ([key, value]) => key === IMAGE_PROPERTY && matchesImage(value, requested),
+      ([key, value]) => key === IMAGE_PROPERTY && matchesPattern(value, requested),
     );
     if (!isAllowed && hostProvidesImage) return undefined;
     const name = parseImageProperty(requested);

@@ -246,7 +246,8 @@ onEachDatabase((testServer) => {
         { command: { platform: { properties: [{ name: 'gpu', value: 't4' }] } } },
         false,
       ],
-      ['in another case', { platform: { OSFamily: 'LINUX' } }, false],
+      ['that Kiln knows, in another case', { platform: { osfamily: 'LINUX' } }, true],
+      ['that Kiln does not know, in another case', { platform: { gpu: 'H100' } }, false],
     ])('%s fits: $2', async (_, spec, fits) => {
       const { client, bot } = await setUp({ bot: { properties } });
       await client.start(await client.action({ ...spec, salt: Buffer.from('picky') }));

@@ -1,0 +1,151 @@
+import { IMAGE_PROPERTY, matchesPattern, type PlatformProperty, WORKER_SETTINGS } from './platform.ts';
+
+/*
+ * The platform properties that repositories write for other servers, and what Kiln does with each. The table in
+ * docs/execution.md states the same. A known property is recognised in any case. Any other property selects workers,
+ * and is compared exactly.
+ */
+
+interface KnownProperty {
+  /** The name that Kiln uses, followed by its aliases. */
+  readonly names: readonly [string, ...string[]];
+  /**
+   * A `matched` property selects the workers that offer it. A `setting` tells any worker how to run the action. An
+   * `ignored` property cannot change an action's outputs.
+   */
+  readonly use: 'matched' | 'setting' | 'ignored';
+  /** Values that mean the same, in lower case. The first of each group stands for the others. */
+  readonly synonyms?: readonly (readonly string[])[];
+  /** Values that ask only for what every worker gives, in lower case. A comma-separated list may combine them. */
+  readonly satisfied?: readonly string[];
+  /** The value of a worker that does not offer the property. */
+  readonly fallback?: string;
+  /** Whether a worker may offer a pattern. See `matchesPattern`. */
+  readonly allowsPatterns?: true;
+  readonly isCaseSensitive?: true;
+}
+
+export const POOL_PROPERTY = 'Pool';
+
+const FALSE = ['false', '0'];
+
+const KNOWN_PROPERTIES: readonly KnownProperty[] = [
+  ...WORKER_SETTINGS.map((name): KnownProperty => ({ names: [name], use: 'setting' })),
+  // These aliases of the estimates are Buildfarm's.
+  { names: ['EstimatedCPU', 'min-cores', 'cores'], use: 'setting' },
+  { names: ['EstimatedMemory', 'min-mem'], use: 'setting' },
+
+  { names: ['OSFamily'], use: 'matched', synonyms: [['macos', 'darwin', 'osx']] },
+  {
+    names: ['ISA', 'Arch'],
+    use: 'matched',
+    synonyms: [
+      ['x86-64', 'x86_64', 'amd64', 'x64'],
+      ['arm-a64', 'aarch64', 'arm64'],
+    ],
+  },
+  { names: [POOL_PROPERTY], use: 'matched', fallback: 'default' },
+  { names: [IMAGE_PROPERTY], use: 'matched', satisfied: ['none'], allowsPatterns: true, isCaseSensitive: true },
+
+  // A test that lacks a privilege may skip its cases and pass, and that result would be cached. A privilege must
+  // therefore be offered. Sanitizers ask for SYS_PTRACE to trace their own threads, which needs no capability here.
+  { names: ['dockerAddCapabilities'], use: 'matched', satisfied: ['sys_ptrace', 'cap_sys_ptrace'] },
+  { names: ['dockerUser'], use: 'matched', allowsPatterns: true, isCaseSensitive: true },
+  ...['dockerRunAsRoot', 'dockerPrivileged', 'dockerSiblingContainers', 'init-dockerd', 'enable-dockerd-tcp'].map(
+    (name): KnownProperty => ({ names: [name], use: 'matched', satisfied: FALSE, synonyms: [['true', '1']] }),
+  ),
+  // One container runtime is as good as another. A microVM or gVisor is another kernel, so it must be offered.
+  { names: ['workload-isolation-type'], use: 'matched', satisfied: ['oci', 'docker', 'podman', 'sandbox', 'none'] },
+  { names: ['dockerRuntime'], use: 'matched', satisfied: ['runc'] },
+
+  ...[
+    // This is part of the action's digest, which is all that it takes to separate cache entries.
+    'cache-silo-key',
+    // These choose among a provider's machines, or say how much of one to set aside.
+    'use-self-hosted-executors',
+    'gceMachineType',
+    'label:action_default',
+    'label:action_large',
+    'EstimatedFreeDiskBytes',
+    'max-cores',
+    'max-mem',
+    'shm-size',
+    'dockerShmSize',
+    // These allow a container to be reused. A fresh one is always right.
+    'dockerReuse',
+    'runner-recycling-key',
+    'runner-recycling-max-wait',
+    // These ask for what the sandbox does anyway.
+    'dockerInit',
+    'dockerDropCapabilities',
+    'nonroot-workspace',
+    'sandboxAllowed',
+    'linux-sandbox',
+    'block-network',
+    'tmpfs',
+    // These affect only actions that time out, which are never cached.
+    'default-timeout',
+    'termination-grace-period',
+    // A worker pulls images with its own logins.
+    'container-registry-username',
+    'container-registry-password',
+  ].map((name): KnownProperty => ({ names: [name], use: 'ignored' })),
+];
+
+const KNOWN_BY_NAME = new Map(
+  KNOWN_PROPERTIES.flatMap((known) => known.names.map((name) => [name.toLowerCase(), known])),
+);
+
+function findKnownProperty(name: string): KnownProperty | undefined {
+  return KNOWN_BY_NAME.get(name.toLowerCase());
+}
+
+/** Returns the name that Kiln uses for a property, such as `ISA` for `arch`. */
+export function normalizePropertyName(name: string): string {
+  return findKnownProperty(name)?.names[0] ?? name;
+}
+
+/** Returns a property in the one spelling that is compared, such as `ISA=x86-64` for `Arch=AMD64`. */
+export function normalizeProperty(property: PlatformProperty): PlatformProperty {
+  const [name, value] = property;
+  const known = findKnownProperty(name);
+  if (!known) return property;
+  if (known.use !== 'matched' || known.isCaseSensitive) return [known.names[0], value];
+  const folded = value.toLowerCase();
+  return [known.names[0], known.synonyms?.find((group) => group.includes(folded))?.[0] ?? folded];
+}
+
+export function isPoolProperty([name]: PlatformProperty): boolean {
+  return normalizePropertyName(name) === POOL_PROPERTY;
+}
+
+/** Whether only some workers can run an action that has this property. An empty value is the same as no property. */
+export function selectsWorkers([name, value]: PlatformProperty): boolean {
+  if (value === '') return false;
+  const known = findKnownProperty(name);
+  if (!known) return true;
+  const isSatisfied = (item: string): boolean => known.satisfied?.includes(item.trim().toLowerCase()) ?? false;
+  return known.use === 'matched' && !value.split(',').every(isSatisfied);
+}
+
+/** Whether a worker has a property, given its values for that name. Both sides must be normalized. */
+export function isOffered([name, value]: PlatformProperty, offered: readonly string[]): boolean {
+  if (offered.includes(value)) return true;
+  const known = findKnownProperty(name);
+  if (offered.length === 0) return value === known?.fallback;
+  return known?.allowsPatterns === true && offered.some((pattern) => matchesPattern(pattern, value));
+}
+
+/** Whether one of `patterns`, which come from `--ignore-property`, covers a property's name in any of its spellings. */
+export function isIgnoredProperty(name: string, patterns: readonly string[]): boolean {
+  return patterns.some(
+    (pattern) => matchesPattern(pattern, name) || normalizePropertyName(pattern) === normalizePropertyName(name),
+  );
+}
+
+/** Returns the properties that are not ignored, with the names that Kiln uses, so that settings can be looked up. */
+export function readSettings(platform: readonly PlatformProperty[], ignored: readonly string[]): PlatformProperty[] {
+  return platform
+    .filter(([name]) => !isIgnoredProperty(name, ignored))
+    .map(([name, value]) => [normalizePropertyName(name), value]);
+}
