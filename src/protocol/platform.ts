@@ -72,6 +72,12 @@ export function parseImagePattern(text: string): string {
   throw new Error(`${quote(text)} is not docker://IMAGE or docker://PREFIX*`);
 }
 
+/** Validates the name of a property to ignore. See `matchesPattern`. */
+export function parsePropertyPattern(text: string): string {
+  if (/^[^=*,\s]+\*?$/.test(text)) return text;
+  throw new Error(`${quote(text)} is not NAME or PREFIX*; give one name, without its value`);
+}
+
 /** Whether `pattern` covers `text`. A pattern that ends in `*` matches all text with that prefix. */
 export function matchesPattern(pattern: string, text: string): boolean {
   return pattern.endsWith('*') ? text.startsWith(pattern.slice(0, -1)) : text === pattern;

@@ -5,7 +5,7 @@ import { parseNameValue } from '../../lib/name-value.ts';
 import { LOG_LEVELS } from '../../lib/telemetry/levels.ts';
 import { formatDuration, parseCount, parseDuration, parseSize } from '../../lib/units.ts';
 import { MAX_CAPACITY } from '../../protocol/bots-extensions.ts';
-import { parseImagePattern } from '../../protocol/platform.ts';
+import { parseImagePattern, parsePropertyPattern } from '../../protocol/platform.ts';
 import { SANDBOX_KINDS, WARM_DEFAULTS } from '../config/flags.ts';
 import { describeLimits, type Limits, parseLimit } from '../config/limits.ts';
 import { formatTable } from './output.ts';
@@ -69,6 +69,12 @@ export function addWorkerOptions(command: Command): void {
       '--platform <name=value>',
       'a platform property that the worker offers (repeatable)',
       repeatable(parseNameValue),
+    )
+    .option('--reserved', 'make the worker take only the actions that ask for its pool, given by --platform Pool=NAME')
+    .option(
+      '--ignore-property <name>',
+      'a platform property to disregard in actions; a trailing * matches any suffix (repeatable)',
+      repeatable(parsePropertyPattern),
     )
     .addOption(
       new Option(

@@ -104,6 +104,8 @@ function toWorkerSettings(flags: Flags): WorkerSettings {
     slots: flags.slots ?? availableParallelism(),
     memory: flags.memory,
     properties: flags.platform ?? [],
+    ignoredProperties: flags.ignoreProperty,
+    reserved: flags.reserved,
     images: flags.containerImage ?? [],
     warm: { max: flags.maxWarm ?? WARM_DEFAULTS.maxWarm, idleMs: flags.warmTimeout ?? WARM_DEFAULTS.warmTimeout },
     workDir: flags.workDir ?? defaultWorkDir('worker'),

@@ -1,8 +1,8 @@
 import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
 import type { RunnerSettings } from '../../ci/runner/runner.ts';
+import { checkReservation, type WorkerOffer } from '../../execution/worker/host-properties.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
-import type { PlatformProperty } from '../../protocol/platform.ts';
 import type { ConfigFile } from './config-file.ts';
 import {
   DEFAULT_WORKER_CACHE_SIZE,
@@ -21,16 +21,13 @@ import { ANY_INSTANCE } from './schema/names.ts';
  * a runner runs whole CI builds. Flags override the config file.
  */
 
-export interface BuiltInWorkerConfig {
+export interface BuiltInWorkerConfig extends WorkerOffer {
   readonly instance: string;
   readonly slots: number;
-  readonly properties: readonly PlatformProperty[];
   /** The maximum size of the worker's input cache, in bytes. */
   readonly cacheSize: number;
   readonly sandbox: SandboxKind;
   readonly sandboxMounts: readonly string[];
-  /** The names or patterns of the container images that the worker may pull. */
-  readonly images: readonly string[];
   /** The bytes that the running actions' memory estimates may add up to. The default is all available memory. */
   readonly memory: number | undefined;
   /** How many idle persistent workers and recycled workspaces to keep between them, and for how long. */
@@ -52,10 +49,15 @@ export function resolveWorkerConfig(
   const slotsInFile = worker ? (worker.slots ?? availableParallelism()) : 0;
   const slots = flags.slots ?? slotsInFile;
   if (slots === 0) return undefined;
+  const properties = flags.platform ?? worker?.platform ?? [];
+  const reserved = flags.reserved ?? worker?.reserved;
+  checkReservation({ properties, reserved });
   return {
     instance: findWorkerInstance('worker', file),
     slots,
-    properties: flags.platform ?? worker?.platform ?? [],
+    properties,
+    reserved,
+    ignoredProperties: flags.ignoreProperty ?? file.ignoreProperties,
     cacheSize: worker?.cacheSize ?? DEFAULT_WORKER_CACHE_SIZE,
     sandbox: flags.sandbox ?? worker?.sandbox ?? 'auto',
     sandboxMounts: flags.sandboxMount ?? worker?.sandboxMounts ?? [],

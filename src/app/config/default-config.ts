@@ -47,10 +47,13 @@ builds: {}
 
 processes: ${flags.processes ?? 1}
 
+ignore-properties: ${toYaml(flags.ignoreProperty ?? [])}
+
 worker:
   ${slots === undefined ? '# slots: one per CPU' : `slots: ${slots}`}
   cache-size: ${formatExactSize(workerCacheSize)}
   platform: ${properties}
+  reserved: ${flags.reserved ?? false}
   sandbox: ${sandbox}
   sandbox-mounts: ${toYaml(sandboxMount)}
   container-images: ${toYaml(flags.containerImage ?? [])}

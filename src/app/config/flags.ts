@@ -11,6 +11,8 @@ export type SandboxKind = (typeof SANDBOX_KINDS)[number];
 /** The flags of `kiln worker` that `kiln server start` also accepts, for its built-in worker. */
 export interface WorkerFlags {
   platform?: PlatformProperty[];
+  ignoreProperty?: string[];
+  reserved?: boolean;
   sandbox?: SandboxKind;
   sandboxMount?: string[];
   containerImage?: string[];

@@ -20,7 +20,17 @@ export async function startLocalServer(options: ServerOptions): Promise<Server> 
   await using teardown = new Teardown();
   const dataDir = options.dataDir ? resolve(options.dataDir) : await mkdtemp(join(tmpdir(), 'kiln-'));
   if (!options.dataDir) teardown.defer(() => removeTree(dataDir));
-  const config = configFromFlags({ dataDir, maxSize, slots, port, httpPort, runnerSlots: 0 });
+  const config = configFromFlags({
+    dataDir,
+    maxSize,
+    slots,
+    port,
+    httpPort,
+    runnerSlots: 0,
+    platform: Object.entries(options.platform ?? {}),
+    reserved: options.reserved,
+    ignoreProperty: options.ignoreProperties?.slice(),
+  });
   const server = teardown.use(await startServerFromConfig(config, { log: createLogger(logLevel) }));
   // Teardown runs in reverse order, so this makes the server stop without waiting for running actions.
   teardown.defer(server.abortDrain);

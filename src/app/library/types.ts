@@ -97,6 +97,12 @@ export interface ServerOptions {
   readonly maxSize?: number;
   /** The number of actions that the built-in worker runs at once, or 0 for no worker. The default is 1. */
   readonly slots?: number;
+  /** The platform properties that the built-in worker offers, besides its operating system and architecture. */
+  readonly platform?: Readonly<Record<string, string>>;
+  /** Whether the built-in worker takes only the actions that ask for the `Pool` in `platform`. The default is false. */
+  readonly reserved?: boolean;
+  /** The platform properties to disregard in actions. A trailing `*` matches any suffix. */
+  readonly ignoreProperties?: readonly string[];
   /** The gRPC port, on loopback. The default is any free port. */
   readonly port?: number;
   /** The HTTP port, on loopback. The default is any free port. */

@@ -202,6 +202,8 @@ function toWorkerSettings(config: ServerConfig, worker: BuiltInWorkerConfig): Om
     slots,
     memory,
     properties,
+    ignoredProperties: worker.ignoredProperties,
+    reserved: worker.reserved,
     images,
     warm,
     workDir: worker.workDir,

@@ -2,8 +2,21 @@ import type { Kysely } from 'kysely';
 import { compareUtf8 } from '../../lib/bytes.ts';
 import { quote } from '../../lib/errors.ts';
 import type { ComputeResources } from '../../protocol/estimates.ts';
-import { isIgnoredProperty, isOffered, isPoolProperty, normalizeProperty, normalizePropertyName, POOL_PROPERTY } from '../../protocol/known-properties.ts';
-import { IGNORES_PROPERTY, IMAGE_PROPERTY, type PlatformProperty, RESERVED_PROPERTY, RUNNER_PROPERTY } from '../../protocol/platform.ts';
+import {
+  isIgnoredProperty,
+  isOffered,
+  isPoolProperty,
+  normalizeProperty,
+  normalizePropertyName,
+  POOL_PROPERTY,
+} from '../../protocol/known-properties.ts';
+import {
+  IGNORES_PROPERTY,
+  IMAGE_PROPERTY,
+  type PlatformProperty,
+  RESERVED_PROPERTY,
+  RUNNER_PROPERTY,
+} from '../../protocol/platform.ts';
 import { canFit, decodeSize, describeJobSize, isSizeProperty, ONE_SLOT } from './sizes.ts';
 import type { ExecutionTables } from './tables.ts';
 

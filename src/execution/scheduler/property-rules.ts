@@ -1,5 +1,10 @@
 import { Code, KilnError, quote } from '../../lib/errors.ts';
-import { isOffered, normalizeProperty, normalizePropertyName, selectsWorkers } from '../../protocol/known-properties.ts';
+import {
+  isOffered,
+  normalizeProperty,
+  normalizePropertyName,
+  selectsWorkers,
+} from '../../protocol/known-properties.ts';
 import type { PlatformProperty } from '../../protocol/platform.ts';
 
 /**

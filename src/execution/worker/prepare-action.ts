@@ -5,6 +5,7 @@ import type { Teardown } from '../../lib/async/teardown.ts';
 import { type CheckedCommand, checkCommand } from '../../protocol/command.ts';
 import { parseDigest } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
+import { readSettings } from '../../protocol/known-properties.ts';
 import { getPlatformProperties, wantsNetwork } from '../../protocol/platform.ts';
 import { type Action, CommandSchema } from '../../protocol/proto/reapi.ts';
 import { missingBlobsError } from '../../protocol/status.ts';
@@ -28,6 +29,8 @@ export interface PrepareDeps {
   readonly inputCache: InputCache;
   readonly trees: InputTreeLoader;
   readonly resolveImage: ActionImageResolver;
+  /** The names or patterns of the platform properties that the worker disregards. */
+  readonly ignoredProperties: readonly string[];
   /** The idle workspaces that are kept between actions, for persistent workers and for `recycle-runner`. */
   readonly warmPool: WarmPool<WarmWorkspace>;
   readonly limits: TreeLimits;
@@ -80,7 +83,7 @@ export async function prepareAction(
   const missing = [...tree.missing, ...(await inputLease.acquire(tree.files, blobs, signal))];
   if (!message || missing.length > 0) throw missingBlobsError(message ? missing : [commandDigest, ...missing]);
   const checked = checkCommand(message);
-  const platform = getPlatformProperties(action, message);
+  const platform = readSettings(getPlatformProperties(action, message), deps.ignoredProperties);
   const image = await resolveImage(platform, signal);
   if (image) teardown.use(image);
   const command = { ...checked, environment: completeEnvironment(checked, image?.env) };

@@ -5,14 +5,13 @@ import { Teardown } from '../../lib/async/teardown.ts';
 import { type Clock, systemClock } from '../../lib/clock.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { WORKER_HEADER } from '../../protocol/bots-extensions.ts';
-import { IMAGE_PROPERTY, type PlatformProperty } from '../../protocol/platform.ts';
 import type { TreeLimits } from '../../protocol/tree.ts';
 import { Channel } from '../../transport/grpc/channel.ts';
 import type { ClientCredentials } from '../../transport/grpc/credentials.ts';
 import { ActionDirectories } from './action-directories.ts';
 import { createActionImageResolver } from './action-images.ts';
 import { Bot } from './bot.ts';
-import { getHostProperties } from './host-properties.ts';
+import { getWorkerProperties, type WorkerOffer } from './host-properties.ts';
 import { InputCache } from './input-cache.ts';
 import { LeaseRunner } from './lease-runner.ts';
 import { createSystemOomCounter, type OomCounter } from './oom.ts';
@@ -22,7 +21,7 @@ import type { WarmWorkspace } from './warm/warm-workspace.ts';
 import { openWorkDirectory } from './work-directory.ts';
 
 /** A worker's configuration. It is plain data, so that a server can send it to its built-in worker's process. */
-export interface WorkerSettings {
+export interface WorkerSettings extends WorkerOffer {
   /** The address of the server that hands out work. */
   readonly remote: string;
   /** The CAS's address, if it is not `remote`. */
@@ -41,9 +40,6 @@ export interface WorkerSettings {
    * process's cgroup limit if that is lower.
    */
   readonly memory?: number;
-  readonly properties: readonly PlatformProperty[];
-  /** The names or patterns of the container images that the worker may pull. */
-  readonly images: readonly string[];
   /** The limits on the persistent workers and reusable input roots that are kept between actions. */
   readonly warm: WarmPoolLimits;
   readonly workDir: string;
@@ -85,6 +81,7 @@ export interface Worker extends Pick<Bot, 'drain' | 'interrupt' | 'abandon'>, As
 export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): Promise<Worker> {
   const { instance, slots, limits, compress } = settings;
   const { log, clock = systemClock, oomKills = createSystemOomCounter() } = deps;
+  const properties = getWorkerProperties(settings);
   await using teardown = new Teardown();
   const { credentials = {}, casCredentials = credentials } = settings;
   // The header lets a server that is overloaded by clients still admit this worker's calls.
@@ -124,6 +121,7 @@ export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): P
     inputCache,
     trees,
     resolveImage,
+    ignoredProperties: settings.ignoredProperties ?? [],
     warmPool,
     oomKills,
     limits,
@@ -138,10 +136,6 @@ export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): P
     instance,
     defaultTimeoutMs: limits.actionTimeout,
   });
-  const properties = getHostProperties([
-    ...settings.properties,
-    ...settings.images.map((image): PlatformProperty => [IMAGE_PROPERTY, image]),
-  ]);
   const memoryBytes = settings.memory ?? Math.min(totalmem(), process.constrainedMemory() || totalmem());
   const start = (onJoin: () => void): Bot =>
     new Bot({ channel, instance, id: name, properties, slots, memoryBytes, work: runner.run, onJoin, clock, log });

@@ -25,7 +25,7 @@ import {
 } from '../../../lib/yaml/scalars.ts';
 import type { MappingEntry, YamlSource } from '../../../lib/yaml/source.ts';
 import { MAX_CAPACITY } from '../../../protocol/bots-extensions.ts';
-import { parseImagePattern } from '../../../protocol/platform.ts';
+import { parseImagePattern, parsePropertyPattern } from '../../../protocol/platform.ts';
 import { DEFAULT_WORKER_CACHE_SIZE, MAX_PROCESSES, RUNNER_DEFAULTS, SANDBOX_KINDS, WARM_DEFAULTS } from '../flags.ts';
 import { LIMIT_KEYS, type Limits, parseLimit } from '../limits.ts';
 import { authorizationSection } from './authorization.ts';
@@ -124,6 +124,7 @@ const workerSection = mappingType({
   fields: {
     slots: optional(integerType(0, MAX_CAPACITY), 'The number of actions to run at once. The default is one per CPU.'),
     platform: withDefault(listType(propertyType), [], 'The platform properties that the worker offers.'),
+    reserved: withDefault(booleanType, false, 'Whether the worker takes only the actions that ask for its `Pool`.'),
     cacheSize: withDefault(
       sizeType(),
       DEFAULT_WORKER_CACHE_SIZE,
@@ -215,6 +216,11 @@ export const CONFIG_FILE_SCHEMA = mappingType({
     maximumConcurrentRpcs: optional(integerType(1), 'Sets the limit `concurrent-calls`.'),
     http: optional(httpSection, 'Kiln only. Opens a port for the web UI, the HTTP cache, health probes and metrics.'),
     worker: optional(workerSection, 'Kiln only. Starts a built-in worker for the first instance that serves bots.'),
+    ignoreProperties: withDefault(
+      listType(scalarType('NAME', parsePropertyPattern)),
+      [],
+      'Kiln only. The [platform properties](execution.md#platforms) to disregard in actions. A trailing `*` matches any suffix.',
+    ),
     runner: optional(runnerSection, 'Kiln only. Starts a built-in [runner](runs.md), which needs `builds`.'),
     builds: optional(
       buildsSection,
