@@ -11,7 +11,8 @@ export function addOperationCommand(program: Command): void {
       'kiln operation list',
       "kiln operation list --filter 'stage = COMPLETED & sort_order = completed_time(desc)' --page-size 20",
       'kiln operation status NAME --show-request-metadata',
-      'kiln operation cancel NAME',
+      'kiln operation cancel NAME NAME',
+      "kiln operation cancel --filter 'invocation_id = ID'",
     ),
   );
   operation
@@ -27,9 +28,12 @@ export function addOperationCommand(program: Command): void {
     .action(async (name, _, command) => (await load()).waitForOperation(name, command.optsWithGlobals()));
   operation
     .command('cancel')
-    .description('cancel an operation')
-    .argument('<name>', "the operation's name")
-    .action(async (name, _, command) => (await load()).cancelAndShowOperation(name, command.optsWithGlobals()));
+    .description('cancel operations, by their names or by a filter')
+    .argument('[names...]', "the operations' names")
+    .option('--filter <filter>', 'cancel every unfinished operation that this expression selects; see the examples')
+    .action(async (names, _, command) =>
+      (await import('./client/cancel-operations.ts')).cancelOperations(names, command.optsWithGlobals()),
+    );
   operation
     .command('list')
     .description('list operations (by default, the unfinished ones)')

@@ -1,12 +1,27 @@
+import { randomUUID } from 'node:crypto';
 import { readFileSync, readlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
-import { beforeAll, expect, test } from 'vitest';
+import { beforeAll, describe, expect, test } from 'vitest';
+import { Operations } from '../../../src/protocol/proto/operations.ts';
 import { gate } from '../../support/gate.ts';
 import { kiln, longSleep, serverProcess, workerProcess } from '../../support/processes.ts';
 import { suiteScope, tempDir } from '../../support/scope.ts';
 import { testServer } from '../../support/server.ts';
 import { freePort } from '../../support/services.ts';
+
+const SMALL_PAGES = `
+server:
+  - !channel { address: '127.0.0.1:0', insecure-mode: true }
+instances:
+  - name: ''
+    services:
+      - !cas { storage: &store !lru-storage { size: 10M } }
+      - !bytestream { storage: *store }
+      - !execution
+        max-list-operations-page-size: 2
+        scheduler: !sql-scheduler { storage: *store, sql: !sql-connection { connection-string: 'sqlite:///DIRECTORY/queue.db' } }
+`;
 
 const scope = suiteScope();
 let server;
@@ -118,6 +133,46 @@ test('operation lists, shows, waits for and cancels an action that no worker mat
   expect(await run('operation', 'status', 'unknown')).toMatchObject({
     code: 1,
     stderr: expect.stringContaining('unknown'),
+  });
+});
+
+describe('operation cancel', () => {
+  /** Starts a server with no worker, whose listings have two operations on a page. */
+  async function startQueue() {
+    const queue = await testServer({ config: SMALL_PAGES.replace('DIRECTORY', tempDir()) });
+    const submit = async (toolInvocationId) => {
+      const client = queue.connect({ requestMetadata: { toolInvocationId } });
+      return (await client.start(await client.action({ run: `echo ${randomUUID()}` }))).name;
+    };
+    const cancel = (...args) => kiln(['operation', 'cancel', ...args], { env: { KILN_REMOTE: queue.grpcUrl } }).exited;
+    const listUnfinished = async () =>
+      (await queue.client.call(Operations.method.listOperations, {})).operations.map(({ name }) => name);
+    return { submit, cancel, listUnfinished };
+  }
+
+  test('cancels what a filter selects on every page, and nothing for a filter with no condition', async () => {
+    const { submit, cancel, listUnfinished } = await startQueue();
+    const kept = await submit('other');
+    const names = await Promise.all(Array.from({ length: 5 }, () => submit('doomed')));
+    const refused = [['--filter', ''], ['--filter', ' sort_order = name'], ['--filter', 'invocation_id = '], []];
+    for (const args of [...refused, [kept, '--filter', 'stage = QUEUED']]) {
+      expect(await cancel(...args)).toMatchObject({ code: 1, stderr: expect.stringContaining('filter') });
+    }
+
+    const { code, stdout } = await cancel('--filter', 'invocation_id = doomed', '--json');
+    expect([code, JSON.parse(stdout).cancelled.sort()]).toEqual([0, names.sort()]);
+    expect(await listUnfinished()).toEqual([kept]);
+    expect((await cancel('--filter', 'invocation_id = doomed')).stdout).toBe('Cancelled 0 operations.\n');
+  });
+
+  test('goes on after a name that fails, and does not count an operation that had finished', async () => {
+    const [{ name: finished }] = await json('execute', 'request-dummy', '--wait-for-completion');
+    const { name } = await server.client.start(await server.client.action({ run: longSleep().command }));
+    expect(await run('operation', 'cancel', 'unknown', finished, name)).toMatchObject({
+      code: 1,
+      stdout: 'Cancelled 1 operation; 1 had already finished; 1 could not be cancelled.\n',
+      stderr: expect.stringContaining('cannot cancel unknown'),
+    });
   });
 });
 

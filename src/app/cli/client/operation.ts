@@ -45,7 +45,7 @@ export async function showOperation(
   const operation = await withRemote(flags, ({ channel, headers, timeoutMs }) =>
     channel.unary(
       Operations.method.getOperation,
-      { name: qualifyName(given, flags) },
+      { name: qualifyOperationName(given, flags) },
       { headers, timeoutMs, onTrailers },
     ),
   );
@@ -63,20 +63,13 @@ export async function showOperation(
 export async function waitForOperation(given: string, flags: ClientFlags): Promise<void> {
   let shown = '';
   const onUpdate = (operation: Operation): void => {
-    const text = operation.done ? formatTable(omitEmptyRows(formatOperationRows(operation))) : formatState(operation);
+    const text = operation.done
+      ? formatTable(omitEmptyRows(formatOperationRows(operation)))
+      : formatOperationState(operation);
     if (text !== shown) printResult(flags, toProtoJson(OperationSchema, operation), text);
     shown = text;
   };
-  await withRemote(flags, (remote) => waitExecution(remote, qualifyName(given, flags), { onUpdate }));
-}
-
-export async function cancelAndShowOperation(given: string, flags: ClientFlags): Promise<void> {
-  const name = qualifyName(given, flags);
-  const operation = await withRemote(flags, async (remote) => {
-    await remote.call(Operations.method.cancelOperation, { name });
-    return remote.call(Operations.method.getOperation, { name });
-  });
-  printResult(flags, toProtoJson(OperationSchema, operation), `${name}: ${formatState(operation)}`);
+  await withRemote(flags, (remote) => waitExecution(remote, qualifyOperationName(given, flags), { onUpdate }));
 }
 
 export async function printOperations(
@@ -93,7 +86,7 @@ export async function printOperations(
       operation.name,
       formatTimestamp(progress?.queuedTimestamp) ?? '',
       progress?.worker ?? '',
-      formatState(operation),
+      formatOperationState(operation),
     ];
   });
   printResult(
@@ -105,11 +98,11 @@ export async function printOperations(
 }
 
 /** Prefixes a bare operation id with the instance from `--instance-name`. */
-function qualifyName(given: string, { instanceName }: ClientFlags): string {
+export function qualifyOperationName(given: string, { instanceName }: ClientFlags): string {
   return given.includes('/') || instanceName === '' ? given : `${instanceName}/${given}`;
 }
 
-function formatState(operation: Operation): string {
+export function formatOperationState(operation: Operation): string {
   const metadata = unpackExecuteMetadata(operation);
   // The reason says why no worker can take a queued action. It is empty if the server gave none.
   const reason = getWaitingReason(metadata);
@@ -135,7 +128,7 @@ function formatOperationRows(operation: Operation): LabelledRows {
   const result = response instanceof KilnError ? undefined : response?.result;
   return [
     ['Name', operation.name],
-    ['State', formatState(operation)],
+    ['State', formatOperationState(operation)],
     ['Action', formatDigestMessage(actionDigest)],
     ['Queued', formatTimestamp(progress?.queuedTimestamp)],
     ['Started', formatTimestamp(progress?.workerStartTimestamp)],
