@@ -17,6 +17,7 @@ import { OlderServerReflection, ServerReflection } from '../../protocol/proto/re
 import { Repos } from '../../protocol/proto/repos.ts';
 import { Runners, Runs } from '../../protocol/proto/runs.ts';
 import { parseInstanceName, parseReadName, parseScopedName, parseUploadName } from '../../protocol/resource-name.ts';
+import type { DedicatedClassName } from '../../transport/admission/allowances.ts';
 import type { RequiredPermission } from '../../transport/auth/authorizer.ts';
 import type { Permission } from '../../transport/auth/roles.ts';
 import type { MethodRule } from '../../transport/grpc/serve-call.ts';
@@ -44,13 +45,35 @@ function instanceRule<Input extends DescMessage>(
  * ACL files are in BuildGrid's format, and name the requests that they allow. This makes them match a method by another
  * name: that of the closest method that BuildGrid has.
  */
-function withAclName(request: string, [method, { rule, getInstance }]: RuleEntry): RuleEntry {
-  return [method, { rule: { ...(rule as RequiredPermission), request }, getInstance }];
+function withAclName(request: string, [method, entry]: RuleEntry): RuleEntry {
+  return [method, { ...entry, rule: { ...(entry.rule as RequiredPermission), request } }];
+}
+
+/** Gives a method whose calls stay open an allowance other than that of the cache's calls. */
+function inClass(trafficClass: DedicatedClassName, [method, entry]: RuleEntry): RuleEntry {
+  return [method, { ...entry, trafficClass }];
+}
+
+/** The rule for a method of ByteStream, which serves both blobs and log streams. Calls for a log stream stay open. */
+function byteStreamRule(
+  method: DescMethod,
+  permission: Permission,
+  parseBlobName: (name: string) => { instance: string },
+): RuleEntry {
+  const getName = (request: unknown): string => (request as { resourceName: string }).resourceName;
+  return [
+    method,
+    {
+      rule: { permission, request: method.name },
+      getInstance: (request) => (isLogName(getName(request)) ? parseLogName : parseBlobName)(getName(request)).instance,
+      findTrafficClass: (request) => (isLogName(getName(request)) ? 'streams' : undefined),
+    },
+  ];
 }
 
 /** The rule for a method whose request names no instance. */
 const serverRule = (method: DescMethod, permission: Permission): RuleEntry => [method, { rule: { permission } }];
-/** The rule for a method that is open to everyone, and counts towards no limit. */
+/** The rule for a method that is open to everyone. */
 const probeRule = (method: DescMethod): RuleEntry => [method, { rule: 'probe' }];
 
 const fromInstanceName = ({ instanceName }: { instanceName: string }): string => parseInstanceName(instanceName);
@@ -58,15 +81,11 @@ const fromLease = ({ lease }: { lease?: { instanceName: string } }): string =>
   fromInstanceName(lease ?? { instanceName: '' });
 /** A scoped name is `INSTANCE/ID`, and names an operation or a bot session. */
 const fromScopedName = ({ name }: { name: string }): string => parseScopedName(name, 'name').instance;
-const fromResourceName =
-  (parseBlobName: (name: string) => { instance: string }) =>
-  ({ resourceName }: { resourceName: string }): string =>
-    (isLogName(resourceName) ? parseLogName : parseBlobName)(resourceName).instance;
 
 /** The permission that each gRPC method requires. A method that is missing here is refused to everyone. */
 export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
   probeRule(Health.method.check),
-  probeRule(Health.method.watch),
+  inClass('health', probeRule(Health.method.watch)),
   serverRule(ServerReflection.method.serverReflectionInfo, 'read'),
   serverRule(OlderServerReflection.method.serverReflectionInfo, 'read'),
   serverRule(Access.method.whoAmI, 'read'),
@@ -76,7 +95,7 @@ export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
   // Publishing build events needs only `read`, so that a developer who may only read the cache can still record a build
   // and see why it missed.
   serverRule(PublishBuildEvent.method.publishLifecycleEvent, 'read'),
-  serverRule(PublishBuildEvent.method.publishBuildToolEventStream, 'read'),
+  inClass('streams', serverRule(PublishBuildEvent.method.publishBuildToolEventStream, 'read')),
   // The handlers of the next six methods show a build only to a caller who may read every instance that the build used.
   serverRule(QueryBuildEvents.method.queryEventStreams, 'read'),
   serverRule(NewerQueryBuildEvents.method.queryEventStreams, 'read'),
@@ -108,25 +127,25 @@ export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
     'BatchUpdateBlobs',
     instanceRule(ContentAddressableStorage.method.spliceBlob, 'upload', fromInstanceName),
   ),
-  instanceRule(ByteStream.method.read, 'read', fromResourceName(parseReadName)),
-  instanceRule(ByteStream.method.write, 'upload', fromResourceName(parseUploadName)),
-  instanceRule(ByteStream.method.queryWriteStatus, 'upload', fromResourceName(parseUploadName)),
+  byteStreamRule(ByteStream.method.read, 'read', parseReadName),
+  byteStreamRule(ByteStream.method.write, 'upload', parseUploadName),
+  byteStreamRule(ByteStream.method.queryWriteStatus, 'upload', parseUploadName),
   instanceRule(ActionCache.method.getActionResult, 'read', fromInstanceName),
   instanceRule(ActionCache.method.updateActionResult, 'write', fromInstanceName),
   instanceRule(ReferenceStorage.method.status, 'read', fromInstanceName),
   instanceRule(ReferenceStorage.method.getReference, 'read', fromInstanceName),
   instanceRule(ReferenceStorage.method.updateReference, 'write', fromInstanceName),
   // Fetching an asset that is not cached also requires `upload`.
-  instanceRule(Fetch.method.fetchBlob, 'read', fromInstanceName),
-  instanceRule(Fetch.method.fetchDirectory, 'read', fromInstanceName),
+  inClass('waiting', instanceRule(Fetch.method.fetchBlob, 'read', fromInstanceName)),
+  inClass('waiting', instanceRule(Fetch.method.fetchDirectory, 'read', fromInstanceName)),
   instanceRule(Push.method.pushBlob, 'write', fromInstanceName),
   instanceRule(Push.method.pushDirectory, 'write', fromInstanceName),
   instanceRule(LogStreamService.method.createLogStream, 'upload', ({ parent }) => parseLogParent(parent).instance),
 
-  instanceRule(Execution.method.execute, 'execute', fromInstanceName),
-  instanceRule(Execution.method.waitExecution, 'read', fromScopedName),
+  inClass('waiting', instanceRule(Execution.method.execute, 'execute', fromInstanceName)),
+  inClass('waiting', instanceRule(Execution.method.waitExecution, 'read', fromScopedName)),
   instanceRule(Operations.method.getOperation, 'read', fromScopedName),
-  instanceRule(Operations.method.waitOperation, 'read', fromScopedName),
+  inClass('waiting', instanceRule(Operations.method.waitOperation, 'read', fromScopedName)),
   instanceRule(Operations.method.listOperations, 'read', ({ name }) => parseOperationsInstance(name)),
   // Cancelling or deleting another caller's operation also requires `write`.
   instanceRule(Operations.method.cancelOperation, 'execute', fromScopedName),

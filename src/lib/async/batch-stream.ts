@@ -1,5 +1,6 @@
 import { setImmediate } from 'node:timers/promises';
 import type { BatchLimits } from './batches.ts';
+import { onAbort } from './on-abort.ts';
 
 /**
  * Batches the items that arrive while the consumer is busy, so that it can store many of them with one commit.
@@ -41,8 +42,7 @@ export async function* batchStream<T>(
     iterator.next().then(take, (error) => finish({ error }));
   };
 
-  const stop = (): void => finish();
-  signal.addEventListener('abort', stop);
+  using _stop = onAbort(signal, () => finish());
   try {
     read();
     while (batch.length > 0 || !end) {
@@ -57,7 +57,6 @@ export async function* batchStream<T>(
     }
     if ('error' in end) throw end.error;
   } finally {
-    signal.removeEventListener('abort', stop);
-    stop();
+    finish();
   }
 }

@@ -1,5 +1,5 @@
-import { addAbortListener } from 'node:events';
 import type { Clock } from '../clock.ts';
+import { onAbort } from './on-abort.ts';
 
 /**
  * Wakes one waiting task. A notification that comes while nobody waits is remembered, so a loop that checks some state
@@ -14,13 +14,14 @@ export class Notifier {
     this.#wake?.();
   };
 
-  /** Calls `notify` when `signal` aborts, until the returned value is disposed of. */
+  /** Calls `notify` when `signal` aborts, until the returned value is disposed of. Any number of calls may share the signal. */
   notifyOnAbort(signal: AbortSignal): Disposable {
-    return addAbortListener(signal, this.notify);
+    return onAbort(signal, this.notify);
   }
 
   /**
    * Resolves to true when notified, and to false after `ms` or when `signal` aborts. Only one task may wait at a time.
+   * A signal that many calls share belongs in `notifyOnAbort` instead.
    */
   async wait(clock: Clock, ms: number, signal?: AbortSignal): Promise<boolean> {
     if (!this.#isNotified && !signal?.aborted) {

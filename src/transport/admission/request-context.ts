@@ -3,8 +3,9 @@ import { WORKER_HEADER } from '../../protocol/bots-extensions.ts';
 import type { Authorizer, RequiredPermission } from '../auth/authorizer.ts';
 import { anonymousIdentity, type Identity, type PresentedCredentials } from '../auth/identity.ts';
 import { type Permission, roleGrants } from '../auth/roles.ts';
-import type { TrafficClass } from './traffic-class.ts';
-import type { TrafficClassName, TrafficMonitor } from './traffic-monitor.ts';
+import type { DedicatedClassName, TrafficClassName } from './allowances.ts';
+import type { CallerUsage, TrafficClass } from './traffic-class.ts';
+import type { TrafficMonitor } from './traffic-monitor.ts';
 
 /** Decides which requests a server accepts. Every gRPC call and HTTP request passes it through a `RequestContext`. */
 export interface AdmissionControl {
@@ -14,9 +15,9 @@ export interface AdmissionControl {
 }
 
 /**
- * Says who may call a method or route. With the rule `probe`, a request is not authenticated and counts towards no
- * limit. It is for health checks, the web UI's static files, and routes that check callers themselves, such as
- * webhooks.
+ * Says who may call a method or route. With the rule `probe`, a request is not authenticated, and counts towards no
+ * limit unless it has a dedicated traffic class. It is for health checks, the web UI's static files, and routes that
+ * check callers themselves, such as webhooks.
  */
 export type AccessRule = RequiredPermission | 'probe';
 
@@ -33,7 +34,7 @@ const UNIDENTIFIED = anonymousIdentity('none');
 
 /**
  * Tracks one gRPC call or HTTP request: who the caller is, what it may do, and which call slot and memory it holds. A
- * call slot is one of the concurrent calls that a traffic class allows. Each kind of caller has a class of its own.
+ * call slot is one of the concurrent calls that a traffic class allows.
  *
  * The transport calls `admit` when the headers arrive, and `authorizeInstance` once the request's instance is known. It
  * must finish with `end`, or with both `recordEnd` and `release`, even if the request was rejected.
@@ -47,7 +48,7 @@ export class RequestContext {
   readonly #rule: AccessRule | undefined;
   readonly #request: RequestInfo;
   readonly #startedAt = performance.now();
-  #trafficClass: TrafficClass | undefined;
+  #slot: { readonly trafficClass: TrafficClass; readonly usage: CallerUsage } | undefined;
   #heldBytes = 0;
   #ended = false;
 
@@ -77,11 +78,15 @@ export class RequestContext {
   /**
    * Authenticates the caller, checks its role and takes a call slot, before any of the body is read. Throws or rejects
    * if the request is not admitted. It returns a promise only if the credential is not cached and must be verified.
+   * The slot is in `dedicatedClass` if that is given, and otherwise in the class of the caller.
    */
-  admit(): Promise<void> | undefined {
+  admit(dedicatedClass?: DedicatedClassName): Promise<void> | undefined {
     const rule = this.#rule;
-    if (rule === 'probe') return undefined;
     try {
+      if (rule === 'probe') {
+        if (dedicatedClass) this.#enter(dedicatedClass);
+        return undefined;
+      }
       if (!rule) {
         throw new KilnError(Code.PERMISSION_DENIED, `${this.#method} has no access rule, so nobody may call it`);
       }
@@ -89,16 +94,29 @@ export class RequestContext {
       // If the credential was verified before, the request waits in the class of the identity that it had then. A flood
       // of unknown credentials therefore cannot lock known callers out.
       const identity = this.#admission.authorizer.authenticate(this.#request, (previousIdentity) =>
-        this.#enter(previousIdentity ? this.#classify(previousIdentity, rule) : 'unidentified'),
+        this.#enter(previousIdentity ? (dedicatedClass ?? this.#classify(previousIdentity, rule)) : 'unidentified'),
       );
       if (identity instanceof Promise) {
-        return identity.then((verified) => this.#admitAs(verified, rule)).catch((error) => this.#reject(error));
+        return identity
+          .then((verified) => this.#admitAs(verified, rule, dedicatedClass))
+          .catch((error) => this.#reject(error));
       }
-      this.#admitAs(identity, rule);
+      this.#admitAs(identity, rule, dedicatedClass);
       return undefined;
     } catch (error) {
       return this.#reject(error);
     }
+  }
+
+  /** Moves the request and its memory to a class that only its body could show. Throws if that class is full. */
+  moveTo(dedicatedClass: DedicatedClassName): void {
+    const heldBytes = this.#heldBytes;
+    try {
+      this.#enter(dedicatedClass);
+    } catch (error) {
+      this.#reject(error);
+    }
+    this.reserve(heldBytes);
   }
 
   /** Throws unless the caller may use the request's instance. `getInstance` is called only if the policy needs it. */
@@ -120,11 +138,11 @@ export class RequestContext {
 
   /**
    * Reserves memory for the request until it is released. Throws RESOURCE_EXHAUSTED if the server cannot spare it. A
-   * `probe` request is in no traffic class, so it has no limit.
+   * request that is in no traffic class has no limit.
    */
   reserve(bytes: number): void {
     try {
-      this.#trafficClass?.reserve(bytes, this.#heldBytes);
+      this.#slot?.trafficClass.reserve(this.#slot.usage, bytes, this.#heldBytes);
       this.#heldBytes += bytes;
     } catch (error) {
       this.#reject(error);
@@ -153,16 +171,16 @@ export class RequestContext {
 
   /** Gives back the request's call slot and all the memory that it reserved. */
   release(): void {
-    this.#trafficClass?.leave(this.#heldBytes);
-    this.#trafficClass = undefined;
+    this.#slot?.trafficClass.leave(this.#slot.usage, this.#heldBytes);
+    this.#slot = undefined;
     this.#heldBytes = 0;
   }
 
-  #admitAs(identity: Identity, required: RequiredPermission): void {
+  #admitAs(identity: Identity, required: RequiredPermission, dedicatedClass?: DedicatedClassName): void {
     const denial = this.#admission.authorizer.findDenial(identity, required);
     if (denial) throw denial;
     this.identity = identity;
-    this.#enter(this.#classify(identity, required));
+    this.#enter(dedicatedClass ?? this.#classify(identity, required));
   }
 
   /**
@@ -178,11 +196,9 @@ export class RequestContext {
 
   /** Moves the request into a traffic class. A request that ended during verification takes no slot. */
   #enter(name: TrafficClassName): void {
-    this.release();
-    if (this.#ended) return;
     const trafficClass = this.#admission.traffic.classes[name];
-    trafficClass.enter();
-    this.#trafficClass = trafficClass;
+    this.release();
+    if (!this.#ended) this.#slot = { trafficClass, usage: trafficClass.enter(this.caller) };
   }
 
   #reject(thrown: unknown): never {

@@ -4,18 +4,8 @@ import type { Labels } from '../../lib/telemetry/metrics.ts';
 import type { CounterSeries } from '../../lib/telemetry/series.ts';
 import type { Telemetry } from '../../lib/telemetry/telemetry.ts';
 import { MINUTE, SECOND } from '../../lib/units.ts';
-import { type LoadLimits, TrafficClass } from './traffic-class.ts';
-
-/**
- * Each traffic class gets the full limits to itself, so that none can starve another. In metrics, the label `lane`
- * holds the class's name.
- *
- * - `client`: calls from build clients.
- * - `worker`: workers' calls that a client could also make, such as blob transfers.
- * - `bots`: the calls that only a worker may make, such as those of the Bots service.
- * - `unidentified`: calls whose credentials are still being verified.
- */
-export type TrafficClassName = 'client' | 'worker' | 'bots' | 'unidentified';
+import { createTrafficClasses, type LoadLimits, type TrafficClassName } from './allowances.ts';
+import type { TrafficClass } from './traffic-class.ts';
 
 export interface EndedCall {
   readonly method: string;
@@ -48,8 +38,7 @@ export class TrafficMonitor {
   readonly #rejectionLoggedAt = new Map<Code, number>();
 
   constructor(limits: LoadLimits, { log, metrics }: Telemetry) {
-    const createClass = (): TrafficClass => new TrafficClass(limits);
-    this.classes = { client: createClass(), worker: createClass(), bots: createClass(), unidentified: createClass() };
+    this.classes = createTrafficClasses(limits);
     this.#log = log;
     this.#requests = metrics.counterSeries({
       name: 'kiln_requests_total',
@@ -71,7 +60,7 @@ export class TrafficMonitor {
       );
     addGauge(
       'kiln_requests_in_flight',
-      'Calls in progress, which --limit concurrent-calls bounds.',
+      'Calls in progress, which the limits concurrent-calls, waiting-calls and monitoring-calls bound.',
       ({ calls }) => calls,
     );
     addGauge('kiln_buffered_bytes', 'Memory held by calls, which --limit buffered-bytes bounds.', ({ bytes }) => bytes);

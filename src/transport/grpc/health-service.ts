@@ -1,9 +1,8 @@
 import { Notifier } from '../../lib/async/notifier.ts';
 import type { Clock } from '../../lib/clock.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
-import { SECOND } from '../../lib/units.ts';
+import { HOUR, SECOND } from '../../lib/units.ts';
 import { Health, HealthCheckResponse_ServingStatus as Status } from '../../protocol/proto/health.ts';
-import { serverBusyError } from '../../protocol/status.ts';
 import { defineService, type RpcService } from './service.ts';
 
 export interface HealthOptions {
@@ -14,9 +13,6 @@ export interface HealthOptions {
   readonly clock: Clock;
 }
 
-/** Health checks bypass the limit on concurrent calls, so long-lived `Watch` calls need a limit of their own. */
-const MAX_WATCHERS = 1000;
-
 /** Creates the service `grpc.health.v1.Health`. Every service has the status of the whole server, whose name is "". */
 export function createHealthService({ services, isReady, stopping, clock }: HealthOptions): RpcService {
   const names = new Set(['', Health.typeName, ...services.map(({ descriptor }) => descriptor.typeName)]);
@@ -24,7 +20,7 @@ export function createHealthService({ services, isReady, stopping, clock }: Heal
     if (!names.has(service)) return Status.SERVICE_UNKNOWN;
     return isReady() ? Status.SERVING : Status.NOT_SERVING;
   };
-  let watchers = 0;
+  const readiness = new ReadinessPoller(isReady, clock);
   return defineService(Health, {
     async check({ service }) {
       if (!names.has(service)) throw new KilnError(Code.NOT_FOUND, `there is no service ${quote(service)}`);
@@ -32,25 +28,54 @@ export function createHealthService({ services, isReady, stopping, clock }: Heal
     },
 
     async *watch({ service }, call) {
-      if (watchers >= MAX_WATCHERS) {
-        throw serverBusyError(`${MAX_WATCHERS} calls are watching this server's health, and this limit is fixed`);
-      }
-      const stop = new Notifier();
-      using _stop = stop.notifyOnAbort(stopping);
-      watchers++;
-      try {
-        let sent: Status | undefined;
-        for (;;) {
-          const status = getStatus(service);
-          if (status !== sent) yield { status };
-          sent = status;
-          if (stopping.aborted || call.signal.aborted) return;
-          // Nothing announces a change of readiness, so it is polled each second. A shutdown ends the wait early.
-          await stop.wait(clock, SECOND, call.signal);
-        }
-      } finally {
-        watchers--;
+      const notifier = new Notifier();
+      using _stop = notifier.notifyOnAbort(stopping);
+      using _changes = readiness.subscribe(notifier.notify);
+      let sent: Status | undefined;
+      for (;;) {
+        const status = getStatus(service);
+        if (status !== sent) yield { status };
+        sent = status;
+        if (stopping.aborted || call.signal.aborted) return;
+        await notifier.wait(clock, HOUR, call.signal);
       }
     },
   });
+}
+
+/** Nothing announces a change of readiness, so this polls it each second, once for all who subscribe. */
+class ReadinessPoller {
+  readonly #isReady: () => boolean;
+  readonly #clock: Clock;
+  /** Holds the readiness that each listener last knew. */
+  readonly #listeners = new Map<() => void, boolean>();
+  #cancelPoll: (() => void) | undefined;
+
+  constructor(isReady: () => boolean, clock: Clock) {
+    this.#isReady = isReady;
+    this.#clock = clock;
+  }
+
+  subscribe(listener: () => void): Disposable {
+    if (this.#listeners.size === 0) this.#schedulePoll();
+    this.#listeners.set(listener, this.#isReady());
+    return {
+      [Symbol.dispose]: () => {
+        this.#listeners.delete(listener);
+        if (this.#listeners.size === 0) this.#cancelPoll?.();
+      },
+    };
+  }
+
+  #schedulePoll(): void {
+    this.#cancelPoll = this.#clock.after(SECOND, () => {
+      this.#schedulePoll();
+      const isReady = this.#isReady();
+      for (const [listener, wasReady] of this.#listeners) {
+        if (wasReady === isReady) continue;
+        this.#listeners.set(listener, isReady);
+        listener();
+      }
+    });
+  }
 }

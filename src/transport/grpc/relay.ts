@@ -6,6 +6,7 @@ import { encodeHeaders } from '../http2/hpack-encoder.ts';
 import type { RequestHeaders } from '../http2/request-headers.ts';
 import type { ResponseStream } from '../http2/stream.ts';
 import { MAX_SESSION_MEMORY_MB } from './options.ts';
+import { runPaced } from './pacing.ts';
 import type { Peer } from './peer.ts';
 import { rejectCall } from './server-stream.ts';
 import { encodeStatusTrailers } from './status.ts';
@@ -62,9 +63,10 @@ export class CallRelay {
       onEnd: () => upstreamCall.end(),
       onDrain: () => upstreamCall.resume(),
       onClose: (wasCancelled) => {
-        if (wasCancelled) cancellation.abort(CLIENT_DISCONNECTED);
+        if (upstreamCall.closed) upstreamCall.destroy();
+        else if (wasCancelled) runPaced(() => cancellation.abort(CLIENT_DISCONNECTED));
         // Destroying without an error would end the request normally, and a partial request would look complete.
-        else upstreamCall.destroy(upstreamCall.closed ? undefined : CLIENT_DISCONNECTED);
+        else runPaced(() => upstreamCall.destroy(CLIENT_DISCONNECTED));
       },
     };
 
@@ -90,7 +92,8 @@ export class CallRelay {
   }
 
   close(): void {
-    this.#upstream?.destroy();
+    // This waits behind the ends of the connection's calls, so that their cancellations are passed on.
+    runPaced(() => this.#upstream?.destroy());
   }
 
   #getConnection(): ClientHttp2Session {

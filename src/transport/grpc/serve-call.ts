@@ -1,22 +1,28 @@
 import type { DescMethod } from '@bufbuild/protobuf';
 import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
+import type { DedicatedClassName } from '../admission/allowances.ts';
 import { type AccessRule, type AdmissionControl, RequestContext } from '../admission/request-context.ts';
 import type { RequestHeaders } from '../http2/request-headers.ts';
 import type { ResponseStream } from '../http2/stream.ts';
 import { ServerCall } from './call.ts';
 import type { StallLimit } from './call-timers.ts';
 import type { MessageLimit } from './framing.ts';
+import { waitForPacedTurn } from './pacing.ts';
 import { GrpcRequestInfo, type Peer } from './peer.ts';
 import { ServerStream } from './server-stream.ts';
 import type { CodecHandler } from './service.ts';
 import { StatusReply } from './status.ts';
 
-/** The access rule of a gRPC method, and how to find the instance that a call applies to. */
+/** The access rule of a gRPC method, and how to find a call's instance and its traffic class. */
 export interface MethodRule {
   readonly rule: AccessRule;
   /** Reads the instance name from the request, or from the first request of a stream. */
   readonly getInstance?: (request: unknown) => string;
+  /** The traffic class of a method whose calls stay open. The start and the end of such a call are paced. */
+  readonly trafficClass?: DedicatedClassName;
+  /** Finds that class from the first request, for a method of which only some calls stay open. */
+  readonly findTrafficClass?: (request: unknown) => DedicatedClassName | undefined;
 }
 
 /** Everything that is needed to serve one method. */
@@ -47,8 +53,9 @@ export async function serveCall(
   const call = new ServerCall(stream, context);
   try {
     // `admit` throws or rejects to refuse the call. It returns a promise only if it has to wait.
-    const admitted = context.admit();
+    const admitted = context.admit(route.trafficClass);
     if (admitted) await admitted;
+    stream.isPaced = route.trafficClass !== undefined;
 
     let input: unknown;
     if (kind === 'unary' || kind === 'server_streaming') {
@@ -60,6 +67,10 @@ export async function serveCall(
       stream.stopReceiving();
     } else input = new RequestStream(route, stream, context);
 
+    if (stream.isPaced) {
+      await waitForPacedTurn();
+      if (stream.endReason) throw stream.endReason;
+    }
     const output = handler(input, call);
     if (kind === 'unary' || kind === 'client_streaming') {
       const reply = output instanceof Promise ? await output : output;
@@ -83,7 +94,7 @@ export async function serveCall(
 
 /** Returns the next request, or undefined after the last. The first request is authorized against its instance. */
 function receiveRequest(
-  { codec, getInstance }: MethodRoute,
+  { codec, getInstance, findTrafficClass }: MethodRoute,
   stream: ServerStream,
   context: RequestContext,
   isFirst: boolean,
@@ -93,6 +104,11 @@ function receiveRequest(
   context.bytesIn += bytes.length;
   const request = codec.decode(bytes);
   if (isFirst && getInstance) context.authorizeInstance(() => getInstance(request));
+  const trafficClass = isFirst && findTrafficClass?.(request);
+  if (trafficClass) {
+    context.moveTo(trafficClass);
+    stream.isPaced = true;
+  }
   return request;
 }
 

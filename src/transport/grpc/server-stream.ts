@@ -12,6 +12,7 @@ import {
   type UntimedCall,
 } from './call-timers.ts';
 import { encodeMessagePrefix, type MessageLimit, MessageReader, PREFIX_SIZE, SUPPORTED_ENCODINGS } from './framing.ts';
+import { runPaced } from './pacing.ts';
 import { encodeStatusTrailers, type StatusReply } from './status.ts';
 import { parseGrpcTimeout } from './timeout.ts';
 
@@ -66,6 +67,8 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
   /** The call's index in the list of calls that wait for their timers, or -1 if it is not in that list. */
   sweepIndex = -1;
   wasCancelledByClient = false;
+  /** Whether the handler learns that the client has gone through `runPaced`, and not immediately. */
+  isPaced = false;
   readonly #stream: ResponseStream;
   readonly #limits: StallLimit;
   readonly #reader: MessageReader;
@@ -206,12 +209,18 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
   }
 
   onClose(wasCancelled: boolean): void {
-    if (!this.#endReason) {
-      const isPastDeadline = this.deadline - Date.now() <= (wasCancelled ? DEADLINE_MARGIN : 0);
-      this.wasCancelledByClient = wasCancelled && !isPastDeadline;
-      this.#end(isPastDeadline ? Code.DEADLINE_EXCEEDED : Code.CANCELLED, CALL_ENDED, INTERRUPTED);
+    if (this.#endReason) {
+      this.observer?.release();
+      return;
     }
-    this.observer?.release();
+    const isPastDeadline = this.deadline - Date.now() <= (wasCancelled ? DEADLINE_MARGIN : 0);
+    this.wasCancelledByClient = wasCancelled && !isPastDeadline;
+    const interrupt = (): void => {
+      this.#end(isPastDeadline ? Code.DEADLINE_EXCEEDED : Code.CANCELLED, CALL_ENDED, INTERRUPTED);
+      this.observer?.release();
+    };
+    if (this.isPaced) runPaced(interrupt);
+    else interrupt();
   }
 
   /** The sweep calls this if the call is still in progress. A wait that has already begun is timed from its start. */

@@ -10,6 +10,7 @@ import { encodeHeaders } from '../http2/hpack-encoder.ts';
 import type { RequestHeaders } from '../http2/request-headers.ts';
 import { Http2Server } from '../http2/server.ts';
 import type { ResponseStream } from '../http2/stream.ts';
+import { waitForPacedTurn } from './pacing.ts';
 import { identifyPeer, type Peer } from './peer.ts';
 import { CallRelay, readRelayedPeer } from './relay.ts';
 import { type MethodRoute, type MethodRule, serveCall } from './serve-call.ts';
@@ -37,7 +38,7 @@ export interface ListenerOptions {
 
 /**
  * The largest request for a method whose rule is `probe`, that is, a health check. It is small because such calls need
- * no credential and bypass admission control.
+ * no credential.
  */
 const MAX_PROBE_SIZE = KiB;
 const NOT_GRPC_HEADERS = encodeHeaders([
@@ -108,9 +109,11 @@ export class RpcServer {
   }
 
   /** Stops accepting calls, and waits up to `graceMs` for those in progress. `forceSignal` ends the wait early. */
-  close(graceMs: number, forceSignal?: AbortSignal): Promise<void> {
+  async close(graceMs: number, forceSignal?: AbortSignal): Promise<void> {
     for (const listener of this.#listeners) listener.close();
-    return this.#http2.close(graceMs, forceSignal);
+    await this.#http2.close(graceMs, forceSignal);
+    // Every handler must have learned that its call has ended before the caller closes what the handlers use.
+    await waitForPacedTurn();
   }
 
   /** This is one stable function, because `HeaderField.parse` caches a result only for the same parser. */

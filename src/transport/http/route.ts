@@ -1,3 +1,4 @@
+import type { DedicatedClassName } from '../admission/allowances.ts';
 import type { AccessRule } from '../admission/request-context.ts';
 import type { HttpExchange } from './exchange.ts';
 
@@ -8,6 +9,8 @@ export interface HttpRoute {
   readonly path: string;
   /** Returns the access rule for a request. If it returns undefined, the request is denied to everyone. */
   readonly getRule: (pathParam: string) => AccessRule | undefined;
+  /** The route's own traffic class. Without one, a request is in the class of its caller. */
+  readonly trafficClass?: DedicatedClassName;
   /** Returns the instance to authorize the request against, if the path names one. */
   readonly getInstance?: (pathParam: string) => string;
   /** Finds a browser's credential in the Cookie header. Only the web UI's routes accept cookies. */

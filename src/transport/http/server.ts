@@ -106,7 +106,7 @@ export class HttpServer {
     try {
       // A route with the rule `probe`, such as a health check, is open to every caller.
       if (rule !== 'probe') this.#checkConnection(request);
-      await context.admit();
+      await context.admit(route.trafficClass);
       const { getInstance } = route;
       if (getInstance) context.authorizeInstance(() => getInstance(pathParam));
       await route.handle(exchange);
@@ -150,9 +150,14 @@ function createRequestInfo(
     header: (name) => headers[name]?.toString(),
     peerAddress: () => peer,
     isLocal: () => isLoopback(peer),
-    clientCertName: () =>
-      socket instanceof TLSSocket && socket.authorized
-        ? socket.getPeerCertificate()?.subject?.CN?.toString()
-        : undefined,
+    clientCertName: () => (socket instanceof TLSSocket && socket.authorized ? getClientCertName(socket) : undefined),
   };
+}
+
+/** Every request is counted under its caller's name, and reading a certificate is too slow to do for each. */
+const clientCertNames = new WeakMap<TLSSocket, string | undefined>();
+
+function getClientCertName(socket: TLSSocket): string | undefined {
+  if (!clientCertNames.has(socket)) clientCertNames.set(socket, socket.getPeerCertificate()?.subject?.CN?.toString());
+  return clientCertNames.get(socket);
 }

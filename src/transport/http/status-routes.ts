@@ -21,6 +21,7 @@ export function createStatusRoutes(isReady: () => boolean, metrics: Metrics): Ht
       method: 'GET',
       path: '/metrics',
       getRule: () => ({ permission: 'read' }),
+      trafficClass: 'monitoring',
       handle: async (exchange) => exchange.sendText(200, await metrics.render(), metrics.registry.contentType),
     },
   ];

@@ -31,6 +31,7 @@ export interface Violation {
 export interface ConnectionListener {
   onRequest(stream: ResponseStream, headers: RequestHeaders): void;
   onViolation(violation: Violation): void;
+  /** Is called after every stream has been closed. */
   onClose(): void;
 }
 
@@ -44,6 +45,8 @@ const CLOSE_TIMEOUT = 5 * SECOND;
 const CLOSE_TIMEOUT_AFTER_ERROR = SECOND;
 /** While this many control frames and responses, or more, are unsent, the server stops reading from the client. */
 const MAX_BACKLOG = 4096;
+/** A connection that closes ends this many of its streams in each turn of the event loop. */
+const ABORTS_PER_TURN = 250;
 
 /**
  * - `keepalive` ends the wait for the preface, and then sends each keepalive ping.
@@ -113,9 +116,13 @@ export class Http2Connection {
     this.#state = 'closed';
     for (const cancel of this.#timers.values()) cancel();
     this.#socket.destroy();
-    this.#session.abortAll();
-    this.#listener.onClose();
+    this.#abortStreams();
   }
+
+  readonly #abortStreams = (): void => {
+    if (this.#session.abortStreams(ABORTS_PER_TURN)) this.#listener.onClose();
+    else setImmediate(this.#abortStreams);
+  };
 
   get #isServing(): boolean {
     return this.#state === 'open' || this.#state === 'draining';
@@ -213,7 +220,7 @@ export class Http2Connection {
     this.#state = 'failed';
     this.#socket.pause();
     this.#session.isRefusingStreams = true;
-    this.#session.abortAll();
+    this.#session.abortStreams();
     this.#sendGoaway(this.#session.lastAcceptedId, code, problem);
     this.#clearTimer('keepalive');
     this.#setTimer('close', CLOSE_TIMEOUT_AFTER_ERROR, () => this.destroy());

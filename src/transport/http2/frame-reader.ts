@@ -41,11 +41,12 @@ export interface FrameHandler {
 
 /**
  * A connection may do this much work in one turn of the event loop, so that it cannot starve the others. Work is
- * measured in bytes of DATA. One turn allows about 250 requests, 4,000 small frames or 2 MiB of data.
+ * measured in bytes of DATA. One turn allows about 250 requests, 450 resets, 4,000 small frames or 2 MiB of data.
  */
 const WORK_PER_TURN = 2 * MiB;
 const WORK_PER_FRAME = 512;
 const WORK_PER_REQUEST = 4096;
+const WORK_PER_RESET = 4096;
 const WORK_PER_HEADER_BYTE = 12;
 const PRIORITY_SIZE = 5;
 
@@ -191,6 +192,7 @@ export class FrameReader {
       case FrameType.RST_STREAM:
         requireStream(type, streamId);
         requireLength(type, payload.length === 4);
+        this.#work += WORK_PER_RESET;
         handler.onReset(streamId, payload.readUInt32BE());
         break;
       case FrameType.PING:

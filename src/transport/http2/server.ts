@@ -1,4 +1,5 @@
 import type { Socket } from 'node:net';
+import { setImmediate } from 'node:timers/promises';
 import { createServer as createTlsServer } from 'node:tls';
 import { Notifier } from '../../lib/async/notifier.ts';
 import { type Clock, systemClock } from '../../lib/clock.ts';
@@ -60,7 +61,11 @@ export class Http2Server {
     this.#isClosing = true;
     for (const connection of this.#connections) connection.drain();
     if (this.#connections.size > 0) await this.#allClosed.wait(this.#clock, graceMs, forceSignal);
-    for (const each of [...this.#connections, ...this.#sockets]) each.destroy();
+    // A connection with many streams takes several turns of the event loop to end them.
+    do {
+      for (const each of [...this.#connections, ...this.#sockets]) each.destroy();
+      await setImmediate();
+    } while (this.#connections.size > 0);
   }
 
   #withTls(tls: ServerTls, serve: (socket: Socket) => void): (socket: Socket) => void {

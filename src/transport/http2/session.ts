@@ -195,8 +195,10 @@ export class Http2Session implements FrameHandler, StreamOwner {
     }
   }
 
-  abortAll(): void {
-    for (const stream of this.#streams.values()) this.#abort(stream);
+  /** Aborts at most `max` streams, or all of them, and returns whether none is left. */
+  abortStreams(max?: number): boolean {
+    for (const stream of this.#streams.values(max)) this.#abort(stream);
+    return this.#streams.size === 0;
   }
 
   /** Opens a stream. `fields` is undefined if the headers were too large, in which case the response is 431. */

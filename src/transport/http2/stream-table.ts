@@ -7,7 +7,8 @@ import type { Http2Stream } from './stream.ts';
  */
 export class StreamTable {
   readonly #byId: Record<number, Http2Stream> = Object.create(null);
-  #size = 0;
+  /** The same streams, unordered. Listing the object's values would sort them, which takes milliseconds if many. */
+  readonly #list: Http2Stream[] = [];
 
   constructor() {
     // Setting one very large index makes V8 store the entries as a hash table from the start, not as a growing array.
@@ -16,7 +17,7 @@ export class StreamTable {
   }
 
   get size(): number {
-    return this.#size;
+    return this.#list.length;
   }
 
   get(id: number): Http2Stream | undefined {
@@ -25,17 +26,20 @@ export class StreamTable {
 
   add(stream: Http2Stream): void {
     this.#byId[stream.id] = stream;
-    this.#size++;
+    stream.tableIndex = this.#list.push(stream) - 1;
   }
 
-  delete({ id }: Http2Stream): void {
+  delete({ id, tableIndex }: Http2Stream): void {
     if (this.#byId[id] === undefined) return;
     delete this.#byId[id];
-    this.#size--;
+    const last = this.#list.pop() as Http2Stream;
+    if (last.id === id) return;
+    this.#list[tableIndex] = last;
+    last.tableIndex = tableIndex;
   }
 
-  /** Returns a copy, so the caller may delete streams while it iterates. */
-  values(): Http2Stream[] {
-    return Object.values(this.#byId);
+  /** Returns at most `max` of the streams, as a copy, so the caller may delete streams while it iterates. */
+  values(max = Number.POSITIVE_INFINITY): Http2Stream[] {
+    return this.#list.slice(0, max);
   }
 }

@@ -65,6 +65,8 @@ export class Http2Stream implements ResponseStream {
   /** Whether the stream is waiting for its turn in `FrameSender`, which decides what the connection sends next. */
   isScheduled = false;
   hasRequestEnded = false;
+  /** The stream's position in its `StreamTable`. */
+  tableIndex = 0;
   readonly #owner: StreamOwner;
   readonly #receiveWindow = new ReceiveWindow(STREAM_WINDOW);
   /** What is left of the request's `content-length`, if it has one. */

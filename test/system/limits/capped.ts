@@ -18,9 +18,13 @@ const DATA_KIB = (GiB + CODE_RANGES) / KiB;
 /** A `wrapper` under which each process has 1 GiB of memory and 60 seconds of CPU time, however busy the machine is. */
 export const CAPPED = ['sh', '-c', `ulimit -c 0 && ulimit -d ${DATA_KIB} && ulimit -t 60 && exec "$@"`, 'sh'];
 
-/** Waits until the only call in progress is the one that asks. */
+/** Waits until the only call in progress is the request for the metrics. */
 export async function expectIdle(server) {
-  await expect.poll(async () => (await scrape(server))['kiln_requests_in_flight{lane="client"}']).toBe(1);
+  const countCalls = async () => {
+    const metrics = await scrape(server);
+    return ['client', 'waiting', 'streams'].map((lane) => metrics[`kiln_requests_in_flight{lane="${lane}"}`]);
+  };
+  await expect.poll(countCalls).toEqual([0, 0, 0]);
 }
 
 /** A capped server for a suite. After each test it must still store a blob and serve it. */

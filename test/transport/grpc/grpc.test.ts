@@ -1,17 +1,19 @@
 import { randomBytes } from 'node:crypto';
-import { once } from 'node:events';
+import { getEventListeners, once } from 'node:events';
 import { describe, expect, test } from 'vitest';
 import { DEFAULT_LIMITS } from '../../../src/app/config/limits.ts';
 import { METHOD_RULES } from '../../../src/app/server/rules.ts';
 import { systemClock } from '../../../src/lib/clock.ts';
 import { Code } from '../../../src/lib/errors.ts';
 import { createTelemetry } from '../../../src/lib/telemetry/telemetry.ts';
-import { KiB, MINUTE, MiB } from '../../../src/lib/units.ts';
+import { KiB, MINUTE, MiB, SECOND } from '../../../src/lib/units.ts';
 import { Access } from '../../../src/protocol/proto/access.ts';
 import { ByteStream } from '../../../src/protocol/proto/bytestream.ts';
-import { Health } from '../../../src/protocol/proto/health.ts';
+import { Health, HealthCheckResponse_ServingStatus as ServingStatus } from '../../../src/protocol/proto/health.ts';
+import { Execution } from '../../../src/protocol/proto/reapi.ts';
 import { TrafficMonitor } from '../../../src/transport/admission/traffic-monitor.ts';
 import { PolicyAuthorizer } from '../../../src/transport/auth/authorizer.ts';
+import { createHealthService } from '../../../src/transport/grpc/health-service.ts';
 import { RpcServer } from '../../../src/transport/grpc/server.ts';
 import { defineService, methodPath, StatusReply } from '../../../src/transport/grpc/service.ts';
 import { FrameFlag, FrameType, Http2ErrorCode } from '../../../src/transport/http2/frames.ts';
@@ -136,6 +138,50 @@ describe.each(['directly', 'through a relay'])('a handler that is called %s', (r
     for await (const _ of client.stream(ByteStream.method.read, {})) break;
     expect(await ended).toBe(true);
   });
+});
+
+test('every handler has seen its call end once a server with thousands of waiting calls has closed', async () => {
+  let waiting = 0;
+  const execution = defineService(Execution, {
+    async *waitExecution(_, { signal }) {
+      waiting++;
+      yield {};
+      if (!signal.aborted) await once(signal, 'abort');
+      waiting--;
+    },
+  });
+  const { rpc, port } = await startRpcServer({}, { services: [execution] });
+  const block = requestBlock(methodPath(Execution.method.waitExecution), [['content-type', 'application/grpc']]);
+  const peer = new RawPeer(port);
+  for (let id = 1; id < 4000; id += 2) {
+    peer.send(
+      frame(FrameType.HEADERS, FrameFlag.END_HEADERS, id, block),
+      data(id, EMPTY_MESSAGE, FrameFlag.END_STREAM),
+    );
+  }
+  await expect.poll(() => waiting).toBe(2000);
+  await rpc.close(0);
+  expect(waiting).toBe(0);
+});
+
+test('health watches share one timer and one listener, and each sees a change of readiness and the stop', async () => {
+  const clock = new ManualClock();
+  const stop = new AbortController();
+  let isReady = false;
+  const health = createHealthService({ services: [], isReady: () => isReady, stopping: stop.signal, clock });
+  const { client } = await startRpcServer({}, { services: [health] });
+  const watches = Array.from({ length: 5 }, () => client.stream(Health.method.watch, {}));
+  const readStatuses = () => Promise.all(watches.map(async (watch) => (await watch.next()).value?.status));
+  expect(await readStatuses()).toEqual(watches.map(() => ServingStatus.NOT_SERVING));
+  expect([clock.timersBetween(0, MINUTE), getEventListeners(stop.signal, 'abort').length]).toEqual([1, 1]);
+  await watches.pop().return();
+
+  isReady = true;
+  clock.advance(SECOND);
+  expect(await readStatuses()).toEqual(watches.map(() => ServingStatus.SERVING));
+  stop.abort();
+  expect(await readStatuses()).toEqual(watches.map(() => undefined));
+  await expect.poll(() => clock.timersBetween(0, MINUTE)).toBe(0);
 });
 
 test('a key in the header table stops working when it expires or is revoked', async () => {
