@@ -29,6 +29,9 @@ export const REUSE_PROPERTIES = {
 /** These properties bound the memory and the disk space that an action may use. */
 export const LIMIT_PROPERTIES = { memory: 'memory-limit', disk: 'disk-limit' } as const;
 
+/** These properties say where a command sees its input root, and who it runs as. The last two are BuildStream's. */
+export const SANDBOX_PROPERTIES = { inputRoot: 'input-root', uid: 'unixUID', gid: 'unixGID' } as const;
+
 export const IMAGE_PROPERTY = 'container-image';
 const NO_IMAGE_VALUES = ['', 'none'];
 
@@ -37,6 +40,7 @@ export const WORKER_SETTINGS: readonly string[] = [
   ...NETWORK_PROPERTIES,
   ...Object.values(REUSE_PROPERTIES),
   ...Object.values(LIMIT_PROPERTIES),
+  ...Object.values(SANDBOX_PROPERTIES),
   ...ESTIMATE_PROPERTIES,
 ];
 

@@ -1,11 +1,13 @@
 import { resolve } from 'node:path';
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import { errorMessage } from '../../lib/errors.ts';
+import { parseDeniedSyscall } from '../../lib/linux/seccomp.ts';
 import { parseNameValue } from '../../lib/name-value.ts';
 import { LOG_LEVELS } from '../../lib/telemetry/levels.ts';
 import { formatDuration, parseCount, parseDuration, parseSize } from '../../lib/units.ts';
 import { MAX_CAPACITY } from '../../protocol/bots-extensions.ts';
 import { parseImagePattern, parsePropertyPattern } from '../../protocol/platform.ts';
+import { DEFAULT_ROOT_PATH, parseRootPath } from '../../protocol/sandbox-settings.ts';
 import { SANDBOX_KINDS, WARM_DEFAULTS } from '../config/flags.ts';
 import { describeLimits, type Limits, parseLimit } from '../config/limits.ts';
 import { formatTable } from './output.ts';
@@ -86,6 +88,16 @@ export function addWorkerOptions(command: Command): void {
       '--sandbox-mount <path>',
       'an extra host directory that sandboxed actions may read (repeatable)',
       repeatable(parsePathFlag),
+    )
+    .option(
+      '--sandbox-allow-syscall <name>',
+      "a system call to take off the sandbox's deny list, such as io_uring_setup (repeatable)",
+      repeatable(parseDeniedSyscall),
+    )
+    .option(
+      '--input-root <path>',
+      `where sandboxed actions see their inputs; at /, they see nothing else (default: ${DEFAULT_ROOT_PATH})`,
+      flagParser(parseRootPath),
     )
     .option(
       '--container-image <pattern>',

@@ -112,7 +112,13 @@ function toWorkerSettings(flags: Flags): WorkerSettings {
     cacheSize: flags.cacheSize ?? DEFAULT_WORKER_CACHE_SIZE,
     compress: flags.compress ?? false,
     // Only a server's built-in worker has `hidden` paths to keep from actions: the server's config, keys and data.
-    sandbox: { kind: flags.sandbox ?? 'auto', mounts: flags.sandboxMount ?? [], hidden: [] },
+    sandbox: {
+      kind: flags.sandbox ?? 'auto',
+      mounts: flags.sandboxMount ?? [],
+      hidden: [],
+      allowedSyscalls: flags.sandboxAllowSyscall,
+      inputRoot: flags.inputRoot,
+    },
     limits: { ...DEFAULT_LIMITS, ...flags.limit },
   };
 }

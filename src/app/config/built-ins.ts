@@ -28,6 +28,8 @@ export interface BuiltInWorkerConfig extends WorkerOffer {
   readonly cacheSize: number;
   readonly sandbox: SandboxKind;
   readonly sandboxMounts: readonly string[];
+  readonly allowedSyscalls: readonly string[];
+  readonly inputRoot: string | undefined;
   /** The bytes that the running actions' memory estimates may add up to. The default is all available memory. */
   readonly memory: number | undefined;
   /** How many idle persistent workers and recycled workspaces to keep between them, and for how long. */
@@ -61,6 +63,8 @@ export function resolveWorkerConfig(
     cacheSize: worker?.cacheSize ?? DEFAULT_WORKER_CACHE_SIZE,
     sandbox: flags.sandbox ?? worker?.sandbox ?? 'auto',
     sandboxMounts: flags.sandboxMount ?? worker?.sandboxMounts ?? [],
+    allowedSyscalls: flags.sandboxAllowSyscall ?? worker?.sandboxAllowedSyscalls ?? [],
+    inputRoot: flags.inputRoot ?? worker?.inputRoot,
     images: flags.containerImage ?? worker?.containerImages ?? [],
     memory: flags.memory ?? worker?.memory,
     warm: {

@@ -4,6 +4,7 @@ import { invalidArgument } from '../../lib/errors.ts';
 import { formatHostAndPort } from '../../lib/net/hosts.ts';
 import { formatExactDuration, formatExactSize } from '../../lib/units.ts';
 import { toKebabCase } from '../../lib/yaml/kebab-case.ts';
+import { DEFAULT_ROOT_PATH } from '../../protocol/sandbox-settings.ts';
 import { RUNNER_DEFAULTS, SERVER_DEFAULTS, type ServerFlags, WARM_DEFAULTS } from './flags.ts';
 import { formatLimit, type Limits } from './limits.ts';
 import { defaultDatabaseUrl, defaultDataDir } from './paths.ts';
@@ -56,6 +57,8 @@ worker:
   reserved: ${flags.reserved ?? false}
   sandbox: ${sandbox}
   sandbox-mounts: ${toYaml(sandboxMount)}
+  sandbox-allowed-syscalls: ${toYaml(flags.sandboxAllowSyscall ?? [])}
+  ${flags.inputRoot ? `input-root: ${toYaml(flags.inputRoot)}` : `# input-root: ${DEFAULT_ROOT_PATH}`}
   container-images: ${toYaml(flags.containerImage ?? [])}
   ${flags.memory === undefined ? "# memory: all of the machine's memory" : `memory: ${formatExactSize(flags.memory)}`}
   max-warm: ${flags.maxWarm ?? WARM_DEFAULTS.maxWarm}

@@ -15,6 +15,8 @@ export interface WorkerFlags {
   reserved?: boolean;
   sandbox?: SandboxKind;
   sandboxMount?: string[];
+  sandboxAllowSyscall?: string[];
+  inputRoot?: string;
   containerImage?: string[];
   /** The limit on the total estimated memory of the running actions. */
   memory?: number;

@@ -209,7 +209,13 @@ function toWorkerSettings(config: ServerConfig, worker: BuiltInWorkerConfig): Om
     workDir: worker.workDir,
     cacheSize,
     compress: false,
-    sandbox: { kind: worker.sandbox, mounts: worker.sandboxMounts, hidden: worker.hidden },
+    sandbox: {
+      kind: worker.sandbox,
+      mounts: worker.sandboxMounts,
+      hidden: worker.hidden,
+      allowedSyscalls: worker.allowedSyscalls,
+      inputRoot: worker.inputRoot,
+    },
     limits: config.limits,
   };
 }

@@ -8,6 +8,7 @@ import type { DigestFunction } from '../../protocol/digest-function.ts';
 import { readSettings } from '../../protocol/known-properties.ts';
 import { getPlatformProperties, wantsNetwork } from '../../protocol/platform.ts';
 import { type Action, CommandSchema } from '../../protocol/proto/reapi.ts';
+import { parseSandboxSettings } from '../../protocol/sandbox-settings.ts';
 import { missingBlobsError } from '../../protocol/status.ts';
 import type { TreeLimits } from '../../protocol/tree.ts';
 import type { ActionDirectories, ActionDirectory } from './action-directories.ts';
@@ -17,6 +18,7 @@ import type { InputCache } from './input-cache.ts';
 import type { InputLease } from './input-lease.ts';
 import type { Sandbox, SandboxLaunch, StopSignals } from './sandbox/sandbox.ts';
 import { stageInputs } from './staging.ts';
+import { isSystemRoot, makeOutputsWritable } from './system-root.ts';
 import type { WarmPool } from './warm/pool.ts';
 import { planReuse } from './warm/reuse-plan.ts';
 import { type CommandExit, WarmRun } from './warm/warm-run.ts';
@@ -29,6 +31,8 @@ export interface PrepareDeps {
   readonly inputCache: InputCache;
   readonly trees: InputTreeLoader;
   readonly resolveImage: ActionImageResolver;
+  /** Where an action sees its input root unless it asks for another path. */
+  readonly inputRoot: string | undefined;
   /** The names or patterns of the platform properties that the worker disregards. */
   readonly ignoredProperties: readonly string[];
   /** The idle workspaces that are kept between actions, for persistent workers and for `recycle-runner`. */
@@ -83,20 +87,33 @@ export async function prepareAction(
   const missing = [...tree.missing, ...(await inputLease.acquire(tree.files, blobs, signal))];
   if (!message || missing.length > 0) throw missingBlobsError(message ? missing : [commandDigest, ...missing]);
   const checked = checkCommand(message);
-  const platform = readSettings(getPlatformProperties(action, message), deps.ignoredProperties);
+  const properties = getPlatformProperties(action, message);
+  const platform = readSettings(properties, deps.ignoredProperties);
+  const settings = parseSandboxSettings(platform);
+  const rootPath = settings.rootPath ?? (isSystemRoot(tree.root, properties) ? '/' : deps.inputRoot);
   const image = await resolveImage(platform, signal);
   if (image) teardown.use(image);
   const command = { ...checked, environment: completeEnvironment(checked, image?.env) };
   const launch: Omit<SandboxLaunch, 'signal'> = {
     ...directory,
+    ...settings,
+    rootPath,
     command,
     network: wantsNetwork(platform),
     image: image?.path,
   };
 
-  const inputs = { tree: tree.root, command, inputLease, signal };
+  const root = rootPath === '/' ? await makeOutputsWritable(tree.root, command.outputs) : tree.root;
+  const inputs = { tree: root, command, inputLease, signal };
   // `maxSize` bounds the total size of the flag files in a persistent worker's request.
-  const candidate = { ...inputs, instance: task.instance, platform, imageId: image?.id, maxSize: limits.messageSize };
+  const candidate = {
+    ...inputs,
+    instance: task.instance,
+    platform,
+    imageId: image?.id,
+    rootPath,
+    maxSize: limits.messageSize,
+  };
   // `max` is the number of idle workspaces to keep. There is no plan if the action does not ask for reuse.
   const plan = warmPool.limits.max > 0 ? await planReuse(candidate) : undefined;
   if (plan) {

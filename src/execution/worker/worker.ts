@@ -121,6 +121,7 @@ export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): P
     inputCache,
     trees,
     resolveImage,
+    inputRoot: settings.sandbox.inputRoot,
     ignoredProperties: settings.ignoredProperties ?? [],
     warmPool,
     oomKills,

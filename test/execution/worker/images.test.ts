@@ -42,6 +42,19 @@ describeWith(['bubblewrap', 'skopeo'], 'a worker with --container-image', () => 
     expect(own.stdout).toBe('own /usr/bin\n');
   });
 
+  test('passes the exact environment and any number of arguments, though the image has no sh or env', async () => {
+    const env = { PWD: '/proc/self/cwd', 'odd.name': '1' };
+    const { stdout } = await run('', { args: ['cat', ...Array(10_000).fill('-'), '/proc/self/environ'], env });
+    const variables = stdout.split('\0').filter((variable) => !/^(HOME=|TERM=|$)/.test(variable));
+    expect(variables.sort()).toEqual(['FLAVOUR=tiny', 'PATH=/usr/bin', 'PWD=/proc/self/cwd', 'odd.name=1']);
+  });
+
+  test("puts an input root inside one of the image's directories, and keeps what is beside it", async () => {
+    const platform = { 'input-root': '/usr/src/app' };
+    const { stdout } = await run('pwd; cat in; mkdir /usr/src/x || echo refused', { platform, inputs: { in: 'a ' } });
+    expect(stdout).toBe('/usr/src/app\na refused\n');
+  });
+
   test('keeps a persistent worker, or a recycled /tmp, in the image', async () => {
     const loop = 'while read -r _; do echo "{\\"output\\": \\"$FLAVOUR $((++n))\\"}"; done';
     const tool = file(loop, { nodeProperties: { properties: [{ name: 'bazel_tool_input' }] } });

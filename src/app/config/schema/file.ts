@@ -1,5 +1,6 @@
 import { isSeq, type Node, visit } from 'yaml';
 import { WORKSPACE_KINDS } from '../../../ci/run-settings.ts';
+import { parseDeniedSyscall } from '../../../lib/linux/seccomp.ts';
 import { parseNameValue } from '../../../lib/name-value.ts';
 import { formatExactDuration, formatExactSize, GiB, MINUTE } from '../../../lib/units.ts';
 import {
@@ -26,6 +27,7 @@ import {
 import type { MappingEntry, YamlSource } from '../../../lib/yaml/source.ts';
 import { MAX_CAPACITY } from '../../../protocol/bots-extensions.ts';
 import { parseImagePattern, parsePropertyPattern } from '../../../protocol/platform.ts';
+import { DEFAULT_ROOT_PATH, parseRootPath } from '../../../protocol/sandbox-settings.ts';
 import { DEFAULT_WORKER_CACHE_SIZE, MAX_PROCESSES, RUNNER_DEFAULTS, SANDBOX_KINDS, WARM_DEFAULTS } from '../flags.ts';
 import { LIMIT_KEYS, type Limits, parseLimit } from '../limits.ts';
 import { authorizationSection } from './authorization.ts';
@@ -133,6 +135,15 @@ const workerSection = mappingType({
     ),
     sandbox: withDefault(enumType(...SANDBOX_KINDS), 'auto', 'How actions are sandboxed.'),
     sandboxMounts: withDefault(listType(pathType), [], 'Extra directories that sandboxed actions may read.'),
+    sandboxAllowedSyscalls: withDefault(
+      listType(scalarType('a system call', parseDeniedSyscall)),
+      [],
+      "System calls to take off the sandbox's deny list.",
+    ),
+    inputRoot: optional(
+      scalarType('an absolute path', parseRootPath),
+      `Where sandboxed actions see their inputs. The default is \`${DEFAULT_ROOT_PATH}\`.`,
+    ),
     containerImages: withDefault(
       listType(scalarType('docker://IMAGE', parseImagePattern)),
       [],

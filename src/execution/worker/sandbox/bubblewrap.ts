@@ -4,8 +4,9 @@ import { join } from 'node:path';
 import { Code, hasCode, KilnError } from '../../../lib/errors.ts';
 import { openDescriptor } from '../../../lib/fs/files.ts';
 import { buildSeccompFilter } from '../../../lib/linux/seccomp.ts';
+import { DEFAULT_ROOT_PATH } from '../../../protocol/sandbox-settings.ts';
 import { OWNER_DIR_VARIABLE } from '../programs.ts';
-import { getNetworkOptions, type HostMountOptions, HostMounts } from './host-mounts.ts';
+import { getResolverMounts, type HostMountOptions, HostMounts } from './host-mounts.ts';
 import { getImageMounts } from './image-mounts.ts';
 import { buildLauncher, parseLauncherReport } from './launcher.ts';
 import {
@@ -18,7 +19,8 @@ import {
   waitForProcessesToExit,
 } from './processes.ts';
 import type { Sandbox, SandboxLaunch } from './sandbox.ts';
-import { explainStartError } from './start-errors.ts';
+import { assertRunsAsWorker, explainStartError } from './start-errors.ts';
+import { getSystemRootMounts } from './system-root-mounts.ts';
 
 export interface BubblewrapOptions extends HostMountOptions {
   /** The system calls to leave out of the seccomp filter's deny list. */
@@ -27,12 +29,9 @@ export interface BubblewrapOptions extends HostMountOptions {
   readonly keepsUser?: boolean;
 }
 
-/** The input root has the same path for every action and worker, so an absolute path in an output is reproducible. */
-const SANDBOX_ROOT = '/kiln/root';
-
 /**
- * Commands run as `nobody`, who is in nearly every /etc/passwd. It is also the id that the kernel shows for any user from
- * outside the sandbox, so every file appears to have the same owner, whichever user the worker is.
+ * By default, commands run as `nobody`, who is in nearly every /etc/passwd. The kernel also shows that id for any user
+ * from outside the sandbox, so every file appears to have the same owner, whichever user the worker is.
  */
 const NOBODY = 65534;
 
@@ -51,9 +50,8 @@ const ISOLATION_OPTIONS = [
   // When the worker runs as root, the action would otherwise keep the capabilities needed to undo its mounts.
   ['--cap-drop', 'ALL'],
   ['--hostname', 'localhost'],
-  ['--proc', '/proc'],
-  ['--dev', '/dev'],
 ].flat();
+const KERNEL_MOUNTS = ['--proc', '/proc', '--dev', '/dev'];
 
 /**
  * Runs each command in its own Linux namespaces, with a read-only system, only its own files, a seccomp filter, and no
@@ -147,21 +145,37 @@ export class BubblewrapSandbox implements Sandbox {
   }
 
   /** Returns the bubblewrap options for a command's namespaces and mounts, and creates the directories that they name. */
-  prepareOptions({ command, root, scratch, network, image }: SandboxLaunch): string[] {
+  prepareOptions(launch: SandboxLaunch): string[] {
+    const { command, root, rootPath = DEFAULT_ROOT_PATH, scratch, network } = launch;
     const tmp = join(scratch, 'tmp');
     mkdirSync(tmp, { recursive: true });
-    const systemOptions = image
-      ? getImageMounts(image, { tmp, network })
-      : [...this.#hostMounts.getOptions(), ...(network ? getNetworkOptions() : [])];
+    // /tmp is on disk, because a tmpfs would use memory that nothing accounts for.
+    const ownMounts = [...KERNEL_MOUNTS, '--bind', tmp, '/tmp'];
+    const mounts =
+      rootPath === '/'
+        ? [...getSystemRootMounts(launch), ...ownMounts]
+        : [...ownMounts, ...this.#getSystemMounts(launch, tmp), '--bind', root, rootPath, '--remount-ro', '/'];
     return [
       ...ISOLATION_OPTIONS,
-      ...(this.#keepsUser ? [] : ['--uid', String(NOBODY), '--gid', String(NOBODY)]),
-      // /tmp is on disk, because a tmpfs would use memory that nothing accounts for.
-      ...['--bind', tmp, '/tmp'],
-      ...systemOptions,
-      ...['--bind', root, SANDBOX_ROOT, '--chdir', join(SANDBOX_ROOT, ...command.workingDirectory)],
-      ...['--remount-ro', '/'],
+      ...(network ? ['--share-net'] : []),
+      ...this.#getUserOptions(launch),
+      ...mounts,
+      ...['--chdir', join(rootPath, ...command.workingDirectory)],
     ];
+  }
+
+  /** Returns the mounts of the read-only system around the input root, which is an image's or the host's. */
+  #getSystemMounts({ image, rootPath = DEFAULT_ROOT_PATH, network }: SandboxLaunch, tmp: string): string[] {
+    if (image) return getImageMounts(image, { tmp, rootPath });
+    this.#hostMounts.assertCanMount(rootPath);
+    return [...this.#hostMounts.getOptions(), ...(network ? getResolverMounts() : [])];
+  }
+
+  #getUserOptions(launch: SandboxLaunch): string[] {
+    const { uid = NOBODY, gid = NOBODY } = launch;
+    if (!this.#keepsUser) return ['--uid', String(uid), '--gid', String(gid)];
+    assertRunsAsWorker(launch, this.description);
+    return [];
   }
 }
 
@@ -181,8 +195,10 @@ function readSetupError({ stderr }: SandboxLaunch): KilnError {
   return new KilnError(Code.UNAVAILABLE, message);
 }
 
-function createStartError({ command, image }: SandboxLaunch, errno: string): KilnError {
-  const hint = image ? 'in the container-image' : 'a tool outside the system directories needs --sandbox-mount';
+function createStartError({ command, image, rootPath }: SandboxLaunch, errno: string): KilnError {
+  const hostHint = 'a tool outside the system directories needs --sandbox-mount';
+  const ownSystem = rootPath === '/' ? 'input root, which is the whole file system' : image && 'container-image';
+  const hint = ownSystem ? `in the ${ownSystem}` : hostHint;
   return (
     explainStartError(command.arguments[0], errno, hint) ??
     new KilnError(Code.UNAVAILABLE, `the worker could not start the command: ${errno}`)

@@ -9,6 +9,8 @@ import type { Sandbox } from './sandbox.ts';
 export interface SandboxOptions extends Omit<BubblewrapOptions, 'keepsUser'> {
   /** `auto` uses bubblewrap if it works on this machine, and no sandbox otherwise. */
   readonly kind: 'auto' | 'bubblewrap' | 'none';
+  /** Where an action sees its input root unless it asks for another path. Setting this requires bubblewrap. */
+  readonly inputRoot?: string;
 }
 
 const PROBE_TIMEOUT = 20 * SECOND;
@@ -17,7 +19,7 @@ const PROBE_TIMEOUT = 20 * SECOND;
  * Returns the sandbox that the options ask for. Throws if bubblewrap is required and does not work, or a mount is bad.
  */
 export async function chooseSandbox(options: SandboxOptions, directories: ActionDirectories): Promise<Sandbox> {
-  if (options.kind === 'none') return new PlainSandbox('--sandbox is none');
+  if (options.kind === 'none') return usePlainSandbox(options, '--sandbox is none');
   const sandboxOrProblem = await probeBubblewrap(options, directories);
   if (typeof sandboxOrProblem !== 'string') return sandboxOrProblem;
   const problem = sandboxOrProblem;
@@ -26,8 +28,13 @@ export async function chooseSandbox(options: SandboxOptions, directories: Action
     const worksWithoutMounts = typeof (await probeBubblewrap({ ...options, mounts: [] }, directories)) !== 'string';
     if (worksWithoutMounts) throw invalidArgument('--sandbox-mount', `with these mounts, ${problem}`);
   }
-  if (options.kind === 'auto') return new PlainSandbox(problem);
+  if (options.kind === 'auto') return usePlainSandbox(options, problem);
   throw new KilnError(Code.FAILED_PRECONDITION, `cannot sandbox actions: ${problem}`);
+}
+
+function usePlainSandbox({ inputRoot }: SandboxOptions, reason: string): Sandbox {
+  if (inputRoot) throw new KilnError(Code.FAILED_PRECONDITION, `--input-root needs bubblewrap, but ${reason}`);
+  return new PlainSandbox(reason);
 }
 
 /**

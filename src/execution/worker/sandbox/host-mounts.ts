@@ -1,7 +1,7 @@
 import { existsSync, lstatSync, readdirSync, readlinkSync, realpathSync, type Stats } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
-import { invalidArgument } from '../../../lib/errors.ts';
+import { Code, invalidArgument, KilnError } from '../../../lib/errors.ts';
 import { MINUTE } from '../../../lib/units.ts';
 
 /**
@@ -51,6 +51,17 @@ export class HostMounts {
     return this.#options;
   }
 
+  /** Throws if an input root cannot go at `path`, because no directory can be made inside a read-only mount. */
+  assertCanMount(path: string): void {
+    const mount = [...SYSTEM_DIRECTORIES, ...this.#config.mounts].find((directory) => containsPath(directory, path));
+    if (!mount || !tryLstat(mount) || tryLstat(path)?.isDirectory()) return;
+    throw new KilnError(
+      Code.FAILED_PRECONDITION,
+      `the input root cannot be at ${path}, because the worker's ${mount} is read-only; ` +
+        'create that directory on the worker, or choose another path',
+    );
+  }
+
   /** Recomputes the options, and returns whether they changed. */
   refresh(): boolean {
     const before = this.#options;
@@ -76,14 +87,11 @@ function computeMounts({ mounts, hidden }: HostMountOptions): string[] {
   ];
 }
 
-/**
- * Returns the options that share the host's network. /etc/resolv.conf is often a symlink into /run, which actions do
- * not see, so its target is mounted too.
- */
-export function getNetworkOptions(): string[] {
+/** /etc/resolv.conf is often a symlink into /run, which actions do not see. This returns a mount of its target. */
+export function getResolverMounts(): string[] {
   const resolver = '/etc/resolv.conf';
   const target = tryLstat(resolver)?.isSymbolicLink() ? resolve('/etc', readlinkSync(resolver)) : undefined;
-  return ['--share-net', ...(target ? ['--ro-bind-try', target, target] : [])];
+  return target ? ['--ro-bind-try', target, target] : [];
 }
 
 /**

@@ -1,6 +1,6 @@
 import { chmodSync, mkdirSync, readdirSync, readlinkSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { SANDBOX_DIRECTORIES, tryLstat } from './host-mounts.ts';
+import { containsPath, SANDBOX_DIRECTORIES, tryLstat } from './host-mounts.ts';
 
 /*
  * Mounts a container image as the sandbox's root. An image is untrusted, so its symlinks are never followed on the
@@ -12,27 +12,29 @@ const CPU_INFO_PATH = '/sys/devices/system/cpu';
 const RESOLVER_FILES = ['/etc/hosts', '/etc/resolv.conf'];
 
 /**
- * Returns the bubblewrap options that mount an unpacked image. Its top-level entries are mounted one by one, because
- * the sandbox could not create its own directories in a root that was read-only from the start. `tmp` is the action's
- * temporary directory on the host.
+ * Returns the bubblewrap options that mount an unpacked image. `tmp` is the action's temporary directory on the host,
+ * and `rootPath` is where its input root will be mounted.
  */
-export function getImageMounts(root: string, { tmp, network }: { tmp: string; network: boolean }): string[] {
-  const entries = readdirSync(root, { withFileTypes: true }).flatMap((entry) => {
-    const path = `/${entry.name}`;
-    // The sandbox provides these itself. Of /sys it has only the host's CPU information.
-    if (SANDBOX_DIRECTORIES.includes(path) || path === '/sys') return [];
-    if (entry.isSymbolicLink()) return ['--symlink', readlinkSync(root + path), path];
-    return entry.isDirectory() || entry.isFile() ? ['--ro-bind', root + path, path] : [];
-  });
+export function getImageMounts(root: string, { tmp, rootPath }: { tmp: string; rootPath: string }): string[] {
+  // Entries are mounted one by one along the way to `rootPath`, because the sandbox could not create a mount point in
+  // a directory that was read-only from the start.
+  const mountEntries = (directory: string): string[] =>
+    readdirSync(root + directory, { withFileTypes: true }).flatMap((entry) => {
+      const path = join(directory, entry.name);
+      // The sandbox provides these itself. Of /sys it has only the host's CPU information.
+      if (SANDBOX_DIRECTORIES.includes(path) || path === '/sys' || path === rootPath) return [];
+      if (containsPath(path, rootPath)) return entry.isDirectory() ? mountEntries(path) : [];
+      if (entry.isSymbolicLink()) return ['--symlink', readlinkSync(root + path), path];
+      return entry.isDirectory() || entry.isFile() ? ['--ro-bind', root + path, path] : [];
+    });
   // `lstat` follows a symlink in any but the last segment of a path, so /etc and /var are checked before their entries.
   const isDirectory = (path: string): boolean => tryLstat(root + path)?.isDirectory() === true;
   const resolverFiles = RESOLVER_FILES.filter((path) => isDirectory('/etc') && tryLstat(root + path)?.isFile());
   return [
-    ...entries,
+    ...mountEntries('/'),
     ...['--ro-bind-try', CPU_INFO_PATH, CPU_INFO_PATH],
     ...(isDirectory('/var') && isDirectory('/var/tmp') ? ['--bind', tmp, '/var/tmp'] : []),
     ...resolverFiles.flatMap((path) => ['--ro-bind-try', path, path]),
-    ...(network ? ['--share-net'] : []),
   ];
 }
 

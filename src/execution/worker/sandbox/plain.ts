@@ -3,6 +3,7 @@ import { readlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { hasErrno } from '../../../lib/errors.ts';
+import { DEFAULT_ROOT_PATH } from '../../../protocol/sandbox-settings.ts';
 import {
   forceKill,
   listProcessIds,
@@ -13,7 +14,7 @@ import {
   waitForProcessesToExit,
 } from './processes.ts';
 import type { Sandbox, SandboxLaunch } from './sandbox.ts';
-import { explainStartError } from './start-errors.ts';
+import { assertRunsAsWorker, explainStartError, unsupportedError } from './start-errors.ts';
 
 const MAX_ETXTBSY_RETRIES = 20;
 
@@ -31,6 +32,10 @@ export class PlainSandbox implements Sandbox {
   }
 
   async run(launch: SandboxLaunch): Promise<number> {
+    const { rootPath = DEFAULT_ROOT_PATH } = launch;
+    // A command that expects its inputs at another path would read and write the host's files there.
+    if (rootPath !== DEFAULT_ROOT_PATH) throw unsupportedError(`an input root at ${rootPath}`, this.description);
+    assertRunsAsWorker(launch, this.description);
     for (let tries = 0; ; tries++) {
       try {
         return await runOnce(launch);

@@ -1,5 +1,6 @@
 import type { Readable, Writable } from 'node:stream';
 import type { CheckedCommand } from '../../../protocol/command.ts';
+import type { SandboxSettings } from '../../../protocol/sandbox-settings.ts';
 
 /** The two ways to stop a command. */
 export interface StopSignals {
@@ -13,7 +14,7 @@ export interface StopSignals {
 }
 
 /** A command to run in a sandbox, and the files that it runs with. */
-export interface SandboxLaunch extends StopSignals {
+export interface SandboxLaunch extends StopSignals, SandboxSettings {
   readonly command: Pick<CheckedCommand, 'arguments' | 'environment' | 'workingDirectory'>;
   /** The input root, with the inputs already staged. */
   readonly root: string;

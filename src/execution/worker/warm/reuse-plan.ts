@@ -20,6 +20,8 @@ export interface ReuseCandidate {
   readonly platform: readonly PlatformProperty[];
   /** Identifies the container image that the action runs in, if any. */
   readonly imageId: string | undefined;
+  /** Where the action sees its input root. */
+  readonly rootPath: string | undefined;
   readonly command: CheckedCommand;
   /** The action's input root. */
   readonly tree: InputDirectory;
@@ -62,13 +64,13 @@ const WILDCARDS: Readonly<Record<string, string>> = { '**/': '(.*/)?', '**': '.*
  * (`recycle-runner`). Most actions use neither, and get undefined.
  */
 export async function planReuse(candidate: ReuseCandidate): Promise<ReusePlan | undefined> {
-  const { instance, platform, imageId, command } = candidate;
+  const { instance, platform, imageId, rootPath, command } = candidate;
   const settings = new Map(platform);
   const isOn = (name: string): boolean => settings.get(name)?.toLowerCase() === 'true';
   const computeKey = (...more: unknown[]): string => {
     // CPU and memory estimates affect only scheduling, so actions that differ in them can share a workspace.
     const properties = platform.filter(([name]) => !ESTIMATE_PROPERTIES.some((estimate) => estimate === name));
-    return hash('sha256', JSON.stringify([instance, imageId, properties, ...more]));
+    return hash('sha256', JSON.stringify([instance, imageId, rootPath, properties, ...more]));
   };
   const found = settings.get(REUSE_PROPERTIES.workerKey)
     ? await findPersistentTool(candidate, settings.get(REUSE_PROPERTIES.protocol))
