@@ -73,7 +73,9 @@ test('a worker with no sandbox refuses to move the input root or to change user'
   await testWorker(grpcUrl);
   const buildStream = { platform: { OSFamily: '', ISA: '' }, inputs: { dev: {}, proc: {}, tmp: {} } };
   for (const spec of [{ platform: { 'input-root': '/src' } }, { platform: { unixUID: '4321' } }, buildStream]) {
-    expect((await client.run(spec)).status).toEqual(failure(Code.FAILED_PRECONDITION, 'needs a worker with bubblewrap'));
+    expect((await client.run(spec)).status).toEqual(
+      failure(Code.FAILED_PRECONDITION, 'needs a worker with bubblewrap'),
+    );
   }
   const flags = ['--remote', grpcUrl, '--work-dir', tempDir(), '--sandbox', 'none', '--input-root', '/'];
   expect((await kiln(['worker', ...flags]).exited).stderr).toContain('--input-root needs bubblewrap');

@@ -16,6 +16,14 @@ const TRICKS = {
   },
   'crash-if-used': (request) => (served > 1 ? process.exit(7) : answer(0, request)),
   say: (request) => writeSync(1, Buffer.from(request.arguments[1], 'hex')),
+  'trap-sigterm'() {
+    process.on('SIGTERM', () => {
+      writeSync(2, 'got SIGTERM\n');
+      process.exit(0);
+    });
+    answer(0, { env: process.env });
+  },
+  hang() {},
   'answer-and-leave'(request) {
     answer(0, request);
     process.exit(0);

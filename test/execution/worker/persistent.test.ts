@@ -74,6 +74,15 @@ function processCases(fixture) {
     await expect.poll(() => [tool.count(), sleep.isRunning()]).toEqual([0, false]);
   });
 
+  test('has its environment as it was sent, and gets SIGTERM at a timeout', async () => {
+    const env = { PATH: '/usr/bin:/bin', PWD: '/proc/self/cwd', 'odd.name': '1' };
+    const tool = newTool();
+    const spec = (trick, more) => tool.spec(trick, { env, ...more });
+    expect((await runRequest(fixture.client, spec('trap-sigterm'))).env).toEqual(env);
+    const { status, stderr } = await fixture.client.run(spec('hang', { timeout: { nanos: 300_000_000 } }));
+    expect([status, stderr]).toEqual([failure(Code.DEADLINE_EXCEEDED, 'timeout'), 'got SIGTERM\n']);
+  });
+
   test('that crashes is restarted if it had been used, and otherwise fails the action with its log', async () => {
     const tool = newTool();
     await runRequest(fixture.client, tool.spec(':'));

@@ -51,7 +51,12 @@ const ISOLATION_OPTIONS = [
   ['--cap-drop', 'ALL'],
   ['--hostname', 'localhost'],
 ].flat();
-const KERNEL_MOUNTS = ['--proc', '/proc', '--dev', '/dev'];
+const KERNEL_MOUNTS = [
+  ['--proc', '/proc'],
+  // The kernel lets any process of root's change the machine's sysctls, whatever its namespaces and capabilities.
+  process.geteuid?.() === 0 ? ['--ro-bind', '/proc/sys', '/proc/sys'] : [],
+  ['--dev', '/dev'],
+].flat();
 
 /**
  * Runs each command in its own Linux namespaces, with a read-only system, only its own files, a seccomp filter, and no
