@@ -1,4 +1,5 @@
 import type { ColumnDataType, Expression, Kysely } from 'kysely';
+import type { TopicListener } from './topics.ts';
 
 /** A Kysely select query, which can be made to lock the rows that it reads. */
 interface Lockable<Query> {
@@ -10,6 +11,8 @@ export interface Transaction<Tables> {
   readonly query: Kysely<Tables>;
   /** Notifies the topic's subscribers when the transaction commits. */
   notify(topic: string, payload?: string): void;
+  /** Runs `effect` once the transaction has committed, and never if it is rolled back. `effect` must not throw. */
+  afterCommit(effect: () => void): void;
 
   /** Adds `FOR UPDATE` to a select. A transaction must read this way any row that it is going to change. */
   lock<Query extends Lockable<Query>>(select: Query): Query;
@@ -27,6 +30,9 @@ export interface TransactionOptions {
   sync?: boolean;
 }
 
+/** Receives the messages about a lost and a restored connection. */
+export type DatabaseLog = Record<'info' | 'warn', (message: string) => void>;
+
 /** The column types that differ between SQLite and PostgreSQL, for use in migrations. */
 export interface SqlDialect {
   readonly bytes: ColumnDataType;
@@ -42,12 +48,12 @@ export interface Database<Tables = unknown> {
 
   /**
    * Runs `work` in a transaction, and rolls back if it throws. After a conflict with another transaction, `work` is run
-   * again, so it must have no effects outside the database.
+   * again, so any effect outside the database belongs in `Transaction.afterCommit`.
    */
   transaction<T>(work: (tx: Transaction<Tables>) => Promise<T>, options?: TransactionOptions): Promise<T>;
 
   /**
    * Listens to a topic. The listener is also called, with an empty payload, when notifications may have been missed.
    */
-  subscribe(topic: string, listener: (payload: string) => void): Disposable;
+  subscribe(topic: string, listener: TopicListener): Disposable;
 }

@@ -3,9 +3,9 @@ import { Notifier, sleep } from '../async/notifier.ts';
 import { systemClock } from '../clock.ts';
 import { errorMessage } from '../errors.ts';
 import { tryOrError } from '../results.ts';
-import type { Logger } from '../telemetry/log.ts';
 import { SECOND } from '../units.ts';
-import { Topics } from './topics.ts';
+import type { DatabaseLog } from './database.ts';
+import { type TopicListener, Topics } from './topics.ts';
 
 /** All topics share this one channel, so subscribing to a topic needs no round trip to the database. */
 export const NOTIFICATION_CHANNEL = 'kiln';
@@ -16,18 +16,18 @@ const RECONNECT_DELAY = SECOND / 2;
 /** The connection that receives notifications. It connects at the first subscription, and reconnects if it is lost. */
 export class PostgresListener {
   readonly #config: pg.ClientConfig;
-  readonly #log: Logger;
+  readonly #log: DatabaseLog;
   readonly #topics = new Topics();
   readonly #closing = new AbortController();
   #running: Promise<void> | undefined;
   #isDown = false;
 
-  constructor(config: pg.ClientConfig, log: Logger) {
+  constructor(config: pg.ClientConfig, log: DatabaseLog) {
     this.#config = { ...config, query_timeout: PING_INTERVAL };
     this.#log = log;
   }
 
-  subscribe(topic: string, listener: (payload: string) => void): Disposable {
+  subscribe(topic: string, listener: TopicListener): Disposable {
     this.#running ??= this.#keepListening();
     return this.#topics.subscribe(topic, listener);
   }

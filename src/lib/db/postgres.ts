@@ -2,8 +2,7 @@ import { setTimeout } from 'node:timers/promises';
 import { Kysely, PostgresDialect, type PostgresPool, type PostgresPoolClient, sql } from 'kysely';
 import pg from 'pg';
 import { Code, errorMessage, KilnError } from '../errors.ts';
-import type { Logger } from '../telemetry/log.ts';
-import type { Database, Transaction } from './database.ts';
+import type { Database, DatabaseLog, Transaction } from './database.ts';
 import { NOTIFICATION_CHANNEL, PostgresListener } from './postgres-listener.ts';
 
 export interface PostgresOptions {
@@ -37,7 +36,7 @@ const TYPE_PARSERS: pg.CustomTypesConfig = {
 };
 
 /** Opens a connection pool, which connects on first use and replaces broken connections. */
-export function openPostgres(options: PostgresOptions, log: Logger): Database & AsyncDisposable {
+export function openPostgres(options: PostgresOptions, log: DatabaseLog): Database & AsyncDisposable {
   const client = {
     connectionString: options.url,
     connectionTimeoutMillis: options.connectTimeoutMs,
@@ -66,7 +65,8 @@ export function openPostgres(options: PostgresOptions, log: Logger): Database & 
   const listener = new PostgresListener({ ...client, connectionString: options.notifierUrl ?? options.url }, log);
 
   async function runTransaction<T>(work: (tx: Transaction<unknown>) => Promise<T>, sync: boolean): Promise<T> {
-    return query.transaction().execute(async (tx) => {
+    const effects: (() => void)[] = [];
+    const committed = await query.transaction().execute(async (tx) => {
       const notifications = new Set<string>();
       // The last argument, `true`, limits each setting to this transaction. They are not set once for the connection,
       // because a connection pooler may run each transaction on a different one.
@@ -78,6 +78,7 @@ export function openPostgres(options: PostgresOptions, log: Logger): Database & 
       const result = await work({
         query: tx,
         notify: (topic, payload = '') => void notifications.add(JSON.stringify([topic, payload])),
+        afterCommit: (effect) => void effects.push(effect),
         lock: (select) => select.forUpdate(),
         lockSkippingLocked: (select) => select.forUpdate().skipLocked(),
         lockName: async (name) => void (await sql`select pg_advisory_xact_lock(hashtext(${name}))`.execute(tx)),
@@ -88,6 +89,8 @@ export function openPostgres(options: PostgresOptions, log: Logger): Database & 
         );
       return result;
     });
+    for (const effect of effects) effect();
+    return committed;
   }
 
   return {

@@ -37,6 +37,15 @@ export class SqliteConnection implements SqliteDatabase {
     return this.#database.isReadOnly;
   }
 
+  get isInTransaction(): boolean {
+    return this.#database.isInTransaction;
+  }
+
+  /** Runs one statement that has no parameters and returns no rows. */
+  execute(text: string): void {
+    this.prepare(text).run([]);
+  }
+
   /** Statements are cached because Kysely prepares one for each query, which costs more than running most of them. */
   prepare(text: string): SqliteStatement {
     if (this.#statements.size > MAX_CACHED_STATEMENTS) this.#statements.clear();
@@ -53,7 +62,7 @@ export class SqliteConnection implements SqliteDatabase {
 
   /** Reopens a read-only connection if the disk has room again, or if another process has written to the database. */
   refresh(): void {
-    if (!this.isReadOnly || this.#isClosed || this.#database.isInTransaction) return;
+    if (!this.isReadOnly || this.#isClosed || this.isInTransaction) return;
     const fileState = readFileState(this.#path);
     if (this.#database.isOpen && fileState === this.#fileState && isDiskFull(dirname(this.#path))) return;
     // Close first. The connections of a process use one mapping of the shared-memory file, so an open read-only

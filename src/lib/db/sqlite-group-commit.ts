@@ -1,0 +1,140 @@
+import { setImmediate } from 'node:timers/promises';
+import type { Kysely } from 'kysely';
+import { SerialQueue } from '../async/serial-queue.ts';
+import type { Transaction } from './database.ts';
+import type { SqliteConnection } from './sqlite-connection.ts';
+import type { SqliteNotifications } from './sqlite-notifications.ts';
+import type { TopicNotification } from './topics.ts';
+
+export interface GroupCommitOptions {
+  /** The real path of the database's file. */
+  readonly file: string;
+  readonly connection: SqliteConnection;
+  /** Runs its queries on `connection`. */
+  readonly query: Kysely<unknown>;
+  readonly notifications: SqliteNotifications;
+}
+
+interface WaitingTransaction {
+  readonly work: (tx: Transaction<unknown>) => Promise<unknown>;
+  readonly resolve: (result: unknown) => void;
+  readonly reject: (error: unknown) => void;
+}
+
+/** The transactions that share one commit. */
+interface Group {
+  readonly members: WaitingTransaction[];
+  readonly notifications: TopicNotification[];
+  /** What to do after the commit, which includes settling each member's promise. */
+  readonly effects: (() => void)[];
+}
+
+/** A group takes no more transactions after this long, so that other connections soon get the write lock. */
+const MAX_GROUP_MS = 5;
+
+/** Row and name locks are not needed, because a transaction holds the write lock of the whole database. */
+const NO_LOCKS: Pick<Transaction<unknown>, 'lock' | 'lockSkippingLocked' | 'lockName'> = {
+  lock: (select) => select,
+  lockSkippingLocked: (select) => select,
+  lockName: async () => {},
+};
+
+/**
+ * Runs a SQLite connection's write transactions in order, and commits those that are waiting together. A commit writes
+ * every page that has changed, which costs more than a small transaction's statements do. Each transaction runs in a
+ * savepoint, so one that throws does not affect the others.
+ */
+export class SqliteGroupCommit {
+  readonly #options: GroupCommitOptions;
+  readonly #waiting: WaitingTransaction[] = [];
+  #isRunning = false;
+
+  constructor(options: GroupCommitOptions) {
+    this.#options = options;
+  }
+
+  run<T>(work: (tx: Transaction<unknown>) => Promise<T>): Promise<T> {
+    return new Promise<T>((resolve, reject) => {
+      this.#waiting.push({ work, resolve: (result) => resolve(result as T), reject });
+      if (!this.#isRunning) void this.#runWaiting();
+    });
+  }
+
+  async #runWaiting(): Promise<void> {
+    const { file, connection, query, notifications } = this.#options;
+    this.#isRunning = true;
+    while (this.#waiting.length > 0) {
+      const group: Group = { members: this.#waiting.splice(0, 1), notifications: [], effects: [] };
+      try {
+        // `connection()` keeps reads outside the transaction waiting, so that they see nothing uncommitted.
+        await runSerially(file, () => query.connection().execute((held) => this.#commitGroup(held, group)));
+        notifications.publish(group.notifications);
+        for (const effect of group.effects) effect();
+      } catch (error) {
+        for (const { reject } of group.members) reject(connection.explain(error));
+      }
+      if (this.#waiting.length > 0) await setImmediate();
+    }
+    this.#isRunning = false;
+  }
+
+  async #commitGroup(query: Kysely<unknown>, group: Group): Promise<void> {
+    const { connection, notifications } = this.#options;
+    connection.refresh();
+    // The write lock is taken at the start. A later upgrade to it would fail if another process had written meanwhile.
+    connection.execute('begin immediate');
+    try {
+      const deadline = performance.now() + MAX_GROUP_MS;
+      // The iterator also visits the members that the loop adds.
+      for (const member of group.members) {
+        await this.#runInSavepoint(query, member, group);
+        if (performance.now() < deadline) group.members.push(...this.#waiting.splice(0, 1));
+      }
+      notifications.record(group.notifications);
+      connection.execute('commit');
+    } finally {
+      // After a full disk or an I/O error, SQLite has already rolled back.
+      if (connection.isInTransaction) connection.execute('rollback');
+    }
+  }
+
+  async #runInSavepoint(query: Kysely<unknown>, member: WaitingTransaction, group: Group): Promise<void> {
+    const { connection } = this.#options;
+    const { notifications, effects } = group;
+    const before = { notifications: notifications.length, effects: effects.length };
+    connection.execute('savepoint member');
+    try {
+      const result = await member.work({
+        query,
+        notify: (topic, payload = '') => void notifications.push([topic, payload]),
+        afterCommit: (effect) => void effects.push(effect),
+        ...NO_LOCKS,
+      });
+      effects.push(() => member.resolve(result));
+    } catch (error) {
+      // If SQLite has rolled back the whole group, every member fails.
+      if (!connection.isInTransaction) throw error;
+      connection.execute('rollback to member');
+      notifications.length = before.notifications;
+      effects.length = before.effects;
+      effects.push(() => member.reject(connection.explain(error)));
+    }
+    connection.execute('release member');
+  }
+}
+
+const queuesByFile = new Map<string, SerialQueue>();
+
+/**
+ * Runs this thread's commits on one file one after another, even across connections. SQLite waits for a lock by
+ * blocking the thread, so a transaction that held the lock on the same thread could never finish.
+ */
+async function runSerially(file: string, commit: () => Promise<void>): Promise<void> {
+  const queue = queuesByFile.get(file) ?? new SerialQueue();
+  queuesByFile.set(file, queue);
+  try {
+    await queue.run(commit);
+  } finally {
+    if (queue.size === 0 && queuesByFile.get(file) === queue) queuesByFile.delete(file);
+  }
+}
