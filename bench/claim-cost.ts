@@ -2,18 +2,16 @@
 // With no argument it uses SQLite. Given the URL of an empty PostgreSQL database, it uses that.
 import { create } from '@bufbuild/protobuf';
 import { DEFAULT_LIMITS } from '../dist/app/config/limits.js';
-import { claimJobs } from '../dist/execution/scheduler/claims.js';
-import type { SchedulerDeps } from '../dist/execution/scheduler/deps.js';
-import { JobQueue } from '../dist/execution/scheduler/queue.js';
 import { toRequester } from '../dist/execution/scheduler/requester.js';
-import { type BotSessionRow, EXECUTION_SCHEMA, type ExecutionTables } from '../dist/execution/scheduler/tables.js';
+import { createStore } from '../dist/execution/scheduler/store/job-store.js';
+import { EXECUTION_SCHEMA, type ExecutionTables } from '../dist/execution/scheduler/tables.js';
 import { forEachConcurrently } from '../dist/lib/async/batches.js';
 import { systemClock } from '../dist/lib/clock.js';
 import { migrate } from '../dist/lib/db/migrations.js';
 import { openPostgres } from '../dist/lib/db/postgres.js';
 import { openSqlite } from '../dist/lib/db/sqlite.js';
 import { createLogger } from '../dist/lib/telemetry/log.js';
-import { computeDigest } from '../dist/protocol/digest.js';
+import { computeDigest, formatDigest } from '../dist/protocol/digest.js';
 import { SHA256 } from '../dist/protocol/digest-function.js';
 import { RequestMetadataSchema } from '../dist/protocol/proto/reapi.js';
 import { printVerdict } from './report.ts';
@@ -23,18 +21,13 @@ import { median } from './statistics.ts';
 const ROUNDS = 500;
 const LINUX = '[["OSFamily","linux"]]';
 const PLATFORMS = ['[]', LINUX, '[["OSFamily","macos"]]'];
-const SESSION: BotSessionRow = {
-  id: 'session',
-  pool: '',
-  instance: '',
-  bot_id: 'bot',
-  properties: LINUX,
-  capacity: 1,
-  holds: 0,
-  turn: 0,
-  expires_at: Number.MAX_SAFE_INTEGER,
-  closed_reason: null,
-};
+const BOT = {
+  botId: 'bot',
+  isAcceptingWork: true,
+  isTerminating: false,
+  worker: { properties: LINUX, capacity: 1, holds: 0 },
+  leases: [],
+} as const;
 const [url] = process.argv.slice(2);
 const log = createLogger('error');
 
@@ -52,42 +45,42 @@ async function createQueue(length: number) {
   const database = await openDatabase(`queue_of_${length}`);
   const db = await migrate<ExecutionTables>(database, EXECUTION_SCHEMA);
   const limits = { ...DEFAULT_LIMITS, queueLength: 2 * length };
-  const metrics = { recordLease() {}, recordFailedLease() {}, recordFinish() {} };
-  // Submitting and claiming use only these dependencies.
-  const usedDeps: Partial<SchedulerDeps> = { db, pool: '', limits, clock: systemClock, log, metrics };
-  const deps = usedDeps as SchedulerDeps;
-  const queue = new JobQueue(deps);
+  const settings = { pool: '', watcher: 'bench', limits, browserUrl: undefined };
+  const store = createStore({ db, clock: systemClock, emit() {} }, settings);
+  const session = await store.openBotSession('', BOT);
   let count = 0;
   const submit = async () => {
     const action = Buffer.from(String(count++));
     const job = {
-      key: { instance: '', digest: computeDigest(SHA256, action) },
+      key: { instance: '', action_digest: formatDigest(computeDigest(SHA256, action)) },
       action,
       platform: PLATFORMS[count % PLATFORMS.length] as string,
       priority: count % 2,
       timeoutMs: 1000,
       mergeable: true,
       lookedUpAt: undefined,
+      needsWatcher: false,
     };
     const metadata = create(RequestMetadataSchema, { toolInvocationId: `build ${count % 20}` });
-    await queue.submit(job, toRequester(metadata, 'bench'));
+    await store.submitJob(job, toRequester(metadata, 'bench'));
   };
   await forEachConcurrently(Array(length), 8, submit);
-  const request = { session: SESSION, count: 1, excludedJobIds: new Set<string>() };
-  const claim = () => db.transaction((tx) => claimJobs(deps, tx, request), { sync: false });
+  const claim = () => store.pollForLeases({ session, leases: [], mayClaim: true });
   const times: number[] = [];
-  return { length, database, submit, claim, times };
+  return { length, database, store, submit, claim, times };
 }
 
 const short = await createQueue(1000);
 const long = await createQueue(100_000);
 const queues = [short, long];
 for (let round = 0; round < ROUNDS; round++) {
-  for (const { submit, claim, times } of queues) {
+  for (const { store, submit, claim, times } of queues) {
     await submit();
     const start = performance.now();
-    if ((await claim()).jobs.length !== 1) throw new Error('nothing was claimed');
+    const [job] = (await claim()).offered;
     times.push(performance.now() - start);
+    if (!job) throw new Error('nothing was claimed');
+    await store.completeLease(job, { outcome: 'success', response: new Uint8Array(0) });
   }
 }
 for (const { length, times } of queues) console.log(`${length} queued: p50 ${median(times).toFixed(2)} ms`);

@@ -54,6 +54,8 @@ export interface ExecutionConfig {
   readonly propertyKeys: { readonly match: readonly string[]; readonly wildcard: readonly string[] };
   /** The URL of an action browser, to which each response's message links. */
   readonly browserUrl: string | undefined;
+  /** Whether every operation is cancelled when its caller stops waiting, and not only those of build tools. */
+  readonly discardsUnwatchedJobs: boolean;
   /** The programs that an action may start. An empty list allows all. */
   readonly commands: readonly string[];
   /** The most operations in a page of ListOperations. */
@@ -173,6 +175,7 @@ function resolveExecution(
     propertySet: resolvePropertySet(name, scheduler?.propertySet),
     propertyKeys: { match: findValue('propertyKeys') ?? [], wildcard: findValue('wildcardPropertyKeys') ?? [] },
     browserUrl: findValue('actionBrowserUrl')?.replace(/\/+$/, ''),
+    discardsUnwatchedJobs: findValue('discardUnwatchedJobs') ?? false,
     commands: executionService?.commandAllowlist ?? [],
     maxPageSize: executionService?.maxListOperationsPageSize ?? executionService?.maxListOperationPageSize,
     quietUpdateMs: executionService?.operationStreamKeepaliveTimeout,

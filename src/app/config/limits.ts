@@ -53,6 +53,7 @@ const LIMITS = {
   attempts: defineLimit(COUNT, '5', 'how many times an action is tried when its workers fail'),
   sessionTimeout: defineLimit(DURATION, '1m', 'how long a worker may be silent before its session expires'),
   leaseGrace: defineLimit(DURATION, '15m', "the time that a worker gets for transfers, on top of the action's timeout"),
+  reconnectGrace: defineLimit(DURATION, '1m', "how long a build tool's actions go on after its connection is lost"),
   operationRetention: defineLimit(DURATION, '1d', 'how long a finished operation is kept'),
   keptOperations: defineLimit(COUNT, '200000', 'the number of finished actions that are kept, with their operations'),
   keptResults: defineLimit(SIZE, '512M', 'the total size of the results that finished operations hold'),

@@ -15,6 +15,7 @@ import { executeWorkflow } from '../../ci/workflows/manual-runs.ts';
 import { createReposService } from '../../ci/workflows/repos-service.ts';
 import { createWorkflowRoutes } from '../../ci/workflows/routes.ts';
 import { createSecretsProvider } from '../../ci/workflows/secrets-provider.ts';
+import { cancelLeftoverOperations } from '../../execution/scheduler/build-end.ts';
 import type { SchedulerPool } from '../../execution/scheduler/pool.ts';
 import type { AccessPolicy } from '../../transport/auth/authorizer.ts';
 import type { RpcService } from '../../transport/grpc/service.ts';
@@ -61,14 +62,15 @@ export async function createBuildsServices(
   const builds = await openBuilds(registry, config.builds, getInstance);
   // A purge is an administrator's rule that hides poisoned results from the action cache.
   const purges = await openPurges(registry, config.builds);
+  // Instances in one pool share a queue, so this lists each pool once.
+  const schedulers = [...new Map([...pools.values()].map(({ scheduler }) => [scheduler.store, scheduler])).values()];
   const webDeps = {
     builds,
     purges,
     getInstance,
     bazelrc,
     stores: await createStoreUsageReader(registry, config),
-    // Instances in one pool share a queue, so this lists each pool once.
-    schedulers: [...new Map([...pools.values()].map(({ queue, scheduler }) => [queue, scheduler])).values()],
+    schedulers,
     cacheRetentionMs: config.limits.cacheRetention,
     takesCredentials: config.authorization?.method === 'jwt' || config.authorization?.apiKeys !== undefined,
   };
@@ -106,7 +108,9 @@ export async function createBuildsServices(
   );
   const pages = [...createRunRoutes(runs), ...createWorkflowRoutes(workflows)];
   const buildServices = [
-    createPublishBuildEventService(builds),
+    createPublishBuildEventService(builds, (build, caller) =>
+      Promise.all(schedulers.map((scheduler) => cancelLeftoverOperations(scheduler, build, caller))),
+    ),
     ...createQueryBuildEventsServices(builds.deps),
     createBuildsService(builds, purges),
   ];

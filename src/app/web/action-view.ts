@@ -7,9 +7,8 @@ import type { FileRef } from '../../builds/views.ts';
 import { decodeOrigin } from '../../cache/services/provenance.ts';
 import { isDigestSet } from '../../cache/services/result-digests.ts';
 import { parseLeaseLogs } from '../../execution/scheduler/action-logs.ts';
-import type { OperationSearch } from '../../execution/scheduler/find-operation.ts';
-import { findOperation } from '../../execution/scheduler/find-operation.ts';
 import type { OperationRecord } from '../../execution/scheduler/operation-record.ts';
+import type { OperationSearch } from '../../execution/scheduler/store/find-operation.ts';
 import { type Digest, formatDigest, parseDigest } from '../../protocol/digest.ts';
 import { getPlatformProperties } from '../../protocol/platform.ts';
 import {
@@ -40,7 +39,7 @@ export async function loadActionView(
   const [definition, cached, operation, runs] = await Promise.all([
     new ActionReader(() => blobs, signal).readDefinition(search),
     actionCache?.get({ instance, digest, onMiss: (reason) => (missReason = reason) }, signal),
-    scheduler && findOperation(scheduler, search),
+    scheduler?.store.findOperation(search),
     listActionMisses(builds.deps.db, search),
   ]);
   const response = operation?.response ? fromBinary(ExecuteResponseSchema, operation.response) : undefined;

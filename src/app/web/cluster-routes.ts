@@ -1,8 +1,7 @@
-import { createInstanceFilter } from '../../builds/build-queries.ts';
+import { createInstanceFilter, type InstanceFilter } from '../../builds/build-queries.ts';
 import { redactArgument, redactText } from '../../builds/events/redact.ts';
 import { getStoredBuildBytes } from '../../builds/retention.ts';
 import { TRAFFIC_RETENTION } from '../../builds/traffic.ts';
-import { getPoolOverview } from '../../execution/scheduler/overview.ts';
 import type { PoolView } from '../../execution/scheduler/views.ts';
 import { mapSequentially } from '../../lib/async/batches.ts';
 import { DAY, HOUR } from '../../lib/units.ts';
@@ -30,7 +29,7 @@ export function createClusterRoutes({ builds, purges, schedulers, stores, cacheR
       return {
         now: deps.clock.now(),
         pools: await mapSequentially(schedulers, async (scheduler) =>
-          redactPool(await getPoolOverview(scheduler, createInstanceFilter(exchange.context))),
+          redactPool(await scheduler.store.getPoolOverview(), createInstanceFilter(exchange.context)),
         ),
         stores: await stores(),
         retentionMs: cacheRetentionMs,
@@ -54,11 +53,15 @@ export function createClusterRoutes({ builds, purges, schedulers, stores, cacheR
   ];
 }
 
-/** Redacts platform properties, which may hold a secret such as a container registry's password. */
-function redactPool({ queued, workers, ...pool }: PoolView): PoolView {
+/**
+ * Leaves out the jobs of instances that the viewer cannot see, which stay in the counts. It also redacts platform
+ * properties, which may hold a secret such as a container registry's password.
+ */
+function redactPool({ queued, running, workers, ...pool }: PoolView, canSee: InstanceFilter): PoolView {
   return {
     ...pool,
-    queued: queued.map((job) => ({ ...job, detail: redactText(job.detail) })),
+    queued: queued.filter((job) => canSee(job.instance)).map((job) => ({ ...job, detail: redactText(job.detail) })),
+    running: running.filter((job) => canSee(job.instance)),
     workers: workers.map((worker) => ({ ...worker, properties: worker.properties.map(redactArgument) })),
   };
 }

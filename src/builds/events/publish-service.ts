@@ -37,8 +37,14 @@ const STALL_TIMEOUT = DAY;
 /** A build whose last-seen time is set to this shows as disconnected immediately. */
 const DISCONNECTED = 0;
 
-/** Creates the Build Event Service. An event is acknowledged only after it is redacted and durably stored. */
-export function createPublishBuildEventService({ deps, recorder, openStreams }: Builds): RpcService {
+/**
+ * Creates the Build Event Service. An event is acknowledged only after it is redacted and durably stored. `onBuildEnd` is
+ * called when a caller has sent a build's last event, and must not reject.
+ */
+export function createPublishBuildEventService(
+  { deps, recorder, openStreams }: Builds,
+  onBuildEnd: (build: string, caller: string) => Promise<unknown>,
+): RpcService {
   const { limits, stopping } = deps;
   const service = defineService(PublishBuildEvent, {
     async publishLifecycleEvent({ buildEvent }, call) {
@@ -76,6 +82,7 @@ export function createPublishBuildEventService({ deps, recorder, openStreams }: 
         // If this update fails, the build still shows as disconnected once BUILD_IDLE_TIMEOUT has passed.
         if (build) {
           await (isFinished ? markBuildEnded(deps, build) : setLastSeen(deps, [build], DISCONNECTED)).catch(() => {});
+          if (isFinished) await onBuildEnd(build, call.context.caller);
         }
       }
     },

@@ -5,15 +5,13 @@ import { setLastSeen } from '../../builds/events/event-store.ts';
 import { redactText } from '../../builds/events/redact.ts';
 import { type RunRow, toStorableText } from '../../builds/tables.ts';
 import type { BuildFacts, FileRef } from '../../builds/views.ts';
-import { CANCELLED_RESPONSE, selectOperationsWithJobs } from '../../execution/scheduler/operation-record.ts';
-import { cancelOperation } from '../../execution/scheduler/operations.ts';
-import type { Job } from '../../execution/scheduler/tables.ts';
+import { CANCELLED_STATUS } from '../../execution/scheduler/ending.ts';
+import type { OperationRecord } from '../../execution/scheduler/operation-record.ts';
 import { runPeriodically } from '../../lib/async/periodic.ts';
 import { Code, errorMessage, KilnError } from '../../lib/errors.ts';
 import { tryOrError } from '../../lib/results.ts';
 import { MINUTE, SECOND } from '../../lib/units.ts';
 import { ExecuteResponseSchema } from '../../protocol/proto/reapi.ts';
-import { formatScopedName } from '../../protocol/resource-name.ts';
 import { type RunsDeps, servesInstance } from './deps.ts';
 
 /*
@@ -34,44 +32,38 @@ export function getRunPublisher(id: string): string {
   return `run:${id}`;
 }
 
-type RunJob = Pick<Job, 'id' | 'stage' | 'attempts' | 'response'> & { readonly operation: string };
-
-/** Finds a run's job. Returns undefined if it has none, or if this server does not serve the run's instance. */
-export async function findRunJob(
+/** Finds a run's operation. Returns undefined if it has none, or if this server does not serve the run's instance. */
+export async function findRunOperation(
   { pools }: RunsDeps,
   { build, instance, action }: RunRow,
-): Promise<RunJob | undefined> {
+): Promise<OperationRecord | undefined> {
   // A pool is an instance's job queue and workers. The lookup throws for an instance that this server does not serve.
   const pool = tryOrError(() => pools(instance));
   if (pool instanceof KilnError) return undefined;
-  return selectOperationsWithJobs(pool.scheduler.db.query)
-    .select(['kiln_jobs.id', 'kiln_operations.id as operation', 'stage', 'attempts', 'response'])
-    .where('invocation_id', '=', build)
-    .where('action_digest', '=', action)
-    .executeTakeFirst();
+  return pool.scheduler.store.findOperation({ instance, action, operation: '', invocation: build });
 }
 
 /** Ends the run if its job has finished or is lost. Returns whether the run is over. */
 export async function reconcileRun(deps: RunsDeps, run: RunRow): Promise<boolean> {
   if (run.ended || !servesInstance(deps, run.instance)) return run.ended === 1;
-  const job = await findRunJob(deps, run);
-  if (job?.response) {
-    await endRun(deps, run, fromBinary(ExecuteResponseSchema, job.response));
+  const operation = await findRunOperation(deps, run);
+  if (operation?.response) {
+    await endRun(deps, run, fromBinary(ExecuteResponseSchema, operation.response));
     return true;
   }
   // A run with no job may be about to get one: it is queued just after it is recorded, or when a server next starts.
   // It counts as lost only a minute after the later of the two.
-  if (job || Math.max(run.created_at, deps.startedAt) > deps.builds.deps.clock.now() - MINUTE) return false;
+  if (operation || Math.max(run.created_at, deps.startedAt) > deps.builds.deps.clock.now() - MINUTE) return false;
   await endRun(deps, run, { status: { code: Code.ABORTED, message: "the run's job is no longer in the queue" } });
   return true;
 }
 
 /** Cancels a run, if this server serves its instance. A run that is already over keeps its outcome. */
 export async function cancelRun(deps: RunsDeps, run: RunRow): Promise<void> {
-  const job = await findRunJob(deps, run);
+  const operation = await findRunOperation(deps, run);
   if (!servesInstance(deps, run.instance)) return;
-  if (!job) return endRun(deps, run, CANCELLED_RESPONSE);
-  await cancelOperation(deps.pools(run.instance).scheduler, formatScopedName(run.instance, job.operation));
+  if (!operation) return endRun(deps, run, { status: CANCELLED_STATUS });
+  await deps.pools(run.instance).scheduler.store.cancelOperation(operation);
   await reconcileRun(deps, run);
 }
 

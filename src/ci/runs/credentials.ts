@@ -5,7 +5,7 @@ import { SECOND } from '../../lib/units.ts';
 import { ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
 import type { VerifiedCredential } from '../../transport/auth/credential-cache.ts';
 import { RUN_CREDENTIAL_PREFIX, unauthenticated } from '../../transport/auth/identity.ts';
-import { findRunJob } from './completion.ts';
+import { findRunOperation } from './completion.ts';
 import { findRun, type RunsDeps } from './deps.ts';
 
 /** How long a successful verification is cached, and so how long a credential can outlive its attempt. */
@@ -31,8 +31,8 @@ export async function findRunByCredential(deps: RunsDeps, secret: string): Promi
 export async function verifyRunCredential(deps: RunsDeps, secret: string): Promise<VerifiedCredential> {
   const run = await findRunByCredential(deps, secret);
   if (!run) throw unauthenticated('this server has no run with that credential');
-  const job = await findRunJob(deps, run);
-  if (job?.stage !== Stage.EXECUTING || job.attempts !== run.attempt)
+  const operation = await findRunOperation(deps, run);
+  if (operation?.stage !== Stage.EXECUTING || operation.attempts !== run.attempt)
     throw unauthenticated('this credential has expired, because its run is over');
   // The masker hides the run's secrets in what the run publishes.
   const secrets = await deps.secretsProvider.getIssuedValues(run);

@@ -3,9 +3,8 @@ import { toBuildView } from '../../builds/build-queries.ts';
 import { redactText } from '../../builds/events/redact.ts';
 import type { BuildRow, RunRow } from '../../builds/tables.ts';
 import type { BuildOutcome } from '../../builds/views.ts';
-import { loadOperations } from '../../execution/scheduler/operation-record.ts';
 import { type BeginStepRequest, RunSpecSchema } from '../../protocol/proto/runs.ts';
-import { findRunJob } from './completion.ts';
+import { findRunOperation } from './completion.ts';
 import type { RunsDeps } from './deps.ts';
 import type { RunState, RunView, StepView } from './views.ts';
 
@@ -77,7 +76,5 @@ export async function describeRun(deps: RunsDeps, run: RunRow, build: BuildRow):
 
 /** Returns why no connected runner matches a queued run, or undefined if one does. */
 async function findQueueingReason(deps: RunsDeps, run: RunRow): Promise<string | undefined> {
-  const job = await findRunJob(deps, run);
-  const [record] = job ? await loadOperations(deps.pools(run.instance).scheduler, [job.operation]) : [];
-  return record?.mismatch?.description;
+  return (await findRunOperation(deps, run))?.mismatch?.description;
 }

@@ -1,7 +1,6 @@
 import { create, type DescMethodUnary, fromJsonString, type MessageInitShape, toJsonString } from '@bufbuild/protobuf';
 import { createInstanceFilter } from '../../builds/build-queries.ts';
 import { writeBlobs } from '../../cache/storage/blob-store.ts';
-import { watchOperation } from '../../execution/scheduler/watch-operation.ts';
 import { Code, errorMessage, invalidArgument, KilnError } from '../../lib/errors.ts';
 import { MiB, parseDuration } from '../../lib/units.ts';
 import { createBlob } from '../../protocol/blob.ts';
@@ -78,7 +77,7 @@ async function handleRun(
   // BuildBuddy's requests name no instance, so they all go to the server's `homeInstance`.
   const { homeInstance: instanceName } = deps;
   context.authorizeInstance(() => instanceName);
-  const { scheduler } = deps.pools(instanceName);
+  const { scheduler, operations, watcher } = deps.pools(instanceName);
   const { repo, branch, env, useSystemGitCredentials, waitUntil } = request;
   const patches = request.patches.map((patch) => createBlob(SHA256, patch));
   const spec = create(RunSpecSchema, {
@@ -99,7 +98,7 @@ async function handleRun(
   const { id, operation } = await startRun(deps, spec, authorizeRunInitiator(deps, context, spec));
   if (request.async || waitUntil === WaitCondition.QUEUED) return { invocationId: id };
   try {
-    for await (const { stage } of watchOperation(scheduler, operation, { signal }))
+    for await (const { stage } of watcher.watch(await operations.get(operation), { signal }))
       if (stage !== Stage.QUEUED && waitUntil !== WaitCondition.COMPLETED) break;
   } catch (error) {
     // The code must not be a retryable one, because a retry would start a second run.

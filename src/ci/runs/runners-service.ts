@@ -114,9 +114,9 @@ async function getLeasedRun(
   attempt?: number,
 ): Promise<{ run: RunRow; job: Job }> {
   const instance = parseInstanceName(lease?.instanceName ?? '');
-  const jobs = deps.pools(instance).scheduler.db.query.selectFrom('kiln_jobs').selectAll();
+  const { store } = deps.pools(instance).scheduler;
   // NUL characters are removed because PostgreSQL rejects them in a parameter.
-  const job = await jobs.where('id', '=', lease?.leaseId.replaceAll('\0', '') ?? '').executeTakeFirst();
+  const job = await store.findJob(lease?.leaseId.replaceAll('\0', '') ?? '');
   const isLeased = job?.stage === Stage.EXECUTING && job.instance === instance;
   // A run is queued as a placeholder action whose salt is the run's id.
   const run = isLeased && (await findRun(deps, Buffer.from(fromBinary(ActionSchema, job.action).salt).toString()));

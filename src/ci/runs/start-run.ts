@@ -5,8 +5,8 @@ import { redactText } from '../../builds/events/redact.ts';
 import { type BuildsTransaction, type RunRow, toStorableText } from '../../builds/tables.ts';
 import type { BuildFacts } from '../../builds/views.ts';
 import type { SchedulerDeps } from '../../execution/scheduler/deps.ts';
-import type { WorkerPreference } from '../../execution/scheduler/queue.ts';
 import { toRequester } from '../../execution/scheduler/requester.ts';
+import type { WorkerPreference } from '../../execution/scheduler/store/queue.ts';
 import { encodeJobPlatform } from '../../execution/scheduler/submit-execution.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { SECOND } from '../../lib/units.ts';
@@ -126,7 +126,7 @@ export async function recordRun(
 /** Submits a recorded run to the scheduler, and returns the name of its operation. */
 export async function queueRun(deps: RunsDeps, run: RunRow, initiator: RunInitiator): Promise<string> {
   const { build: id, instance } = run;
-  const { scheduler, queue } = deps.pools(instance);
+  const { scheduler } = deps.pools(instance);
   const spec = fromBinary(RunSpecSchema, run.spec);
   const action = createRunAction(id);
   const metadata = create(RequestMetadataSchema, {
@@ -136,7 +136,7 @@ export async function queueRun(deps: RunsDeps, run: RunRow, initiator: RunInitia
     targetId: formatTitle(spec, initiator),
   });
   const job = {
-    key: { instance, digest: action.digest },
+    key: { instance, action_digest: formatDigest(action.digest) },
     action: action.data,
     platform: computePlatform(spec, initiator),
     prefers: await findWarmRunner(deps, scheduler, run, spec),
@@ -146,8 +146,10 @@ export async function queueRun(deps: RunsDeps, run: RunRow, initiator: RunInitia
     // A run never shares a job with an identical request, and is not looked up in the action cache.
     mergeable: false,
     lookedUpAt: undefined,
+    needsWatcher: false,
   };
-  return formatScopedName(instance, await queue.submit(job, toRequester(metadata, initiator.caller)));
+  const operation = await scheduler.store.submitJob(job, toRequester(metadata, initiator.caller));
+  return formatScopedName(instance, operation.id);
 }
 
 /** Returns the properties that a runner must offer to take the run. A run is trusted if its role is `write`. */
@@ -180,7 +182,7 @@ function createRunAction(id: string): Blob {
  */
 async function findWarmRunner(
   { builds }: RunsDeps,
-  { db, pool, clock }: SchedulerDeps,
+  { store, clock }: SchedulerDeps,
   { key }: RunRow,
   spec: RunSpec,
 ): Promise<WorkerPreference | undefined> {
@@ -189,14 +191,9 @@ async function findWarmRunner(
     .select('runner')
     .where('key', '=', key)
     .where('runner', '!=', '');
-  const sessions = db.query
-    .selectFrom('kiln_sessions')
-    .select('id')
-    .where('pool', '=', pool)
-    .where('closed_reason', 'is', null);
   for (const branch of getBranchLookupOrder(getRunBranches(spec))) {
     const last = await runs.where('branch', '=', branch).orderBy('created_at', 'desc').limit(1).executeTakeFirst();
-    if (last && (await sessions.where('bot_id', '=', last.runner).executeTakeFirst()))
+    if (last && (await store.isBotConnected(last.runner)))
       return { worker: last.runner, until: clock.now() + WARM_RUNNER_WAIT_MS };
   }
   return undefined;

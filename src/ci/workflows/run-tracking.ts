@@ -5,7 +5,7 @@ import type { BuildView } from '../../builds/views.ts';
 import { Code, errorMessage, KilnError } from '../../lib/errors.ts';
 import { formatDuration, SECOND } from '../../lib/units.ts';
 import { errorToStatus } from '../../protocol/status.ts';
-import { cancelRun, endRun, findRunJob, reconcileRun } from '../runs/completion.ts';
+import { cancelRun, endRun, findRunOperation, reconcileRun } from '../runs/completion.ts';
 import { findRun, type RunsDeps, servesInstance } from '../runs/deps.ts';
 import { queueRun } from '../runs/start-run.ts';
 import type { BackgroundTask } from './background-tasks.ts';
@@ -58,7 +58,7 @@ async function queueOrEnd(
   if (!servesInstance(runs, run.instance))
     throw new RetryLaterError("this server does not serve the run's instance", runs.builds.deps.clock.now() + SECOND);
   try {
-    if (!(await findRunJob(runs, run))) await queueRun(runs, run, JSON.parse(initiator));
+    if (!(await findRunOperation(runs, run))) await queueRun(runs, run, JSON.parse(initiator));
   } catch (error) {
     if (failures < MAX_QUEUEING_RETRIES) throw error;
     return endRun(runs, run, { status: errorToStatus(KilnError.from(error)) });

@@ -1,9 +1,9 @@
-import { excluding, splitIntoBatches } from '../../lib/async/batches.ts';
 import { coalesce } from '../../lib/async/coalesce.ts';
 import type { Clock } from '../../lib/clock.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
-import { formatSize, KiB, SECOND } from '../../lib/units.ts';
-import type { LogStore, LogSummary } from './log-store.ts';
+import { formatSize, SECOND } from '../../lib/units.ts';
+import type { LogStore, LogSummary, SweepPolicy } from './log-store.ts';
+import { hasStreamExpired } from './sweep.ts';
 
 /** Sizes are in bytes and durations in milliseconds. app/config/limits.ts describes each limit. */
 export interface LogLimits {
@@ -18,20 +18,17 @@ export interface LogLimits {
   readonly leaseGrace: number;
 }
 
-/** Each stream is charged this much on top of its length, so the quota also bounds the number of streams. */
-export const STREAM_OVERHEAD = 4 * KiB;
 /**
- * A sweep (the clean-up pass below) lists every stream, which is costly. It therefore frees space down to this fraction
+ * A sweep (the clean-up pass of sweep.ts) lists every stream, which is costly. It therefore frees space down to this fraction
  * of the quota, so that the next one is not needed soon.
  */
 const SWEEP_TARGET_FRACTION = 0.8;
+/** A sweep starts in the background at this fraction of the quota, so that a reservation seldom waits for one. */
+const SWEEP_START_FRACTION = 0.95;
 /** After a sweep that could not free enough, reservations fail for this long without starting another. */
 const SWEEP_INTERVAL_WHEN_FULL = SECOND;
 
-/**
- * Keeps a log store within the limit `kept-logs`. A sweep removes expired streams, and then the oldest finished ones if
- * space is still short. It never removes an unfinished stream that has not expired.
- */
+/** Keeps a log store within the limit `kept-logs`. */
 export class LogQuota {
   /** The usage found by the last sweep, plus what this process has reserved since. */
   usedBytes = 0;
@@ -49,10 +46,8 @@ export class LogQuota {
     this.#clock = clock;
   }
 
-  /** An unfinished stream is kept for at least as long as an action may run, because the action may print nothing. */
-  hasExpired({ finished, changedAt }: LogSummary): boolean {
-    const { logRetention, actionTimeout, leaseGrace } = this.#limits;
-    return this.#clock.now() >= changedAt + Math.max(logRetention, finished ? 0 : actionTimeout + leaseGrace);
+  hasExpired(stream: LogSummary): boolean {
+    return hasStreamExpired(stream, this.#getPolicy());
   }
 
   /** Charges `bytes` to the quota, sweeping first if needed. Throws RESOURCE_EXHAUSTED if they do not fit. */
@@ -69,25 +64,27 @@ export class LogQuota {
           '(raise it with --limit kept-logs=SIZE)',
       );
     }
+    const sweepStart = keptLogs * SWEEP_START_FRACTION;
+    // If this sweep fails, the one that a full quota forces reports the error.
+    if (this.usedBytes <= sweepStart && this.usedBytes + bytes > sweepStart) this.sweep().catch(() => {});
     this.usedBytes += bytes;
   }
 
   async #sweep(): Promise<void> {
     const before = this.usedBytes;
-    const streams = await this.#store.list();
-    const getChargedSize = ({ length }: LogSummary): number => length + STREAM_OVERHEAD;
-    const toRemove = streams.filter((stream) => this.hasExpired(stream));
-    const unexpired = excluding(streams, toRemove);
-    let used = unexpired.reduce((sum, stream) => sum + getChargedSize(stream), 0);
-    for (const stream of unexpired.filter(({ finished }) => finished).sort((a, b) => a.changedAt - b.changedAt)) {
-      if (used <= this.#limits.keptLogs * SWEEP_TARGET_FRACTION) break;
-      toRemove.push(stream);
-      used -= getChargedSize(stream);
-    }
-    for (const batch of splitIntoBatches(toRemove, { maxCount: 200 })) {
-      await this.#store.remove(batch.map(({ id }) => id));
-    }
+    const used = await this.#store.sweep(this.#getPolicy());
     // Applying the difference keeps the reservations that were made during the sweep.
     this.usedBytes += used - before;
+  }
+
+  /** An unfinished stream is kept for at least as long as an action may run, because the action may print nothing. */
+  #getPolicy(): SweepPolicy {
+    const { logRetention, actionTimeout, leaseGrace, keptLogs } = this.#limits;
+    const now = this.#clock.now();
+    return {
+      finishedCutoff: now - logRetention,
+      unfinishedCutoff: now - Math.max(logRetention, actionTimeout + leaseGrace),
+      targetBytes: keptLogs * SWEEP_TARGET_FRACTION,
+    };
   }
 }

@@ -15,6 +15,15 @@ export interface LogState {
 
 export type LogSummary = Pick<LogState, 'id' | 'length' | 'finished' | 'changedAt'>;
 
+/** Says which streams a sweep removes. Times are in milliseconds since the Unix epoch. */
+export interface SweepPolicy {
+  /** A stream has expired if it last changed at or before the time that applies to it. */
+  readonly finishedCutoff: number;
+  readonly unfinishedCutoff: number;
+  /** The oldest finished streams are removed too, until the rest are charged no more than this. */
+  readonly targetBytes: number;
+}
+
 /**
  * Storage for log streams. A store does not check tokens, limits or expiry: `LogStreams` does. Changing a stream that
  * does not exist does nothing.
@@ -37,9 +46,8 @@ export interface LogStore {
 
   adjustReaderCount(id: string, change: 1 | -1): Promise<void>;
 
-  list(): Promise<LogSummary[]>;
-
-  remove(ids: readonly string[]): Promise<void>;
+  /** Removes the streams that `sweepStreams` chooses, and returns the bytes that the rest are charged. */
+  sweep(policy: SweepPolicy): Promise<number>;
 
   /** Calls `listener` when any process changes the stream. A notification can be lost, so waiters must also poll. */
   subscribe(id: string, listener: () => void): Disposable;

@@ -7,8 +7,9 @@ import { Code, errorMessage, invalidArgument, KilnError, quote } from '../../lib
 import type { Telemetry } from '../../lib/telemetry/telemetry.ts';
 import { formatSize, KiB, MINUTE, SECOND } from '../../lib/units.ts';
 import type { LogName, LogParent } from './log-name.ts';
-import { type LogLimits, LogQuota, STREAM_OVERHEAD } from './log-quota.ts';
+import { type LogLimits, LogQuota } from './log-quota.ts';
 import type { LogState, LogStore } from './log-store.ts';
+import { STREAM_OVERHEAD } from './sweep.ts';
 
 export interface LogStreamsOptions {
   readonly limits: LogLimits;
@@ -18,6 +19,8 @@ export interface LogStreamsOptions {
    * Aborts when the server stops. Waiting calls then fail with UNAVAILABLE, so that clients retry on another replica.
    */
   readonly stopping: AbortSignal;
+  /** Whether this process expires streams each minute. Of a server's several processes, only one does. */
+  readonly runsMaintenance: boolean;
 }
 
 export interface FollowLogOptions {
@@ -42,7 +45,7 @@ export class LogStreams implements AsyncDisposable {
   readonly #store: LogStore;
   readonly #options: LogStreamsOptions;
   readonly #quota: LogQuota;
-  readonly #sweepTask: AsyncDisposable;
+  readonly #sweepTask: AsyncDisposable | undefined;
 
   constructor(store: LogStore, options: LogStreamsOptions) {
     const { limits, clock, telemetry } = options;
@@ -50,7 +53,8 @@ export class LogStreams implements AsyncDisposable {
     this.#options = options;
     this.#quota = new LogQuota(store, limits, clock);
     const onError = (error: unknown): void => telemetry.log.error(`cannot expire log streams: ${errorMessage(error)}`);
-    this.#sweepTask = runPeriodically(this.#quota.sweep, { clock, intervalMs: MINUTE, onError });
+    if (options.runsMaintenance)
+      this.#sweepTask = runPeriodically(this.#quota.sweep, { clock, intervalMs: MINUTE, onError });
     const help = 'Bytes of log streams that count towards the limit kept-logs.';
     telemetry.metrics.gauge({ name: 'kiln_log_stream_bytes', help }, () => this.#quota.usedBytes);
   }
@@ -148,8 +152,8 @@ export class LogStreams implements AsyncDisposable {
     throw new KilnError(Code.NOT_FOUND, 'nobody started to read the log stream before the deadline');
   }
 
-  [Symbol.asyncDispose](): PromiseLike<void> {
-    return this.#sweepTask[Symbol.asyncDispose]();
+  async [Symbol.asyncDispose](): Promise<void> {
+    await this.#sweepTask?.[Symbol.asyncDispose]();
   }
 
   /** Yields the stream's state immediately, and again whenever it may have changed. */

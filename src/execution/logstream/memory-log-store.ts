@@ -1,6 +1,7 @@
 import { Topics } from '../../lib/db/topics.ts';
 import { KiB } from '../../lib/units.ts';
-import type { LogState, LogStore, LogSummary } from './log-store.ts';
+import type { LogState, LogStore, SweepPolicy } from './log-store.ts';
+import { sweepStreams } from './sweep.ts';
 
 /** A notification says only that a stream has changed. */
 const NO_PAYLOAD = '';
@@ -50,12 +51,11 @@ export class MemoryLogStore implements LogStore {
     this.#update(id, ({ readers }) => ({ readers: readers + change }));
   }
 
-  async list(): Promise<LogSummary[]> {
-    return Array.from(this.#streams.values(), ({ state }) => state);
-  }
-
-  async remove(ids: readonly string[]): Promise<void> {
-    for (const id of ids) if (this.#streams.delete(id)) this.#topics.publish(id, NO_PAYLOAD);
+  sweep(policy: SweepPolicy): Promise<number> {
+    const streams = Array.from(this.#streams.values(), ({ state }) => state);
+    return sweepStreams(streams, policy, async (ids) => {
+      for (const id of ids) if (this.#streams.delete(id)) this.#topics.publish(id, NO_PAYLOAD);
+    });
   }
 
   subscribe(id: string, listener: () => void): Disposable {

@@ -1,6 +1,7 @@
 import { asBuffer } from '../../lib/bytes.ts';
 import type { RedisConnection } from '../../lib/db/redis.ts';
-import type { LogState, LogStore, LogSummary } from './log-store.ts';
+import type { LogState, LogStore, LogSummary, SweepPolicy } from './log-store.ts';
+import { sweepStreams } from './sweep.ts';
 
 /** The hash that maps each stream's id to its state, as JSON. A stream's bytes are in a separate string key. */
 const STATES_KEY = 'kiln:logs';
@@ -75,7 +76,15 @@ export class RedisLogStore implements LogStore {
     await this.#runScript(ADJUST_READERS_SCRIPT, id, change);
   }
 
-  async list(): Promise<LogSummary[]> {
+  async sweep(policy: SweepPolicy): Promise<number> {
+    return sweepStreams(await this.#list(), policy, (ids) => this.#remove(ids));
+  }
+
+  subscribe(id: string, listener: () => void): Disposable {
+    return this.#connection.subscribe(getTopic(id), listener);
+  }
+
+  async #list(): Promise<LogSummary[]> {
     // HSCAN may return an entry more than once.
     const found = new Map<string, LogState>();
     let cursor = '0';
@@ -87,15 +96,11 @@ export class RedisLogStore implements LogStore {
     return [...found.values()];
   }
 
-  async remove(ids: readonly string[]): Promise<void> {
+  async #remove(ids: readonly string[]): Promise<void> {
     // Delete the bytes before the state, so that a crash in between leaves no orphaned bytes.
     await this.#connection.runPipeline(ids, (pipeline, id) =>
       pipeline.unlink(getBytesKey(id)).hdel(STATES_KEY, id).publish(getTopic(id), ''),
     );
-  }
-
-  subscribe(id: string, listener: () => void): Disposable {
-    return this.#connection.subscribe(getTopic(id), listener);
   }
 
   async #runScript(script: string, id: string, ...args: (number | Buffer)[]): Promise<boolean> {

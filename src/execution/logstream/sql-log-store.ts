@@ -1,8 +1,11 @@
 import { asBuffer, sliceBytes } from '../../lib/bytes.ts';
 import type { Database, Transaction } from '../../lib/db/database.ts';
 import type { DatabaseSchema } from '../../lib/db/migrations.ts';
+import type { StoreHost } from '../../lib/db/thread/hosted-store.ts';
+import type { ThreadDatabase } from '../../lib/db/thread/thread-database.ts';
 import { KiB } from '../../lib/units.ts';
-import type { LogState, LogStore, LogSummary } from './log-store.ts';
+import type { LogState, LogStore, LogSummary, SweepPolicy } from './log-store.ts';
+import { sweepStreams } from './sweep.ts';
 
 interface StreamRow {
   id: string;
@@ -54,8 +57,21 @@ const PAGE_SIZE = 16 * KiB;
 
 const getTopic = (id: string): string => `log ${id}`;
 
-/** Keeps log streams in SQLite or PostgreSQL. */
-export class SqlLogStore implements LogStore {
+/** Opens a store that keeps log streams in SQLite or PostgreSQL. The tables must be up to date. */
+export async function openSqlLogStore(db: ThreadDatabase): Promise<LogStore> {
+  const tables = await db.host<SqlLogTables>('execution/logstream/sql-log-store.js');
+  const { create, getState, append, read, finish, adjustReaderCount, sweep } = tables;
+  const subscribe: LogStore['subscribe'] = (id, listener) => db.subscribe(getTopic(id), listener);
+  return { create, getState, append, read, finish, adjustReaderCount, sweep, subscribe };
+}
+
+/** The database thread calls this. */
+export function createStore({ db }: StoreHost<LogTables>): SqlLogTables {
+  return new SqlLogTables(db);
+}
+
+/** The part of the store that runs in the database thread. */
+class SqlLogTables implements Omit<LogStore, 'subscribe'> {
   readonly #db: Database<LogTables>;
 
   constructor(db: Database<LogTables>) {
@@ -137,17 +153,14 @@ export class SqlLogStore implements LogStore {
     );
   }
 
-  async list(): Promise<LogSummary[]> {
-    const streams = this.#db.query.selectFrom('kiln_logs').select(['id', 'length', 'finished', 'changed_at']);
-    return (await streams.execute()).map(toSummary);
-  }
-
-  remove(ids: readonly string[]): Promise<void> {
-    return this.#updateWithoutSync(ids, ({ query }) => query.deleteFrom('kiln_logs').where('id', 'in', ids).execute());
-  }
-
-  subscribe(id: string, listener: () => void): Disposable {
-    return this.#db.subscribe(getTopic(id), listener);
+  async sweep(policy: SweepPolicy): Promise<number> {
+    const rows = await this.#db.query
+      .selectFrom('kiln_logs')
+      .select(['id', 'length', 'finished', 'changed_at'])
+      .execute();
+    return sweepStreams(rows.map(toSummary), policy, (ids) =>
+      this.#updateWithoutSync(ids, ({ query }) => query.deleteFrom('kiln_logs').where('id', 'in', ids).execute()),
+    );
   }
 
   /**

@@ -1,31 +1,19 @@
 import type { InstanceCache } from '../../cache/services/cache.ts';
 import type { Clock } from '../../lib/clock.ts';
-import type { Database, Transaction } from '../../lib/db/database.ts';
+import type { Database } from '../../lib/db/database.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import type { InstanceLookup } from '../../protocol/instances.ts';
 import type { ActionLogs } from './action-logs.ts';
-import type { JobMetrics } from './job-metrics.ts';
 import type { PropertyRules } from './property-rules.ts';
-import type { ExecutionTables } from './tables.ts';
+import type { QueueLimits } from './store/deps.ts';
+import type { JobStore } from './store/job-store.ts';
 
 /** Sizes are in bytes and durations in milliseconds. app/config/limits.ts describes each limit. */
-export interface ExecutionLimits {
+export interface ExecutionLimits extends QueueLimits {
   readonly messageSize: number;
   /** The longest ListOperations filter. */
   readonly filterSize: number;
   readonly actionTimeout: number;
-  readonly queueTimeout: number;
-  readonly queueLength: number;
-  /** How many times an action is tried when its workers fail. */
-  readonly attempts: number;
-  /** How long a worker may go without calling before it is taken to be dead. */
-  readonly sessionTimeout: number;
-  /** How long after an action's timeout its worker may still report a result. */
-  readonly leaseGrace: number;
-  readonly operationRetention: number;
-  /** The maximum number of finished jobs to keep, and the maximum total size of their responses. */
-  readonly keptOperations: number;
-  readonly keptResults: number;
 }
 
 /** An instance's configured rules for accepting and reporting executions. */
@@ -34,24 +22,26 @@ export interface ExecutionPolicy {
   readonly properties: PropertyRules;
   /** The programs that actions may run. An empty list allows any. */
   readonly commands: readonly string[];
-  /** The base URL of the link that goes into `ExecuteResponse.message`. */
-  readonly browserUrl: string | undefined;
+  /** Whether every operation is cancelled when its caller stops waiting, and not only those of build tools. */
+  readonly discardsUnwatchedJobs: boolean;
   /** The most operations in one page of ListOperations. */
   readonly maxPageSize: number;
   /** How often an operation's stream gets an update while nothing changes. */
   readonly quietUpdateMs: number;
 }
 
-/** The dependencies of every scheduler function. All durable state is in `db`, so any replica can serve any call. */
+/** The dependencies of the scheduler's code on the serving thread, for one instance. */
 export interface SchedulerDeps {
-  readonly db: Database<ExecutionTables>;
+  /** Holds all durable state, so any replica can serve any call. Its methods run in the database thread. */
+  readonly store: JobStore;
+  /** Delivers the notifications of topics.ts, from every replica. */
+  readonly notifications: Pick<Database, 'subscribe'>;
   /** The name of the pool, which is one job queue with its workers. Several pools may share a database. */
   readonly pool: string;
   /** The instances whose jobs this pool's workers run. */
   readonly instanceNames: readonly string[];
   readonly caches: InstanceLookup<InstanceCache>;
   readonly logs: ActionLogs;
-  readonly metrics: JobMetrics;
   readonly policy: ExecutionPolicy;
   readonly limits: ExecutionLimits;
   readonly clock: Clock;
@@ -61,15 +51,3 @@ export interface SchedulerDeps {
    */
   readonly stopping: AbortSignal;
 }
-
-export type SchedulerTx = Transaction<ExecutionTables>;
-
-/** The database notification topics. All replicas that share a database must agree on these names. */
-export const schedulerTopics = {
-  /** A job was queued. The payload is its platform, or is empty to wake every idle bot (worker). */
-  queue: (pool: string): string => `queue ${pool}`,
-  /** The job changed, or one of the operations (Execute requests) that wait for it did. */
-  job: (id: string): string => `job ${id}`,
-  /** A bot's session lost a lease, was closed, or received a newer UpdateBotSession call. */
-  session: (id: string): string => `session ${id}`,
-};

@@ -1,27 +1,20 @@
 import { forEachConcurrently } from '../../lib/async/batches.ts';
 import { Notifier } from '../../lib/async/notifier.ts';
 import { systemClock } from '../../lib/clock.ts';
-import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
+import { Code, KilnError } from '../../lib/errors.ts';
 import { MINUTE } from '../../lib/units.ts';
-import { MAX_CAPACITY } from '../../protocol/bots-extensions.ts';
 import { type BotSession, type Lease, LeaseState } from '../../protocol/proto/bots.ts';
-import { type CapacityShortage, claimJobs } from './claims.ts';
-import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './deps.ts';
+import { parseScopedName } from '../../protocol/resource-name.ts';
+import { type BotReport, isLeaseLive, parseBotReport } from './bot-report.ts';
+import type { SchedulerDeps } from './deps.ts';
 import { IdleBots } from './idle-bots.ts';
 import { JobWaiter } from './job-waiter.ts';
-import { attachLogs, lockSessionJobs } from './jobs.ts';
-import {
-  type BotReport,
-  createPendingLease,
-  isAcceptingWork,
-  isLeaseLive,
-  isTerminating,
-  reconcileLeases,
-} from './leases.ts';
+import { createOffers } from './leases.ts';
 import { WorkerPlatform } from './matching.ts';
 import { acceptResult } from './results.ts';
-import { closeBotSession, extendBotSession, lockOpenSession, openBotSession, recordSessionUpdate } from './sessions.ts';
+import type { PollResult } from './store/poll.ts';
 import type { BotSessionRow, Job } from './tables.ts';
+import { schedulerTopics } from './topics.ts';
 
 export interface BotPollOptions {
   readonly caller: string;
@@ -36,15 +29,13 @@ export interface BotReply {
   readonly leases: readonly { readonly lease: Lease; readonly job?: Job }[];
 }
 
-interface PollResult extends BotReply {
-  /** Jobs that are leased to the bot but that it did not report. They are not included in `leases`. */
-  readonly offered: readonly Job[];
-  /** Whether the long poll should end, because there is something new to tell the bot or a newer call replaced it. */
-  readonly changed: boolean;
-  /** Whether a matching job was locked or reserved for another bot. Nothing announces its release, so poll again. */
-  readonly contended?: boolean;
-  /** Set if the bot has a free slot, but too little CPU or memory left for the next job. */
-  readonly shortage?: CapacityShortage;
+/** One call from a bot. */
+interface BotCall {
+  /** The session as it was when the call was recorded. */
+  readonly session: BotSessionRow;
+  readonly report: BotReport;
+  /** The reported leases that have not ended, as the bot sent them. */
+  readonly liveLeases: readonly Lease[];
 }
 
 /** How soon to poll again after skipping a locked job. It is long enough for another transaction to commit. */
@@ -52,7 +43,7 @@ const CONTENTION_RETRY_MS = 50;
 const MAX_POLL_DURATION = 5 * MINUTE;
 /** A long poll uses only this fraction of the time available, so that its response arrives before the deadline. */
 const POLL_DEADLINE_FRACTION = 0.8;
-const MAX_CONCURRENT_RESULTS = 8;
+const MAX_CONCURRENT_RESULTS = 32;
 
 /**
  * The logic behind the Bots service. For each call from a bot (a worker) it records the reported lease states and
@@ -65,56 +56,52 @@ export class Dispatcher implements Disposable {
   readonly #deps: SchedulerDeps;
   readonly #idleBots = new IdleBots();
   readonly #subscription: Disposable;
-  /** The abort signal of each long poll that is waiting in this process, by session id. */
-  readonly #activePolls = new Map<string, AbortSignal>();
+  /** The abort signal of each long poll in this process, by session id, for the bots that may have only one. */
+  readonly #exclusivePolls = new Map<string, AbortSignal>();
 
   constructor(deps: SchedulerDeps) {
     this.#deps = deps;
-    this.#subscription = deps.db.subscribe(schedulerTopics.queue(deps.pool), this.#idleBots.notifyQueued);
+    this.#subscription = deps.notifications.subscribe(schedulerTopics.queue(deps.pool), this.#idleBots.notifyQueued);
   }
 
   async createSession(instance: string, bot: BotSession, options: BotPollOptions): Promise<BotReply> {
-    const { db, log } = this.#deps;
-    const session = await db.transaction((tx) => openBotSession(this.#deps, tx, instance, bot));
+    const { store, log } = this.#deps;
+    const report = parseBotReport({ ...bot, leases: [] });
+    const session = await store.openBotSession(instance, report);
     log.info({ worker: session.bot_id, slots: session.capacity }, 'a worker joined');
     // A bot with `holds` is answered immediately, so that it knows it has joined. It waits in its next call.
-    const mayWait = isAcceptingWork(bot) && !session.holds;
-    return this.#reply(session, { ...bot, leases: [] }, mayWait ? options : undefined);
+    const mayWait = report.isAcceptingWork && !session.holds;
+    return this.#reply({ session, report, liveLeases: [] }, mayWait ? options : undefined);
   }
 
-  async updateSession(name: string, report: BotReport, options: BotPollOptions): Promise<BotReply> {
-    const { bot } = report;
-    // An update lists ended leases as well as running ones, so it may list more than the bot's capacity.
-    if (bot.leases.length > 2 * MAX_CAPACITY) {
-      throw invalidArgument(
-        'bot_session.leases',
-        `an update can list at most ${2 * MAX_CAPACITY} leases; this limit is fixed`,
-      );
+  /** `getProgress` returns the encoded `ExecutedActionMetadata` that came with the call for a lease, if any. */
+  async updateSession(
+    name: string,
+    { bot, getProgress }: { bot: BotSession; getProgress: (leaseId: string) => Uint8Array | undefined },
+    options: BotPollOptions,
+  ): Promise<BotReply> {
+    const { store, log } = this.#deps;
+    const sessionName = parseScopedName(name, 'name');
+    const report = parseBotReport(bot, getProgress);
+    const isIdle = report.isAcceptingWork && bot.leases.length === 0;
+    if (isIdle && this.#exclusivePolls.get(sessionName.id)?.aborted === false) {
+      throw new KilnError(Code.ABORTED, 'another call of this session is waiting for work');
     }
-    if (bot.leases.some(({ id }) => id.includes('\0'))) {
-      throw invalidArgument('bot_session.leases', 'a lease id contains a NUL character');
-    }
-    const isIdle = isAcceptingWork(bot) && bot.leases.length === 0;
-    const { session, completions } = await this.#transaction(async (tx) => {
-      const session = await recordSessionUpdate(this.#deps, tx, name, bot);
-      const isAlreadyPolling = this.#activePolls.get(session.id)?.aborted === false;
-      if (isIdle && !session.holds && isAlreadyPolling) {
-        throw new KilnError(Code.ABORTED, 'another call of this session is waiting for work');
-      }
-      return { session, completions: await reconcileLeases(this.#deps, tx, session, report) };
-    });
-    await forEachConcurrently(completions, MAX_CONCURRENT_RESULTS, (completion) =>
-      acceptResult(this.#deps, completion, options.caller),
+    const { session, completed } = await store.reportLeases(sessionName, report);
+    const leases = new Map(bot.leases.map((lease) => [lease.id, lease]));
+    await forEachConcurrently(completed, MAX_CONCURRENT_RESULTS, (reported) =>
+      acceptResult(this.#deps, { ...reported, lease: leases.get(reported.job.id) as Lease }, options.caller),
     );
 
-    if (isTerminating(bot) && !bot.leases.some(isLeaseLive)) {
-      await this.#transaction((tx) => closeBotSession(this.#deps, tx, session.id, 'the worker left'));
-      this.#deps.log.info({ worker: session.bot_id }, 'a worker left');
+    const liveLeases = bot.leases.filter(isLeaseLive);
+    if (report.isTerminating && liveLeases.length === 0) {
+      await store.closeBotSession(session.id, 'the worker left');
+      log.info({ worker: session.bot_id }, 'a worker left');
       return { session, leases: [] };
     }
     // An update that reports an ended lease is always answered immediately.
-    const mayWait = session.holds ? bot.leases.every(isLeaseLive) : isIdle;
-    return this.#reply(session, bot, mayWait ? options : undefined);
+    const mayWait = session.holds ? liveLeases.length === bot.leases.length : isIdle;
+    return this.#reply({ session, report, liveLeases }, mayWait ? options : undefined);
   }
 
   [Symbol.dispose](): void {
@@ -122,22 +109,22 @@ export class Dispatcher implements Disposable {
   }
 
   /** Computes the reply to a bot's call. With `options`, it long-polls until something changes or time runs out. */
-  async #reply(session: BotSessionRow, bot: BotSession, options: BotPollOptions | undefined): Promise<BotReply> {
-    const pollOnce = (): Promise<PollResult> => this.#transaction((tx) => this.#pollOnce(tx, session, bot));
-    if (!options) return this.#toReply(await pollOnce());
+  async #reply(call: BotCall, options: BotPollOptions | undefined): Promise<BotReply> {
+    if (!options) return this.#toReply(call, await this.#poll(call));
 
-    const { db, clock, limits, stopping } = this.#deps;
+    const { session, report } = call;
+    const { notifications, clock, limits, stopping } = this.#deps;
     const deadline =
       clock.now() + POLL_DEADLINE_FRACTION * Math.min(options.timeLeftMs, limits.sessionTimeout, MAX_POLL_DURATION);
     const notifier = new Notifier();
-    using _changes = db.subscribe(schedulerTopics.session(session.id), notifier.notify);
+    using _changes = notifications.subscribe(schedulerTopics.session(session.id), notifier.notify);
     using _stop = notifier.notifyOnAbort(stopping);
-    using _poll = this.#trackPoll(session.id, options.signal);
-    const hasFreeSlot = isAcceptingWork(bot) && bot.leases.length < session.capacity;
+    using _poll = session.holds ? undefined : this.#trackPoll(session.id, options.signal);
+    const hasFreeSlot = report.isAcceptingWork && report.leases.length < session.capacity;
     using waiter = hasFreeSlot
       ? new JobWaiter({
           registerIdle: () => this.#idleBots.register(new WorkerPlatform(session.properties), notifier.notify),
-          watchJob: (id) => db.subscribe(schedulerTopics.job(id), notifier.notify),
+          watchJob: (id) => notifications.subscribe(schedulerTopics.job(id), notifier.notify),
         })
       : undefined;
     for (;;) {
@@ -145,8 +132,8 @@ export class Dispatcher implements Disposable {
       if (stopping.aborted) throw new KilnError(Code.UNAVAILABLE, 'the server is stopping');
       // `waiter` subscribes to whatever could give this bot a job. `onEmptyPoll` updates that after a poll finds none.
       const onEmptyPoll = waiter?.beginPoll();
-      const result = await pollOnce();
-      if (result.changed || clock.now() >= deadline) return await this.#toReply(result);
+      const result = await this.#poll(call);
+      if (hasNews(call, result) || clock.now() >= deadline) return await this.#toReply(call, result);
       const hasNewSubscription = onEmptyPoll?.(result.shortage);
       // The event may have happened just before the subscription began, so look again before waiting.
       if (hasNewSubscription) continue;
@@ -156,59 +143,34 @@ export class Dispatcher implements Disposable {
     }
   }
 
-  /**
-   * Leases as many jobs as the bot has capacity for, extends its session, and returns the current state of its leases.
-   */
-  async #pollOnce(tx: SchedulerTx, session: BotSessionRow, bot: BotSession): Promise<PollResult> {
-    const live = bot.leases.filter(isLeaseLive);
-    const current = await lockOpenSession(tx, session.id);
-    // `turn` counts the session's updates. If a newer update has arrived, its reply will carry any changes, so this
-    // call just echoes the bot's leases.
-    if (current.turn !== session.turn) {
-      return { session: current, leases: live.map((lease) => ({ lease })), offered: [], changed: true };
-    }
-
-    const leased = new Map((await lockSessionJobs(tx, session.id)).map((job) => [job.id, job]));
-    const reportedIds = new Set(bot.leases.map(({ id }) => id));
-    const offered = [...leased.values()].filter(({ id }) => !reportedIds.has(id));
-    const freeSlots = session.capacity - live.length - offered.length;
-    const mayClaim = freeSlots > 0 && isAcceptingWork(bot) && !this.#deps.stopping.aborted;
-    const claim = { session, count: freeSlots, excludedJobIds: reportedIds, leasedJobs: [...leased.values()] };
-    const claimed = mayClaim ? await claimJobs(this.#deps, tx, claim) : undefined;
-    offered.push(...(claimed?.jobs ?? []));
-    const known = live.map((lease) => {
-      const job = leased.get(lease.id);
-      return job ? { lease, job } : { lease: { ...lease, state: LeaseState.CANCELLED } };
-    });
-    return {
-      session: await extendBotSession(this.#deps, tx, session),
-      leases: known,
-      offered,
-      changed: offered.length > 0 || known.some(({ job }) => !job),
-      contended: claimed?.contended,
-      shortage: claimed?.shortage,
-    };
+  #poll({ session: { id, turn }, report }: BotCall): Promise<PollResult> {
+    const { store, stopping } = this.#deps;
+    const mayClaim = report.isAcceptingWork && !stopping.aborted;
+    return store.pollForLeases({ session: { id, turn }, leases: report.leases, mayClaim });
   }
 
-  async #toReply({ session, leases, offered }: PollResult): Promise<BotReply> {
-    const jobs = await Promise.all(offered.map((job) => attachLogs(this.#deps, job)));
-    return { session, leases: [...leases, ...jobs.map((job) => ({ lease: createPendingLease(job), job }))] };
+  async #toReply({ liveLeases }: BotCall, { session, held, offered }: PollResult): Promise<BotReply> {
+    // A newer call has replaced this one, and its reply will carry any changes. This one just echoes the bot's leases.
+    if (!held) return { session, leases: liveLeases.map((lease) => ({ lease })) };
+    const jobs = new Map(held.map((job) => [job.id, job]));
+    const known = liveLeases.map((lease) => {
+      const job = jobs.get(lease.id);
+      return job ? { lease, job } : { lease: { ...lease, state: LeaseState.CANCELLED } };
+    });
+    return { session, leases: [...known, ...(await createOffers(this.#deps, offered))] };
   }
 
   #trackPoll(sessionId: string, signal: AbortSignal): Disposable {
-    this.#activePolls.set(sessionId, signal);
+    this.#exclusivePolls.set(sessionId, signal);
     return {
       [Symbol.dispose]: () => {
-        if (this.#activePolls.get(sessionId) === signal) this.#activePolls.delete(sessionId);
+        if (this.#exclusivePolls.get(sessionId) === signal) this.#exclusivePolls.delete(sessionId);
       },
     };
   }
+}
 
-  /**
-   * Runs a transaction without waiting for the disk. Losing one in a power cut is harmless: the job is queued again,
-   * and the lease that the server forgot is cancelled when the bot reports it.
-   */
-  #transaction<T>(work: (tx: SchedulerTx) => Promise<T>): Promise<T> {
-    return this.#deps.db.transaction(work, { sync: false });
-  }
+/** Whether a long poll should end, because there is something new to tell the bot or a newer call has replaced it. */
+function hasNews({ liveLeases }: BotCall, { held, offered }: PollResult): boolean {
+  return !held || held.length < liveLeases.length || offered.length > 0;
 }

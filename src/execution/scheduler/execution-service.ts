@@ -1,7 +1,7 @@
 import { fromBinary, toBinary } from '@bufbuild/protobuf';
 import { LRUCache } from 'lru-cache';
 import { parseActionKey } from '../../cache/services/action-cache-service.ts';
-import { type InlineRequest, inlineRequested, wantsInlining } from '../../cache/services/inlining.ts';
+import { inlineRequested, wantsInlining } from '../../cache/services/inlining.ts';
 import {
   type CacheRequest,
   NO_OBSERVER,
@@ -9,19 +9,32 @@ import {
   type RequestObserver,
   reportAndRethrow,
 } from '../../cache/services/request-observer.ts';
-import type { ActionKey, MissReason } from '../../cache/storage/action-cache.ts';
-import { Code } from '../../lib/errors.ts';
+import type { MissReason } from '../../cache/storage/action-cache.ts';
+import { Code, KilnError, quote } from '../../lib/errors.ts';
 import type { InstanceLookup } from '../../protocol/instances.ts';
-import { ExecuteResponseSchema, Execution } from '../../protocol/proto/reapi.ts';
-import { formatScopedName, parseDigestText, parseScopedName } from '../../protocol/resource-name.ts';
+import { OperationSchema } from '../../protocol/proto/operations.ts';
+import {
+  type ExecuteRequest,
+  ExecuteRequestSchema,
+  type ExecuteResponse,
+  ExecuteResponseSchema,
+  Execution,
+  WaitExecutionRequestSchema,
+} from '../../protocol/proto/reapi.ts';
+import { parseDigestText, parseScopedName } from '../../protocol/resource-name.ts';
+import { createEncodedReplyCodec } from '../../protocol/wire/codec.ts';
 import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import type { ServerCall } from '../../transport/grpc/call.ts';
-import { defineService, type RpcService } from '../../transport/grpc/service.ts';
-import { type OperationRecord, toOperation } from './operation-record.ts';
+import { defineService, type RpcService, withCodec } from '../../transport/grpc/service.ts';
+import { isBuildTool, toFinalResponse } from './build-tools.ts';
+import { isAbandoned, type OperationRecord, toOperation } from './operation-record.ts';
+import type { WatchedOperation } from './operation-watcher.ts';
 import type { SchedulerPool } from './pool.ts';
 import { toRequester } from './requester.ts';
 import { submitExecution } from './submit-execution.ts';
-import { watchOperation } from './watch-operation.ts';
+
+/** How an Execute call's look-up in the action cache went. A WaitExecution call does not know. */
+type LookupFacts = Pick<CacheRequest, 'missReason' | 'skipCacheLookup'>;
 
 /**
  * Implements the Remote Execution API's `Execution` service, and reports each execution's outcome to `observer`.
@@ -33,75 +46,93 @@ export function createExecutionService(pools: InstanceLookup<SchedulerPool>, obs
   const reportCompletion = (
     call: ServerCall,
     record: OperationRecord,
-    lookup: Pick<CacheRequest, 'missReason' | 'skipCacheLookup'>,
+    { result, status, cachedResult }: ExecuteResponse,
+    lookup: LookupFacts,
   ): void => {
-    if (!record.response || observer === NO_OBSERVER || reportedIds.has(record.id)) return;
-    reportedIds.set(record.id, true);
-    const { result, status, cachedResult } = fromBinary(ExecuteResponseSchema, record.response);
     // A cache hit was already reported, as a read of the action cache.
-    if (cachedResult) return;
+    if (cachedResult || observer === NO_OBSERVER || reportedIds.has(record.id)) return;
+    reportedIds.set(record.id, true);
     const digest = parseDigestText(record.action_digest, 'action_digest');
-    observer(call, record.instance, [
-      {
-        kind: RequestKind.EXECUTE,
-        digest,
-        code: status?.code ?? Code.OK,
-        result: result && EncodedResult.encode(result),
-        ...lookup,
-      },
-    ]);
+    const outcome = { code: status?.code ?? Code.OK, result: result && EncodedResult.encode(result) };
+    observer(call, record.instance, [{ kind: RequestKind.EXECUTE, digest, ...outcome, ...lookup }]);
   };
 
-  /** Embeds the stdout, stderr and output files that the request asks to have inlined, if the operation is done. */
-  const inlineOutputs = async (
+  /** Returns the response as this caller should get it, or undefined if that is the stored one. */
+  const adaptResponse = async (
     record: OperationRecord,
-    key: ActionKey,
-    request: InlineRequest,
-  ): Promise<OperationRecord> => {
-    if (!record.response || !wantsInlining(request)) return record;
-    const response = fromBinary(ExecuteResponseSchema, record.response);
-    const { blobs } = pools(key.instance).scheduler.caches(key.instance);
-    response.result &&= await inlineRequested(blobs, response.result, key.digest.fn, request);
-    return { ...record, response: toBinary(ExecuteResponseSchema, response) };
+    stored: ExecuteResponse,
+    request: ExecuteRequest | undefined,
+  ): Promise<ExecuteResponse | undefined> => {
+    // A caller that still wants an abandoned operation is right to execute it again.
+    const final = isBuildTool(record.tool_name) && !isAbandoned(record) ? toFinalResponse(stored) : undefined;
+    if (!stored.result || !request || !wantsInlining(request)) return final;
+    const { blobs } = pools(record.instance).scheduler.caches(record.instance);
+    const { fn } = parseDigestText(record.action_digest, 'action_digest');
+    return { ...(final ?? stored), result: await inlineRequested(blobs, stored.result, fn, request) };
   };
+
+  /** Yields an operation's encoded updates, and calls `onDone` just before the last one. */
+  async function* streamOperation(
+    operation: WatchedOperation,
+    call: ServerCall,
+    { request, onDone }: { request?: ExecuteRequest; onDone: () => LookupFacts },
+  ): AsyncGenerator<Uint8Array> {
+    const { watcher, scheduler } = pools(operation.instance);
+    let last: { record: OperationRecord; encoded: Uint8Array } | undefined;
+    for await (const record of watcher.watch(operation, call, { quietUpdateMs: scheduler.policy.quietUpdateMs })) {
+      let { response } = record;
+      if (response) {
+        const stored = fromBinary(ExecuteResponseSchema, response);
+        reportCompletion(call, record, stored, onDone());
+        const adapted = await adaptResponse(record, stored, request);
+        if (adapted) response = toBinary(ExecuteResponseSchema, adapted);
+      }
+      // A quiet update repeats the last record, which need not be encoded again.
+      if (record !== last?.record) {
+        last = { record, encoded: toBinary(OperationSchema, toOperation({ ...record, response })) };
+      }
+      yield last.encoded;
+    }
+  }
 
   return defineService(Execution, {
-    async *execute(request, call) {
-      const { signal } = call;
+    execute: withCodec(createEncodedReplyCodec(ExecuteRequestSchema), async function* (request, call) {
       const key = parseActionKey(request);
-      const { scheduler, queue } = pools(key.instance);
       const { instance, digest } = key;
       const { skipCacheLookup } = request;
       const report = observer.bind(null, call, instance);
       let missReason: MissReason | undefined;
-      const id = await submitExecution(scheduler, queue, {
+      const operation = await submitExecution(pools(instance).scheduler, {
         key: { ...key, onMiss: (reason) => (missReason = reason) },
         onHit: (result) => report([{ kind: RequestKind.READ_RESULT, digest, code: Code.OK, result }]),
         skipCacheLookup,
         priority: request.executionPolicy?.priority ?? 0,
         requester: toRequester(call.requestMetadata, call.context.caller),
-        signal,
+        signal: call.signal,
       }).catch(reportAndRethrow(report, RequestKind.EXECUTE, [digest]));
       let isDone = false;
+      const onDone = (): LookupFacts => {
+        isDone = true;
+        return { missReason, skipCacheLookup };
+      };
       try {
-        for await (const record of watchOperation(scheduler, formatScopedName(key.instance, id), { signal })) {
-          isDone = record.response !== null;
-          reportCompletion(call, record, { missReason, skipCacheLookup });
-          yield toOperation(await inlineOutputs(record, key, request));
-        }
+        yield* streamOperation(operation, call, { request, onDone });
       } finally {
         // The call ended before the operation did. It is reported as cancelled, although the action may go on running.
         if (!isDone) report([{ kind: RequestKind.EXECUTE, digest, code: Code.CANCELLED, missReason, skipCacheLookup }]);
       }
-    },
+    }),
 
-    async *waitExecution({ name }, call) {
-      const { scheduler } = pools(parseScopedName(name, 'name').instance);
-      for await (const record of watchOperation(scheduler, name, { signal: call.signal })) {
-        // Only the Execute call knows how the cache lookup went.
-        reportCompletion(call, record, {});
-        yield toOperation(record);
+    waitExecution: withCodec(createEncodedReplyCodec(WaitExecutionRequestSchema), async function* ({ name }, call) {
+      const operation = await pools(parseScopedName(name, 'name').instance).operations.get(name);
+      // The protocol tells a client that gets NOT_FOUND to call Execute again.
+      if (isAbandoned(operation)) {
+        throw new KilnError(
+          Code.NOT_FOUND,
+          `the operation ${quote(name)} was cancelled because its caller stopped waiting; call Execute again`,
+        );
       }
-    },
+      yield* streamOperation(operation, call, { onDone: () => ({}) });
+    }),
   });
 }

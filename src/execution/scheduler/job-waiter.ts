@@ -1,5 +1,5 @@
-import type { CapacityShortage } from './claims.ts';
 import type { IdleBot } from './idle-bots.ts';
+import type { CapacityShortage } from './store/claims.ts';
 
 export interface JobWaiterOptions {
   /** Adds the bot to those that are woken when a job is queued. */

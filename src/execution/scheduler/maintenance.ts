@@ -2,22 +2,27 @@ import { runPeriodically } from '../../lib/async/periodic.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
 import { Code, errorMessage, hasCode } from '../../lib/errors.ts';
 import { MINUTE, SECOND } from '../../lib/units.ts';
-import { listQueuedPlatforms } from './claims.ts';
 import type { SchedulerDeps } from './deps.ts';
-import { expireOverdue, extendDeadlinesAfterDowntime } from './expiry.ts';
-import { findPlatformMismatch, listWorkerPlatforms } from './matching.ts';
-import { pruneFinishedJobs } from './pruning.ts';
+import { WATCHER_RENEWAL_INTERVAL } from './store/abandonment.ts';
+
+/** Keeps recording that this process is alive, so that the operations it streams are not abandoned. */
+export async function startWatcherRenewal({ store, clock, log }: SchedulerDeps): Promise<AsyncDisposable> {
+  // A failure is not worth a warning. The database is then down or full, which the expiry task reports.
+  const onError = (error: unknown): void => log.debug(`cannot renew the scheduler's row: ${errorMessage(error)}`);
+  await store.renewWatcher().catch(onError);
+  return runPeriodically(() => store.renewWatcher(), { clock, intervalMs: WATCHER_RENEWAL_INTERVAL, onError });
+}
 
 /**
- * Starts the scheduler's periodic tasks: expiring overdue sessions and jobs, warning about jobs that no worker matches,
- * and deleting old finished jobs. Assigning jobs to workers is not among them, because notifications drive that.
+ * Starts the scheduler's periodic tasks: expiring overdue sessions, jobs and operations, warning about jobs that no
+ * worker matches, and deleting old finished jobs. Assigning jobs to workers is not among them, because notifications drive that.
  * Dispose of the result to stop the tasks.
  */
 export async function startSchedulerMaintenance(deps: SchedulerDeps): Promise<AsyncDisposable> {
-  const { clock, limits, log } = deps;
+  const { store, clock, limits, log } = deps;
   let isDatabaseDown = false;
   try {
-    await extendDeadlinesAfterDowntime(deps);
+    await store.extendDeadlinesAfterDowntime();
   } catch (error) {
     // The server must be able to start on a full disk. The expiry task then extends the deadlines once it can write.
     if (!hasCode(error, Code.RESOURCE_EXHAUSTED)) throw error;
@@ -30,8 +35,14 @@ export async function startSchedulerMaintenance(deps: SchedulerDeps): Promise<As
   };
   every(SECOND, createExpiryTask(isDatabaseDown));
   every(10 * SECOND, createMismatchReporter());
-  every(Math.min(MINUTE, limits.operationRetention), pruneFinishedJobs);
+  every(Math.min(MINUTE, limits.operationRetention), () => repeatWhileMore(deps, () => store.pruneFinishedJobs()));
   return tasks;
+}
+
+/** Repeats a step that does a bounded part of some work, for as long as it returns true and the server runs. */
+export async function repeatWhileMore({ stopping }: SchedulerDeps, step: () => Promise<boolean>): Promise<void> {
+  let hasMore = true;
+  while (hasMore && !stopping.aborted) hasMore = await step();
 }
 
 /**
@@ -43,7 +54,8 @@ function createExpiryTask(isDatabaseDown: boolean): (deps: SchedulerDeps) => Pro
   let wasDatabaseDown = isDatabaseDown;
   return async (deps) => {
     try {
-      await (wasDatabaseDown ? extendDeadlinesAfterDowntime(deps) : expireOverdue(deps));
+      if (wasDatabaseDown) await deps.store.extendDeadlinesAfterDowntime();
+      else await repeatWhileMore(deps, () => deps.store.expireOverdue());
       wasDatabaseDown = false;
     } catch (error) {
       if (wasDatabaseDown) return;
@@ -61,12 +73,8 @@ const MAX_REPORTED_MISMATCHES = 10;
  */
 function createMismatchReporter(): (deps: SchedulerDeps) => Promise<void> {
   let reported = new Set<string>();
-  return async ({ db, pool, log }) => {
-    const [platforms, workers] = await Promise.all([
-      listQueuedPlatforms(db, pool),
-      listWorkerPlatforms(db.query, pool),
-    ]);
-    const problems = platforms.flatMap((platform) => findPlatformMismatch(platform, workers)?.description ?? []);
+  return async ({ store, log }) => {
+    const problems = await store.describeMismatches();
     const current = new Set(problems.slice(0, MAX_REPORTED_MISMATCHES));
     for (const problem of current) if (!reported.has(problem)) log.warn(`queued actions cannot run: ${problem}`);
     reported = current;

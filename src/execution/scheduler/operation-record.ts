@@ -1,7 +1,5 @@
-import { create, fromBinary, toBinary } from '@bufbuild/protobuf';
+import { create, fromBinary } from '@bufbuild/protobuf';
 import { anyPack, timestampFromMs } from '@bufbuild/protobuf/wkt';
-import type { Kysely, SelectQueryBuilder } from 'kysely';
-import { Code, KilnError } from '../../lib/errors.ts';
 import { toDigestMessage } from '../../protocol/digest.ts';
 import { type Operation, OperationSchema } from '../../protocol/proto/operations.ts';
 import {
@@ -10,30 +8,28 @@ import {
   type ExecuteOperationMetadata,
   ExecuteOperationMetadataSchema,
   ExecuteResponseSchema,
-  ExecutionStage_Value as Stage,
 } from '../../protocol/proto/reapi.ts';
 import { PreconditionFailureSchema } from '../../protocol/proto/status.ts';
 import { formatScopedName, parseDigestText } from '../../protocol/resource-name.ts';
-import { errorToStatus } from '../../protocol/status.ts';
 import { packEncoded } from '../../protocol/wire/messages.ts';
 import { type LogStreamNames, parseLeaseLogs } from './action-logs.ts';
-import type { SchedulerDeps } from './deps.ts';
-import { findPlatformMismatch, listWorkerPlatforms, type PlatformMismatch } from './matching.ts';
-import type { ExecutionTables, Job, OperationRow } from './tables.ts';
+import type { PlatformMismatch } from './matching.ts';
+import type { Job, OperationRow } from './tables.ts';
 
-const JOB_COLUMNS = [
+export const JOB_STATE_COLUMNS = [
   'action_digest',
   'platform',
   'stage',
   'queued_at',
   'started_at',
+  'attempts',
   'worker',
   'progress',
   'logs',
   'response',
 ] as const;
 
-type JobState = Pick<Job, (typeof JOB_COLUMNS)[number]>;
+type JobState = Pick<Job, (typeof JOB_STATE_COLUMNS)[number]>;
 
 /**
  * An operation (one Execute request) joined with the state of the job that runs its action. Identical requests share a
@@ -44,35 +40,9 @@ export interface OperationRecord extends OperationRow, JobState {
   mismatch?: PlatformMismatch;
 }
 
-export const CANCELLED_RESPONSE = create(ExecuteResponseSchema, {
-  status: errorToStatus(new KilnError(Code.CANCELLED, 'the operation was cancelled')),
-});
-
-export function selectOperationsWithJobs(
-  query: Kysely<ExecutionTables>,
-): SelectQueryBuilder<ExecutionTables, 'kiln_operations' | 'kiln_jobs', object> {
-  return query.selectFrom('kiln_operations').innerJoin('kiln_jobs', 'kiln_jobs.id', 'kiln_operations.job_id');
-}
-
-/** Loads operations in the order of `ids`, leaving out any that do not exist. */
-export async function loadOperations(
-  { db: { query }, pool }: SchedulerDeps,
-  ids: readonly string[],
-): Promise<OperationRecord[]> {
-  if (ids.length === 0) return [];
-  const rows: OperationRecord[] = await selectOperationsWithJobs(query)
-    .selectAll('kiln_operations')
-    .select(JOB_COLUMNS)
-    .where('kiln_operations.id', 'in', ids)
-    .execute();
-  for (const row of rows.filter(({ cancelled_at }) => cancelled_at !== null)) {
-    Object.assign(row, { stage: Stage.COMPLETED, response: toBinary(ExecuteResponseSchema, CANCELLED_RESPONSE) });
-  }
-  const queued = rows.filter(({ stage }) => stage === Stage.QUEUED);
-  const workers = queued.length > 0 ? await listWorkerPlatforms(query, pool) : [];
-  for (const row of queued) row.mismatch = findPlatformMismatch(row.platform, workers);
-  const byId = new Map(rows.map((row) => [row.id, row]));
-  return ids.flatMap((id) => byId.get(id) ?? []);
+/** Whether the operation was cancelled because its caller had gone, and not by a request. */
+export function isAbandoned({ cancelled_at, abandon_at }: OperationRow): boolean {
+  return cancelled_at !== null && abandon_at !== null;
 }
 
 /** Converts a record to its message. Failures go in the response too, since the protocol forbids `Operation.error`. */

@@ -1,6 +1,6 @@
 import { toBinary } from '@bufbuild/protobuf';
 import { durationMs } from '@bufbuild/protobuf/wkt';
-import { Code, KilnError } from '../../lib/errors.ts';
+import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
 import { HOUR } from '../../lib/units.ts';
 import type { InstanceLookup } from '../../protocol/instances.ts';
 import { type Operation, Operations } from '../../protocol/proto/operations.ts';
@@ -8,13 +8,9 @@ import { RequestMetadataSchema } from '../../protocol/proto/reapi.ts';
 import { parseInstanceName, parseScopedName } from '../../protocol/resource-name.ts';
 import { REQUEST_METADATA_HEADER, type ServerCall } from '../../transport/grpc/call.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
-import type { SchedulerDeps } from './deps.ts';
-import { listOperations } from './list-operations.ts';
-import { toOperation } from './operation-record.ts';
-import { cancelOperation, deleteOperation, getOperation } from './operations.ts';
+import { type OperationRecord, toOperation } from './operation-record.ts';
 import type { SchedulerPool } from './pool.ts';
 import { toRequestMetadata } from './requester.ts';
-import { watchOperation } from './watch-operation.ts';
 
 /** This trailer of GetOperation names the caller that requested the operation. */
 const CALLER_TRAILER = 'kiln-caller-bin';
@@ -22,14 +18,14 @@ const MAX_WAIT = HOUR;
 
 /** Implements the `google.longrunning.Operations` service. */
 export function createOperationsService(pools: InstanceLookup<SchedulerPool>): RpcService {
-  const getScheduler = (name: string): SchedulerDeps => pools(parseScopedName(name, 'name').instance).scheduler;
+  const getPool = (name: string): SchedulerPool => pools(parseScopedName(name, 'name').instance);
   /**
    * One developer must not be able to stop another's build, so cancelling or deleting another caller's operation needs
    * the role `write`.
    */
-  const assertMayEnd = async (method: string, name: string, { context }: ServerCall): Promise<void> => {
-    if (context.hasPermission('write', method, parseScopedName(name, 'name').instance)) return;
-    if ((await getOperation(getScheduler(name), name)).caller === context.caller) return;
+  const getOperationToEnd = async (method: string, name: string, { context }: ServerCall): Promise<OperationRecord> => {
+    const record = await getPool(name).operations.get(name);
+    if (record.caller === context.caller || context.hasPermission('write', method, record.instance)) return record;
     throw new KilnError(
       Code.PERMISSION_DENIED,
       'the operation belongs to another caller; cancelling or deleting it requires the role write',
@@ -37,7 +33,7 @@ export function createOperationsService(pools: InstanceLookup<SchedulerPool>): R
   };
   return defineService(Operations, {
     async getOperation({ name }, call) {
-      const record = await getOperation(getScheduler(name), name);
+      const record = await getPool(name).operations.get(name);
       call.addTrailer(REQUEST_METADATA_HEADER, toBinary(RequestMetadataSchema, toRequestMetadata(record)));
       call.addTrailer(CALLER_TRAILER, Buffer.from(record.caller));
       return toOperation(record);
@@ -45,32 +41,38 @@ export function createOperationsService(pools: InstanceLookup<SchedulerPool>): R
 
     async listOperations({ name, filter, pageSize, pageToken }) {
       const instance = parseOperationsInstance(name);
-      const { operations, nextPageToken } = await listOperations(pools(instance).scheduler, {
-        instance,
-        filter,
-        pageSize,
-        pageToken,
-      });
+      const { store, limits, policy } = pools(instance).scheduler;
+      if (pageSize < 0) throw invalidArgument('page_size', `${pageSize} is negative`);
+      if (Buffer.byteLength(filter) > limits.filterSize) {
+        throw invalidArgument(
+          'filter',
+          `it is longer than the limit of ${limits.filterSize} bytes (raise it with --limit filter-size=SIZE)`,
+        );
+      }
+      // A page size of 0 asks for the server's maximum.
+      const size = Math.min(pageSize || policy.maxPageSize, policy.maxPageSize);
+      const { operations, nextPageToken } = await store.listOperations({ instance, filter, pageSize: size, pageToken });
       return { operations: operations.map(toOperation), nextPageToken };
     },
 
     async cancelOperation({ name }, call) {
-      await assertMayEnd('CancelOperation', name, call);
-      await cancelOperation(getScheduler(name), name);
+      const record = await getOperationToEnd('CancelOperation', name, call);
+      await getPool(name).scheduler.store.cancelOperation(record);
       return {};
     },
 
     async deleteOperation({ name }, call) {
-      await assertMayEnd('DeleteOperation', name, call);
-      await deleteOperation(getScheduler(name), name);
+      const record = await getOperationToEnd('DeleteOperation', name, call);
+      await getPool(name).scheduler.store.deleteOperation(record);
       return {};
     },
 
-    async waitOperation({ name, timeout }, { signal, timeLeftMs }) {
+    async waitOperation({ name, timeout }, call) {
       // Stop waiting shortly before the caller's deadline, so that it still receives the latest state.
-      const timeoutMs = Math.min(timeout ? durationMs(timeout) : MAX_WAIT, 0.9 * timeLeftMs, MAX_WAIT);
+      const timeoutMs = Math.min(timeout ? durationMs(timeout) : MAX_WAIT, 0.9 * call.timeLeftMs, MAX_WAIT);
+      const { operations, watcher } = getPool(name);
       let latest: Operation | undefined;
-      for await (const record of watchOperation(getScheduler(name), name, { signal, timeoutMs })) {
+      for await (const record of watcher.watch(await operations.get(name), call, { timeoutMs })) {
         latest = toOperation(record);
       }
       return latest ?? {};

@@ -1,29 +1,62 @@
+import { randomUUID } from 'node:crypto';
+import { Teardown } from '../../lib/async/teardown.ts';
+import type { ThreadDatabase } from '../../lib/db/thread/thread-database.ts';
+import type { Metrics } from '../../lib/telemetry/metrics.ts';
 import type { SchedulerDeps } from './deps.ts';
 import { Dispatcher } from './dispatcher.ts';
-import { startSchedulerMaintenance } from './maintenance.ts';
-import { JobQueue } from './queue.ts';
+import { createJobMetrics } from './job-metrics.ts';
+import { startSchedulerMaintenance, startWatcherRenewal } from './maintenance.ts';
+import { OperationLoader } from './operation-loader.ts';
+import { OperationWatcher } from './operation-watcher.ts';
+import { registerQueueMetrics } from './queue-metrics.ts';
+import type { JobStoreSettings } from './store/deps.ts';
+import type { JobEvent } from './store/events.ts';
+import type { JobStore } from './store/job-store.ts';
 
 /** This process's scheduler for one pool: a job queue and its workers. Any number of processes may serve a pool. */
-export interface SchedulerPool extends AsyncDisposable {
+export interface SchedulerPool {
   readonly scheduler: SchedulerDeps;
-  /** Adds jobs to the queue. */
-  readonly queue: JobQueue;
+  readonly operations: OperationLoader;
+  readonly watcher: OperationWatcher;
   /** Leases queued jobs to workers, and accepts their results. */
   readonly dispatcher: Dispatcher;
 }
 
-/** Starts serving a pool, including its background maintenance. Dispose of the result to stop. */
-export async function openSchedulerPool(scheduler: SchedulerDeps): Promise<SchedulerPool> {
-  const maintenance = await startSchedulerMaintenance(scheduler);
-  const queue = new JobQueue(scheduler);
-  const dispatcher = new Dispatcher(scheduler);
-  return {
-    scheduler,
-    queue,
-    dispatcher,
-    [Symbol.asyncDispose]() {
-      dispatcher[Symbol.dispose]();
-      return maintenance[Symbol.asyncDispose]();
-    },
+export interface SchedulerPoolOptions extends Pick<JobStoreSettings, 'browserUrl'> {
+  /** The database, whose tables must be up to date. */
+  readonly db: ThreadDatabase;
+  readonly metrics: Metrics;
+  /** Whether this process expires and deletes jobs. Of a server's several processes, only one does. */
+  readonly runsMaintenance: boolean;
+}
+
+/** Starts serving a pool. Dispose of the result to stop. */
+export async function openSchedulerPool(
+  deps: Omit<SchedulerDeps, 'store' | 'notifications'>,
+  { db, metrics, runsMaintenance, browserUrl }: SchedulerPoolOptions,
+): Promise<SchedulerPool & AsyncDisposable> {
+  const { pool, limits, logs, log } = deps;
+  const recordMetrics = createJobMetrics(metrics, pool);
+  const onEvent = (event: JobEvent): void => {
+    recordMetrics(event);
+    if (event.type === 'logsEnded') logs.close(event.job);
+    if (event.type === 'sessionExpired') log.warn({ worker: event.worker }, event.reason);
+    if (event.type === 'leaseFailed') {
+      const { id, worker, attempts } = event.job;
+      log.warn({ job: id, worker, attempts }, `a lease failed: ${event.reason}`);
+    }
   };
+  const settings: JobStoreSettings = { pool, watcher: randomUUID(), limits, browserUrl };
+  const store = await db.host<JobStore, JobEvent>('execution/scheduler/store/job-store.js', settings, onEvent);
+  const scheduler = { ...deps, store, notifications: db };
+  registerQueueMetrics(scheduler, metrics);
+
+  await using teardown = new Teardown();
+  teardown.use(await startWatcherRenewal(scheduler));
+  if (runsMaintenance) teardown.use(await startSchedulerMaintenance(scheduler));
+  const operations = new OperationLoader(store);
+  const watcher = teardown.use(new OperationWatcher(scheduler, operations, settings.watcher));
+  const dispatcher = teardown.use(new Dispatcher(scheduler));
+  const opened = teardown.move();
+  return { scheduler, operations, watcher, dispatcher, [Symbol.asyncDispose]: () => opened[Symbol.asyncDispose]() };
 }

@@ -1,7 +1,7 @@
 import { create, fromBinary } from '@bufbuild/protobuf';
 import { anyIs, timestampFromMs } from '@bufbuild/protobuf/wkt';
 import { storeInlined } from '../../cache/services/inlining.ts';
-import { type ResultOrigin, withOrigin } from '../../cache/services/provenance.ts';
+import { withOrigin } from '../../cache/services/provenance.ts';
 import { parseResultDigests } from '../../cache/services/result-digests.ts';
 import type { ActionKey } from '../../cache/storage/action-cache.ts';
 import { Code, hasCode, invalidArgument, KilnError } from '../../lib/errors.ts';
@@ -11,17 +11,20 @@ import {
   ActionResultSchema,
   ActionSchema,
   ExecutedActionMetadataSchema,
-  type ExecuteResponse,
-  ExecuteResponseSchema,
 } from '../../protocol/proto/reapi.ts';
 import { StatusSchema } from '../../protocol/proto/status.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
 import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import { decodeMessage } from '../../protocol/wire/messages.ts';
 import type { SchedulerDeps } from './deps.ts';
-import { finishJob, lockJob, retryJob } from './jobs.ts';
-import type { CompletedLease } from './leases.ts';
+import { encodeEnding, type JobEnding } from './ending.ts';
+import type { ReportedJob } from './store/lease-reports.ts';
 import type { Job } from './tables.ts';
+
+/** A lease that its bot has reported as completed, with its job. */
+export interface CompletedLease extends ReportedJob {
+  readonly lease: Lease;
+}
 
 /** These codes mean that the worker failed rather than the action, so another attempt may succeed. */
 const WORKER_FAULT_CODES = [Code.INTERNAL, Code.UNAVAILABLE];
@@ -32,32 +35,26 @@ const WORKER_FAULT_CODES = [Code.INTERNAL, Code.UNAVAILABLE];
  * caller that reported the result. It is recorded in the cache entry's origin, which says who wrote it.
  */
 export async function acceptResult(deps: SchedulerDeps, completion: CompletedLease, worker: string): Promise<void> {
-  const { job } = completion;
-  const outcome = await processResult(deps, completion, worker).catch((error) => {
+  const { id, session_id, attempts } = completion.job;
+  const ending = await processResult(deps, completion, worker).catch((error) => {
     if (hasCode(error, Code.INVALID_ARGUMENT)) return { retry: `the worker's result was malformed: ${error.message}` };
     throw error;
   });
-  await deps.db.transaction(async (tx) => {
-    const current = await lockJob(tx, job.id);
-    // The lease may have ended while the result was being stored.
-    if (current?.session_id !== job.session_id || current.attempts !== job.attempts) return;
-    if ('retry' in outcome) await retryJob(deps, tx, current, outcome.retry);
-    else await finishJob(deps, tx, current, outcome);
-  });
+  await deps.store.completeLease({ id, session_id, attempts }, ending);
 }
 
 /** Validates and caches a lease's result. Returns the response for the client, or the reason to retry the job. */
 async function processResult(
   deps: SchedulerDeps,
-  { job, lease }: CompletedLease,
+  { job, requester, lease }: CompletedLease,
   worker: string,
-): Promise<ExecuteResponse | { retry: string }> {
+): Promise<JobEnding | { retry: string }> {
   const { status = create(StatusSchema) } = lease;
   if (WORKER_FAULT_CODES.includes(status.code)) {
     return { retry: `the worker failed with ${Code[status.code]}: ${status.message}` };
   }
   // The action failed without a result, as when an input is missing.
-  if (status.code !== Code.OK && !lease.result?.typeUrl) return create(ExecuteResponseSchema, { status });
+  if (status.code !== Code.OK && !lease.result?.typeUrl) return encodeEnding({ status });
 
   const key = { instance: job.instance, digest: parseDigestText(job.action_digest, 'action_digest') };
   const result = await storeInlined(deps.caches(job.instance).blobs, unpackResult(lease), key.digest.fn);
@@ -67,24 +64,11 @@ async function processResult(
   if (status.code === Code.OK && !fromBinary(ActionSchema, job.action).doNotCache) {
     // A purge is an admin's rule that hides cache entries from before it was made. The entry is dated from when the job
     // was queued, so that a purge also covers the actions that were running at the time.
-    const origin = { ...(await findFirstRequester(deps, job)), worker, at: job.queued_at };
+    const { caller = '', invocation_id: invocation = '' } = requester ?? {};
+    const origin = { caller, invocation, worker, at: job.queued_at };
     await cacheResult(deps, key, withOrigin(result, origin));
   }
-  return create(ExecuteResponseSchema, { result, status });
-}
-
-async function findFirstRequester(
-  { db }: SchedulerDeps,
-  { id }: Job,
-): Promise<Pick<ResultOrigin, 'caller' | 'invocation'>> {
-  const operation = await db.query
-    .selectFrom('kiln_operations')
-    .select(['caller', 'invocation_id as invocation'])
-    .where('job_id', '=', id)
-    .orderBy('id')
-    .limit(1)
-    .executeTakeFirst();
-  return operation ?? { caller: '', invocation: '' };
+  return encodeEnding({ result, status });
 }
 
 function unpackResult({ result }: Lease): ActionResult {

@@ -5,7 +5,7 @@ import { type BlobStore, readBlobs, readMessage } from '../../cache/storage/blob
 import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import { formatDuration, KiB } from '../../lib/units.ts';
 import { checkCommand } from '../../protocol/command.ts';
-import { type Digest, parseDigest } from '../../protocol/digest.ts';
+import { type Digest, formatDigest, parseDigest } from '../../protocol/digest.ts';
 import { parseResourceEstimate } from '../../protocol/estimates.ts';
 import {
   getPlatformProperties,
@@ -17,12 +17,14 @@ import { type Action, ActionSchema, type Command, CommandSchema } from '../../pr
 import { missingBlobsError } from '../../protocol/status.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import { decodeMessage } from '../../protocol/wire/messages.ts';
+import { isBuildTool } from './build-tools.ts';
 import type { ExecutionLimits, SchedulerDeps } from './deps.ts';
+import { encodeEnding } from './ending.ts';
 import { encodeProperties } from './matching.ts';
 import type { PropertyRules } from './property-rules.ts';
-import type { JobQueue } from './queue.ts';
 import type { Requester } from './requester.ts';
 import { isSizeProperty, toSizeProperties } from './sizes.ts';
+import type { NewOperation } from './store/queue.ts';
 
 export interface ExecutionRequest {
   readonly key: ActionKey;
@@ -41,15 +43,13 @@ const MAX_ACTION_SIZE = 64 * KiB;
 const MAX_PLATFORM_BYTES = 2 * KiB;
 
 /**
- * Answers an Execute request from the action cache, or validates its action and queues it. Returns the id of the new
+ * Answers an Execute request from the action cache, or validates its action and queues it. Returns the new
  * operation. It throws, and creates no operation, if the action is invalid, a blob is missing or the queue is full.
  */
-export async function submitExecution(
-  deps: SchedulerDeps,
-  queue: JobQueue,
-  request: ExecutionRequest,
-): Promise<string> {
+export async function submitExecution(deps: SchedulerDeps, request: ExecutionRequest): Promise<NewOperation> {
   const { key, priority, requester, signal } = request;
+  const { store, policy } = deps;
+  const jobKey = { instance: key.instance, action_digest: formatDigest(key.digest) };
   const { blobs, actionCache } = deps.caches(key.instance);
   // The queue uses this time to let the request share an identical job that completed just after the lookup missed.
   const lookedUpAt = request.skipCacheLookup ? undefined : deps.clock.now();
@@ -57,7 +57,8 @@ export async function submitExecution(
   if (cached) {
     request.onHit(cached);
     // The cache entry's origin, which records who wrote it, is not sent to the client.
-    return queue.recordHit(key, withoutOrigin(cached.message), requester);
+    const { response } = encodeEnding({ result: withoutOrigin(cached.message), cachedResult: true });
+    return store.recordHit({ key: jobKey, response }, requester);
   }
 
   const encoded = await readAction(blobs, key.digest, signal);
@@ -74,7 +75,7 @@ export async function submitExecution(
   ]);
   if (!command || missing.length > 0) throw missingBlobsError(command ? missing : [commandDigest, ...missing]);
   const [program] = checkCommand(command).arguments;
-  const { commands, properties } = deps.policy;
+  const { commands, properties } = policy;
   if (commands.length > 0 && !commands.includes(program)) {
     throw new KilnError(
       Code.FAILED_PRECONDITION,
@@ -83,9 +84,10 @@ export async function submitExecution(
   }
 
   const platform = computeRequiredPlatform(action, command, properties);
-  const job = { key, action: encoded, platform, priority, timeoutMs };
+  const job = { key: jobKey, action: encoded, platform, priority, timeoutMs, lookedUpAt };
+  const needsWatcher = policy.discardsUnwatchedJobs || isBuildTool(requester.tool_name);
   // Identical requests share one job if it is `mergeable`.
-  return queue.submit({ ...job, mergeable: !action.doNotCache, lookedUpAt }, requester);
+  return store.submitJob({ ...job, mergeable: !action.doNotCache, needsWatcher }, requester);
 }
 
 async function readAction(blobs: BlobStore, digest: Digest, signal?: AbortSignal): Promise<Uint8Array> {

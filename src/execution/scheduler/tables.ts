@@ -1,5 +1,5 @@
 import { type ColumnDefinitionBuilder, sql } from 'kysely';
-import type { DatabaseSchema, Migration } from '../../lib/db/migrations.ts';
+import { createTableBuilder, type DatabaseSchema, type Migration } from '../../lib/db/migrations.ts';
 import type { LeaseState } from '../../protocol/proto/bots.ts';
 import { ExecutionStage_Value } from '../../protocol/proto/reapi.ts';
 
@@ -28,7 +28,7 @@ export interface Job {
   priority: number;
   /** The build that first requested the job, as `getFairShareKey` identifies it. */
   build: string;
-  /** Jobs of one priority are leased in order of round, which makes builds take turns: see fair-share.ts. */
+  /** Jobs of one priority are leased in order of round, which makes builds take turns: see store/fair-share.ts. */
   round: number;
   /**
    * The id of the only bot (worker) that may take the job before `prefers_until`. A CI run uses it to wait for the
@@ -65,6 +65,13 @@ export interface OperationRow {
   job_id: string;
   instance: string;
   cancelled_at: number | null;
+  /**
+   * The server process to which the caller last opened a stream. It is null if the operation goes on without one.
+   * store/abandonment.ts explains this column and the next.
+   */
+  watcher: string | null;
+  /** When the operation is cancelled unless its caller comes back. It stays set on one that was cancelled so. */
+  abandon_at: number | null;
   caller: string;
   tool_name: string;
   tool_version: string;
@@ -98,10 +105,18 @@ export interface BotSessionRow {
   closed_reason: string | null;
 }
 
+/** One server process that serves a pool. Its row expires when it stops. */
+export interface WatcherRow {
+  id: string;
+  pool: string;
+  expires_at: number;
+}
+
 export interface ExecutionTables {
   kiln_jobs: Job;
   kiln_operations: OperationRow;
   kiln_sessions: BotSessionRow;
+  kiln_watchers: WatcherRow;
 }
 
 /** The stage is a literal, because a database uses a partial index only if the query visibly implies its condition. */
@@ -191,7 +206,15 @@ const addPreference: Migration = async (query, { text }) => {
   await query.schema.alterTable('kiln_jobs').addColumn('prefers_until', 'bigint').execute();
 };
 
+const addAbandonment: Migration = async (query, dialect) => {
+  await query.schema.alterTable('kiln_operations').addColumn('watcher', dialect.text).execute();
+  await query.schema.alterTable('kiln_operations').addColumn('abandon_at', 'bigint').execute();
+  await sql`create index kiln_operations_abandon on kiln_operations (abandon_at)
+    where abandon_at is not null and cancelled_at is null`.execute(query);
+  await createTableBuilder(query, dialect)('kiln_watchers', 'id', { text: 'id pool', number: 'expires_at' });
+};
+
 export const EXECUTION_SCHEMA: DatabaseSchema = {
   name: 'execution',
-  migrations: [createTables, addLogs, addPreference],
+  migrations: [createTables, addLogs, addPreference, addAbandonment],
 };

@@ -1,4 +1,11 @@
-import { create, type DescMessage, type DescMethod, type MessageInitShape, toBinary } from '@bufbuild/protobuf';
+import {
+  create,
+  type DescMessage,
+  type DescMethod,
+  type MessageInitShape,
+  type MessageShape,
+  toBinary,
+} from '@bufbuild/protobuf';
 import { asBuffer } from '../../lib/bytes.ts';
 import { decodeMessage } from './messages.ts';
 
@@ -22,4 +29,11 @@ export function createMessageCodec({ input, output }: DescMethod): Codec<unknown
     decode: (bytes) => decodeMessage(input, bytes, 'request'),
     encode: (reply) => [encodeMessage(output, reply as MessageInitShape<DescMessage>)],
   };
+}
+
+/** Returns a codec for a handler that encodes its own replies. */
+export function createEncodedReplyCodec<Input extends DescMessage>(
+  input: Input,
+): Codec<MessageShape<Input>, Uint8Array> {
+  return { decode: (bytes) => decodeMessage(input, bytes, 'request'), encode: (reply) => [reply] };
 }

@@ -9,7 +9,7 @@ import {
   withDefault,
 } from '../../../lib/yaml/collections.ts';
 import { componentType, defineTag } from '../../../lib/yaml/components.ts';
-import { integerType, stringType } from '../../../lib/yaml/scalars.ts';
+import { booleanType, integerType, stringType } from '../../../lib/yaml/scalars.ts';
 import { actionCacheRef } from './action-caches.ts';
 import * as shared from './connections.ts';
 import { logStreamClientType } from './logs.ts';
@@ -60,6 +60,10 @@ export const SCHEDULING_FIELDS = {
     nameListType,
     'With no `property-set`: the platform properties that an action may set, and a worker need not match.',
   ),
+  discardUnwatchedJobs: optional(
+    booleanType,
+    "Whether any client's operation is cancelled when the client stops waiting for it. A build tool's always is.",
+  ),
   priorityAssignmentPercentage: priorityPercentageField,
   // `hideKeysFromReference` keeps the generated docs from listing the keys of a `!remote-storage` a second time.
   logstream: optional(
@@ -71,7 +75,6 @@ export const SCHEDULING_IGNORED = {
   'permissive-bot-session': 'bot sessions are in the database, so every replica accepts every bot',
 };
 export const SCHEDULING_UNSUPPORTED = {
-  'discard-unwatched-jobs': 'finishes a job even if its client has gone, and caches the result',
   'metering-service-client': 'does not meter usage',
 };
 

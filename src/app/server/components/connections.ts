@@ -1,10 +1,11 @@
 import { join } from 'node:path';
 import type { S3Buckets } from '../../../cache/storage/backends/s3-buckets.ts';
 import type { Database } from '../../../lib/db/database.ts';
+import { type DatabaseLocation, openDatabase } from '../../../lib/db/location.ts';
 import { type DatabaseSchema, migrate } from '../../../lib/db/migrations.ts';
 import type { RedisConnection } from '../../../lib/db/redis.ts';
 import { openScratchDirectory } from '../../../lib/db/scratch.ts';
-import { openSqlite } from '../../../lib/db/sqlite.ts';
+import { ThreadDatabase } from '../../../lib/db/thread/thread-database.ts';
 import { invalidArgument } from '../../../lib/errors.ts';
 import { parseServerAddress } from '../../../lib/net/address.ts';
 import type { ComponentConfig } from '../../../lib/yaml/components.ts';
@@ -47,9 +48,31 @@ export async function openMigratedDatabase<Tables>(
   return registry.getOrCreate(database, schema.name, () => migrate<Tables>(database, schema, { automigrate }));
 }
 
-/** Opens a database without migrating it. Configs with the same URL share a pool, with the first one's settings. */
-export function openComponentDatabase(registry: ComponentRegistry, config: DatabaseConfig): Promise<Database> {
+/** Migrates a database as `openMigratedDatabase` does, and opens it in the database thread. */
+export async function openThreadDatabase(
+  registry: ComponentRegistry,
+  config: DatabaseConfig,
+  schema: DatabaseSchema,
+): Promise<ThreadDatabase> {
+  const { teardown, clock, telemetry } = registry.context;
+  await openMigratedDatabase(registry, config, schema);
+  const location = await locateDatabase(registry, config);
+  return registry.getOrCreate(location, 'thread', async () =>
+    teardown.use(await ThreadDatabase.open(location, clock, telemetry.log)),
+  );
+}
+
+/** Opens a database without migrating it. */
+export async function openComponentDatabase(registry: ComponentRegistry, config: DatabaseConfig): Promise<Database> {
   const { teardown, telemetry } = registry.context;
+  const location = await locateDatabase(registry, config);
+  return registry.getOrCreate(location, 'database', async () =>
+    teardown.use(await openDatabase(location, telemetry.log)),
+  );
+}
+
+/** Configs with the same URL get the same object, with the first one's settings, and therefore share connections. */
+function locateDatabase(registry: ComponentRegistry, config: DatabaseConfig): Promise<DatabaseLocation> {
   const settings = getSqlSettings(config);
   const url = settings.connectionString;
   const hasSeveralProcesses = registry.context.multiProcess !== undefined;
@@ -60,11 +83,10 @@ export function openComponentDatabase(registry: ComponentRegistry, config: Datab
     );
   const notifier = config.sqlNotifier && deref(config.sqlNotifier);
   // A temporary database has no URL, so only the users of the same settings object share it.
-  return registry.getOrCreate(url ?? settings, `database ${notifier?.connectionString}`, async () => {
+  return registry.getOrCreate<DatabaseLocation>(url ?? settings, `database ${notifier?.connectionString}`, async () => {
     if (url?.startsWith('postgresql:')) {
-      const { openPostgres } = await import('../../../lib/db/postgres.ts');
       const { poolSize, maxOverflow, poolRecycle = 0, ...rest } = settings as SqlSettings;
-      const options = {
+      const postgres = {
         url: appendConnectArgs(url, rest),
         notifierUrl: notifier?.connectionString && appendConnectArgs(notifier.connectionString, notifier),
         poolSize,
@@ -74,12 +96,12 @@ export function openComponentDatabase(registry: ComponentRegistry, config: Datab
         lockTimeoutMs: rest.lockTimeout,
         recycleMs: Math.max(0, poolRecycle) * 1000,
       };
-      return teardown.use(openPostgres(options, telemetry.log));
+      return { postgres };
     }
     const path = url && parseSqlitePath(url);
-    if (path) return teardown.use(await openSqlite(path));
-    const scratch = teardown.use(await openScratchDirectory());
-    return teardown.use(await openSqlite(join(scratch.path, 'temporary.sqlite')));
+    if (path) return { sqlite: path };
+    const scratch = registry.context.teardown.use(await openScratchDirectory());
+    return { sqlite: join(scratch.path, 'temporary.sqlite') };
   });
 }
 

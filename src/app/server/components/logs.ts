@@ -2,23 +2,24 @@ import type { LogStore } from '../../../execution/logstream/log-store.ts';
 import { LogStreams } from '../../../execution/logstream/log-streams.ts';
 import { MemoryLogStore } from '../../../execution/logstream/memory-log-store.ts';
 import { RedisLogStore } from '../../../execution/logstream/redis-log-store.ts';
-import { LOGS_SCHEMA, SqlLogStore } from '../../../execution/logstream/sql-log-store.ts';
+import { LOGS_SCHEMA, openSqlLogStore } from '../../../execution/logstream/sql-log-store.ts';
 import type { LogsConfig } from '../../config/instances.ts';
 import { deref } from '../../config/schema/tags.ts';
-import { openMigratedDatabase, openRedisConnection } from './connections.ts';
+import { openRedisConnection, openThreadDatabase } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
 
 /** Instances share their log streams if they have the same `stream-storage`, or none. */
 export function openLogStreams(registry: ComponentRegistry, { storage }: LogsConfig): Promise<LogStreams> {
+  const { context, runsMaintenance } = registry;
   return registry.getOrCreate(storage, 'logs', async () =>
-    registry.context.teardown.use(new LogStreams(await openLogStore(registry, storage), registry.context)),
+    context.teardown.use(new LogStreams(await openLogStore(registry, storage), { ...context, runsMaintenance })),
   );
 }
 
 async function openLogStore(registry: ComponentRegistry, storage: LogsConfig['storage']): Promise<LogStore> {
   const config = storage && deref(storage);
   if (config?.tag === 'sql-logstream-storage')
-    return new SqlLogStore(await openMigratedDatabase(registry, config, LOGS_SCHEMA));
+    return openSqlLogStore(await openThreadDatabase(registry, config, LOGS_SCHEMA));
   return config?.tag === 'redis-logstream-storage'
     ? new RedisLogStore(await openRedisConnection(registry, config))
     : new MemoryLogStore();

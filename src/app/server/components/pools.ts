@@ -8,7 +8,6 @@ import {
   type LogStreamSource,
 } from '../../../execution/scheduler/action-logs.ts';
 import type { ExecutionPolicy } from '../../../execution/scheduler/deps.ts';
-import { createJobMetrics } from '../../../execution/scheduler/job-metrics.ts';
 import { openSchedulerPool, type SchedulerPool } from '../../../execution/scheduler/pool.ts';
 import {
   createDynamicRules,
@@ -16,8 +15,7 @@ import {
   OPEN_PROPERTY_RULES,
   type PropertyRules,
 } from '../../../execution/scheduler/property-rules.ts';
-import { registerQueueMetrics } from '../../../execution/scheduler/queue-metrics.ts';
-import { EXECUTION_SCHEMA, type ExecutionTables } from '../../../execution/scheduler/tables.ts';
+import { EXECUTION_SCHEMA } from '../../../execution/scheduler/tables.ts';
 import { SECOND } from '../../../lib/units.ts';
 import type { PlatformProperty } from '../../../protocol/platform.ts';
 import type { ExecutionConfig, InstanceConfig } from '../../config/instances.ts';
@@ -26,7 +24,7 @@ import { ANY_INSTANCE } from '../../config/schema/names.ts';
 import { deref } from '../../config/schema/tags.ts';
 import { createInstanceLookup } from '../by-instance.ts';
 import { openBlobStore, openConfiguredActionCache } from './action-caches.ts';
-import { openMigratedDatabase, openRemoteServer } from './connections.ts';
+import { openRemoteServer, openThreadDatabase } from './connections.ts';
 import { openLogStreams } from './logs.ts';
 import type { ComponentRegistry } from './registry.ts';
 
@@ -60,20 +58,17 @@ export async function openPools(
   const findStreamSource = (name: string): LogStreamSource | undefined =>
     streams.get(streams.has(name) ? name : ANY_INSTANCE);
   const logs = teardown.use(new ActionLogs(findStreamSource, telemetry.log));
-  const metrics = createJobMetrics(telemetry.metrics);
 
   const pools = new Map<string, SchedulerPool>();
   for (const { name, execution } of executing) {
-    const db = await openMigratedDatabase<ExecutionTables>(registry, execution.scheduler, EXECUTION_SCHEMA);
+    const db = await openThreadDatabase(registry, execution.scheduler, EXECUTION_SCHEMA);
     const limits = mergeLimits(registry.context.limits, execution.limits, flagLimits);
     const { pool } = execution;
     const deps = {
-      db,
       pool,
       instanceNames: executing.filter((other) => other.execution.pool === pool).map((other) => other.name),
       caches,
       logs,
-      metrics,
       policy: toExecutionPolicy(execution),
       limits,
       clock,
@@ -81,12 +76,13 @@ export async function openPools(
       stopping,
     };
     // Only the first instance with this database and pool name opens the pool. The others get the same object.
-    const shared = await registry.getOrCreate(db, `pool ${pool}`, async () => {
-      registerQueueMetrics(deps, telemetry.metrics);
-      return teardown.use(await openSchedulerPool(deps));
-    });
-    // `scheduler` holds what the scheduler's functions depend on, so each instance keeps its own policy and limits.
-    pools.set(name, { ...shared, scheduler: deps });
+    const { browserUrl } = execution;
+    const options = { db, metrics: telemetry.metrics, runsMaintenance: registry.runsMaintenance, browserUrl };
+    const shared = await registry.getOrCreate(db, `pool ${pool}`, async () =>
+      teardown.use(await openSchedulerPool(deps, options)),
+    );
+    // Each instance keeps its own policy and limits.
+    pools.set(name, { ...shared, scheduler: { ...shared.scheduler, ...deps } });
   }
   return pools;
 }
@@ -122,14 +118,14 @@ async function openStreamSource(
 function toExecutionPolicy(execution: ExecutionConfig): ExecutionPolicy {
   const {
     commands,
-    browserUrl,
+    discardsUnwatchedJobs,
     maxPageSize = DEFAULT_MAX_PAGE_SIZE,
     quietUpdateMs = QUIET_UPDATE_INTERVAL_MS,
   } = execution;
   return {
     properties: toPropertyRules(execution),
     commands,
-    browserUrl,
+    discardsUnwatchedJobs,
     maxPageSize,
     quietUpdateMs: Math.min(quietUpdateMs, QUIET_UPDATE_INTERVAL_MS),
   };

@@ -41,6 +41,11 @@ export class ComponentRegistry {
     this.context = context;
   }
 
+  /** Whether this process does the periodic work on shared state. With `--processes`, only the primary does. */
+  get runsMaintenance(): boolean {
+    return !this.context.multiProcess?.processIndex;
+  }
+
   /**
    * Calls `create` the first time that it sees a key and variant, and returns the same promise from then on. Object
    * keys are compared by identity. `variant` tells apart different things that are created from one key.

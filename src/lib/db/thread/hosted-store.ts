@@ -13,4 +13,4 @@ export interface StoreHost<Tables, Event = never> {
  * The export `createStore` of a module that the database thread hosts. A store is an object whose methods are all
  * asynchronous. Its settings, arguments, results and events must be plain data, because they are copied.
  */
-export type StoreFactory<Store, Settings, Event> = (host: StoreHost<never, Event>, settings: Settings) => Store;
+export type StoreFactory<Store, Settings, Event> = (host: StoreHost<unknown, Event>, settings: Settings) => Store;

@@ -14,7 +14,7 @@ parentPort?.on('message', servePort);
 
 function servePort(port: MessagePort): void {
   const stores = new Map<number, AnyStore>();
-  let db: Database<never> & AsyncDisposable;
+  let db: Database & AsyncDisposable;
   let latestTime = 0;
   const clock = { now: () => latestTime };
   const send = connectPort<ReplyMessage, RequestMessage>(port, ({ id, now, request }) => {
@@ -32,7 +32,7 @@ function servePort(port: MessagePort): void {
   async function handle(request: ThreadRequest): Promise<unknown> {
     switch (request.type) {
       case 'open':
-        db = (await openDatabase(request.location, log)) as typeof db;
+        db = await openDatabase(request.location, log);
         db.subscribe(ALL_TOPICS, (payload, topic) => send({ type: 'notification', topic, payload }));
         return undefined;
       case 'host': {

@@ -66,9 +66,9 @@ export class ThreadDatabase implements AsyncDisposable {
    * Creates a store in the thread, and returns an object with the same methods. `module` is the path under dist/ of a
    * module that exports a `StoreFactory` as `createStore`.
    */
-  async host<Store extends object, Settings = undefined, Event = never>(
+  async host<Store extends object, Event = never>(
     module: string,
-    settings: Settings,
+    settings?: unknown,
     onEvent: (event: Event) => void = () => {},
   ): Promise<Store> {
     const store = this.#eventListeners.push(onEvent) - 1;

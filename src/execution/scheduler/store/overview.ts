@@ -1,22 +1,16 @@
-import { ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
-import type { SchedulerDeps } from './deps.ts';
-import { decodeProperties, findPlatformMismatch, WorkerPlatform } from './matching.ts';
-import { selectOperationsWithJobs } from './operation-record.ts';
-import type { JobView, PoolView } from './views.ts';
+import { ExecutionStage_Value as Stage } from '../../../protocol/proto/reapi.ts';
+import { decodeProperties, findPlatformMismatch, WorkerPlatform } from '../matching.ts';
+import type { JobView, PoolView } from '../views.ts';
+import type { JobStoreDeps } from './deps.ts';
+import { selectOperationsWithJobs } from './operations.ts';
 
 const MAX_JOBS = 100;
 const MAX_WORKERS = 500;
 /** A job has a row for each of the requests that share it, so more rows than jobs are read. */
 const MAX_OPERATION_ROWS = 10 * MAX_JOBS;
 
-/**
- * Returns the current jobs (queued and running actions) and workers of a pool (one job queue), for the web UI. Jobs of
- * instances that are not visible to the viewer are included in the counts, but not listed.
- */
-export async function getPoolOverview(
-  { db: { query }, pool }: SchedulerDeps,
-  isVisible: (instance: string) => boolean,
-): Promise<PoolView> {
+/** Returns the current jobs (queued and running actions) and workers of a pool (one job queue), for the web UI. */
+export async function getPoolOverview({ db: { query }, pool }: JobStoreDeps): Promise<PoolView> {
   // Only an unfinished job has a deadline in `due_at`.
   const unfinished = query.selectFrom('kiln_jobs').where('due_at', 'is not', null).where('pool', '=', pool);
   const jobCounts = await unfinished
@@ -81,21 +75,19 @@ export async function getPoolOverview(
       .limit(MAX_OPERATION_ROWS)
       .execute();
     // Identical requests share a job, and each has its own operation. Only one of them is listed.
-    return [...new Map(rows.map((row) => [row.job_id, row])).values()]
-      .filter(({ instance }) => isVisible(instance))
-      .map((row) => {
-        if (stage === Stage.QUEUED && !reasons.has(row.platform)) reasons.set(row.platform, explainWait(row.platform));
-        return {
-          operation: row.id,
-          instance: row.instance,
-          action: row.action_digest,
-          build: row.invocation_id,
-          target: row.target_id,
-          mnemonic: row.action_mnemonic,
-          since: row.started_at ?? row.queued_at,
-          detail: stage === Stage.QUEUED ? (reasons.get(row.platform) as string) : row.worker,
-        };
-      });
+    return [...new Map(rows.map((row) => [row.job_id, row])).values()].map((row) => {
+      if (stage === Stage.QUEUED && !reasons.has(row.platform)) reasons.set(row.platform, explainWait(row.platform));
+      return {
+        operation: row.id,
+        instance: row.instance,
+        action: row.action_digest,
+        build: row.invocation_id,
+        target: row.target_id,
+        mnemonic: row.action_mnemonic,
+        since: row.started_at ?? row.queued_at,
+        detail: stage === Stage.QUEUED ? (reasons.get(row.platform) as string) : row.worker,
+      };
+    });
   };
 
   // An unfinished job that has no session is queued.

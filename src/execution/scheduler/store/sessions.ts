@@ -1,24 +1,18 @@
 import { v7 as newId } from 'uuid';
-import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
-import { KiB } from '../../lib/units.ts';
-import {
-  CAPACITY_CONFIG,
-  getWorkerConfig,
-  LONG_POLL_CONFIG,
-  MAX_CAPACITY,
-  MEMORY_CONFIG,
-  SESSION_REPLACED_SUFFIX,
-} from '../../protocol/bots-extensions.ts';
-import type { PlatformProperty } from '../../protocol/platform.ts';
-import type { BotSession, Worker } from '../../protocol/proto/bots.ts';
-import { parseScopedName } from '../../protocol/resource-name.ts';
-import { type SchedulerDeps, type SchedulerTx, schedulerTopics } from './deps.ts';
+import { Code, invalidArgument, KilnError, quote } from '../../../lib/errors.ts';
+import { SESSION_REPLACED_SUFFIX } from '../../../protocol/bots-extensions.ts';
+import type { BotReport, WorkerColumns } from '../bot-report.ts';
+import type { BotSessionRow } from '../tables.ts';
+import { schedulerTopics } from '../topics.ts';
+import type { JobStoreDeps, JobStoreTx } from './deps.ts';
 import { lockSessionJobs, retryJob } from './jobs.ts';
-import { encodeProperties } from './matching.ts';
-import { isSizeProperty, toSizeProperties } from './sizes.ts';
-import type { BotSessionRow } from './tables.ts';
 
-const MAX_PROPERTIES_LENGTH = 64 * KiB;
+/** The two parts of a session's name, `INSTANCE/ID`. */
+export type SessionName = Pick<BotSessionRow, 'instance' | 'id'>;
+
+/** A bot that does not describe its worker has one slot and no properties. */
+const DEFAULT_WORKER: WorkerColumns = { properties: '[]', capacity: 1, holds: 0 };
+const MIN_EXTENSION_MS = 100;
 const BOT_ID_PATTERN = /^\P{Cc}{1,256}$/u;
 
 /**
@@ -26,15 +20,15 @@ const BOT_ID_PATTERN = /^\P{Cc}{1,256}$/u;
  * its leases immediately.
  */
 export async function openBotSession(
-  deps: SchedulerDeps,
-  tx: SchedulerTx,
+  deps: JobStoreDeps,
+  tx: JobStoreTx,
   instance: string,
-  bot: BotSession,
+  bot: BotReport,
 ): Promise<BotSessionRow> {
   if (!BOT_ID_PATTERN.test(bot.botId))
     throw invalidArgument('bot_session.bot_id', 'a name of 1 to 256 characters is required');
   const session: BotSessionRow = {
-    ...parseWorker(bot.worker),
+    ...(bot.worker ?? DEFAULT_WORKER),
     id: newId(),
     pool: deps.pool,
     instance,
@@ -55,6 +49,7 @@ export async function openBotSession(
   // The reason must be exactly this text, because a worker looks for it at the end of its error message.
   for (const { id } of earlier) await closeBotSession(deps, tx, id, SESSION_REPLACED_SUFFIX);
   await tx.query.insertInto('kiln_sessions').values(session).execute();
+  tx.notify(schedulerTopics.bots(deps.pool));
   return session;
 }
 
@@ -63,12 +58,11 @@ export async function openBotSession(
  * update that is still long-polling. Throws if the session is unknown or closed.
  */
 export async function recordSessionUpdate(
-  deps: SchedulerDeps,
-  tx: SchedulerTx,
-  name: string,
-  bot: BotSession,
+  deps: JobStoreDeps,
+  tx: JobStoreTx,
+  { instance, id }: SessionName,
+  bot: BotReport,
 ): Promise<BotSessionRow> {
-  const { instance, id } = parseScopedName(name, 'name');
   // PostgreSQL rejects text that contains a NUL, and no session has such an id.
   if (id.includes('\0')) throw unknownSessionError(id);
   const session = await lockOpenSession(tx, id);
@@ -77,29 +71,32 @@ export async function recordSessionUpdate(
     throw invalidArgument('bot_session.bot_id', `${quote(bot.botId)} is not the bot that opened this session`);
   }
   const changes = {
-    ...(bot.worker && parseWorker(bot.worker)),
+    ...bot.worker,
     // `turn` counts the updates. An earlier update that is still long-polling returns when it sees the count change.
     turn: session.turn + 1,
     expires_at: computeExpiry(deps),
   };
   await tx.query.updateTable('kiln_sessions').set(changes).where('id', '=', id).execute();
   tx.notify(schedulerTopics.session(id));
+  if (bot.worker && bot.worker.properties !== session.properties) tx.notify(schedulerTopics.bots(deps.pool));
   return { ...session, ...changes };
 }
 
 /** Renews a session. A long poll can use up most of the session timeout, so it does this before it replies. */
 export async function extendBotSession(
-  deps: SchedulerDeps,
-  tx: SchedulerTx,
+  deps: JobStoreDeps,
+  tx: JobStoreTx,
   session: BotSessionRow,
 ): Promise<BotSessionRow> {
   const expires_at = computeExpiry(deps);
+  // A poll that comes just after the call was recorded need not write the row again.
+  if (expires_at - session.expires_at < MIN_EXTENSION_MS) return session;
   await tx.query.updateTable('kiln_sessions').set({ expires_at }).where('id', '=', session.id).execute();
   return { ...session, expires_at };
 }
 
 /** Loads a session and locks its row. Throws INVALID_ARGUMENT if it is unknown, and DATA_LOSS if it is closed. */
-export async function lockOpenSession(tx: SchedulerTx, id: string): Promise<BotSessionRow> {
+export async function lockOpenSession(tx: JobStoreTx, id: string): Promise<BotSessionRow> {
   const session = await tx
     .lock(tx.query.selectFrom('kiln_sessions').selectAll().where('id', '=', id))
     .executeTakeFirst();
@@ -109,49 +106,22 @@ export async function lockOpenSession(tx: SchedulerTx, id: string): Promise<BotS
 }
 
 /** Closes a session, and retries the jobs that it held. The bot is told `reason` if it calls again. */
-export async function closeBotSession(deps: SchedulerDeps, tx: SchedulerTx, id: string, reason: string): Promise<void> {
+export async function closeBotSession(deps: JobStoreDeps, tx: JobStoreTx, id: string, reason: string): Promise<void> {
   // The row stays for one more session timeout, so that the bot can still be told the reason.
   const changes = { closed_reason: reason, expires_at: computeExpiry(deps) };
   await tx.query.updateTable('kiln_sessions').set(changes).where('id', '=', id).execute();
   for (const job of await lockSessionJobs(tx, id)) await retryJob(deps, tx, job, reason);
   tx.notify(schedulerTopics.session(id));
+  tx.notify(schedulerTopics.bots(deps.pool));
 }
 
-/**
- * Reads a worker's properties, its number of slots (`capacity`) and whether it long-polls even while it runs actions
- * (`holds`). As in BuildGrid, only the first device's properties are used.
- */
-function parseWorker(worker: Worker | undefined): Pick<BotSessionRow, 'properties' | 'capacity' | 'holds'> {
-  const capacity = getWorkerConfig(worker, CAPACITY_CONFIG) ?? '1';
-  if (!/^\d+$/.test(capacity) || Number(capacity) > MAX_CAPACITY) {
-    throw invalidArgument(
-      'bot_session.worker.configs',
-      `capacity must be a whole number from 0 to ${MAX_CAPACITY}, but is ${quote(capacity)}`,
-    );
-  }
-  const memory = getWorkerConfig(worker, MEMORY_CONFIG);
-  if (memory !== undefined && !/^[1-9]\d{0,15}$/.test(memory)) {
-    throw invalidArgument(
-      'bot_session.worker.configs',
-      `${MEMORY_CONFIG} must be a positive number of bytes, but is ${quote(memory)}`,
-    );
-  }
-  const offered = worker?.devices[0]?.properties.map(({ key, value }): PlatformProperty => [key, value]) ?? [];
-  // A worker's size is stored as two extra properties. They come from its configs, and it may not offer them directly.
-  const properties = encodeProperties([
-    ...offered.filter((property) => !isSizeProperty(property)),
-    ...(memory ? toSizeProperties({ cpus: Number(capacity), memoryBytes: Number(memory) }) : []),
-  ]);
-  if (properties.length > MAX_PROPERTIES_LENGTH) {
-    throw invalidArgument(
-      'bot_session.worker.devices',
-      `the properties exceed the fixed limit of ${MAX_PROPERTIES_LENGTH} bytes; offer fewer or shorter ones`,
-    );
-  }
-  return { properties, capacity: Number(capacity), holds: getWorkerConfig(worker, LONG_POLL_CONFIG) ? 1 : 0 };
+export async function isBotConnected({ db, pool }: JobStoreDeps, botId: string): Promise<boolean> {
+  const sessions = db.query.selectFrom('kiln_sessions').select('id').where('pool', '=', pool);
+  const open = await sessions.where('closed_reason', 'is', null).where('bot_id', '=', botId).executeTakeFirst();
+  return open !== undefined;
 }
 
-function computeExpiry({ clock, limits }: SchedulerDeps): number {
+function computeExpiry({ clock, limits }: JobStoreDeps): number {
   return clock.now() + limits.sessionTimeout;
 }
 

@@ -1,9 +1,9 @@
 import { sql } from 'kysely';
-import type { SchedulerDeps, SchedulerTx } from './deps.ts';
+import { WorkerPlatform } from '../matching.ts';
+import { WorkerCapacity } from '../sizes.ts';
+import { type BotSessionRow, IS_QUEUED, type Job } from '../tables.ts';
+import type { JobStoreDeps, JobStoreTx } from './deps.ts';
 import { leaseJob } from './jobs.ts';
-import { WorkerPlatform } from './matching.ts';
-import { WorkerCapacity } from './sizes.ts';
-import { type BotSessionRow, IS_QUEUED, type Job } from './tables.ts';
 
 /** A bot's request for work. A bot is a worker, as the Remote Workers API calls it. */
 export interface ClaimRequest {
@@ -39,8 +39,8 @@ export interface ClaimResult {
  * take turns: see fair-share.ts.
  */
 export async function claimJobs(
-  deps: SchedulerDeps,
-  tx: SchedulerTx,
+  deps: JobStoreDeps,
+  tx: JobStoreTx,
   { session, count, excludedJobIds, leasedJobs = [] }: ClaimRequest,
 ): Promise<ClaimResult> {
   const { pool, clock } = deps;
@@ -94,7 +94,7 @@ function mergePlatformQueues(platformQueues: Job[][]): Job[] {
 }
 
 /** Lists the distinct platforms of queued jobs. The query is a loose index scan: one seek per platform, not per job. */
-export async function listQueuedPlatforms(tx: Pick<SchedulerTx, 'query'>, pool: string): Promise<string[]> {
+export async function listQueuedPlatforms(tx: Pick<JobStoreTx, 'query'>, pool: string): Promise<string[]> {
   const queued = sql`${IS_QUEUED} and pool = ${pool}`;
   const { rows } = await sql<{ platform: string }>`
     with recursive steps(platform) as (

@@ -1,5 +1,6 @@
-import type { SchedulerDeps } from './deps.ts';
-import { loadOperations, type OperationRecord, selectOperationsWithJobs } from './operation-record.ts';
+import type { OperationRecord } from '../operation-record.ts';
+import type { JobStoreDeps } from './deps.ts';
+import { loadOperations, selectOperationsWithJobs } from './operations.ts';
 
 export interface OperationSearch {
   readonly instance: string;
@@ -13,7 +14,7 @@ export interface OperationSearch {
 
 /** Finds the most recent operation for an action digest, by operation id or within an invocation. */
 export async function findOperation(
-  deps: SchedulerDeps,
+  deps: JobStoreDeps,
   { instance, action, operation, invocation }: OperationSearch,
 ): Promise<OperationRecord | undefined> {
   if (!operation && !invocation) return undefined;

@@ -1,6 +1,6 @@
 import { type SelectQueryBuilder, sql } from 'kysely';
-import type { SchedulerTx } from './deps.ts';
-import { type ExecutionTables, IS_QUEUED, type Job } from './tables.ts';
+import { type ExecutionTables, IS_QUEUED, type Job } from '../tables.ts';
+import type { JobStoreTx } from './deps.ts';
 
 /*
  * Round-robin scheduling between builds, among the jobs of one platform and priority.
@@ -14,18 +14,18 @@ import { type ExecutionTables, IS_QUEUED, type Job } from './tables.ts';
 type QueueKey = Pick<Job, 'pool' | 'platform' | 'priority'>;
 
 /** Returns the round at the front of the queue, or 0 if the queue is empty. */
-export async function getCurrentRound(tx: SchedulerTx, queueKey: QueueKey): Promise<number> {
+export async function getCurrentRound(tx: JobStoreTx, queueKey: QueueKey): Promise<number> {
   return (await selectRound(tx, queueKey).orderBy('round').executeTakeFirst())?.round ?? 0;
 }
 
 /** Returns the round for a build's newly queued job. */
-export async function getNextRound(tx: SchedulerTx, job: QueueKey & Pick<Job, 'build'>): Promise<number> {
+export async function getNextRound(tx: JobStoreTx, job: QueueKey & Pick<Job, 'build'>): Promise<number> {
   const last = await selectRound(tx, job).where('build', '=', job.build).orderBy('round', 'desc').executeTakeFirst();
   return last ? last.round + 1 : getCurrentRound(tx, job);
 }
 
 function selectRound(
-  tx: SchedulerTx,
+  tx: JobStoreTx,
   { pool, platform, priority }: QueueKey,
 ): SelectQueryBuilder<ExecutionTables, 'kiln_jobs', { round: number }> {
   return (

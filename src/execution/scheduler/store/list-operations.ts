@@ -1,10 +1,9 @@
 import { hash } from 'node:crypto';
 import { type RawBuilder, sql } from 'kysely';
-import { zip } from '../../lib/async/batches.ts';
-import { invalidArgument } from '../../lib/errors.ts';
-import { MiB } from '../../lib/units.ts';
-import { ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
-import type { SchedulerDeps } from './deps.ts';
+import { zip } from '../../../lib/async/batches.ts';
+import { invalidArgument } from '../../../lib/errors.ts';
+import { MiB } from '../../../lib/units.ts';
+import { ExecutionStage_Value as Stage } from '../../../protocol/proto/reapi.ts';
 import {
   type FilterCondition,
   type FilterField,
@@ -12,13 +11,14 @@ import {
   isValidFieldValue,
   type OperationFilter,
   parseFilter,
-} from './filter.ts';
-import { loadOperations, type OperationRecord, selectOperationsWithJobs } from './operation-record.ts';
+} from '../filter.ts';
+import type { OperationRecord } from '../operation-record.ts';
+import type { JobStoreDeps } from './deps.ts';
+import { loadOperations, selectOperationsWithJobs } from './operations.ts';
 
 export interface OperationListRequest {
   readonly instance: string;
   readonly filter: string;
-  /** A page size of 0 asks for the server's maximum. */
   readonly pageSize: number;
   readonly pageToken: string;
 }
@@ -59,16 +59,9 @@ const COLUMNS: Record<FilterField, RawBuilder<string | number | null>> = {
 };
 
 /** Returns one page of the instance's operations that match the request's filter. */
-export async function listOperations(deps: SchedulerDeps, request: OperationListRequest): Promise<OperationPage> {
-  const { db, limits, policy } = deps;
-  if (request.pageSize < 0) throw invalidArgument('page_size', `${request.pageSize} is negative`);
-  if (Buffer.byteLength(request.filter) > limits.filterSize) {
-    throw invalidArgument(
-      'filter',
-      `it is longer than the limit of ${limits.filterSize} bytes (raise it with --limit filter-size=SIZE)`,
-    );
-  }
-  const pageSize = Math.min(request.pageSize || policy.maxPageSize, policy.maxPageSize);
+export async function listOperations(deps: JobStoreDeps, request: OperationListRequest): Promise<OperationPage> {
+  const { db } = deps;
+  const { pageSize } = request;
   const filter = parseFilter(request.filter);
   // The operation's id breaks ties, so that every row has a distinct cursor.
   const order: FilterSortKey[] = [

@@ -1,14 +1,17 @@
 import { setImmediate } from 'node:timers/promises';
-import type { SchedulerDeps } from './deps.ts';
+import type { JobStoreDeps } from './deps.ts';
 
-/** Jobs are deleted in small batches, so that no transaction holds up the server for long. */
+/** Jobs are deleted in small batches, so that no transaction holds up the queue for long. */
 const JOBS_PER_BATCH = 200;
+/** One call deletes at most this many batches, so that a stopping server does not wait long for it. */
+const MAX_BATCHES = 50;
 
 /**
  * Deletes finished jobs and the operations that waited for them, oldest first, until the rest are within the limits
  * `operation-retention` (their age), `kept-operations` (their number) and `kept-results` (the size of their responses).
+ * Returns whether there may be more to delete.
  */
-export async function pruneFinishedJobs({ db, pool, clock, limits, stopping }: SchedulerDeps): Promise<void> {
+export async function pruneFinishedJobs({ db, pool, clock, limits }: JobStoreDeps): Promise<boolean> {
   const finished = db.query.selectFrom('kiln_jobs').where('pool', '=', pool).where('completed_at', 'is not', null);
   const totals = await finished
     .select(({ fn }) => [fn.countAll().as('count'), fn.sum('response_bytes').as('bytes')])
@@ -20,7 +23,7 @@ export async function pruneFinishedJobs({ db, pool, clock, limits, stopping }: S
     .select(['id', 'completed_at', 'response_bytes'])
     .orderBy('completed_at')
     .limit(JOBS_PER_BATCH);
-  while (!stopping.aborted) {
+  for (let batch = 0; batch < MAX_BATCHES; batch++) {
     const ids: string[] = [];
     for (const { id, completed_at, response_bytes } of await oldest.execute()) {
       if (Number(completed_at) > cutoff && count <= limits.keptOperations && bytes <= limits.keptResults) break;
@@ -28,12 +31,13 @@ export async function pruneFinishedJobs({ db, pool, clock, limits, stopping }: S
       count--;
       bytes -= response_bytes;
     }
-    if (ids.length === 0) return;
+    if (ids.length === 0) return false;
     // The foreign key deletes the operations too. The commit need not wait for the disk, since it can be repeated.
     await db.transaction(({ query }) => query.deleteFrom('kiln_jobs').where('id', 'in', ids).execute(), {
       sync: false,
     });
-    // Let the server handle other calls between batches.
+    // Other calls get a turn between batches.
     await setImmediate();
   }
+  return true;
 }

@@ -1,0 +1,87 @@
+/*
+ * The job store holds every query and transaction of one pool, which is a job queue with its workers. It runs in the
+ * database thread, where it never waits for anything but the database. The rest of the scheduler runs on the serving
+ * thread, and calls it through a proxy.
+ */
+
+import type { StoreHost } from '../../../lib/db/thread/hosted-store.ts';
+import type { ExecutionTables } from '../tables.ts';
+import { abandonBuild, markUnwatched, markWatched, renewWatcher } from './abandonment.ts';
+import type { JobStoreDeps, JobStoreSettings, JobStoreTx } from './deps.ts';
+import type { JobEvent } from './events.ts';
+import { expireOverdue, extendDeadlinesAfterDowntime } from './expiry.ts';
+import { findOperation } from './find-operation.ts';
+import { attachLogs, completeLease, findJob } from './jobs.ts';
+import { reportLeases } from './lease-reports.ts';
+import { listOperations } from './list-operations.ts';
+import { cancelOperation, deleteOperation, loadOperations } from './operations.ts';
+import { getPoolOverview } from './overview.ts';
+import { pollForLeases } from './poll.ts';
+import { pruneFinishedJobs } from './pruning.ts';
+import { recordHit, submitJob } from './queue.ts';
+import { QueueLength } from './queue-length.ts';
+import { closeBotSession, isBotConnected, openBotSession } from './sessions.ts';
+import { describeMismatches, readPoolStats } from './stats.ts';
+
+export type JobStore = ReturnType<typeof createStore>;
+
+export function createStore({ db, clock, emit }: StoreHost<ExecutionTables, JobEvent>, settings: JobStoreSettings) {
+  const deps: JobStoreDeps = {
+    ...settings,
+    db,
+    clock,
+    queueLength: new QueueLength(settings.pool, settings.limits.queueLength),
+    report: (tx, event) => tx.afterCommit(() => emit(event)),
+  };
+  type InTransaction<Args extends unknown[], Result> = (
+    deps: JobStoreDeps,
+    tx: JobStoreTx,
+    ...args: Args
+  ) => Promise<Result>;
+  const bind =
+    <Args extends unknown[], Result>(work: (deps: JobStoreDeps, ...args: Args) => Promise<Result>) =>
+    (...args: Args) =>
+      work(deps, ...args);
+  const synced =
+    <Args extends unknown[], Result>(work: InTransaction<Args, Result>) =>
+    (...args: Args) =>
+      db.transaction((tx) => work(deps, tx, ...args));
+  const unsynced =
+    <Args extends unknown[], Result>(work: InTransaction<Args, Result>) =>
+    (...args: Args) =>
+      db.transaction((tx) => work(deps, tx, ...args), { sync: false });
+
+  return {
+    // Each of these is on disk when it returns, because a client or a worker is then told that it has happened.
+    submitJob: synced(submitJob),
+    completeLease: synced(completeLease),
+    cancelOperation: synced(cancelOperation),
+    deleteOperation: synced(deleteOperation),
+    openBotSession: synced(openBotSession),
+    extendDeadlinesAfterDowntime: synced(extendDeadlinesAfterDowntime),
+
+    // A power cut may undo these without harm. A hit is still in the action cache. A job whose lease is forgotten is
+    // queued again, and that lease is cancelled when its worker reports it. Whatever expired expires again.
+    recordHit: unsynced(recordHit),
+    reportLeases: unsynced(reportLeases),
+    pollForLeases: unsynced(pollForLeases),
+    attachLogs: unsynced(attachLogs),
+    closeBotSession: unsynced(closeBotSession),
+    markWatched: unsynced(markWatched),
+    markUnwatched: unsynced(markUnwatched),
+    renewWatcher: unsynced(renewWatcher),
+    abandonBuild: unsynced(abandonBuild),
+    expireOverdue: unsynced(expireOverdue),
+    pruneFinishedJobs: bind(pruneFinishedJobs),
+
+    // These only read.
+    loadOperations: bind(loadOperations),
+    findOperation: bind(findOperation),
+    listOperations: bind(listOperations),
+    findJob: bind(findJob),
+    isBotConnected: bind(isBotConnected),
+    getPoolOverview: bind(getPoolOverview),
+    readPoolStats: bind(readPoolStats),
+    describeMismatches: bind(describeMismatches),
+  };
+}
