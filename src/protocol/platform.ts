@@ -32,6 +32,9 @@ export const LIMIT_PROPERTIES = { memory: 'memory-limit', disk: 'disk-limit' } a
 /** These properties say where a command sees its input root, and who it runs as. The last two are BuildStream's. */
 export const SANDBOX_PROPERTIES = { inputRoot: 'input-root', uid: 'unixUID', gid: 'unixGID' } as const;
 
+/** With the value `false`, an action gets its own copy of every input, and no overlay mount. */
+const SHARE_INPUTS_PROPERTY = 'share-inputs';
+
 export const IMAGE_PROPERTY = 'container-image';
 const NO_IMAGE_VALUES = ['', 'none'];
 
@@ -42,6 +45,7 @@ export const WORKER_SETTINGS: readonly string[] = [
   ...Object.values(LIMIT_PROPERTIES),
   ...Object.values(SANDBOX_PROPERTIES),
   ...ESTIMATE_PROPERTIES,
+  SHARE_INPUTS_PROPERTY,
 ];
 
 /** Returns the action's platform, or else the command's, which is where it was before REAPI 2.2. */
@@ -59,6 +63,10 @@ export function wantsNetwork(platform: readonly PlatformProperty[]): boolean {
   return platform.some(
     ([name, value]) => NETWORK_PROPERTIES.includes(name) && !NETWORK_OFF_VALUES.includes(value.toLowerCase()),
   );
+}
+
+export function wantsOwnInputs(platform: readonly PlatformProperty[]): boolean {
+  return platform.some(([name, value]) => name === SHARE_INPUTS_PROPERTY && value.toLowerCase() === 'false');
 }
 
 /** Returns the image name without its `docker://` prefix, or undefined if the value asks for no image. */

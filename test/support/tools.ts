@@ -33,6 +33,12 @@ const PROBES = {
   openssl: ['openssl', 'version'],
   promtool: ['promtool', '--version'],
   bubblewrap: ['bwrap', '--unshare-all', '--ro-bind', '/', '/', '--proc', '/proc', 'true'],
+  overlay: [
+    'sh',
+    '-c',
+    `d=$(mktemp -d) && cd $d && trap 'chmod -R u+rwx $d; rm -r $d' EXIT && mkdir l u w && bwrap --version &&
+      unshare -Urm mount -t overlay -o lowerdir=l,upperdir=u,workdir=w,userxattr overlay u`,
+  ],
 };
 
 const CLIENTS = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'kiln/test-clients');

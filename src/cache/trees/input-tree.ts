@@ -5,7 +5,7 @@ import { MiB } from '../../lib/units.ts';
 import { type Digest, formatDigest } from '../../protocol/digest.ts';
 import { checkTreeSize, TreeBudget, type TreeLimits } from '../../protocol/tree.ts';
 import { assertMessageSize, type BlobStore, readBlobs } from '../storage/blob-store.ts';
-import { type DirectoryListing, type InputFile, parseDirectoryListing } from './listing.ts';
+import { type DirectoryListing, parseDirectoryListing } from './listing.ts';
 
 /** A validated directory of an input tree. Identical directories share one object. */
 export interface InputDirectory extends Pick<DirectoryListing, 'files' | 'links' | 'properties'> {
@@ -18,8 +18,6 @@ export interface InputDirectory extends Pick<DirectoryListing, 'files' | 'links'
 
 export interface InputTree {
   readonly root: InputDirectory;
-  /** The files of every distinct directory. */
-  readonly files: readonly InputFile[];
   /** Directories that are not in the CAS. They appear in the tree as empty directories. */
   readonly missing: readonly Digest[];
 }
@@ -62,11 +60,7 @@ export class InputTreeLoader {
       built.set(key, directory);
       return directory;
     };
-    const rootDirectory = build(root, 0);
-    // This loop is faster than `flatMap`.
-    const files: InputFile[] = [];
-    for (const directory of built.values()) for (const file of directory.files) files.push(file);
-    return { root: rootDirectory, files, missing };
+    return { root: build(root, 0), missing };
   }
 
   /** Fetches each distinct directory under `root`, breadth first. */

@@ -1,4 +1,4 @@
-import { mkdirSync } from 'node:fs';
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { removeTree } from './remove-tree.ts';
@@ -12,6 +12,15 @@ export interface ActionDirectory extends AsyncDisposable {
   /** The paths of the files that will receive the action's stdout and stderr. */
   readonly stdout: string;
   readonly stderr: string;
+}
+
+/** Empties a directory that a command has run in, so that another can. */
+export async function resetActionDirectory({ root, scratch, stdout, stderr }: ActionDirectory): Promise<void> {
+  for (const directory of [root, scratch]) {
+    await removeTree(directory);
+    mkdirSync(directory);
+  }
+  for (const file of [stdout, stderr]) writeFileSync(file, '');
 }
 
 /** Creates a fresh, numbered directory for each action. */

@@ -89,8 +89,7 @@ function addSymlink(reader: OutputReader, output: DeclaredOutput, entry: OutputE
   if (output.kind === 'any') {
     result.outputSymlinks.push(link);
     const targetSegments = resolveSegments(output.segments.slice(0, -1), target);
-    const pointee = targetSegments && tryOrError(() => reader.find(targetSegments));
-    toDirectory = !(pointee instanceof KilnError) && pointee?.stats.isDirectory() === true;
+    toDirectory = targetSegments !== undefined && tryOrError(() => reader.isDirectory(targetSegments)) === true;
   }
   (toDirectory ? result.outputDirectorySymlinks : result.outputFileSymlinks).push(link);
 }

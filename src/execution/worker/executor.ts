@@ -8,7 +8,7 @@ import { isDiskFull } from '../../lib/fs/full-disk.ts';
 import { type ActionResult, ActionResultSchema, ExecutedActionMetadataSchema } from '../../protocol/proto/reapi.ts';
 import type { RetryPolicy } from '../../transport/client/retry.ts';
 import { ActionTimeout } from './action-timeout.ts';
-import { InputLease } from './input-lease.ts';
+import { InputLease } from './inputs/input-lease.ts';
 import { type LiveLogTarget, streamFileToLog } from './live-log.ts';
 import type { OomCounter } from './oom.ts';
 import { type ActionRequest, type PrepareDeps, type PreparedAction, prepareAction } from './prepare-action.ts';

@@ -23,10 +23,13 @@ import {
 } from '../../protocol/proto/reapi.ts';
 import { TreeBudget, type TreeLimits } from '../../protocol/tree.ts';
 import { encodeAsBlob } from '../../protocol/wire/messages.ts';
+import { type FileTree, findDirectory } from './inputs/file-tree.ts';
 
 export interface OutputReaderOptions {
   /** The path of the action's input root. */
   readonly root: string;
+  /** The action's inputs. Those that it shared with other actions, or had in a warm workspace, are not in `root`. */
+  readonly inputs: FileTree;
   readonly fn: DigestFunction;
   /** The `output_node_properties` that the command asks for. */
   readonly nodeProperties: ReadonlySet<NodePropertyName>;
@@ -70,6 +73,11 @@ export class OutputReader {
       entry = entry?.stats.isDirectory() ? this.#statEntry(`${entry.path}/${name}`, name) : undefined;
     }
     return entry;
+  }
+
+  /** Whether a path is a directory that the action left, or else one of its inputs. */
+  isDirectory(segments: readonly string[]): boolean {
+    return this.find(segments)?.stats.isDirectory() ?? findDirectory(this.#options.inputs, segments) !== undefined;
   }
 
   async readFile(entry: OutputEntry): Promise<FileNode> {

@@ -3,10 +3,10 @@ import { readMessage } from '../../cache/storage/blob-store.ts';
 import type { InputTreeLoader } from '../../cache/trees/input-tree.ts';
 import type { Teardown } from '../../lib/async/teardown.ts';
 import { type CheckedCommand, checkCommand } from '../../protocol/command.ts';
-import { parseDigest } from '../../protocol/digest.ts';
+import { parseDigest, uniqueDigests } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
 import { readSettings } from '../../protocol/known-properties.ts';
-import { getPlatformProperties, wantsNetwork } from '../../protocol/platform.ts';
+import { getPlatformProperties, wantsNetwork, wantsOwnInputs } from '../../protocol/platform.ts';
 import { type Action, CommandSchema } from '../../protocol/proto/reapi.ts';
 import { parseSandboxSettings } from '../../protocol/sandbox-settings.ts';
 import { missingBlobsError } from '../../protocol/status.ts';
@@ -14,13 +14,15 @@ import type { TreeLimits } from '../../protocol/tree.ts';
 import type { ActionDirectories, ActionDirectory } from './action-directories.ts';
 import type { ActionImageResolver } from './action-images.ts';
 import { completeEnvironment } from './environment.ts';
-import type { InputCache } from './input-cache.ts';
-import type { InputLease } from './input-lease.ts';
+import { type FileTree, listFiles } from './inputs/file-tree.ts';
+import { FreshRun } from './inputs/fresh-run.ts';
+import type { InputCache } from './inputs/input-cache.ts';
+import type { InputLease } from './inputs/input-lease.ts';
+import type { LayerCache } from './inputs/layer-cache.ts';
 import type { Sandbox, SandboxLaunch, StopSignals } from './sandbox/sandbox.ts';
-import { stageInputs } from './staging.ts';
 import { isSystemRoot, makeOutputsWritable } from './system-root.ts';
 import type { WarmPool } from './warm/pool.ts';
-import { planReuse } from './warm/reuse-plan.ts';
+import { asksForReuse, planReuse } from './warm/reuse-plan.ts';
 import { type CommandExit, WarmRun } from './warm/warm-run.ts';
 import type { WarmWorkspace } from './warm/warm-workspace.ts';
 
@@ -29,6 +31,8 @@ export interface PrepareDeps {
   readonly sandbox: Sandbox;
   readonly actionDirectories: ActionDirectories;
   readonly inputCache: InputCache;
+  /** This is absent if the worker cannot mount an overlay, and so gives each action its own copy of every input. */
+  readonly layerCache: LayerCache | undefined;
   readonly trees: InputTreeLoader;
   readonly resolveImage: ActionImageResolver;
   /** Where an action sees its input root unless it asks for another path. */
@@ -54,6 +58,7 @@ export interface ActionRequest {
 export interface PreparedAction {
   readonly directory: ActionDirectory;
   readonly command: CheckedCommand;
+  readonly inputs: FileTree;
   /** Runs the command, and leaves its outputs in `directory`. */
   readonly start: (stop: StopSignals) => Promise<CommandExit>;
 }
@@ -84,13 +89,24 @@ export async function prepareAction(
     trees.load(blobs, parseDigest(action.inputRootDigest, 'action.input_root_digest', fn), signal),
   ]);
   // Fetch the files even if a directory or the command is missing, because the error must list every missing blob.
-  const missing = [...tree.missing, ...(await inputLease.acquire(tree.files, blobs, signal))];
-  if (!message || missing.length > 0) throw missingBlobsError(message ? missing : [commandDigest, ...missing]);
+  if (!message) {
+    const missing = await inputLease.acquire(listFiles(tree.root), blobs, signal);
+    throw missingBlobsError(uniqueDigests([commandDigest, ...tree.missing, ...missing]));
+  }
   const checked = checkCommand(message);
   const properties = getPlatformProperties(action, message);
   const platform = readSettings(properties, deps.ignoredProperties);
   const settings = parseSandboxSettings(platform);
   const rootPath = settings.rootPath ?? (isSystemRoot(tree.root, properties) ? '/' : deps.inputRoot);
+  const root = rootPath === '/' ? await makeOutputsWritable(tree.root, checked.outputs) : tree.root;
+  // `max` is the number of idle workspaces to keep.
+  const mayReuse = warmPool.limits.max > 0 && asksForReuse(platform);
+  // A warm workspace copies its files from the lease, so that must hold them all.
+  const layerCache = mayReuse || wantsOwnInputs(platform) ? undefined : deps.layerCache;
+  const inputs = { tree: root, command: checked, inputLease, signal };
+  const fresh = teardown.use(new FreshRun({ ...inputs, directory, layerCache, blobs }));
+  const missing = uniqueDigests([...tree.missing, ...(await fresh.fetch())]);
+  if (missing.length > 0) throw missingBlobsError(missing);
   const image = await resolveImage(platform, signal);
   if (image) teardown.use(image);
   const command = { ...checked, environment: completeEnvironment(checked, image?.env) };
@@ -103,26 +119,17 @@ export async function prepareAction(
     image: image?.path,
   };
 
-  const root = rootPath === '/' ? await makeOutputsWritable(tree.root, command.outputs) : tree.root;
-  const inputs = { tree: root, command, inputLease, signal };
+  const prepared = { directory, command, inputs: tree.root };
   // `maxSize` bounds the total size of the flag files in a persistent worker's request.
-  const candidate = {
-    ...inputs,
-    instance: task.instance,
-    platform,
-    imageId: image?.id,
-    rootPath,
-    maxSize: limits.messageSize,
-  };
-  // `max` is the number of idle workspaces to keep. There is no plan if the action does not ask for reuse.
-  const plan = warmPool.limits.max > 0 ? await planReuse(candidate) : undefined;
+  const candidate = { instance: task.instance, platform, imageId: image?.id, rootPath, maxSize: limits.messageSize };
+  const plan = mayReuse ? await planReuse({ ...inputs, ...candidate, command }) : undefined;
   if (plan) {
     const warm = teardown.use(new WarmRun({ ...deps, ...inputs, plan, image, maxBlobSize: task.maxBlobSize }));
     await warm.stage();
-    return { directory, command, start: (stop) => warm.run({ ...launch, ...stop }) };
+    return { ...prepared, start: (stop) => warm.run({ ...launch, ...stop }) };
   }
-  await stageInputs({ ...inputs, root: directory.root });
-  // From here on, the lease detects any change that the action makes to its cached input files.
-  await inputLease.markActionStart();
-  return { directory, command, start: async (stop) => ({ exitCode: await sandbox.run({ ...launch, ...stop }) }) };
+  await fresh.stage();
+  const start: PreparedAction['start'] = (stop) =>
+    fresh.run(stop, async (layers) => ({ exitCode: await sandbox.run({ ...launch, ...stop, layers }) }));
+  return { ...prepared, start };
 }

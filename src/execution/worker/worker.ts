@@ -12,7 +12,9 @@ import { ActionDirectories } from './action-directories.ts';
 import { createActionImageResolver } from './action-images.ts';
 import { Bot } from './bot.ts';
 import { getWorkerProperties, type WorkerOffer } from './host-properties.ts';
-import { InputCache } from './input-cache.ts';
+import { InputCache } from './inputs/input-cache.ts';
+import { LayerCache } from './inputs/layer-cache.ts';
+import { findLayerProblem } from './inputs/probe-layers.ts';
 import { LeaseRunner } from './lease-runner.ts';
 import { createSystemOomCounter, type OomCounter } from './oom.ts';
 import { chooseSandbox, type SandboxOptions } from './sandbox/choose.ts';
@@ -104,7 +106,12 @@ export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): P
   const hidden = [...settings.sandbox.hidden, ...secrets.flat(), directory.path];
   const sandbox = await chooseSandbox({ ...settings.sandbox, hidden }, actionDirectories);
 
-  const inputCache = new InputCache(directory.inputs, settings.cacheSize);
+  const inputCache = await InputCache.open(directory.inputs, settings.cacheSize);
+  const layerProblem = await findLayerProblem(sandbox, actionDirectories);
+  const layerCache = layerProblem ? undefined : new LayerCache(directory.layers, inputCache, log);
+  const sharing = layerProblem
+    ? `each has its own copy of its inputs, because ${layerProblem}`
+    : 'they share large inputs through overlay mounts';
   const trees = new InputTreeLoader(limits);
   const resolveImage = await createActionImageResolver({
     ...settings,
@@ -119,6 +126,7 @@ export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): P
     sandbox,
     actionDirectories,
     inputCache,
+    layerCache,
     trees,
     resolveImage,
     inputRoot: settings.sandbox.inputRoot,
@@ -140,7 +148,7 @@ export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): P
   const memoryBytes = settings.memory ?? Math.min(totalmem(), process.constrainedMemory() || totalmem());
   const start = (onJoin: () => void): Bot =>
     new Bot({ channel, instance, id: name, properties, slots, memoryBytes, work: runner.run, onJoin, clock, log });
-  return createWorkerHandle(start, teardown.move(), { name, description: sandbox.description });
+  return createWorkerHandle(start, teardown.move(), { name, description: `${sandbox.description}; ${sharing}` });
 }
 
 /**

@@ -214,6 +214,20 @@ describe('a persistent worker with no sandbox', () => {
     );
   });
 
+  test('sees a new mtime on an input whose contents changed, and on its directory', async () => {
+    const tool = newTool();
+    const readTimes = async (lib) => {
+      const spec = tool.spec('stat -c %Y lib/same.jar lib/changed.jar lib', {
+        inputs: { lib: { 'same.jar': '', ...lib } },
+      });
+      return (await runRequest(fixture.client, spec)).stdout.split('\n', 3);
+    };
+    const first = await readTimes({ 'changed.jar': 'one' });
+    const second = await readTimes({ 'changed.jar': 'two', 'new.jar': '' });
+    expect(new Set(first).size).toBe(1);
+    expect(second.map((time, index) => time === first[index])).toEqual([true, false, false]);
+  });
+
   test.each([{ flags: [] }, { inputs: { 'tool.cjs': SOURCE } }])(
     'is not used with no flag file or no tool input: %#',
     async (more) => {

@@ -9,6 +9,7 @@ import { OWNER_DIR_VARIABLE } from '../programs.ts';
 import { getResolverMounts, type HostMountOptions, HostMounts } from './host-mounts.ts';
 import { getImageMounts } from './image-mounts.ts';
 import { buildLauncher, parseLauncherReport } from './launcher.ts';
+import { wrapInOverlay } from './overlay.ts';
 import {
   findFirstChildOfInit,
   forceKill,
@@ -65,6 +66,7 @@ const KERNEL_MOUNTS = [
 export class BubblewrapSandbox implements Sandbox {
   readonly description: string;
   readonly supportsImages = true;
+  readonly supportsLayers = true;
   readonly #program: string;
   readonly #hostMounts: HostMounts;
   readonly #seccompFilter: Buffer;
@@ -107,7 +109,7 @@ export class BubblewrapSandbox implements Sandbox {
       // The launcher ignores its arguments. This one tells a reader of `ps` which command the sandbox is for.
       launch.command.arguments.join(' ').slice(0, MAX_LABEL_LENGTH),
     ] as const;
-    const child = spawnCommand(launch, argv, {
+    const child = spawnCommand(launch, wrapInOverlay(launch, argv), {
       // This variable tags bubblewrap's process, so that it can be killed if the worker crashes.
       env: { [OWNER_DIR_VARIABLE]: launch.scratch },
       cwd: '/',

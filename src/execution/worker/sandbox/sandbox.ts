@@ -18,6 +18,8 @@ export interface SandboxLaunch extends StopSignals, SandboxSettings {
   readonly command: Pick<CheckedCommand, 'arguments' | 'environment' | 'workingDirectory'>;
   /** The input root, with the inputs already staged. */
   readonly root: string;
+  /** Directories whose contents also appear in the input root. What the command changes in them is copied to `root`. */
+  readonly layers?: readonly string[];
   /** A directory for the sandbox's own files. The caller removes it. */
   readonly scratch: string;
   /** Whether the command may use the network. */
@@ -41,6 +43,7 @@ export interface Sandbox {
   /** One line that tells the operator how actions are isolated. */
   readonly description: string;
   readonly supportsImages: boolean;
+  readonly supportsLayers: boolean;
 
   /**
    * Runs a command, and resolves once it and the processes that it started are gone. (`PlainSandbox` can miss one that

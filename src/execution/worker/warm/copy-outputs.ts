@@ -5,8 +5,8 @@ import { yieldIfDue } from '../../../lib/async/yield.ts';
 import { Code, hasErrno, KilnError, quote } from '../../../lib/errors.ts';
 import type { DeclaredOutput } from '../../../protocol/command.ts';
 import { TreeBudget, type TreeLimits } from '../../../protocol/tree.ts';
+import { PERMISSION_BITS, setTime } from '../inputs/input-files.ts';
 import { describeOversizedOutput, nanosToTimestamp } from '../output-reader.ts';
-import { applyMtime, PERMISSION_BITS } from '../staging.ts';
 import { ensurePermissions, openPathHandle, type PathHandle } from './path-handle.ts';
 import { PathSet } from './path-set.ts';
 
@@ -86,7 +86,7 @@ function listNames(directory: PathHandle, path: string): string[] {
 }
 
 function copyProperties({ stats }: PathHandle, path: string): void {
-  applyMtime(path, { mtime: nanosToTimestamp(stats.mtimeNs) });
+  setTime(path, nanosToTimestamp(stats.mtimeNs));
   if (!stats.isSymbolicLink()) chmodSync(path, Number(stats.mode) & PERMISSION_BITS);
 }
 

@@ -1,7 +1,6 @@
+import { hash } from 'node:crypto';
 import {
   chmodSync,
-  constants,
-  copyFileSync,
   lstatSync,
   mkdirSync,
   readdirSync,
@@ -10,24 +9,18 @@ import {
   symlinkSync,
   unlinkSync,
 } from 'node:fs';
-import { copyFile } from 'node:fs/promises';
 import { EMPTY_INPUT_DIRECTORY, type InputDirectory } from '../../../cache/trees/input-tree.ts';
 import type { InputFile } from '../../../cache/trees/listing.ts';
 import { yieldIfDue } from '../../../lib/async/yield.ts';
 import { invalidArgument, quote } from '../../../lib/errors.ts';
-import { KiB } from '../../../lib/units.ts';
 import type { CheckedCommand, DeclaredOutput } from '../../../protocol/command.ts';
 import { TreeBudget, type TreeLimits } from '../../../protocol/tree.ts';
 import type { ActionDirectory } from '../action-directories.ts';
-import { createCtimeFence } from '../ctime-fence.ts';
-import type { InputLease } from '../input-lease.ts';
-import {
-  applyMtime,
-  hasMtimeOrMode,
-  listRequiredDirectories,
-  PERMISSION_BITS,
-  translatePathError,
-} from '../staging.ts';
+import { createCtimeFence } from '../inputs/ctime-fence.ts';
+import { cloneFile, getDirectoryMode, getFileMode, setTime } from '../inputs/input-files.ts';
+import type { InputLease } from '../inputs/input-lease.ts';
+import { listRequiredDirectories, translatePathError } from '../inputs/staging.ts';
+import { InputHistory } from './input-history.ts';
 import { openPathHandle, type PathHandle } from './path-handle.ts';
 import { PathSet } from './path-set.ts';
 
@@ -41,6 +34,8 @@ export interface InputRootContents {
    * stay, except for their declared outputs and the earlier inputs for which this returns true.
    */
   readonly shouldCleanInput: ((path: string) => boolean) | undefined;
+  /** Whether a process or a file that outlives an action may remember the inputs' mtimes. */
+  readonly remembersTimes: boolean;
   readonly limits: TreeLimits;
   readonly signal: AbortSignal;
 }
@@ -51,6 +46,7 @@ interface StagedFile {
   readonly fingerprint: string;
   readonly inode: number;
   readonly changedAt: number;
+  readonly modifiedAt: number;
 }
 
 /**
@@ -67,6 +63,8 @@ interface WalkPosition {
   readonly outputs: PathSet | undefined;
   /** The outputs of this action and of the previous one, which are never preserved. */
   readonly stale: PathSet | undefined;
+  /** Whether the directory is an input, or one that the command requires. */
+  readonly isStaged: boolean;
   /** Whether entries that are not inputs may stay in this directory. */
   readonly preserves: boolean;
 }
@@ -75,11 +73,8 @@ interface SyncPass extends InputRootContents {
   readonly budget: TreeBudget;
   readonly staged: Map<string, StagedFile>;
   readonly created: Set<string>;
+  readonly history: InputHistory | undefined;
 }
-
-const COPY_FLAGS = constants.COPYFILE_EXCL | constants.COPYFILE_FICLONE;
-/** Files up to this size are copied synchronously, which is faster than a round trip to the thread pool. */
-const MAX_SYNC_COPY_SIZE = 256 * KiB;
 
 /**
  * An input root that is reused by one action after another. Its files are copies rather than hard links into the input
@@ -92,6 +87,7 @@ export class ReusableInputRoot {
   #previousOutputs: readonly DeclaredOutput[] = [];
   /** A timestamp from the end of the last sync. A file with a lower ctime has not been changed since. */
   #fence = 0;
+  #history: InputHistory | undefined;
 
   constructor(directory: ActionDirectory) {
     this.directory = directory;
@@ -105,11 +101,13 @@ export class ReusableInputRoot {
     const { tree, command, shouldCleanInput, limits } = contents;
     // The walk visits the previous action's entries as well as this one's, so it needs twice the budget of one tree.
     const budget = new TreeBudget({ ...limits, treeEntries: 2 * limits.treeEntries });
-    const pass: SyncPass = { ...contents, budget, staged: new Map(), created: new Set() };
+    if (contents.remembersTimes) this.#history ??= new InputHistory(2 * limits.treeEntries);
+    const pass: SyncPass = { ...contents, budget, staged: new Map(), created: new Set(), history: this.#history };
     const position = {
       prefix: '',
       depth: 0,
       inputs: tree,
+      isStaged: true,
       preserves: shouldCleanInput !== undefined,
       requiredDirectories: new PathSet(listRequiredDirectories(command)),
       outputs: new PathSet(command.outputs),
@@ -149,18 +147,20 @@ export class ReusableInputRoot {
     }
     for (const { name, target, nodeProperties } of inputs.links) {
       if (!kept.has(name)) symlinkSync(target, `${directory.path}/${name}`);
-      applyMtime(`${directory.path}/${name}`, nodeProperties);
+      setTime(`${directory.path}/${name}`, nodeProperties?.mtime ?? pass.history?.getTime(prefix + name, target));
       await yieldIfDue();
     }
     for (const [name, child] of directories) {
       if (!kept.has(name)) mkdirSync(`${directory.path}/${name}`);
       await this.#syncDirectory(pass, `${directory.path}/${name}`, descend(position, name, child));
     }
-    for (const name of [...nonDirectories, ...directories.keys()]) if (!kept.has(name)) pass.created.add(prefix + name);
-    applyMtime(path, inputs.properties);
-    if (inputs.properties?.unixMode !== undefined) {
-      chmodSync(directory.path, inputs.properties.unixMode & PERMISSION_BITS);
+    const names = [...nonDirectories, ...directories.keys()];
+    for (const name of names) if (!kept.has(name)) pass.created.add(prefix + name);
+    // A preserved directory that is not an input keeps the time that the earlier actions gave it.
+    if (position.isStaged) {
+      setTime(path, inputs.properties?.mtime ?? pass.history?.getTime(prefix, hash('sha256', names.join('/'))));
     }
+    if (inputs.properties) chmodSync(directory.path, getDirectoryMode(inputs.properties));
   }
 
   /** Removes the entries of a directory that are unwanted or were modified. Returns the names of those that remain. */
@@ -194,6 +194,8 @@ export class ReusableInputRoot {
       }
 
       if (keep) kept.add(name);
+      // What an action wrote over an input may have been read, or built from, so the restored input must look newer.
+      if (file && !keep && stats.mtimeMs !== previous?.modifiedAt) pass.history?.markChanged(path);
       if (keep && previous) {
         // If the file was staged in the same clock tick as the fence, an edit might not have changed its ctime. Clear
         // its fingerprint, so that a later sync with a newer fence does not take it to be unmodified.
@@ -203,7 +205,8 @@ export class ReusableInputRoot {
         if (!keep) unlinkSync(entry);
       } else if (!directories.has(name)) {
         // A directory that is not an input is pruned by syncing it to an empty one.
-        await this.#syncDirectory(pass, entry, { ...descend(position, name, EMPTY_INPUT_DIRECTORY), preserves: keep });
+        const below = descend(position, name, EMPTY_INPUT_DIRECTORY);
+        await this.#syncDirectory(pass, entry, { ...below, isStaged: false, preserves: keep });
         if (!keep) rmdirSync(entry);
       }
       await yieldIfDue();
@@ -221,6 +224,7 @@ function descend(
     prefix: `${prefix}${name}/`,
     depth: depth + 1,
     inputs,
+    isStaged: true,
     preserves,
     requiredDirectories: requiredDirectories?.children.get(name),
     outputs: outputs?.children.get(name),
@@ -229,30 +233,26 @@ function descend(
 }
 
 async function stageFile(
-  { inputLease, staged }: SyncPass,
+  { inputLease, staged, history }: SyncPass,
   file: InputFile,
   path: string,
   position: WalkPosition,
 ): Promise<void> {
-  if (file.digest.size <= MAX_SYNC_COPY_SIZE) copyFileSync(inputLease.getPath(file), path, COPY_FLAGS);
-  else await copyFile(inputLease.getPath(file), path, COPY_FLAGS);
+  await cloneFile(inputLease.getPath(file), path, file.digest.size);
   using copy = openExpectedKind(path, 'isFile');
-  applyMtime(path, file.properties);
+  setTime(path, file.properties?.mtime ?? history?.getTime(position.prefix + file.name, file.key));
   chmodSync(copy.path, computeMode(file, position));
-  const { ino, ctimeMs } = lstatSync(path);
+  const { ino, ctimeMs, mtimeMs } = lstatSync(path);
   staged.set(position.prefix + file.name, {
     fingerprint: computeFingerprint(file, position),
     inode: ino,
     changedAt: ctimeMs,
+    modifiedAt: mtimeMs,
   });
 }
 
-/** Returns the mode that `stageInputs` would give the file in a fresh input root. */
 function computeMode(file: InputFile, { outputs }: WalkPosition): number {
-  const isWritable = hasMtimeOrMode(file) || outputs?.children.get(file.name)?.isMember;
-  // A file is read-only, unless `stageInputs` would give the action a copy of its own.
-  const usual = (file.executable ? 0o555 : 0o444) | (isWritable ? 0o200 : 0);
-  return (file.properties?.unixMode ?? usual) & PERMISSION_BITS;
+  return getFileMode(file, outputs?.children.get(file.name)?.isMember === true);
 }
 
 function computeFingerprint(file: InputFile, position: WalkPosition): string {

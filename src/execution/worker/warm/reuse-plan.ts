@@ -10,7 +10,7 @@ import { ESTIMATE_PROPERTIES } from '../../../protocol/estimates.ts';
 import { type PlatformProperty, REUSE_PROPERTIES } from '../../../protocol/platform.ts';
 import type { WorkRequest } from '../../../protocol/proto/bazel-workers.ts';
 import type { NodeProperties } from '../../../protocol/proto/reapi.ts';
-import type { InputLease } from '../input-lease.ts';
+import type { InputLease } from '../inputs/input-lease.ts';
 import { createWorkRequest } from './work-request.ts';
 import { WORKER_PROTOCOLS, type WorkerProtocol } from './worker-protocol.ts';
 
@@ -58,6 +58,15 @@ const TOOL_INPUT_PROPERTY = 'bazel_tool_input';
 const FLAG_FILE_PATTERN = /^(?:@(?!@)|--?flagfile=)(?=.)/;
 const MAX_GLOBS_LENGTH = 4 * KiB;
 const WILDCARDS: Readonly<Record<string, string>> = { '**/': '(.*/)?', '**': '.*', '*': '[^/]*', '?': '[^/]' };
+
+/** Whether a platform asks for a persistent worker or a recycled workspace. Only then can there be a plan. */
+export function asksForReuse(platform: readonly PlatformProperty[]): boolean {
+  const settings = new Map(platform);
+  return (
+    Boolean(settings.get(REUSE_PROPERTIES.workerKey)) ||
+    settings.get(REUSE_PROPERTIES.recycle)?.toLowerCase() === 'true'
+  );
+}
 
 /**
  * Decides whether an action uses a persistent worker, or a workspace that is recycled with no process kept

@@ -8,11 +8,11 @@ import { isActionFault } from '../upload-outputs.ts';
 import { copyOutputs } from './copy-outputs.ts';
 import { PersistentProcess } from './persistent-process.ts';
 import type { WarmPool } from './pool.ts';
-import type { InputRootContents } from './reusable-input-root.ts';
+import type { InputRootContents, ReusableInputRoot } from './reusable-input-root.ts';
 import type { PersistentTool, ReusePlan } from './reuse-plan.ts';
 import { WarmWorkspace } from './warm-workspace.ts';
 
-export interface WarmRunOptions extends Omit<InputRootContents, 'shouldCleanInput'> {
+export interface WarmRunOptions extends Omit<InputRootContents, 'shouldCleanInput' | 'remembersTimes'> {
   /** Says which workspaces the action may reuse (`key`), and which persistent worker runs it, if any (`tool`). */
   readonly plan: ReusePlan;
   readonly warmPool: WarmPool<WarmWorkspace>;
@@ -82,10 +82,9 @@ export class WarmRun implements AsyncDisposable {
    * Syncs a pooled workspace to this action. Returns false if its process has exited or its tool files were replaced.
    */
   async #tryReuse({ inputRoot, process }: WarmWorkspace): Promise<boolean> {
-    const { tool, shouldCleanInput } = this.#options.plan;
+    const { tool } = this.#options.plan;
     if (process?.isAlive === false) return false;
-    // `sync` returns the paths that it had to create. `shouldCleanInput` selects the earlier inputs to remove.
-    const created = await inputRoot.sync({ ...this.#options, shouldCleanInput });
+    const created = await this.#sync(inputRoot);
     return !tool?.paths.some((path) => created.has(path));
   }
 
@@ -93,8 +92,14 @@ export class WarmRun implements AsyncDisposable {
     const { actionDirectories, image } = this.#options;
     await this.#workspace?.[Symbol.asyncDispose]();
     this.#workspace = new WarmWorkspace(actionDirectories.create(), image);
-    // A new workspace has no earlier files to preserve or clean.
-    await this.#workspace.inputRoot.sync({ ...this.#options, shouldCleanInput: undefined });
+    await this.#sync(this.#workspace.inputRoot);
+  }
+
+  /** Puts the action's inputs in a root, and returns the paths that had to be created. */
+  #sync(inputRoot: ReusableInputRoot): Promise<ReadonlySet<string>> {
+    const { tool, shouldCleanInput } = this.#options.plan;
+    const remembersTimes = tool !== undefined || shouldCleanInput !== undefined;
+    return inputRoot.sync({ ...this.#options, shouldCleanInput, remembersTimes });
   }
 
   async #runPersistent(tool: PersistentTool, launch: SandboxLaunch): Promise<CommandExit> {

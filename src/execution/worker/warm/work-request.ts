@@ -6,7 +6,7 @@ import { invalidArgument, quote } from '../../../lib/errors.ts';
 import { formatSize } from '../../../lib/units.ts';
 import { resolveSegments } from '../../../protocol/command.ts';
 import { type WorkRequest, WorkRequestSchema } from '../../../protocol/proto/bazel-workers.ts';
-import type { InputLease } from '../input-lease.ts';
+import type { InputLease } from '../inputs/input-lease.ts';
 
 export interface WorkRequestOptions {
   /** The arguments that name flag files. */

@@ -66,5 +66,5 @@ export async function inspectDataFolder({ scope }, dataDir) {
   const { code, stdout, stderr } = await kiln(['store', 'check', '--data-dir', dataDir], { scope }).exited;
   if (code !== 0) throw new Error(`kiln store check says:\n${stdout}${stderr}`);
   expectOnly(dataDir, 'store', 'worker', 'kiln.sqlite', 'logs.sqlite', 'builds.sqlite', 'builds.sqlite-requests');
-  expectOnly(join(dataDir, 'worker'));
+  expectOnly(join(dataDir, 'worker'), 'inputs');
 }

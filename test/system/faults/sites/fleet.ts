@@ -81,7 +81,7 @@ export async function fleet(run) {
       { name: 'cut the connections to PostgreSQL, Redis and S3', part: 'network', inject: () => cut(backends) },
     ],
     links: [...site.links, ...backends],
-    inspect: () => expectOnly(workDir),
+    inspect: () => expectOnly(workDir, 'inputs'),
   };
 }
 

@@ -35,7 +35,8 @@ export async function roomyMachine(run) {
     ],
     async inspect() {
       await inspectDataFolder(run, dataDir);
-      for (const folder of [workDir, join(runnerDir, 'live')]) expectOnly(folder);
+      expectOnly(workDir, 'inputs');
+      expectOnly(join(runnerDir, 'live'));
     },
   };
 }

@@ -1,7 +1,7 @@
 import { constants, fstatSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
-import { openDescriptor } from '../../lib/fs/files.ts';
+import { openDescriptor } from '../../../lib/fs/files.ts';
 
 /** File timestamps advance in ticks of up to 10 ms, and each wait is 1 ms. */
 const MAX_TICK_WAITS = 12;
