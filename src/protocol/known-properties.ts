@@ -1,4 +1,12 @@
-import { IMAGE_PROPERTY, matchesPattern, type PlatformProperty, WORKER_SETTINGS } from './platform.ts';
+import {
+  DOCKER_USER_PROPERTIES,
+  IMAGE_PROPERTY,
+  matchesPattern,
+  type PlatformProperty,
+  SANDBOX_PROPERTIES,
+  WORKER_SETTINGS,
+} from './platform.ts';
+import { parseDockerUser } from './sandbox-settings.ts';
 
 /*
  * The platform properties that repositories write for other servers, and what Kiln does with each. The table in
@@ -20,18 +28,25 @@ interface KnownProperty {
   readonly satisfied?: readonly string[];
   /** The value of a worker that does not offer the property. */
   readonly fallback?: string;
-  /** Whether a worker may offer a pattern. See `matchesPattern`. */
-  readonly allowsPatterns?: true;
+  /** Whether a value that a worker offers covers a different value that a job asks for. */
+  readonly covers?: (offered: string, value: string) => boolean;
   readonly isCaseSensitive?: true;
 }
 
 export const POOL_PROPERTY = 'Pool';
 
-const FALSE = ['false', '0'];
+const ANY_USER_ID = 'kiln.any-id';
+
+/** A worker offers these properties if its sandbox can run a command as any user. */
+export const USER_PROPERTIES: readonly PlatformProperty[] = [
+  [DOCKER_USER_PROPERTIES.user, ANY_USER_ID],
+  [DOCKER_USER_PROPERTIES.asRoot, 'true'],
+];
 
 const KNOWN_PROPERTIES: readonly KnownProperty[] = [
   ...WORKER_SETTINGS.map((name): KnownProperty => ({ names: [name], use: 'setting' })),
-  // These aliases of the estimates are Buildfarm's.
+  // These entries repeat a setting to give it aliases, which are Chromium's and Buildfarm's.
+  { names: [SANDBOX_PROPERTIES.inputRoot, 'InputRootAbsolutePath'], use: 'setting' },
   { names: ['EstimatedCPU', 'min-cores', 'cores'], use: 'setting' },
   { names: ['EstimatedMemory', 'min-mem'], use: 'setting' },
 
@@ -45,14 +60,25 @@ const KNOWN_PROPERTIES: readonly KnownProperty[] = [
     ],
   },
   { names: [POOL_PROPERTY], use: 'matched', fallback: 'default' },
-  { names: [IMAGE_PROPERTY], use: 'matched', satisfied: ['none'], allowsPatterns: true, isCaseSensitive: true },
+  { names: [IMAGE_PROPERTY], use: 'matched', satisfied: ['none'], covers: matchesPattern, isCaseSensitive: true },
 
   // A test that lacks a privilege may skip its cases and pass, and that result would be cached. A privilege must
   // therefore be offered. Sanitizers ask for SYS_PTRACE to trace their own threads, which needs no capability here.
   { names: ['dockerAddCapabilities'], use: 'matched', satisfied: ['sys_ptrace', 'cap_sys_ptrace'] },
-  { names: ['dockerUser'], use: 'matched', allowsPatterns: true, isCaseSensitive: true },
-  ...['dockerRunAsRoot', 'dockerPrivileged', 'dockerSiblingContainers', 'init-dockerd', 'enable-dockerd-tcp'].map(
-    (name): KnownProperty => ({ names: [name], use: 'matched', satisfied: FALSE, synonyms: [['true', '1']] }),
+  {
+    names: [DOCKER_USER_PROPERTIES.user],
+    use: 'matched',
+    isCaseSensitive: true,
+    covers: (offered, value) => offered === ANY_USER_ID && parseDockerUser(value) !== undefined,
+  },
+  ...[
+    DOCKER_USER_PROPERTIES.asRoot,
+    'dockerPrivileged',
+    'dockerSiblingContainers',
+    'init-dockerd',
+    'enable-dockerd-tcp',
+  ].map(
+    (name): KnownProperty => ({ names: [name], use: 'matched', satisfied: ['false', '0'], synonyms: [['true', '1']] }),
   ),
   // One container runtime is as good as another. A microVM or gVisor is another kernel, so it must be offered.
   { names: ['workload-isolation-type'], use: 'matched', satisfied: ['oci', 'docker', 'podman', 'sandbox', 'none'] },
@@ -133,7 +159,7 @@ export function isOffered([name, value]: PlatformProperty, offered: readonly str
   if (offered.includes(value)) return true;
   const known = findKnownProperty(name);
   if (offered.length === 0) return value === known?.fallback;
-  return known?.allowsPatterns === true && offered.some((pattern) => matchesPattern(pattern, value));
+  return offered.some((other) => known?.covers?.(other, value));
 }
 
 /** Whether one of `patterns`, which come from `--ignore-property`, covers a property's name in any of its spellings. */

@@ -35,6 +35,9 @@ export const SANDBOX_PROPERTIES = { inputRoot: 'input-root', uid: 'unixUID', gid
 /** With the value `false`, an action gets its own copy of every input, and no overlay mount. */
 const SHARE_INPUTS_PROPERTY = 'share-inputs';
 
+/** These properties are how Bazel projects choose the user. Only a worker that offers them is given such an action. */
+export const DOCKER_USER_PROPERTIES = { user: 'dockerUser', asRoot: 'dockerRunAsRoot' } as const;
+
 export const IMAGE_PROPERTY = 'container-image';
 const NO_IMAGE_VALUES = ['', 'none'];
 

@@ -1,6 +1,7 @@
 import { invalidArgument } from '../../lib/errors.ts';
-import { isPoolProperty, normalizeProperty } from '../../protocol/known-properties.ts';
+import { isPoolProperty, normalizeProperty, USER_PROPERTIES } from '../../protocol/known-properties.ts';
 import { IGNORES_PROPERTY, IMAGE_PROPERTY, type PlatformProperty, RESERVED_PROPERTY } from '../../protocol/platform.ts';
+import type { Sandbox } from './sandbox/sandbox.ts';
 
 /**
  * In both tables the spelling from REAPI's platform lexicon comes first, followed by those that BuildBuddy uses. Kiln
@@ -65,13 +66,13 @@ export function checkReservation({ properties, reserved }: Pick<WorkerOffer, 'pr
 }
 
 /** Returns all the properties that a worker tells the server about. */
-export function getWorkerProperties(offer: WorkerOffer): PlatformProperty[] {
-  checkReservation(offer);
+export function getWorkerProperties(offer: WorkerOffer, sandbox: Pick<Sandbox, 'supportsUsers'>): PlatformProperty[] {
   const { properties, images, ignoredProperties = [], reserved } = offer;
   return getHostProperties([
     ...properties,
     ...images.map((image): PlatformProperty => [IMAGE_PROPERTY, image]),
     ...ignoredProperties.map((name): PlatformProperty => [IGNORES_PROPERTY, name]),
+    ...(sandbox.supportsUsers ? USER_PROPERTIES : []),
     ...(reserved ? [RESERVED_PROPERTY] : []),
   ]);
 }

@@ -8,7 +8,7 @@ import type { DigestFunction } from '../../protocol/digest-function.ts';
 import { readSettings } from '../../protocol/known-properties.ts';
 import { getPlatformProperties, wantsNetwork, wantsOwnInputs } from '../../protocol/platform.ts';
 import { type Action, CommandSchema } from '../../protocol/proto/reapi.ts';
-import { parseSandboxSettings } from '../../protocol/sandbox-settings.ts';
+import { parseSandboxSettings, readDockerUser } from '../../protocol/sandbox-settings.ts';
 import { missingBlobsError } from '../../protocol/status.ts';
 import type { TreeLimits } from '../../protocol/tree.ts';
 import type { ActionDirectories, ActionDirectory } from './action-directories.ts';
@@ -97,6 +97,8 @@ export async function prepareAction(
   const properties = getPlatformProperties(action, message);
   const platform = readSettings(properties, deps.ignoredProperties);
   const settings = parseSandboxSettings(platform);
+  // A worker that cannot change user gets `dockerUser` only if its --platform declares that it is that user.
+  const dockerUser = sandbox.supportsUsers ? readDockerUser(platform) : undefined;
   const rootPath = settings.rootPath ?? (isSystemRoot(tree.root, properties) ? '/' : deps.inputRoot);
   const root = rootPath === '/' ? await makeOutputsWritable(tree.root, checked.outputs) : tree.root;
   // `max` is the number of idle workspaces to keep.
@@ -112,7 +114,8 @@ export async function prepareAction(
   const command = { ...checked, environment: completeEnvironment(checked, image?.env) };
   const launch: Omit<SandboxLaunch, 'signal'> = {
     ...directory,
-    ...settings,
+    uid: settings.uid ?? dockerUser?.uid,
+    gid: settings.gid ?? dockerUser?.gid,
     rootPath,
     command,
     network: wantsNetwork(platform),

@@ -11,7 +11,7 @@ import type { ClientCredentials } from '../../transport/grpc/credentials.ts';
 import { ActionDirectories } from './action-directories.ts';
 import { createActionImageResolver } from './action-images.ts';
 import { Bot } from './bot.ts';
-import { getWorkerProperties, type WorkerOffer } from './host-properties.ts';
+import { checkReservation, getWorkerProperties, type WorkerOffer } from './host-properties.ts';
 import { InputCache } from './inputs/input-cache.ts';
 import { LayerCache } from './inputs/layer-cache.ts';
 import { findLayerProblem } from './inputs/probe-layers.ts';
@@ -83,7 +83,7 @@ export interface Worker extends Pick<Bot, 'drain' | 'interrupt' | 'abandon'>, As
 export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): Promise<Worker> {
   const { instance, slots, limits, compress } = settings;
   const { log, clock = systemClock, oomKills = createSystemOomCounter() } = deps;
-  const properties = getWorkerProperties(settings);
+  checkReservation(settings);
   await using teardown = new Teardown();
   const { credentials = {}, casCredentials = credentials } = settings;
   // The header lets a server that is overloaded by clients still admit this worker's calls.
@@ -146,6 +146,7 @@ export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): P
     defaultTimeoutMs: limits.actionTimeout,
   });
   const memoryBytes = settings.memory ?? Math.min(totalmem(), process.constrainedMemory() || totalmem());
+  const properties = getWorkerProperties(settings, sandbox);
   const start = (onJoin: () => void): Bot =>
     new Bot({ channel, instance, id: name, properties, slots, memoryBytes, work: runner.run, onJoin, clock, log });
   return createWorkerHandle(start, teardown.move(), { name, description: `${sandbox.description}; ${sharing}` });

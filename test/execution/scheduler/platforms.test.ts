@@ -1,11 +1,14 @@
 import { describe, expect, test } from 'vitest';
-import { getWorkerProperties } from '../../../src/execution/worker/host-properties.ts';
+import { getHostProperties } from '../../../src/execution/worker/host-properties.ts';
 import { Code } from '../../../src/lib/errors.ts';
 import { LeaseState } from '../../../src/protocol/proto/bots.ts';
 import { Operations } from '../../../src/protocol/proto/operations.ts';
 import { failure } from '../../support/blobs.ts';
 import { TestBot } from '../../support/bot.ts';
+import { serverProcess, workerProcess } from '../../support/processes.ts';
 import { LOOPBACK_CHANNEL, testServer } from '../../support/server.ts';
+import { describeWith } from '../../support/tools.ts';
+import { testWorker } from '../../support/workers.ts';
 
 /** Whether a bot with these properties is leased an action with this platform. The action leaves the queue either way. */
 async function isLeased(client, platform, properties) {
@@ -22,6 +25,12 @@ async function expectLeases(client, rows) {
   for (const [platform, properties, expected] of rows) {
     expect(await isLeased(client, platform, properties), JSON.stringify({ platform, properties })).toBe(expected);
   }
+}
+
+/** Queues an action, and returns its operation's metadata as text. */
+async function explainWait(client, platform) {
+  const { updates } = await client.start(await client.action({ platform }));
+  return Buffer.from(updates[0].metadata.value).toString();
 }
 
 describe('a platform property', () => {
@@ -83,8 +92,7 @@ describe('a platform property', () => {
 
   test('that holds a secret is not shown with its value', async () => {
     const { client } = await testServer();
-    const { updates } = await client.start(await client.action({ platform: { 'secret-env-overrides': 'A=hunter2' } }));
-    const metadata = Buffer.from(updates[0].metadata.value).toString();
+    const metadata = await explainWait(client, { 'secret-env-overrides': 'A=hunter2' });
     expect(metadata).toContain('no worker offers "secret-env-overrides=…"');
     expect(metadata).not.toContain('hunter2');
   });
@@ -132,14 +140,46 @@ instances:
 });
 
 describe('a worker', () => {
-  const listOffered = (...properties) => getWorkerProperties({ properties, images: [] }).map((pair) => pair.join('='));
+  const listOffered = (...properties) => getHostProperties(properties).map((pair) => pair.join('='));
 
   test('offers one architecture, under whichever name it is given', () => {
     expect(listOffered(['arch', 'riscv64']).filter((text) => !text.startsWith('OSFamily'))).toEqual(['arch=riscv64']);
     expect(listOffered(['ISA', 'x86-avx2'])).toContainEqual(expect.stringMatching(/^Arch=/));
   });
 
-  test('cannot be reserved without a pool', () => {
-    expect(() => getWorkerProperties({ properties: [], images: [], reserved: true })).toThrow('--platform Pool=NAME');
+  test('cannot be reserved without a pool', async () => {
+    const refusal = failure(Code.INVALID_ARGUMENT, '--platform Pool=NAME');
+    await expect(testWorker((await testServer()).grpcUrl, { reserved: true })).rejects.toEqual(refusal);
+    await expect(testServer({ slots: 1, reserved: true })).rejects.toEqual(refusal);
+  });
+
+  test('takes what its flags say, and disregards a setting that it ignores', async () => {
+    const { client, grpcUrl } = await testServer();
+    const flags = ['--platform', 'pool=gpu', '--reserved', '--ignore-property', 'label:*'];
+    await workerProcess(grpcUrl, [...flags, '--ignore-property', 'unixUID', '--sandbox', 'none']);
+    const { stdout } = await client.run({
+      run: 'echo ran',
+      platform: { Pool: 'gpu', 'label:a': 'b', unixUID: '4321' },
+    });
+    expect(stdout).toBe('ran\n');
+    expect(await explainWait(client, {})).toContain('reserved for its pool');
+    expect(await explainWait(client, { Pool: 'gpu', dockerUser: 'root' })).toContain(
+      'no worker offers "dockerUser=root"',
+    );
+  });
+});
+
+describeWith(['bubblewrap'], 'a worker with a sandbox', () => {
+  test('honours the properties with which other servers choose the user and the input root', async () => {
+    const { client } = await serverProcess();
+    for (const [platform, expected] of [
+      [{ dockerUser: 'root' }, '0 0 /kiln/root'],
+      [{ dockerRunAsRoot: 'True' }, '0 0 /kiln/root'],
+      [{ dockeruser: '1000:100', dockerRunAsRoot: 'False' }, '1000 100 /kiln/root'],
+      [{ dockerUser: 'nobody', InputRootAbsolutePath: '/b/src' }, '65534 65534 /b/src'],
+    ]) {
+      expect((await client.run({ run: 'echo $(id -u; id -g; pwd)', platform })).stdout).toBe(`${expected}\n`);
+    }
+    expect(await explainWait(client, { dockerUser: 'ubuntu' })).toContain('no worker offers "dockerUser=ubuntu"');
   });
 });

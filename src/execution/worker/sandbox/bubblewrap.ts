@@ -66,18 +66,18 @@ const KERNEL_MOUNTS = [
 export class BubblewrapSandbox implements Sandbox {
   readonly description: string;
   readonly supportsImages = true;
+  readonly supportsUsers: boolean;
   readonly supportsLayers = true;
   readonly #program: string;
   readonly #hostMounts: HostMounts;
   readonly #seccompFilter: Buffer;
-  readonly #keepsUser: boolean;
 
   constructor(program: string, options: BubblewrapOptions) {
     this.#program = program;
     this.#hostMounts = new HostMounts(options);
     this.#seccompFilter = buildSeccompFilter(options.allowedSyscalls);
-    this.#keepsUser = options.keepsUser ?? false;
-    const user = this.#keepsUser ? ", as the worker's user since the machine has no user namespaces" : '';
+    this.supportsUsers = !options.keepsUser;
+    const user = options.keepsUser ? ", as the worker's user since the machine has no user namespaces" : '';
     this.description = `actions run in a bubblewrap sandbox${user}`;
   }
 
@@ -180,7 +180,7 @@ export class BubblewrapSandbox implements Sandbox {
 
   #getUserOptions(launch: SandboxLaunch): string[] {
     const { uid = NOBODY, gid = NOBODY } = launch;
-    if (!this.#keepsUser) return ['--uid', String(uid), '--gid', String(gid)];
+    if (this.supportsUsers) return ['--uid', String(uid), '--gid', String(gid)];
     assertRunsAsWorker(launch, this.description);
     return [];
   }

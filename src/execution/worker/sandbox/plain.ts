@@ -25,6 +25,7 @@ const MAX_ETXTBSY_RETRIES = 20;
 export class PlainSandbox implements Sandbox {
   readonly description: string;
   readonly supportsImages = false;
+  readonly supportsUsers = false;
   readonly supportsLayers = false;
 
   /** `reason` says why no real sandbox is in use. */

@@ -43,6 +43,8 @@ export interface Sandbox {
   /** One line that tells the operator how actions are isolated. */
   readonly description: string;
   readonly supportsImages: boolean;
+  /** Whether a command can run as a user other than the worker's. */
+  readonly supportsUsers: boolean;
   readonly supportsLayers: boolean;
 
   /**
