@@ -49,6 +49,8 @@ interface StartOptions {
   readonly config?: string;
   /** A command that runs the server's command line, which is appended to it. */
   readonly launcher?: readonly string[];
+  /** The `bin/kiln.js` to start, if it is not `KILN_PROGRAM`. */
+  readonly program?: string;
 }
 
 /** A server on loopback that a benchmark has started. */
@@ -69,18 +71,9 @@ export interface KilnProcess extends ServerProcess {
 /** Runs `kiln server start` on loopback, and connects Kiln's own client to it. */
 export async function startKiln(
   flags: readonly string[],
-  { dataDir = createScratchDirectory(), port = 0, config, launcher = [] }: StartOptions = {},
+  { dataDir = createScratchDirectory(), port = 0, config, launcher = [], program = KILN_PROGRAM }: StartOptions = {},
 ): Promise<KilnProcess> {
-  const command = [
-    process.execPath,
-    ...process.execArgv,
-    KILN_PROGRAM,
-    'server',
-    'start',
-    '--json',
-    '--log-level',
-    'error',
-  ];
+  const command = [process.execPath, ...process.execArgv, program, 'server', 'start', '--json', '--log-level', 'error'];
   const configArgs = config ? [config] : getLocalFlags(dataDir, port);
   const child = spawnServer([...launcher, ...command, ...configArgs, ...flags], ['ignore', 'pipe', 'inherit']);
   const exited = once(child, 'exit');
