@@ -115,6 +115,7 @@ describe.each(['directly', 'through a relay'])('a handler that is called %s', (r
 
   test.each([
     ['a cancellation', true, '1H', reset(Http2ErrorCode.CANCEL)],
+    ['a cancellation and then a close', true, '1H', (peer) => reset(Http2ErrorCode.CANCEL)(peer).socket.end()],
     ['a cancellation just before the deadline', false, '2S', reset(Http2ErrorCode.CANCEL)],
     ['a reset for an error', false, '1H', reset(Http2ErrorCode.INTERNAL_ERROR)],
     ['a lost connection', false, '1H', (peer) => peer.socket.destroy()],
