@@ -1,5 +1,5 @@
 import { addAbortListener } from 'node:events';
-import { mkdirSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
+import { chmodSync, mkdirSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Code, hasCode, KilnError } from '../../../lib/errors.ts';
 import { openDescriptor } from '../../../lib/fs/files.ts';
@@ -155,7 +155,7 @@ export class BubblewrapSandbox implements Sandbox {
   prepareOptions(launch: SandboxLaunch): string[] {
     const { command, root, rootPath = DEFAULT_ROOT_PATH, scratch, network } = launch;
     const tmp = join(scratch, 'tmp');
-    mkdirSync(tmp, { recursive: true });
+    if (mkdirSync(tmp, { recursive: true })) chmodSync(tmp, 0o1777);
     // /tmp is on disk, because a tmpfs would use memory that nothing accounts for.
     const ownMounts = [...KERNEL_MOUNTS, '--bind', tmp, '/tmp'];
     const mounts =
