@@ -25,6 +25,8 @@ const PROBES = {
     'test $(id -u) = 0 && criu check && runc --version && nbdfuse --version && slirp4netns --version',
   ],
   ext4: ['sh', '-c', 'test $(id -u) = 0 && test -e /dev/loop-control && mkfs.ext4 -V'],
+  // Under v2, a worker may use only a group that holds nothing else, which a test's group is not.
+  cgroups: ['sh', '-c', 'test $(id -u) = 0 && test -w /sys/fs/cgroup/memory/tasks'],
   nbdfuse: ['sh', '-c', 'test -e /dev/fuse && nbdfuse --version'],
   skopeo: ['sh', '-c', 'skopeo --version && umoci --version'],
   prlimit: ['prlimit', '--version'],

@@ -1,5 +1,6 @@
 import { resolve } from 'node:path';
 import { type Command, InvalidArgumentError, Option } from 'commander';
+import { parseLimitSize } from '../../execution/worker/limits/action-limits.ts';
 import { errorMessage } from '../../lib/errors.ts';
 import { parseDeniedSyscall } from '../../lib/linux/seccomp.ts';
 import { parseNameValue } from '../../lib/name-value.ts';
@@ -8,7 +9,7 @@ import { formatDuration, parseCount, parseDuration, parseSize } from '../../lib/
 import { MAX_CAPACITY } from '../../protocol/bots-extensions.ts';
 import { parseImagePattern, parsePropertyPattern } from '../../protocol/platform.ts';
 import { DEFAULT_ROOT_PATH, parseRootPath } from '../../protocol/sandbox-settings.ts';
-import { SANDBOX_KINDS, WARM_DEFAULTS } from '../config/flags.ts';
+import { CGROUP_MODES, PROCESS_LIMIT_RANGE, SANDBOX_KINDS, WARM_DEFAULTS } from '../config/flags.ts';
 import { describeLimits, type Limits, parseLimit } from '../config/limits.ts';
 import { formatTable } from './output.ts';
 
@@ -106,8 +107,29 @@ export function addWorkerOptions(command: Command): void {
     )
     .option(
       '--memory <size>',
-      "the limit on the total estimated memory of running actions, such as 16G (default: the machine's memory)",
+      "the memory that running actions may use together, such as 16G (default: the machine's memory)",
       positiveParser(parseSize),
+    )
+    .option(
+      '--memory-limit <size>',
+      'the memory that one action may use, unless it sets memory-limit (default: 3/4 of --memory or more)',
+      flagParser(parseLimitSize),
+    )
+    .option(
+      '--disk-limit <size>',
+      'the disk space that one action may use, unless it sets disk-limit (default: 3/4 of the spare space or more)',
+      flagParser(parseLimitSize),
+    )
+    .option(
+      '--process-limit <count>',
+      'the number of processes and threads that one action may have (default: 256 per slot, and at least 4096)',
+      countParser(...PROCESS_LIMIT_RANGE),
+    )
+    .addOption(
+      new Option(
+        '--cgroups <mode>',
+        'whether control groups enforce the limits (default: auto, which uses them if it may)',
+      ).choices(CGROUP_MODES),
     )
     .option(
       '--max-warm <count>',

@@ -4,7 +4,7 @@ import type { WorkerSettings } from '../../execution/worker/worker.ts';
 import type { LogLevel } from '../../lib/telemetry/levels.ts';
 import { formatSize, parseSize } from '../../lib/units.ts';
 import { MAX_CAPACITY } from '../../protocol/bots-extensions.ts';
-import { DEFAULT_WORKER_CACHE_SIZE, WARM_DEFAULTS, type WorkerFlags } from '../config/flags.ts';
+import { DEFAULT_WORKER_CACHE_SIZE, resolveActionLimits, WARM_DEFAULTS, type WorkerFlags } from '../config/flags.ts';
 import { DEFAULT_LIMITS, type Limits } from '../config/limits.ts';
 import { defaultWorkDir } from '../config/paths.ts';
 import {
@@ -66,7 +66,14 @@ export function addWorkerCommand(program: Command): void {
     )
     .option('--compress', 'compress blob transfers with zstd, which helps on a slow network');
   addWorkerOptions(command);
-  addServiceOptions(command, ['messageSize', 'treeEntries', 'treeDepth', 'actionTimeout', 'terminationGrace']);
+  addServiceOptions(command, [
+    'messageSize',
+    'treeEntries',
+    'treeDepth',
+    'actionTimeout',
+    'terminationGrace',
+    'logSize',
+  ]);
   command.addHelpText(
     'after',
     formatExamples('kiln worker --remote grpcs://builds.example.com --auth-token worker.key --platform pool=large'),
@@ -103,6 +110,7 @@ function toWorkerSettings(flags: Flags): WorkerSettings {
     name: flags.name,
     slots: flags.slots ?? availableParallelism(),
     memory: flags.memory,
+    actionLimits: resolveActionLimits(flags),
     properties: flags.platform ?? [],
     ignoredProperties: flags.ignoreProperty,
     reserved: flags.reserved,

@@ -2,11 +2,13 @@ import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
 import type { RunnerSettings } from '../../ci/runner/runner.ts';
 import { checkReservation, type WorkerOffer } from '../../execution/worker/host-properties.ts';
+import type { ActionLimitSettings } from '../../execution/worker/limits/action-limits.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import type { ConfigFile } from './config-file.ts';
 import {
   DEFAULT_WORKER_CACHE_SIZE,
   RUNNER_DEFAULTS,
+  resolveActionLimits,
   type SandboxKind,
   type ServerFlags,
   WARM_DEFAULTS,
@@ -30,8 +32,9 @@ export interface BuiltInWorkerConfig extends WorkerOffer {
   readonly sandboxMounts: readonly string[];
   readonly allowedSyscalls: readonly string[];
   readonly inputRoot: string | undefined;
-  /** The bytes that the running actions' memory estimates may add up to. The default is all available memory. */
+  /** The bytes that the running actions may use together. The default is all available memory. */
   readonly memory: number | undefined;
+  readonly actionLimits: ActionLimitSettings;
   /** How many idle persistent workers and recycled workspaces to keep between them, and for how long. */
   readonly warm: { readonly max: number; readonly idleMs: number };
   readonly workDir: string;
@@ -67,6 +70,7 @@ export function resolveWorkerConfig(
     inputRoot: flags.inputRoot ?? worker?.inputRoot,
     images: flags.containerImage ?? worker?.containerImages ?? [],
     memory: flags.memory ?? worker?.memory,
+    actionLimits: resolveActionLimits(flags, worker),
     warm: {
       max: flags.maxWarm ?? worker?.maxWarm ?? WARM_DEFAULTS.maxWarm,
       idleMs: flags.warmTimeout ?? worker?.warmTimeout ?? WARM_DEFAULTS.warmTimeout,

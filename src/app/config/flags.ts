@@ -1,3 +1,4 @@
+import type { ActionLimitSettings } from '../../execution/worker/limits/action-limits.ts';
 import { GiB, MINUTE } from '../../lib/units.ts';
 import type { PlatformProperty } from '../../protocol/platform.ts';
 import type { Role } from '../../transport/auth/roles.ts';
@@ -9,7 +10,7 @@ export type SandboxKind = (typeof SANDBOX_KINDS)[number];
 /* The flags and defaults that the CLI shares with the config. Sizes are in bytes, and durations in milliseconds. */
 
 /** The flags of `kiln worker` that `kiln server start` also accepts, for its built-in worker. */
-export interface WorkerFlags {
+export interface WorkerFlags extends ActionLimitSettings {
   platform?: PlatformProperty[];
   ignoreProperty?: string[];
   reserved?: boolean;
@@ -18,7 +19,7 @@ export interface WorkerFlags {
   sandboxAllowSyscall?: string[];
   inputRoot?: string;
   containerImage?: string[];
-  /** The limit on the total estimated memory of the running actions. */
+  /** The memory that the running actions may use together. */
   memory?: number;
   maxWarm?: number;
   warmTimeout?: number;
@@ -80,3 +81,17 @@ export const NO_CONFIG_FILE_FLAGS = {
   fetchHost: 'the allowed-hosts of !remote-asset',
   fetchNetwork: 'the allowed-networks of !remote-asset',
 } satisfies Partial<Record<keyof ServerFlags, string>>;
+
+export const CGROUP_MODES = ['auto', 'off'] as const;
+/** A sandbox and a shell need a few processes before the command has started any. */
+export const PROCESS_LIMIT_RANGE = [8, 4_194_304] as const;
+
+/** Picks the limits on each action from a worker's flags, or else from its section of the config file. */
+export function resolveActionLimits(flags: ActionLimitSettings, file: ActionLimitSettings = {}): ActionLimitSettings {
+  return {
+    memoryLimit: flags.memoryLimit ?? file.memoryLimit,
+    diskLimit: flags.diskLimit ?? file.diskLimit,
+    processLimit: flags.processLimit ?? file.processLimit,
+    cgroups: flags.cgroups ?? file.cgroups ?? 'auto',
+  };
+}

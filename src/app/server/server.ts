@@ -201,6 +201,7 @@ function toWorkerSettings(config: ServerConfig, worker: BuiltInWorkerConfig): Om
     instance,
     slots,
     memory,
+    actionLimits: worker.actionLimits,
     properties,
     ignoredProperties: worker.ignoredProperties,
     reserved: worker.reserved,

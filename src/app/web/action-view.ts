@@ -17,6 +17,7 @@ import {
   ExecuteResponseSchema,
   ExecutionStage_Value as Stage,
 } from '../../protocol/proto/reapi.ts';
+import { readResourceUsage } from '../../protocol/resource-usage.ts';
 import type { WebDeps } from './deps.ts';
 import type { ActionView, ResultView } from './views.ts';
 
@@ -123,6 +124,7 @@ function toResultView(result: ActionResult, instance: string, { fn }: Digest): R
     stdout: result.stdoutDigest?.sizeBytes ? toFileRef('stdout', result.stdoutDigest) : undefined,
     stderr: result.stderrDigest?.sizeBytes ? toFileRef('stderr', result.stderrDigest) : undefined,
     worker: times?.worker ?? '',
+    usage: times && readResourceUsage(times),
     phases: phases.flatMap(([name, start, end]) =>
       start && end ? { name, start: timestampMs(start), end: timestampMs(end) } : [],
     ),

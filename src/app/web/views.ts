@@ -27,6 +27,8 @@ export interface ResultView {
   readonly stdout?: FileRef;
   readonly stderr?: FileRef;
   readonly worker: string;
+  /** It is absent if the worker recorded none. */
+  readonly usage?: { readonly peakMemoryBytes: number; readonly cpuTimeMs: number };
   readonly phases: { readonly name: string; readonly start: number; readonly end: number }[];
 }
 

@@ -24,6 +24,7 @@ import {
 import { TreeBudget, type TreeLimits } from '../../protocol/tree.ts';
 import { encodeAsBlob } from '../../protocol/wire/messages.ts';
 import { type FileTree, findDirectory } from './inputs/file-tree.ts';
+import { outputsTooLongError } from './limits/limit-errors.ts';
 
 export interface OutputReaderOptions {
   /** The path of the action's input root. */
@@ -35,6 +36,8 @@ export interface OutputReaderOptions {
   readonly nodeProperties: ReadonlySet<NodePropertyName>;
   readonly limits: TreeLimits;
   readonly maxBlobSize: number;
+  /** The most that the outputs' lengths may add up to. */
+  readonly diskLimit: number;
   readonly signal: AbortSignal;
 }
 
@@ -60,6 +63,7 @@ export class OutputReader {
   readonly #budget: TreeBudget;
   /** The modes that the action left on the paths that had to be made readable. The result reports these modes. */
   readonly #originalModes = new Map<string, bigint>();
+  #totalSize = 0;
 
   constructor(options: OutputReaderOptions) {
     this.#options = options;
@@ -83,8 +87,10 @@ export class OutputReader {
   async readFile(entry: OutputEntry): Promise<FileNode> {
     const { name, path, stats } = entry;
     if (!stats.isFile()) throw this.createError(entry, 'is not a file, a directory or a link');
-    const { fn, maxBlobSize, signal } = this.#options;
+    const { fn, maxBlobSize, diskLimit, signal } = this.#options;
     if (stats.size > maxBlobSize) throw this.createError(entry, describeOversizedOutput(maxBlobSize));
+    this.#totalSize += Number(stats.size);
+    if (this.#totalSize > diskLimit) throw outputsTooLongError(diskLimit);
     const digest = await computeFileDigest(fn, { path, size: Number(stats.size) }, signal);
     this.files.push({ digest, path });
     const isExecutable = (stats.mode & 0o100n) !== 0n;

@@ -19,6 +19,9 @@ import { FreshRun } from './inputs/fresh-run.ts';
 import type { InputCache } from './inputs/input-cache.ts';
 import type { InputLease } from './inputs/input-lease.ts';
 import type { LayerCache } from './inputs/layer-cache.ts';
+import { parseLimitRequest } from './limits/action-limits.ts';
+import type { Limiter } from './limits/limiter.ts';
+import type { ResourceMonitor } from './limits/resource-monitor.ts';
 import type { Sandbox, SandboxLaunch, StopSignals } from './sandbox/sandbox.ts';
 import { isSystemRoot, makeOutputsWritable } from './system-root.ts';
 import type { WarmPool } from './warm/pool.ts';
@@ -29,6 +32,7 @@ import type { WarmWorkspace } from './warm/warm-workspace.ts';
 /** The parts of a worker that preparing an action needs. */
 export interface PrepareDeps {
   readonly sandbox: Sandbox;
+  readonly limiter: Limiter;
   readonly actionDirectories: ActionDirectories;
   readonly inputCache: InputCache;
   /** This is absent if the worker cannot mount an overlay, and so gives each action its own copy of every input. */
@@ -65,7 +69,8 @@ export interface PreparedAction {
 
 /** The resources that an action holds until it ends. */
 interface ActionResources {
-  readonly directory: ActionDirectory;
+  /** The monitor of the action's own directory. */
+  readonly monitor: ResourceMonitor;
   /** The action's exclusive hold on its files in the input cache. It is unrelated to the lease of a job. */
   readonly inputLease: InputLease;
   readonly teardown: Teardown;
@@ -78,10 +83,11 @@ interface ActionResources {
 export async function prepareAction(
   deps: PrepareDeps,
   task: ActionRequest,
-  { directory, inputLease, teardown }: ActionResources,
+  { monitor, inputLease, teardown }: ActionResources,
 ): Promise<PreparedAction> {
   const { trees, resolveImage, warmPool, sandbox, limits } = deps;
   const { action, fn, blobs, signal } = task;
+  const { directory } = monitor;
   const field = 'action.command_digest';
   const commandDigest = parseDigest(action.commandDigest, field, fn);
   const [message, tree] = await Promise.all([
@@ -100,6 +106,7 @@ export async function prepareAction(
   // A worker that cannot change user gets `dockerUser` only if its --platform declares that it is that user.
   const dockerUser = sandbox.supportsUsers ? readDockerUser(platform) : undefined;
   const rootPath = settings.rootPath ?? (isSystemRoot(tree.root, properties) ? '/' : deps.inputRoot);
+  const limitRequest = parseLimitRequest(platform);
   const root = rootPath === '/' ? await makeOutputsWritable(tree.root, checked.outputs) : tree.root;
   // `max` is the number of idle workspaces to keep.
   const mayReuse = warmPool.limits.max > 0 && asksForReuse(platform);
@@ -127,12 +134,19 @@ export async function prepareAction(
   const candidate = { instance: task.instance, platform, imageId: image?.id, rootPath, maxSize: limits.messageSize };
   const plan = mayReuse ? await planReuse({ ...inputs, ...candidate, command }) : undefined;
   if (plan) {
-    const warm = teardown.use(new WarmRun({ ...deps, ...inputs, plan, image, maxBlobSize: task.maxBlobSize }));
+    const warm = teardown.use(
+      new WarmRun({ ...deps, ...inputs, plan, image, limitRequest, maxBlobSize: task.maxBlobSize }),
+    );
     await warm.stage();
     return { ...prepared, start: (stop) => warm.run({ ...launch, ...stop }) };
   }
   await fresh.stage();
   const start: PreparedAction['start'] = (stop) =>
-    fresh.run(stop, async (layers) => ({ exitCode: await sandbox.run({ ...launch, ...stop, layers }) }));
+    fresh.run(stop, (layers) => {
+      monitor.markInputsStaged();
+      return monitor.run(limitRequest, directory, async (group) => ({
+        exitCode: await sandbox.run({ ...launch, ...stop, layers, group }),
+      }));
+    });
   return { ...prepared, start };
 }

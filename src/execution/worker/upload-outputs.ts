@@ -1,9 +1,7 @@
-import { appendFileSync, lstatSync, truncateSync } from 'node:fs';
 import { create } from '@bufbuild/protobuf';
 import type { BlobStore } from '../../cache/storage/blob-store.ts';
-import { computeFileDigest, type LocalFile, uploadMissingBlobs } from '../../cache/trees/transfers.ts';
+import { uploadMissingBlobs } from '../../cache/trees/transfers.ts';
 import { Code, hasCode, type KilnError } from '../../lib/errors.ts';
-import { formatSize } from '../../lib/units.ts';
 import type { CheckedCommand } from '../../protocol/command.ts';
 import { toDigestMessage } from '../../protocol/digest.ts';
 import { type ActionResult, ActionResultSchema } from '../../protocol/proto/reapi.ts';
@@ -11,6 +9,7 @@ import { isServerBusyError } from '../../protocol/status.ts';
 import type { RetryPolicy } from '../../transport/client/retry.ts';
 import type { ActionDirectory } from './action-directories.ts';
 import { collectOutputs } from './collect-outputs.ts';
+import { digestLogFile } from './log-files.ts';
 import { OutputReader, type OutputReaderOptions } from './output-reader.ts';
 
 export interface UploadOutputsOptions extends Omit<OutputReaderOptions, 'root' | 'nodeProperties'> {
@@ -62,18 +61,4 @@ export async function uploadOutputs(
 export function isActionFault(error: unknown): error is KilnError {
   const codes = [Code.INVALID_ARGUMENT, Code.FAILED_PRECONDITION, Code.RESOURCE_EXHAUSTED];
   return hasCode(error, ...codes) && !isServerBusyError(error);
-}
-
-/**
- * Hashes a stdout or stderr file with the digest function `fn`. A file that is too large for the CAS is truncated,
- * instead of failing the action.
- */
-async function digestLogFile(path: string, { fn, maxBlobSize, signal }: UploadOutputsOptions): Promise<LocalFile> {
-  if (lstatSync(path).size > maxBlobSize) {
-    const hint = "raise the server's --max-size or --limit blob-size=SIZE";
-    const note = `\nkiln: cut off at ${formatSize(maxBlobSize)} (${hint})\n`;
-    truncateSync(path, Math.max(0, maxBlobSize - note.length));
-    appendFileSync(path, note);
-  }
-  return { path, digest: await computeFileDigest(fn, { path, size: lstatSync(path).size }, signal) };
 }

@@ -1,22 +1,25 @@
 import { hash } from 'node:crypto';
-import { hostname, totalmem } from 'node:os';
+import { hostname } from 'node:os';
 import { InputTreeLoader } from '../../cache/trees/input-tree.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
 import { type Clock, systemClock } from '../../lib/clock.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { WORKER_HEADER } from '../../protocol/bots-extensions.ts';
-import type { TreeLimits } from '../../protocol/tree.ts';
 import { Channel } from '../../transport/grpc/channel.ts';
 import type { ClientCredentials } from '../../transport/grpc/credentials.ts';
 import { ActionDirectories } from './action-directories.ts';
 import { createActionImageResolver } from './action-images.ts';
 import { Bot } from './bot.ts';
+import type { ExecutorDeps } from './executor.ts';
 import { checkReservation, getWorkerProperties, type WorkerOffer } from './host-properties.ts';
 import { InputCache } from './inputs/input-cache.ts';
 import { LayerCache } from './inputs/layer-cache.ts';
 import { findLayerProblem } from './inputs/probe-layers.ts';
 import { LeaseRunner } from './lease-runner.ts';
-import { createSystemOomCounter, type OomCounter } from './oom.ts';
+import type { ActionLimitSettings } from './limits/action-limits.ts';
+import { readMachineMemory } from './limits/capacity.ts';
+import type { OomCounter } from './limits/oom.ts';
+import { openLimiter } from './limits/open-limiter.ts';
 import { chooseSandbox, type SandboxOptions } from './sandbox/choose.ts';
 import { WarmPool, type WarmPoolLimits } from './warm/pool.ts';
 import type { WarmWorkspace } from './warm/warm-workspace.ts';
@@ -38,10 +41,11 @@ export interface WorkerSettings extends WorkerOffer {
   readonly name?: string;
   readonly slots: number;
   /**
-   * The bytes that the running actions' memory estimates may add up to. It defaults to the machine's memory, or to the
-   * process's cgroup limit if that is lower.
+   * The bytes that the running actions may use together, and that their estimates may add up to. It defaults to the
+   * machine's memory, or to the process's cgroup limit if that is lower.
    */
   readonly memory?: number;
+  readonly actionLimits?: ActionLimitSettings;
   /** The limits on the persistent workers and reusable input roots that are kept between actions. */
   readonly warm: WarmPoolLimits;
   readonly workDir: string;
@@ -52,8 +56,8 @@ export interface WorkerSettings extends WorkerOffer {
   /** Whether to compress blob transfers with zstd. */
   readonly compress: boolean;
   readonly sandbox: SandboxOptions;
-  /** Both durations are in milliseconds. `actionTimeout` applies to an action that sets no timeout. */
-  readonly limits: TreeLimits & { readonly actionTimeout: number; readonly terminationGrace: number };
+  /** `actionTimeout` is in milliseconds, and applies to an action that sets no timeout. */
+  readonly limits: ExecutorDeps['limits'] & { readonly actionTimeout: number };
 }
 
 export interface WorkerDeps {
@@ -69,7 +73,7 @@ export interface WorkerDeps {
  */
 export interface Worker extends Pick<Bot, 'drain' | 'interrupt' | 'abandon'>, AsyncDisposable {
   readonly name: string;
-  /** One line that says how the worker isolates what it runs. */
+  /** One line that says how the worker isolates and limits what it runs. */
   readonly description: string;
   /** Resolves when the worker has opened its first session. */
   readonly joined: Promise<void>;
@@ -82,7 +86,7 @@ export interface Worker extends Pick<Bot, 'drain' | 'interrupt' | 'abandon'>, As
  */
 export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): Promise<Worker> {
   const { instance, slots, limits, compress } = settings;
-  const { log, clock = systemClock, oomKills = createSystemOomCounter() } = deps;
+  const { log, clock = systemClock, oomKills } = deps;
   checkReservation(settings);
   await using teardown = new Teardown();
   const { credentials = {}, casCredentials = credentials } = settings;
@@ -105,6 +109,18 @@ export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): P
   ]);
   const hidden = [...settings.sandbox.hidden, ...secrets.flat(), directory.path];
   const sandbox = await chooseSandbox({ ...settings.sandbox, hidden }, actionDirectories);
+  const limiter = teardown.use(
+    await openLimiter({
+      ...settings.actionLimits,
+      slots,
+      memory: settings.memory,
+      path: directory.actions,
+      sandbox,
+      actionDirectories,
+      oomKills,
+      log,
+    }),
+  );
 
   const inputCache = await InputCache.open(directory.inputs, settings.cacheSize);
   const layerProblem = await findLayerProblem(sandbox, actionDirectories);
@@ -132,7 +148,7 @@ export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): P
     inputRoot: settings.sandbox.inputRoot,
     ignoredProperties: settings.ignoredProperties ?? [],
     warmPool,
-    oomKills,
+    limiter,
     limits,
     clock,
   };
@@ -145,11 +161,12 @@ export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): P
     instance,
     defaultTimeoutMs: limits.actionTimeout,
   });
-  const memoryBytes = settings.memory ?? Math.min(totalmem(), process.constrainedMemory() || totalmem());
+  const memoryBytes = settings.memory ?? readMachineMemory();
   const properties = getWorkerProperties(settings, sandbox);
   const start = (onJoin: () => void): Bot =>
     new Bot({ channel, instance, id: name, properties, slots, memoryBytes, work: runner.run, onJoin, clock, log });
-  return createWorkerHandle(start, teardown.move(), { name, description: `${sandbox.description}; ${sharing}` });
+  const description = [sandbox.description, sharing, limiter.description].join('; ');
+  return createWorkerHandle(start, teardown.move(), { name, description });
 }
 
 /**

@@ -142,7 +142,7 @@ test('doctor reports on this host, and on a server that it is given', async () =
   const findings = JSON.parse((await doctor(server.grpcUrl)).stdout);
   expect(findings.filter(({ status }) => status === 'FAIL')).toEqual([]);
   expect(findings.map(({ subject }) => subject)).toEqual(
-    expect.arrayContaining(['Node', 'Sandbox', 'Server', 'Caller']),
+    expect.arrayContaining(['Node', 'Sandbox', 'Limits', 'Server', 'Caller']),
   );
   const { code, stdout } = await doctor(`127.0.0.1:${await freePort()}`);
   expect([code, JSON.parse(stdout).at(-1)]).toMatchObject([

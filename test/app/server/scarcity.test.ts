@@ -56,7 +56,7 @@ describeWith(['bubblewrap'], 'on a disk of 32 MiB', () => {
     await workerProcess(grpcUrl, ['--sandbox', 'none', '--slots', '1'], { under, wrapper: onSmallDisk(under) });
     const action = await client.action({ run: 'head -c 40000000 /dev/zero >out; true', outputs: ['out'] });
     const { status } = await (await client.start(action)).done;
-    expect(status).toEqual(failure(Code.RESOURCE_EXHAUSTED, "the worker's disk was full"));
+    expect(status).toEqual(failure(Code.FAILED_PRECONDITION, 'disk limit of 16 MiB'));
     await expect(client.cached(action)).rejects.toEqual(failure(Code.NOT_FOUND));
     await expect.poll(async () => (await client.run({ run: 'echo again' })).stdout).toBe('again\n');
   });

@@ -166,22 +166,3 @@ describeWith(['bubblewrap'], 'a mounted directory', () => {
     },
   );
 });
-
-test('a result says when the OOM killer killed a process', async () => {
-  const { client, grpcUrl } = await testServer();
-  const kills = tempDir();
-  // The actions simulate the OOM killer: they raise its count, and send the signal.
-  await testWorker(grpcUrl, {
-    sandbox: { kind: 'none', mounts: [], hidden: [] },
-    oomKills: () => readdirSync(kills).length,
-  });
-
-  const killed = await client.run({ run: `touch ${kills}/1; kill -9 $$` });
-  expect(killed).toMatchObject({
-    status: failure(Code.RESOURCE_EXHAUSTED, 'out of memory'),
-    result: { exitCode: 137 },
-  });
-  const childKilled = await client.run({ run: `touch ${kills}/2; sh -c 'kill -9 $$' || exit 4` });
-  expect(childKilled).toMatchObject({ result: { exitCode: 4 }, stderr: expect.stringContaining('ran out of memory') });
-  expect(await client.run({ run: 'kill -9 $$' })).toMatchObject({ status: { code: Code.OK }, stderr: '' });
-});

@@ -1,8 +1,8 @@
 import { Download } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { DirectoryLine, FileLine, FileLines } from '../components/files.tsx';
-import { Badge, Bar, Card, DataTable } from '../components/layout.tsx';
-import { formatElapsed } from '../format.ts';
+import { Badge, Bar, Card, DataTable, DefinitionList } from '../components/layout.tsx';
+import { formatBytes, formatElapsed } from '../format.ts';
 import { BlobLog, LogView } from '../log/log-view.tsx';
 import { blobDownloadUrl } from '../urls.ts';
 import type { ActionView, ResultView } from '../views.ts';
@@ -59,7 +59,7 @@ export function OutputsCard({ action: { result, definition } }: { action: Action
   );
 }
 
-export function TimingsCard({ result: { phases, worker } }: { result: ResultView }): ReactNode {
+export function TimingsCard({ result: { phases, worker, usage } }: { result: ResultView }): ReactNode {
   const first = Math.min(...phases.map(({ start }) => start));
   const total = Math.max(...phases.map(({ end }) => end)) - first;
   // A leading `>` in a heading marks a right-aligned column. A bar's start and length are fractions of its row.
@@ -80,6 +80,15 @@ export function TimingsCard({ result: { phases, worker } }: { result: ResultView
           </tr>
         ))}
       </DataTable>
+      {usage && (
+        // A worker reports 0 for what it could not measure.
+        <DefinitionList
+          of={[
+            ['CPU time', usage.cpuTimeMs > 0 ? formatElapsed(usage.cpuTimeMs) : undefined],
+            ['Peak memory', usage.peakMemoryBytes > 0 ? formatBytes(usage.peakMemoryBytes) : undefined],
+          ]}
+        />
+      )}
     </Card>
   );
 }

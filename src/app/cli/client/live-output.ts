@@ -2,6 +2,7 @@ import type { Writable } from 'node:stream';
 import { crc32 } from 'node:zlib';
 import type { BlobStore } from '../../../cache/storage/blob-store.ts';
 import type { Digest } from '../../../protocol/digest.ts';
+import { LOG_CUT_NOTE } from '../../../protocol/log-notes.ts';
 import { followRemoteLog } from '../../../transport/client/log-client.ts';
 import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
 import { printNotice, writeOutput } from '../output.ts';
@@ -11,9 +12,13 @@ interface FollowedStream {
   readonly abort: AbortController;
   /** The number of bytes printed so far. */
   shown: number;
-  /** The CRC-32 of those bytes. */
+  /** The last of those bytes, which may be the worker's note and no part of the output. */
+  tail: Buffer;
+  /** The CRC-32 of the bytes before `tail`. */
   crc: number;
 }
+
+const CUT_NOTE = Buffer.from(LOG_CUT_NOTE);
 
 /**
  * Prints an action's stdout or stderr. It follows the log stream while the action runs, and then takes the remainder
@@ -38,13 +43,16 @@ export class LiveOutput implements AsyncDisposable {
     const previous = this.#stream;
     if (name === (previous?.name ?? '')) return false;
     previous?.abort.abort();
-    const stream = name === '' ? undefined : { name, abort: new AbortController(), shown: 0, crc: 0 };
+    const stream =
+      name === '' ? undefined : { name, abort: new AbortController(), shown: 0, tail: Buffer.alloc(0), crc: 0 };
     this.#stream = stream;
     const copy = async (): Promise<void> => {
       if (!stream) return;
       for await (const chunk of followRemoteLog(this.#remote, name, { signal: stream.abort.signal })) {
         stream.shown += chunk.length;
-        stream.crc = crc32(chunk, stream.crc);
+        const pending = Buffer.concat([stream.tail, chunk]);
+        stream.tail = pending.subarray(-CUT_NOTE.length);
+        stream.crc = updateCrc(stream.crc, pending.subarray(0, -CUT_NOTE.length));
         await writeOutput(this.#destination, chunk);
       }
     };
@@ -63,7 +71,7 @@ export class LiveOutput implements AsyncDisposable {
     const size = isInlined ? inlined.length : digest.size;
     const read = (start: number, end: number): AsyncIterable<Uint8Array> | Uint8Array[] =>
       isInlined || start === end ? [inlined.subarray(start, end)] : blobs.read(digest, { range: { start, end } });
-    const { shown = 0, crc = 0 } = this.#stream ?? {};
+    const { shown, crc } = summarizeShownOutput(this.#stream);
     let resultCrc = 0;
     for await (const chunk of read(0, Math.min(shown, size))) resultCrc = crc32(chunk, resultCrc);
     // An action that reopens /dev/stdout or /dev/stderr truncates that file, so the final output may not start with
@@ -78,4 +86,16 @@ export class LiveOutput implements AsyncDisposable {
     this.#stream?.abort.abort();
     return this.#following;
   }
+}
+
+/** Returns the length and the CRC-32 of what was printed of the action's own output. */
+function summarizeShownOutput(stream: FollowedStream | undefined): { shown: number; crc: number } {
+  if (!stream) return { shown: 0, crc: 0 };
+  const { shown, tail, crc } = stream;
+  return tail.equals(CUT_NOTE) ? { shown: shown - tail.length, crc } : { shown, crc: updateCrc(crc, tail) };
+}
+
+/** For an empty buffer, zlib may return its initial value rather than `crc`. */
+function updateCrc(crc: number, data: Buffer): number {
+  return data.length > 0 ? crc32(data, crc) : crc;
 }

@@ -1,8 +1,10 @@
 import { accessSync, constants, existsSync, mkdtempSync, realpathSync, rmSync, statfsSync, statSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
+import type { ActionDirectories } from '../../../execution/worker/action-directories.ts';
 import { errorMessage } from '../../../lib/errors.ts';
 import { findProgram } from '../../../lib/fs/files.ts';
+import type { Logger } from '../../../lib/telemetry/log.ts';
 import { formatSize } from '../../../lib/units.ts';
 import { SERVER_DEFAULTS } from '../../config/flags.ts';
 import { type CheckResult, type DoctorFinding, runDoctorCheck } from './finding.ts';
@@ -23,6 +25,7 @@ export async function diagnoseHost(dataDir: string): Promise<DoctorFinding[]> {
     await runDoctorCheck('Data folder', () => checkDataDir(dataDir), 'choose another with --data-dir'),
     await runDoctorCheck('Open files', checkOpenFiles),
     await runDoctorCheck('Sandbox', checkSandbox),
+    await runDoctorCheck('Limits', checkLimits),
     await runDoctorCheck('Snapshots', checkSnapshots),
     await runDoctorCheck('Bazel', checkBazel),
   ];
@@ -82,23 +85,48 @@ function checkOpenFiles(): CheckResult {
 
 /** Tests the sandbox by running a command in it, as a worker does when it starts. */
 async function checkSandbox(): Promise<CheckResult> {
-  const [{ chooseSandbox }, { ActionDirectories }, { createLogger }] = await Promise.all([
-    import('../../../execution/worker/sandbox/choose.ts'),
-    import('../../../execution/worker/action-directories.ts'),
-    import('../../../lib/telemetry/log.ts'),
-  ]);
-  const directory = realpathSync(mkdtempSync(join(tmpdir(), 'kiln-doctor-')));
+  const { chooseSandbox } = await import('../../../execution/worker/sandbox/choose.ts');
   try {
-    const directories = new ActionDirectories(directory, createLogger('silent'));
-    return {
+    return await withActionDirectories(async (directories) => ({
       status: 'ok',
       detail: (await chooseSandbox({ kind: 'bubblewrap', mounts: [], hidden: [] }, directories)).description,
-    };
+    }));
   } catch (error) {
     const fix = findProgram('bwrap')
       ? 'enable user namespaces; in a container, use a seccomp profile that allows them'
       : 'on Linux, install bubblewrap; until then, actions run without a sandbox';
     return { status: 'warn', detail: errorMessage(error), fix };
+  }
+}
+
+/** Tests control groups by running a command in one, as a worker that was started from here would. */
+async function checkLimits(): Promise<CheckResult> {
+  const [{ openLimiter }, { chooseSandbox }] = await Promise.all([
+    import('../../../execution/worker/limits/open-limiter.ts'),
+    import('../../../execution/worker/sandbox/choose.ts'),
+  ]);
+  return withActionDirectories(async (actionDirectories, log) => {
+    const sandbox = await chooseSandbox({ kind: 'auto', mounts: [], hidden: [] }, actionDirectories);
+    await using limiter = await openLimiter({ slots: 1, path: tmpdir(), sandbox, actionDirectories, log });
+    const detail = `actions are limited ${limiter.groups.description}`;
+    if (limiter.groups.isKernelEnforced) return { status: 'ok', detail };
+    const fix = 'for exact limits on Linux, run Kiln in a systemd unit with Delegate=yes, as deploy/kiln.service does';
+    return { status: 'warn', detail, fix };
+  });
+}
+
+/** Calls `check` with action directories in a temporary directory. */
+async function withActionDirectories(
+  check: (directories: ActionDirectories, log: Logger) => Promise<CheckResult>,
+): Promise<CheckResult> {
+  const [{ ActionDirectories }, { createLogger }] = await Promise.all([
+    import('../../../execution/worker/action-directories.ts'),
+    import('../../../lib/telemetry/log.ts'),
+  ]);
+  const directory = realpathSync(mkdtempSync(join(tmpdir(), 'kiln-doctor-')));
+  const log = createLogger('silent');
+  try {
+    return await check(new ActionDirectories(directory, log), log);
   } finally {
     rmSync(directory, { recursive: true, force: true });
   }

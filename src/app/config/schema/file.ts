@@ -2,7 +2,7 @@ import { isSeq, type Node, visit } from 'yaml';
 import { WORKSPACE_KINDS } from '../../../ci/run-settings.ts';
 import { parseDeniedSyscall } from '../../../lib/linux/seccomp.ts';
 import { parseNameValue } from '../../../lib/name-value.ts';
-import { formatExactDuration, formatExactSize, GiB, MINUTE } from '../../../lib/units.ts';
+import { formatExactDuration, formatExactSize, GiB, MINUTE, MiB } from '../../../lib/units.ts';
 import {
   durationType,
   hideKeysFromReference,
@@ -28,7 +28,15 @@ import type { MappingEntry, YamlSource } from '../../../lib/yaml/source.ts';
 import { MAX_CAPACITY } from '../../../protocol/bots-extensions.ts';
 import { parseImagePattern, parsePropertyPattern } from '../../../protocol/platform.ts';
 import { DEFAULT_ROOT_PATH, parseRootPath } from '../../../protocol/sandbox-settings.ts';
-import { DEFAULT_WORKER_CACHE_SIZE, MAX_PROCESSES, RUNNER_DEFAULTS, SANDBOX_KINDS, WARM_DEFAULTS } from '../flags.ts';
+import {
+  CGROUP_MODES,
+  DEFAULT_WORKER_CACHE_SIZE,
+  MAX_PROCESSES,
+  PROCESS_LIMIT_RANGE,
+  RUNNER_DEFAULTS,
+  SANDBOX_KINDS,
+  WARM_DEFAULTS,
+} from '../flags.ts';
 import { LIMIT_KEYS, type Limits, parseLimit } from '../limits.ts';
 import { authorizationSection } from './authorization.ts';
 import { buildsSection } from './builds.ts';
@@ -151,8 +159,12 @@ const workerSection = mappingType({
     ),
     memory: optional(
       sizeType(1),
-      "The most that the memory estimates of running actions may total. The default is the machine's memory.",
+      "The memory that running actions may use together. The default is the machine's memory.",
     ),
+    memoryLimit: optional(sizeType(MiB), 'The memory that one action may use. See [limits](workers.md#limits).'),
+    diskLimit: optional(sizeType(MiB), 'The disk space that one action may use.'),
+    processLimit: optional(integerType(...PROCESS_LIMIT_RANGE), 'The processes and threads that one action may have.'),
+    cgroups: withDefault(enumType(...CGROUP_MODES), 'auto', 'Whether control groups enforce those limits.'),
     maxWarm: withDefault(
       integerType(0, MAX_CAPACITY),
       WARM_DEFAULTS.maxWarm,

@@ -56,12 +56,12 @@ export class FreshRun implements AsyncDisposable {
    * Calls `runCommand` with the paths of the action's layers. If the command seems to have failed because its inputs
    * were shared, it is run again with its own copy of each.
    */
-  async run<Exit extends { readonly exitCode: number }>(
+  async run<Exit extends { readonly exitCode: number; readonly violation?: unknown }>(
     { signal, terminate }: StopSignals,
     runCommand: (layers: readonly string[]) => Promise<Exit>,
   ): Promise<Exit> {
     const exit = await runCommand(this.#layers?.paths ?? []);
-    const isFinal = exit.exitCode === 0 || !this.#layers || signal.aborted || terminate?.aborted;
+    const isFinal = exit.exitCode === 0 || exit.violation || !this.#layers || signal.aborted || terminate?.aborted;
     if (isFinal || !mayHaveFailedFromSharing(this.#options.directory)) return exit;
     await this.#restageUnshared();
     return runCommand([]);

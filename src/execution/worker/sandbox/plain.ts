@@ -1,12 +1,15 @@
+import type { ChildProcess } from 'node:child_process';
 import { addAbortListener } from 'node:events';
-import { readlinkSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { hasErrno } from '../../../lib/errors.ts';
 import { DEFAULT_ROOT_PATH } from '../../../protocol/sandbox-settings.ts';
+import { openDescriptor } from '../../../lib/fs/files.ts';
+import { listProcessIds, readKernelLink } from '../../../lib/linux/kernel-files.ts';
+import { buildLauncher, parseLauncherReport } from './launcher.ts';
 import {
   forceKill,
-  listProcessIds,
   readProcessStatus,
   spawnCommand,
   terminateGroup,
@@ -17,6 +20,7 @@ import type { Sandbox, SandboxLaunch } from './sandbox.ts';
 import { assertRunsAsWorker, explainStartError, unsupportedError } from './start-errors.ts';
 
 const MAX_ETXTBSY_RETRIES = 20;
+const REPORT_FD = 3;
 
 /**
  * Runs commands as ordinary processes of the worker's user, with no isolation. It still kills the processes that they
@@ -54,11 +58,14 @@ export class PlainSandbox implements Sandbox {
 }
 
 async function runOnce(launch: SandboxLaunch): Promise<number> {
-  const { command, root, signal, terminate } = launch;
+  const { command, root, scratch, signal, terminate } = launch;
   const cwd = join(root, ...command.workingDirectory);
   // Node adds the worker's NODE_V8_COVERAGE to a child's environment, unless that has the key.
   const env = { NODE_V8_COVERAGE: undefined, ...Object.fromEntries(command.environment) };
-  const child = spawnCommand(launch, command.arguments, { cwd, env });
+  const reportPath = launch.group?.wrapper && join(scratch, 'report');
+  const child = reportPath
+    ? spawnLauncher(launch, cwd, reportPath)
+    : spawnCommand(launch, command.arguments, { cwd, env });
   const { pid } = child;
   // Without a pid the process did not start, and this call rejects with the reason.
   if (pid === undefined) return waitForExitCode(child);
@@ -81,7 +88,17 @@ async function runOnce(launch: SandboxLaunch): Promise<number> {
     for (const stray of strays) forceKill(stray);
     return strays.length > 0;
   });
+  const code = reportPath && parseLauncherReport(command, readFileSync(reportPath));
+  if (code) throw Object.assign(new Error(`the worker could not start the command: ${code}`), { code });
   return exitCode;
+}
+
+/** Starts the command through a launcher, since the shell that joins a control group would change its environment. */
+function spawnLauncher(launch: SandboxLaunch, cwd: string, reportPath: string): ChildProcess {
+  const path = join(launch.scratch, 'launcher');
+  writeFileSync(path, buildLauncher(launch.command, REPORT_FD), { mode: 0o700 });
+  using report = openDescriptor(reportPath, 'w');
+  return spawnCommand(launch, [path], { cwd, env: {}, extraDescriptors: [report.fd] });
 }
 
 /**
@@ -92,16 +109,8 @@ function findStrays({ root, stdout, stderr }: SandboxLaunch, group: number, sinc
   return listProcessIds().filter((pid) => {
     const status = readProcessStatus(pid);
     if (!status || status.startedAt < since || pid === process.pid) return false;
-    const outputs = [readProcLink(pid, 'fd/1'), readProcLink(pid, 'fd/2')];
+    const outputs = [readKernelLink(`/proc/${pid}/fd/1`), readKernelLink(`/proc/${pid}/fd/2`)];
     if (status.group === group || outputs.includes(stdout) || outputs.includes(stderr)) return true;
-    return !status.hasTerminal && `${readProcLink(pid, 'cwd')}/`.startsWith(`${root}/`);
+    return !status.hasTerminal && `${readKernelLink(`/proc/${pid}/cwd`)}/`.startsWith(`${root}/`);
   });
-}
-
-function readProcLink(pid: number, name: string): string {
-  try {
-    return readlinkSync(`/proc/${pid}/${name}`);
-  } catch {
-    return '';
-  }
 }

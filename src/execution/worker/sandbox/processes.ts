@@ -1,11 +1,10 @@
 import { type ChildProcess, type SpawnOptions, spawn } from 'node:child_process';
-import { readdirSync, readFileSync } from 'node:fs';
 import { constants } from 'node:os';
 import { setTimeout } from 'node:timers/promises';
 import { Code, hasErrno, KilnError } from '../../../lib/errors.ts';
 import { openDescriptor } from '../../../lib/fs/files.ts';
 import { listInheritableDescriptors, maskDescriptors } from '../../../lib/fs/inherited-descriptors.ts';
-import { tryOrError } from '../../../lib/results.ts';
+import { listProcessIds, type ProcessStat, readKernelFile, readProcessStat } from '../../../lib/linux/kernel-files.ts';
 import { SECOND } from '../../../lib/units.ts';
 import type { SandboxLaunch } from './sandbox.ts';
 
@@ -18,22 +17,24 @@ const GROUP_POLL_INTERVAL = 20;
 const INHERITED_DESCRIPTORS = listInheritableDescriptors();
 
 /**
- * Starts a process in its own session, with the launch's stdout and stderr. `extraDescriptors` become its descriptors 3
+ * Starts a process in its own session, with the launch's group, stdout and stderr. `extraDescriptors` become its descriptors 3
  * and up. Any other descriptor that it would inherit is replaced with /dev/null.
  */
 export function spawnCommand(
-  { stdout, stderr, onPipes }: SandboxLaunch,
-  [program, ...args]: readonly [string, ...string[]],
+  { stdout, stderr, onPipes, group }: SandboxLaunch,
+  argv: readonly [string, ...string[]],
   options: SpawnOptions & { extraDescriptors?: (number | 'pipe')[] },
 ): ChildProcess {
   using out = openDescriptor(stdout, 'a');
   using err = openDescriptor(stderr, 'a');
   const stdinAndStdout = onPipes ? (['pipe', 'pipe'] as const) : (['ignore', out.fd] as const);
+  const [program, ...args] = group?.wrapper ? [...group.wrapper, ...argv] : argv;
   const child = spawn(program, args, {
     ...options,
     detached: true,
     stdio: maskDescriptors([...stdinAndStdout, err.fd, ...(options.extraDescriptors ?? [])], INHERITED_DESCRIPTORS),
   });
+  if (child.pid) group?.add(child.pid);
   if (child.stdin && child.stdout) onPipes?.(child.stdin, child.stdout);
   return child;
 }
@@ -68,44 +69,18 @@ function sendSignal(id: number, signal: NodeJS.Signals | 0): boolean {
   }
 }
 
-export function listProcessIds(): number[] {
-  // Entries of /proc that are not process ids convert to NaN, which the filter drops.
-  return process.platform === 'linux' ? readdirSync('/proc').map(Number).filter(Boolean) : [];
-}
-
 /** Finds the process that the init of a PID namespace started first, which has pid 2 inside that namespace. */
 export function findFirstChildOfInit(initPid: number): number | undefined {
   return listProcessIds().find((pid) => {
     if (readProcessStatus(pid)?.parent !== initPid) return false;
-    const status = tryOrError(() => readFileSync(`/proc/${pid}/status`, 'latin1'));
-    return typeof status === 'string' && /^NSpid:.*\t2$/m.test(status);
+    return /^NSpid:.*\t2$/m.test(readKernelFile(`/proc/${pid}/status`));
   });
 }
 
-export interface ProcessStatus {
-  readonly parent: number;
-  readonly group: number;
-  readonly hasTerminal: boolean;
-  /** The process's start time, in clock ticks since boot. */
-  readonly startedAt: number;
-}
-
-/** Reads /proc/PID/stat. Returns undefined if the process is gone or is a zombie, or if the system has no /proc. */
-export function readProcessStatus(pid: number): ProcessStatus | undefined {
-  try {
-    const stat = readFileSync(`/proc/${pid}/stat`, 'latin1');
-    // The command name may contain spaces. The fields after it are state, ppid, pgrp, session, tty_nr and so on.
-    const fields = stat.slice(stat.lastIndexOf(')') + 2).split(' ');
-    if (fields[0] === 'Z') return undefined;
-    return {
-      parent: Number(fields[1]),
-      group: Number(fields[2]),
-      hasTerminal: fields[4] !== '0',
-      startedAt: Number(fields[19]),
-    };
-  } catch {
-    return undefined;
-  }
+/** Returns undefined if the process is gone or is a zombie, or if the system has no /proc. */
+export function readProcessStatus(pid: number): ProcessStat | undefined {
+  const stat = readProcessStat(pid);
+  return stat?.state === 'Z' ? undefined : stat;
 }
 
 /** Polls until `anyLeft` returns false, since only a process's parent is told of its exit. Throws after a timeout. */

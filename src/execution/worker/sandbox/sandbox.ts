@@ -1,6 +1,7 @@
 import type { Readable, Writable } from 'node:stream';
 import type { CheckedCommand } from '../../../protocol/command.ts';
 import type { SandboxSettings } from '../../../protocol/sandbox-settings.ts';
+import type { GroupEntry } from '../limits/process-group.ts';
 
 /** The two ways to stop a command. */
 export interface StopSignals {
@@ -32,6 +33,8 @@ export interface SandboxLaunch extends StopSignals, SandboxSettings {
    */
   readonly stdout: string;
   readonly stderr: string;
+  /** The group that limits the command. Its processes are in it before any of the command's code runs. */
+  readonly group?: GroupEntry;
   /** If set, stdin and stdout are pipes instead, and are passed to this callback when the process starts. */
   readonly onPipes?: (stdin: Writable, stdout: Readable) => void;
 }

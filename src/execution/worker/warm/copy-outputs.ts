@@ -6,6 +6,7 @@ import { Code, hasErrno, KilnError, quote } from '../../../lib/errors.ts';
 import type { DeclaredOutput } from '../../../protocol/command.ts';
 import { TreeBudget, type TreeLimits } from '../../../protocol/tree.ts';
 import { PERMISSION_BITS, setTime } from '../inputs/input-files.ts';
+import { outputsTooLongError } from '../limits/limit-errors.ts';
 import { describeOversizedOutput, nanosToTimestamp } from '../output-reader.ts';
 import { ensurePermissions, openPathHandle, type PathHandle } from './path-handle.ts';
 import { PathSet } from './path-set.ts';
@@ -18,6 +19,8 @@ export interface CopyOutputsOptions {
   readonly outputs: readonly DeclaredOutput[];
   readonly limits: TreeLimits;
   readonly maxBlobSize: number;
+  /** The most that the outputs' lengths may add up to. */
+  readonly diskLimit: number;
   readonly signal: AbortSignal;
 }
 
@@ -26,8 +29,9 @@ export interface CopyOutputsOptions {
  * persistent worker keeps running there, and could change the outputs while they were being hashed and uploaded.
  */
 export async function copyOutputs(options: CopyOutputsOptions): Promise<void> {
-  const { from, to, outputs, limits, maxBlobSize, signal } = options;
+  const { from, to, outputs, limits, maxBlobSize, diskLimit, signal } = options;
   const budget = new TreeBudget(limits, Code.FAILED_PRECONDITION);
+  let totalSize = 0;
 
   /** Copies the paths in `wanted`. Inside an output directory `wanted` is undefined, and everything is copied. */
   const copyDirectory = async (
@@ -66,6 +70,8 @@ export async function copyOutputs(options: CopyOutputsOptions): Promise<void> {
   const copyRegularFile = async (file: PathHandle, path: string): Promise<void> => {
     if (!file.stats.isFile()) throw outputError(path, 'is not a file, a directory or a link');
     if (file.stats.size > maxBlobSize) throw outputError(path, describeOversizedOutput(maxBlobSize));
+    totalSize += Number(file.stats.size);
+    if (totalSize > diskLimit) throw outputsTooLongError(diskLimit);
     ensurePermissions(file, 0o400);
     await copyFile(file.path, to + path, constants.COPYFILE_EXCL | constants.COPYFILE_FICLONE);
   };

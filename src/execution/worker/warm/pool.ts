@@ -51,6 +51,11 @@ export class WarmPool<Item extends AsyncDisposable> implements AsyncDisposable {
     if (oldest && this.#idle.size > this.limits.max) await this.#close(oldest);
   }
 
+  /** Disposes of an item, if it is idle. */
+  discard(item: Item): void {
+    for (const entry of this.#idle) if (entry.item === item) void this.#close(entry);
+  }
+
   async [Symbol.asyncDispose](): Promise<void> {
     for (const entry of this.#idle) void this.#close(entry);
     await Promise.all(this.#closing);

@@ -3,6 +3,9 @@ import { copyFile } from 'node:fs/promises';
 import { Code, KilnError, quote } from '../../../lib/errors.ts';
 import type { ActionDirectories } from '../action-directories.ts';
 import type { UnpackedImage } from '../image-cache.ts';
+import type { LimitRequest } from '../limits/action-limits.ts';
+import type { Limiter } from '../limits/limiter.ts';
+import type { RunReport } from '../limits/resource-monitor.ts';
 import type { Sandbox, SandboxLaunch, StopSignals } from '../sandbox/sandbox.ts';
 import { isActionFault } from '../upload-outputs.ts';
 import { copyOutputs } from './copy-outputs.ts';
@@ -18,12 +21,14 @@ export interface WarmRunOptions extends Omit<InputRootContents, 'shouldCleanInpu
   readonly warmPool: WarmPool<WarmWorkspace>;
   readonly actionDirectories: ActionDirectories;
   readonly sandbox: Sandbox;
+  readonly limiter: Limiter;
+  readonly limitRequest: LimitRequest;
   readonly image: UnpackedImage | undefined;
   readonly maxBlobSize: number;
 }
 
 /** How a command ended. If there is an error, the action's result must not be cached. */
-export interface CommandExit {
+export interface CommandExit extends RunReport {
   readonly exitCode: number;
   readonly error?: KilnError;
 }
@@ -31,7 +36,7 @@ export interface CommandExit {
 /**
  * Runs one action in a warm workspace, which is an input root (and any persistent worker) that is kept between actions.
  * Call `stage`, then `run`, and then dispose. The workspace returns to the pool only if the action was not aborted, its
- * outputs were copied out, and any persistent worker is still alive.
+ * outputs were copied out, it is well within its limits, and any persistent worker is still alive.
  */
 export class WarmRun implements AsyncDisposable {
   readonly #options: WarmRunOptions;
@@ -46,6 +51,7 @@ export class WarmRun implements AsyncDisposable {
   async stage(): Promise<void> {
     const { plan, warmPool, signal } = this.#options;
     this.#workspace = warmPool.take(plan.key);
+    if (this.#workspace) this.#workspace.monitor.onEvicted = undefined;
     // Reuse can fail because of what the previous action left behind. If this action is at fault, it fails again below.
     if (this.#workspace && (await this.#tryReuse(this.#workspace).catch(() => false))) return;
     signal.throwIfAborted();
@@ -54,45 +60,47 @@ export class WarmRun implements AsyncDisposable {
 
   /** Runs the command in the workspace, and copies its outputs to `launch.root` as if it had run there. */
   async run(launch: SandboxLaunch): Promise<CommandExit> {
-    const { plan, sandbox, command } = this.#options;
-    const { root, scratch } = this.#getWorkspace().inputRoot.directory;
-    const exit = plan.tool
-      ? await this.#runPersistent(plan.tool, launch)
-      : { exitCode: await sandbox.run({ ...launch, root, scratch }) };
-    // The root is looked up again below, because a retry in `#runPersistent` replaces the workspace.
+    const { plan, command } = this.#options;
+    const exit = await (plan.tool ? this.#runPersistent(plan.tool, launch) : this.#runRecycled(launch));
+    if (exit.violation) return exit;
+    const { inputRoot, monitor, process } = this.#getWorkspace();
     try {
-      const from = this.#getWorkspace().inputRoot.directory.root;
-      await copyOutputs({ ...this.#options, from, to: launch.root, outputs: command.outputs });
+      const from = inputRoot.directory.root;
+      await copyOutputs({ ...this.#options, ...exit, from, to: launch.root, outputs: command.outputs });
     } catch (error) {
       if (!isActionFault(error)) throw error;
       // If the command had an error of its own, that one takes precedence.
       return { error, ...exit };
     }
-    this.#isReusable = !wasStopped(launch) && this.#getWorkspace().process?.isAlive !== false;
+    this.#isReusable = !wasStopped(launch) && process?.isAlive !== false && monitor.hasRoomLeft;
     return exit;
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
     const { plan, warmPool } = this.#options;
-    if (this.#isReusable) await warmPool.put(plan.key, this.#getWorkspace());
-    else await this.#workspace?.[Symbol.asyncDispose]();
+    const workspace = this.#workspace;
+    if (!workspace || !this.#isReusable) return workspace?.[Symbol.asyncDispose]();
+    workspace.monitor.onEvicted = () => warmPool.discard(workspace);
+    await warmPool.put(plan.key, workspace);
   }
 
   /**
-   * Syncs a pooled workspace to this action. Returns false if its process has exited or its tool files were replaced.
+   * Syncs a pooled workspace to this action. Returns false if its process has exited, its memory limit is too low, or
+   * its tool files were replaced.
    */
-  async #tryReuse({ inputRoot, process }: WarmWorkspace): Promise<boolean> {
+  async #tryReuse({ inputRoot, monitor, process }: WarmWorkspace): Promise<boolean> {
     const { tool } = this.#options.plan;
-    if (process?.isAlive === false) return false;
+    if (process?.isAlive === false || !monitor.canRun(this.#options.limitRequest)) return false;
     const created = await this.#sync(inputRoot);
     return !tool?.paths.some((path) => created.has(path));
   }
 
   async #createWorkspace(): Promise<void> {
-    const { actionDirectories, image } = this.#options;
+    const { actionDirectories, limiter, image } = this.#options;
     await this.#workspace?.[Symbol.asyncDispose]();
-    this.#workspace = new WarmWorkspace(actionDirectories.create(), image);
+    this.#workspace = new WarmWorkspace(limiter.watch(actionDirectories.create()), image);
     await this.#sync(this.#workspace.inputRoot);
+    this.#workspace.monitor.markInputsStaged();
   }
 
   /** Puts the action's inputs in a root, and returns the paths that had to be created. */
@@ -102,37 +110,48 @@ export class WarmRun implements AsyncDisposable {
     return inputRoot.sync({ ...this.#options, shouldCleanInput, remembersTimes });
   }
 
+  #runRecycled(launch: SandboxLaunch): Promise<CommandExit> {
+    const { sandbox, limitRequest } = this.#options;
+    const { monitor } = this.#getWorkspace();
+    const { root, scratch } = monitor.directory;
+    return monitor.run(limitRequest, launch, async (group) => ({
+      exitCode: await sandbox.run({ ...launch, root, scratch, group }),
+    }));
+  }
+
   async #runPersistent(tool: PersistentTool, launch: SandboxLaunch): Promise<CommandExit> {
-    const { sandbox, limits } = this.#options;
+    const { sandbox, limits, limitRequest } = this.#options;
     const workspace = this.#getWorkspace();
     const { root, scratch, stdout, stderr } = workspace.inputRoot.directory;
     const wasRunning = workspace.process !== undefined;
     // The process's stderr is shown only if it fails. Truncate it, so that it then has nothing from earlier actions.
     writeFileSync(stderr, '');
     const command = { ...launch.command, arguments: tool.arguments };
-    workspace.process ??= new PersistentProcess(
-      sandbox,
-      { ...launch, root, scratch, stdout, stderr, command },
-      tool.protocol,
-    );
-    const outcome = await workspace.process.send(tool.request, limits.messageSize, launch);
-    if ('response' in outcome) {
+    const exit = await workspace.monitor.run(limitRequest, { stdout, stderr }, async (group) => {
+      const processLaunch = { ...launch, root, scratch, stdout, stderr, command, group };
+      workspace.process ??= new PersistentProcess(sandbox, processLaunch, tool.protocol);
+      const outcome = await workspace.process.send(tool.request, limits.messageSize, launch);
+      return { outcome, exitCode: 'response' in outcome ? outcome.response.exitCode : outcome.exitCode };
+    });
+    const outcome = 'outcome' in exit && !exit.violation ? exit.outcome : undefined;
+    if (outcome && 'response' in outcome) {
       // A `WorkResponse` has a single output, which becomes the action's stderr.
       writeFileSync(launch.stdout, '');
       writeFileSync(launch.stderr, outcome.response.output);
-      return { exitCode: outcome.response.exitCode };
+      return exit;
     }
-    // An earlier action may have broken the process, so retry once with a new one.
+    // An earlier action may have broken the process, or left it near a limit, so retry once with a new one.
     if (wasRunning && !wasStopped(launch)) {
       await this.#createWorkspace();
       return this.#runPersistent(tool, launch);
     }
+    if (!outcome) return exit;
     const message = `the persistent worker ${quote(tool.arguments[0])} ${outcome.problem}`;
     writeFileSync(launch.stdout, '');
     await copyFile(stderr, launch.stderr);
     if (!wasStopped(launch)) appendFileSync(launch.stderr, `\nkiln: ${message}\n`);
     // A process that did not answer has failed, even if it exited with 0.
-    return { exitCode: outcome.exitCode || 1, error: new KilnError(Code.FAILED_PRECONDITION, message) };
+    return { ...exit, exitCode: outcome.exitCode || 1, error: new KilnError(Code.FAILED_PRECONDITION, message) };
   }
 
   #getWorkspace(): WarmWorkspace {

@@ -1,0 +1,183 @@
+import { readFileSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { beforeAll, expect, test } from 'vitest';
+import { Code } from '../../../../src/lib/errors.ts';
+import { KiB, MiB } from '../../../../src/lib/units.ts';
+import { readResourceUsage } from '../../../../src/protocol/resource-usage.ts';
+import { failure } from '../../../support/blobs.ts';
+import { file } from '../../../support/client.ts';
+import { plainUser, workerProcess } from '../../../support/processes.ts';
+import { suiteScope } from '../../../support/scope.ts';
+import { testServer } from '../../../support/server.ts';
+import { describeWith } from '../../../support/tools.ts';
+import { expectStopped, holdMemory } from './runaways.ts';
+
+const TOOL = readFileSync(new URL('../persistent-tool.cjs', import.meta.url), 'utf8');
+const MEMORY = { 'memory-limit': '48M' };
+const DISK = { 'disk-limit': '8M' };
+
+function setUpSuite({ sandbox, asPlainUser, enforcement }) {
+  const scope = suiteScope();
+  const fixture = {};
+  beforeAll(async () => {
+    const { client, grpcUrl } = await testServer({ scope, maxSize: 256 * MiB });
+    const args = ['--sandbox', sandbox, '--slots', '4', '--memory', '512M', '--process-limit', '40'];
+    args.push('--sandbox-mount', dirname(process.execPath), ...(asPlainUser ? ['--cgroups', 'off'] : []));
+    const worker = await workerProcess(grpcUrl, args, { scope, user: asPlainUser ? plainUser(scope) : undefined });
+    expect(worker.sandbox).toMatch(/each action is limited to 416 MiB of memory, 40 processes and .* of disk/);
+    expect(worker.sandbox).toContain(enforcement);
+    fixture.client = client;
+  });
+  return fixture;
+}
+
+function processCases(fixture) {
+  test.each([
+    ['one process', holdMemory(200)],
+    ['several processes', `for i in 1 2 3 4 5 6; do ${holdMemory(16)} & done; wait`],
+    ['a child whose failure is ignored', `(${holdMemory(200, 1)}); true`],
+  ])('the memory limit stops %s', (_, run) =>
+    expectStopped(fixture.client, { run, platform: MEMORY }, /memory limit of 48 MiB.*memory-limit=SIZE.*512 MiB/),
+  );
+
+  test('the process limit stops many processes', () =>
+    expectStopped(
+      fixture.client,
+      { run: 'for i in $(seq 80); do sleep 20 & done; wait' },
+      /limit of 40 processes and threads.*--process-limit/,
+    ));
+
+  test('peak memory and CPU time are recorded, without the page cache', async () => {
+    const spin = 'timeout 20 sh -c "ulimit -t 1; while :; do :; done"';
+    const run = `head -c 150M /dev/zero >big; cat big >/dev/null; ${holdMemory(32, 1)} & ${spin}; wait`;
+    const { status, result } = await fixture.client.run({ run, platform: { 'memory-limit': '100M' } });
+    expect(status.code).toBe(Code.OK);
+    const { peakMemoryBytes, cpuTimeMs } = readResourceUsage(result.executionMetadata);
+    expect(peakMemoryBytes).toSatisfy((bytes) => bytes >= 32 * MiB && bytes < 75 * MiB);
+    expect(cpuTimeMs).toBeGreaterThan(500);
+  });
+}
+
+function sandboxCases(fixture) {
+  test('an action may not take 2 GiB under --memory 512M', () =>
+    expectStopped(fixture.client, { run: holdMemory(2048) }, 'memory limit of 416 MiB'));
+
+  test.each(['/dev/shm', '/dev'])('files in %s count as memory', (directory) =>
+    expectStopped(
+      fixture.client,
+      { run: `head -c 100M /dev/zero >${directory}/big; sleep 20`, platform: MEMORY },
+      'memory limit of 48 MiB',
+    ),
+  );
+
+  test('memory that forked processes share counts once', async () => {
+    const run = 'big=$(head -c 12M /dev/zero | tr "\\0" x); for i in 1 2 3 4 5 6 7 8; do (sleep 0.5; :) & done; wait';
+    expect(await fixture.client.run({ run, platform: { 'memory-limit': '64M' } })).toMatchObject({
+      status: { code: Code.OK },
+    });
+  });
+
+  const persistent = (script, platform) => ({
+    args: [process.execPath, 'tool.cjs', '@flags'],
+    inputs: {
+      'tool.cjs': file(TOOL, { nodeProperties: { properties: [{ name: 'bazel_tool_input' }] } }),
+      flags: `${script}\n`,
+    },
+    platform: { persistentWorkerKey: 'key', ...platform },
+  });
+
+  test('a persistent worker is limited, and has its usage recorded for each action', async () => {
+    const platform = { 'memory-limit': '100M' };
+    const { result } = await fixture.client.run(persistent(':', platform));
+    expect(readResourceUsage(result.executionMetadata).peakMemoryBytes).toBeGreaterThan(MiB);
+    await expectStopped(fixture.client, persistent(holdMemory(300), platform), 'memory limit of 100 MiB');
+    expect((await fixture.client.run(persistent(':', platform))).result.exitCode).toBe(0);
+  });
+}
+
+function diskCases(fixture) {
+  test.each([
+    ['its root', 'head -c 30M /dev/zero >big; sleep 20'],
+    ['/tmp', 'head -c 30M /dev/zero >/tmp/big; sleep 20'],
+    ['/var/tmp', 'head -c 30M /dev/zero >/var/tmp/big; sleep 20'],
+    ['stderr', 'head -c 30M /dev/zero >&2; sleep 20'],
+    ['a deleted file', 'exec 3>/tmp/big; rm /tmp/big; head -c 30M /dev/zero >&3; sleep 20'],
+    ['empty files', 'mkdir /tmp/many; cd /tmp/many; seq 3000 | xargs touch; sleep 20'],
+    ['preallocated space', 'touch big; fallocate --keep-size -l 30M big; sleep 20'],
+    ['a file with an old time', 'fallocate -l 30M big; touch -d 2001-01-01 big; sleep 20'],
+    ['a sparse stdout', 'truncate -s 1G /dev/stdout; sleep 20'],
+  ])('the disk limit counts %s', (_, run) =>
+    expectStopped(fixture.client, { run, platform: DISK }, /disk limit of 8 MiB.*disk-limit=SIZE/),
+  );
+
+  test('inputs, holes and further links to a file do not count', async () => {
+    const run = 'truncate -s 10G /tmp/holes; head -c 5M /dev/zero >a; ln a b; ln a c; exec 3>>a 4<big; sleep 1.2';
+    const { status } = await fixture.client.run({ run, inputs: { big: 'x'.repeat(12 * MiB) }, platform: DISK });
+    expect(status.code).toBe(Code.OK);
+  });
+
+  test.each([{}, { 'recycle-runner': 'true' }])('outputs count by their length, with %o', async (more) => {
+    const spec = { run: 'truncate -s 5M a b', outputs: ['a', 'b'], platform: { ...DISK, ...more } };
+    expect((await fixture.client.run(spec)).status).toEqual(failure(Code.FAILED_PRECONDITION, 'disk limit of 8 MiB'));
+  });
+
+  test('a runaway keeps the start and the end of its output, which says that it was cut', async () => {
+    const spec = { run: 'echo first; yes | head -c 30M; sleep 20', platform: DISK };
+    const stdout = await fixture.client.text((await expectStopped(fixture.client, spec, 'disk limit')).stdoutDigest);
+    expect(stdout).toMatch(/^first\n[y\n]+kiln: .* MiB of output was cut here/);
+    expect(stdout.length).toBeLessThan(300 * KiB);
+  });
+
+  test('a recycled workspace is limited', () =>
+    expectStopped(
+      fixture.client,
+      { run: 'head -c 30M /dev/zero >/tmp/big; sleep 20', platform: { ...DISK, 'recycle-runner': 'true' } },
+      'disk limit of 8 MiB',
+    ));
+
+  test('what earlier actions left in a recycled workspace fails no later one', async () => {
+    const spec = { run: 'head -c 3M /dev/zero >$(mktemp)', platform: { ...DISK, 'recycle-runner': 'true' } };
+    for (let count = 0; count < 5; count++) expect((await fixture.client.run(spec)).status.code).toBe(Code.OK);
+  });
+
+  test.each([
+    ['memory-limit', 'lots', /memory-limit: "lots" is not a size/],
+    ['disk-limit', '512', /disk-limit: "512" is less than 1 MiB/],
+  ])('%s=%s is refused', async (name, value, message) => {
+    const outcome = await fixture.client.run({ platform: { [name]: value } }).then(
+      ({ status }) => status,
+      (error) => error,
+    );
+    expect(outcome).toEqual(failure(Code.INVALID_ARGUMENT, message));
+  });
+
+  test('a limit above what the worker has is lowered to that', () =>
+    expectStopped(
+      fixture.client,
+      { run: holdMemory(1024), platform: { 'memory-limit': '1T' } },
+      /memory limit of 512 MiB.*all that the worker can spare; raise its --memory/,
+    ));
+}
+
+describeWith(['bubblewrap', 'cgroups'], 'with control groups and bubblewrap', () => {
+  const fixture = setUpSuite({ sandbox: 'bubblewrap', enforcement: 'with cgroup v' });
+  for (const cases of [processCases, sandboxCases]) cases(fixture);
+});
+
+describeWith(['cgroups'], 'with control groups and no sandbox', () => {
+  const fixture = setUpSuite({ sandbox: 'none', enforcement: 'with cgroup v' });
+  processCases(fixture);
+
+  test('a command is in its groups from its start, with a CPU weight that follows its estimate', async () => {
+    const args = ['/bin/cat', '/proc/self/cgroup'];
+    expect((await fixture.client.run({ args })).stdout.match(/\/kiln-worker-/g).length).toBeGreaterThanOrEqual(3);
+    const run = 'cat /sys/fs/cgroup/cpu$(grep -E ":cpu[:,]" /proc/self/cgroup | cut -d: -f3)/cpu.shares';
+    expect((await fixture.client.run({ run })).stdout).toBe('1024\n');
+    expect((await fixture.client.run({ run, platform: { EstimatedCPU: '3' } })).stdout).toBe('3072\n');
+  });
+});
+
+describeWith(['bubblewrap'], 'by watching, as a plain user', () => {
+  const fixture = setUpSuite({ sandbox: 'bubblewrap', asPlainUser: true, enforcement: 'by watching' });
+  for (const cases of [processCases, sandboxCases, diskCases]) cases(fixture);
+});

@@ -1,0 +1,33 @@
+import { randomUUID } from 'node:crypto';
+import { existsSync } from 'node:fs';
+import { expect } from 'vitest';
+import { Code } from '../../../../src/lib/errors.ts';
+import { failure } from '../../../support/blobs.ts';
+
+/* Every runaway here stops by itself, so a limit that fails cannot harm the machine. */
+
+/** A command that holds this much memory until it is killed, or for `seconds`. */
+export const holdMemory = (mebibytes, seconds = 20) =>
+  `dd if=/dev/zero bs=${mebibytes}M count=1 iflag=fullblock status=none | sleep ${seconds}`;
+
+/** Runs an action, and checks that it failed for good with a message that matches, and that it was not cached. */
+export async function expectStopped(client, spec, message) {
+  const action = await client.action(spec);
+  const { status, result } = await (await client.start(action)).done;
+  expect(status).toEqual(failure(Code.FAILED_PRECONDITION, message));
+  expect(result.exitCode).toBe(137);
+  expect(await client.text(result.stderrDigest)).toContain(`kiln: ${status.message}`);
+  await expect(client.cached(action)).rejects.toEqual(failure(Code.NOT_FOUND));
+  return result;
+}
+
+/** Returns commands by which an unsandboxed action and a test wait for each other, through a file in `directory`. */
+export function newFlag(directory) {
+  const path = `${directory}/${randomUUID()}`;
+  return {
+    path,
+    raise: `touch ${path}`,
+    wait: `for i in $(seq 400); do test -e ${path} && break; sleep 0.05; done`,
+    raised: () => expect.poll(() => existsSync(path)).toBe(true),
+  };
+}
