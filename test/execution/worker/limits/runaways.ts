@@ -28,6 +28,6 @@ export function newFlag(directory) {
     path,
     raise: `touch ${path}`,
     wait: `for i in $(seq 400); do test -e ${path} && break; sleep 0.05; done`,
-    raised: () => expect.poll(() => existsSync(path)).toBe(true),
+    raised: (options) => expect.poll(() => existsSync(path), options).toBe(true),
   };
 }

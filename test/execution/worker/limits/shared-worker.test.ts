@@ -17,6 +17,7 @@ const countLines = (path) => readFileSync(path, 'utf8').split('\n').length - 1;
 describeWith(['bubblewrap', 'ext4'], "on the data directory's disk", () => {
   test.each([
     ['appends to /tmp', 'for i in $(seq 100); do head -c 8M /dev/zero >>/tmp/log; done', /disk limit/],
+    ['preallocates all of it', 'fallocate -l 1G /tmp/big; sleep 20', /disk limit/],
     ['uses up its inodes', 'cd /tmp; seq 8000 | xargs touch; sleep 20', /limit of \d+ files/],
   ])('an action that %s fails, and the cache loses nothing', async (_, run, message) => {
     const dataDir = `${await mountExt4Image(await createExt4Image({ size: 400 * MiB }))}/data`;
@@ -25,8 +26,9 @@ describeWith(['bubblewrap', 'ext4'], "on the data directory's disk", () => {
     await client.put(...stored);
     let hasEnded = false;
     const runaway = expectStopped(client, { run }, message).finally(() => (hasEnded = true));
-    // Another client writes all the while.
-    while (!hasEnded) await client.put(blob(10 * KiB));
+    // Another client writes all the while. A write that is under way when `fallocate` takes the disk can fail.
+    const onError = (error) => expect(run, error.message).toContain('fallocate');
+    while (!hasEnded) await client.put(blob(10 * KiB)).catch(onError);
     await runaway;
     const kept = await Promise.all(stored.filter((_, index) => index % 50 === 0).map((each) => client.has(each)));
     expect(kept).not.toContain(false);

@@ -12,6 +12,7 @@ const RESERVED_BYTES = 64 * MiB;
 export class StoreDisk {
   readonly size: number;
   readonly #path: string;
+  readonly #reserve: number;
   #available = 0;
   #measuredAt = 0;
 
@@ -19,6 +20,12 @@ export class StoreDisk {
     const { blocks, bsize } = statfsSync(path);
     this.size = blocks * bsize || Number.POSITIVE_INFINITY;
     this.#path = path;
+    this.#reserve = Math.min(RESERVED_BYTES, this.size / 10);
+  }
+
+  /** Whether most of the reserve is gone, which the store's own writes never cause. */
+  get isOverrun(): boolean {
+    return this.available < -this.#reserve / 2;
   }
 
   /** How many more bytes the store may write. It is negative when less than the reserve is free. */
@@ -27,7 +34,7 @@ export class StoreDisk {
     const now = performance.now();
     if (this.#available < AMPLE_FREE_BYTES || now - this.#measuredAt > STATFS_CACHE_MS) {
       const { bavail, bsize } = statfsSync(this.#path);
-      this.#available = bavail * bsize - Math.min(RESERVED_BYTES, this.size / 10);
+      this.#available = bavail * bsize - this.#reserve;
       this.#measuredAt = now;
     }
     return this.#available;

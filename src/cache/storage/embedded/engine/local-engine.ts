@@ -93,6 +93,7 @@ export class LocalEngine implements StoreEngine {
     if (expectedSize > MAX_VALUE_SIZE) {
       throw new TooLargeError(`a value must be under ${formatSize(MAX_VALUE_SIZE + 1)}; this limit is fixed`);
     }
+    await this.#deps.space.waitOutOverrun();
     this.#deps.space.assertCanFit(expectedSize);
     const id = randomBytes(FILE_ID_LENGTH).toString('hex');
     this.#pendingFiles.set(id, { key, reservedBytes: 0 });

@@ -1,3 +1,4 @@
+import { setTimeout } from 'node:timers/promises';
 import { Code, KilnError } from '../../../../lib/errors.ts';
 import type { Logger } from '../../../../lib/telemetry/log.ts';
 import { formatSize, GiB, MINUTE, SECOND } from '../../../../lib/units.ts';
@@ -35,6 +36,9 @@ const DISK_FULL_MESSAGE =
 const MAX_LOST_FRACTION = 1 / 10;
 const LOSS_WINDOW = 5 * MINUTE;
 const REFUSAL_TIME = 30 * SECOND;
+/** How long writes wait for another program to give back the disk that it has overrun. */
+const OVERRUN_WAIT = 2 * SECOND;
+const OVERRUN_POLL_MS = 20;
 
 /**
  * Keeps the store, including uploads in progress, within its size limit and its disk. A write reserves space before it
@@ -48,6 +52,8 @@ export class SpaceManager implements AsyncDisposable {
   #backgroundEviction: Promise<void> | undefined;
   #isClosed = false;
   #refusesUntil = 0;
+  /** When the disk was first found to be overrun, unless that ended by itself. */
+  #overrunAt = Number.NEGATIVE_INFINITY;
   /** The disk space that the store used or could have used when the disk began to run short. */
   #baseline = { bytes: 0, at: Number.NEGATIVE_INFINITY };
 
@@ -74,6 +80,8 @@ export class SpaceManager implements AsyncDisposable {
   /** Reserves `bytes`, evicting first if necessary. Throws RESOURCE_EXHAUSTED if that cannot make enough space. */
   async reserve(bytes: number): Promise<void> {
     if (this.tryReserve(bytes)) return;
+    await this.waitOutOverrun();
+    if (this.tryReserve(bytes)) return;
     const { evictor } = this.#deps;
     const deadline = performance.now() + MAX_EVICTION_WAIT;
     do {
@@ -85,6 +93,23 @@ export class SpaceManager implements AsyncDisposable {
         throw noSpaceError(bytes, 'the store has nothing left to evict; free up disk space or raise --max-size');
       }
     } while (!this.tryReserve(bytes));
+  }
+
+  /**
+   * Waits briefly if another program has just filled the disk. An action can do that with one call to `fallocate`, and
+   * its worker frees the space moments later, so evicting or refusing the write would be needless.
+   */
+  async waitOutOverrun(): Promise<void> {
+    const { disk } = this.#deps;
+    if (!disk.isOverrun) return;
+    if (performance.now() - this.#overrunAt > LOSS_WINDOW) this.#overrunAt = performance.now();
+    const deadline = this.#overrunAt + OVERRUN_WAIT;
+    while (performance.now() < deadline && !this.#isClosed) {
+      await setTimeout(OVERRUN_POLL_MS);
+      if (disk.isOverrun) continue;
+      this.#overrunAt = Number.NEGATIVE_INFINITY;
+      return;
+    }
   }
 
   release(bytes: number): void {
