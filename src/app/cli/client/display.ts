@@ -11,12 +11,19 @@ import { type ActionResult, ActionResultSchema, type Digest } from '../../../pro
 import { POSIXResourceUsageSchema } from '../../../protocol/proto/resource-usage.ts';
 import { PreconditionFailureSchema } from '../../../protocol/proto/status.ts';
 
-const knownTypes = createRegistry(ActionResultSchema.file, PreconditionFailureSchema.file, POSIXResourceUsageSchema.file);
+const knownTypes = createRegistry(
+  ActionResultSchema.file,
+  PreconditionFailureSchema.file,
+  POSIXResourceUsageSchema.file,
+);
 /**
  * Other servers' workers may attach `Any` messages of unknown types, which would make `toJson` throw. This registry
  * decodes them as a message with no fields, so only their type URL is printed.
  */
-const registry: Registry = { ...knownTypes, getMessage: (name) => knownTypes.getMessage(name) ?? { ...EmptySchema, typeName: name } };
+const registry: Registry = {
+  ...knownTypes,
+  getMessage: (name) => knownTypes.getMessage(name) ?? { ...EmptySchema, typeName: name },
+};
 
 /** Converts a message to protobuf's canonical JSON form. */
 export function toProtoJson<Schema extends DescMessage>(schema: Schema, message: MessageShape<Schema>): JsonValue {

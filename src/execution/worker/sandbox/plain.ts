@@ -4,9 +4,9 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { hasErrno } from '../../../lib/errors.ts';
-import { DEFAULT_ROOT_PATH } from '../../../protocol/sandbox-settings.ts';
 import { openDescriptor } from '../../../lib/fs/files.ts';
 import { listProcessIds, readKernelLink } from '../../../lib/linux/kernel-files.ts';
+import { DEFAULT_ROOT_PATH } from '../../../protocol/sandbox-settings.ts';
 import { buildLauncher, parseLauncherReport } from './launcher.ts';
 import {
   forceKill,
