@@ -169,9 +169,9 @@ export function isIgnoredProperty(name: string, patterns: readonly string[]): bo
   );
 }
 
-/** Returns the properties that are not ignored, with the names that Kiln uses, so that settings can be looked up. */
+/** Returns the properties that are neither ignored nor empty, under the names by which settings are looked up. */
 export function readSettings(platform: readonly PlatformProperty[], ignored: readonly string[]): PlatformProperty[] {
   return platform
-    .filter(([name]) => !isIgnoredProperty(name, ignored))
+    .filter(([name, value]) => value !== '' && !isIgnoredProperty(name, ignored))
     .map(([name, value]) => [normalizePropertyName(name), value]);
 }

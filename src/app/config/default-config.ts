@@ -48,6 +48,9 @@ builds: {}
 
 processes: ${flags.processes ?? 1}
 
+# Remove this if workers are started on demand, so that actions wait for them.
+fixed-fleet: true
+
 ignore-properties: ${toYaml(flags.ignoreProperty ?? [])}
 
 worker:

@@ -49,6 +49,7 @@ const LIMITS = {
   terminationGrace: defineLimit(DURATION, '5s', 'the time from SIGTERM to SIGKILL for an action that timed out'),
   runTimeout: defineLimit(DURATION, '8h', 'the longest timeout for a CI run, and its default timeout'),
   queueTimeout: defineLimit(DURATION, '1h', 'how long an action may wait for a worker'),
+  noWorkerTimeout: defineLimit(DURATION, '30s', "how long a build tool's action waits if a fixed fleet cannot run it"),
   queueLength: defineLimit(COUNT, '100000', 'the number of queued actions'),
   attempts: defineLimit(COUNT, '5', 'how many times an action is tried when its workers fail'),
   sessionTimeout: defineLimit(DURATION, '1m', 'how long a worker may be silent before its session expires'),

@@ -21,7 +21,7 @@ import { deref } from './schema/tags.ts';
 /** Everything that a server needs to start: its config file, with the flags and defaults applied. */
 export interface ServerConfig
   extends ListenConfig,
-    Pick<ConfigFile, 'instances' | 'cleanup' | 'dataDir' | 'authorization' | 'serverReflection'> {
+    Pick<ConfigFile, 'instances' | 'cleanup' | 'dataDir' | 'authorization' | 'serverReflection' | 'fixedFleet'> {
   readonly processes: number;
   readonly source: ConfigSource;
   readonly monitoring: MonitoringSettings | undefined;
@@ -29,6 +29,8 @@ export interface ServerConfig
   readonly limits: Limits;
   /** The limits from `--limit` alone. They are kept apart because they also override a scheduler's own keys. */
   readonly flagLimits: Partial<Limits>;
+  /** The names or patterns of the platform properties to disregard in actions. */
+  readonly ignoredProperties: readonly string[];
   readonly worker: BuiltInWorkerConfig | undefined;
   readonly runner: BuiltInRunnerConfig | undefined;
 }
@@ -92,6 +94,8 @@ function resolveServerConfig(file: ConfigFile, flags: ServerFlags): ServerConfig
     dataDir: worker || runner ? workerDataDir : dataDir,
     limits: mergeLimits(DEFAULT_LIMITS, { concurrentCalls }, file.limits, flags.limit),
     flagLimits: flags.limit ?? {},
+    ignoredProperties: flags.ignoreProperty ?? file.ignoreProperties,
+    fixedFleet: file.fixedFleet,
     worker,
   };
 }

@@ -62,8 +62,8 @@ export async function createServices(
     instances,
     async ({ logs }) => logs?.service && { logs: await openLogStreams(registry, logs), prefix: logs.service.prefix },
   );
-  // A pool is a job queue with its workers. `flagLimits` are those from `--limit`, which override a scheduler's own.
-  const pools = await openPools(registry, instances, config.flagLimits);
+  // A pool is a job queue with its workers.
+  const pools = await openPools(registry, config);
   // `observer` records each cache request with its build. `verifyRun` verifies the credential of a CI run.
   const { observer, verifyRun, ...builds } = await createBuildsServices(registry, config, { pools, ...addresses });
   const services = [

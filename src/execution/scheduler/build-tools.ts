@@ -5,7 +5,7 @@ import type { ExecuteResponse } from '../../protocol/proto/reapi.ts';
  * These clients, named as in `RequestMetadata.tool_details`, keep a stream open for as long as they want a result. Any
  * other client may submit an action and come back for it later.
  */
-const BUILD_TOOLS = new Set(['bazel', 'buck2', 'pants', 'please', 'reproxy', 'siso']);
+export const BUILD_TOOLS: ReadonlySet<string> = new Set(['bazel', 'buck2', 'pants', 'please', 'reproxy', 'siso']);
 
 /** A build tool takes each of these in a response for a passing fault, and executes the action again. */
 const RETRIED_CODES = [

@@ -20,6 +20,8 @@ export interface ExecutionLimits extends QueueLimits {
 export interface ExecutionPolicy {
   /** Maps an action's platform properties to those that a worker must offer, and rejects any that are not allowed. */
   readonly properties: PropertyRules;
+  /** The names or patterns of the platform properties that are dropped before `properties` sees them. */
+  readonly ignoredProperties: readonly string[];
   /** The programs that actions may run. An empty list allows any. */
   readonly commands: readonly string[];
   /** Whether every operation is cancelled when its caller stops waiting, and not only those of build tools. */
@@ -40,6 +42,8 @@ export interface SchedulerDeps {
   readonly pool: string;
   /** The instances whose jobs this pool's workers run. */
   readonly instanceNames: readonly string[];
+  /** Whether no other kinds of worker are expected than those that are connected: see store/fixed-fleet.ts. */
+  readonly fixedFleet: boolean;
   readonly caches: InstanceLookup<InstanceCache>;
   readonly logs: ActionLogs;
   readonly policy: ExecutionPolicy;

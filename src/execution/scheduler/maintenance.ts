@@ -4,6 +4,7 @@ import { Code, errorMessage, hasCode } from '../../lib/errors.ts';
 import { MINUTE, SECOND } from '../../lib/units.ts';
 import type { SchedulerDeps } from './deps.ts';
 import { WATCHER_RENEWAL_INTERVAL } from './store/abandonment.ts';
+import { createUnfitJobsTask } from './unfit-jobs.ts';
 
 /** Keeps recording that this process is alive, so that the operations it streams are not abandoned. */
 export async function startWatcherRenewal({ store, clock, log }: SchedulerDeps): Promise<AsyncDisposable> {
@@ -34,6 +35,7 @@ export async function startSchedulerMaintenance(deps: SchedulerDeps): Promise<As
     tasks.use(runPeriodically(() => task(deps), { clock, intervalMs, onError }));
   };
   every(SECOND, createExpiryTask(isDatabaseDown));
+  if (deps.fixedFleet) every(SECOND, createUnfitJobsTask());
   every(10 * SECOND, createMismatchReporter());
   every(Math.min(MINUTE, limits.operationRetention), () => repeatWhileMore(deps, () => store.pruneFinishedJobs()));
   return tasks;

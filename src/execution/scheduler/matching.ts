@@ -17,7 +17,15 @@ import {
   RESERVED_PROPERTY,
   RUNNER_PROPERTY,
 } from '../../protocol/platform.ts';
-import { canFit, decodeSize, describeJobSize, isSizeProperty, ONE_SLOT } from './sizes.ts';
+import {
+  canFit,
+  decodeSize,
+  describeJobSize,
+  isSizeProperty,
+  ONE_SLOT,
+  shrinkToLargest,
+  toSizeProperties,
+} from './sizes.ts';
 import type { ExecutionTables } from './tables.ts';
 
 /**
@@ -100,8 +108,8 @@ export interface PlatformMismatch {
   /** The properties that cause the mismatch, each as `NAME=VALUE`. It is empty if no property is the cause. */
   readonly properties: string[];
   readonly description: string;
-  /** Says which flag would let the job run. */
-  readonly remedy: string;
+  /** Says which flag would let an action run. It is unset if the cause is that nobody is connected. */
+  readonly remedy?: string;
 }
 
 /** Returns why none of the workers can run a job with this encoded platform, or undefined if one of them can. */
@@ -115,7 +123,7 @@ export function findPlatformMismatch(
   if (tooSmall.length > 0) return explainSizeMismatch(decodeSize(platform) ?? ONE_SLOT, tooSmall);
   const candidates = workers.filter((worker) => worker.isRunner === requiresRunner(required));
   if (requiresRunner(required) && candidates.length === 0) {
-    return { properties: [], description: 'no runner is connected', remedy: 'start one with kiln runner' };
+    return { properties: [], description: 'no runner is connected' };
   }
   if (candidates.some((worker) => required.every((property) => worker.has(property)))) {
     return {
@@ -125,7 +133,7 @@ export function findPlatformMismatch(
     };
   }
   if (required.length === 0) {
-    return { properties: [], description: 'no worker is connected', remedy: 'start one with kiln worker' };
+    return { properties: [], description: 'no worker is connected' };
   }
   // Name the properties that nobody offers. If each is offered by someone, the combination is the cause, so name all.
   const unoffered = required.filter((property) => !candidates.some((worker) => worker.has(property)));
@@ -136,8 +144,24 @@ export function findPlatformMismatch(
   return { properties, description, remedy: suggestFlags(causes) };
 }
 
+/**
+ * Returns an encoded platform with the size of the largest worker that has its properties, if its CPU estimate is too
+ * large for all of them. Otherwise it returns undefined.
+ */
+export function shrinkPlatform(platform: string, workers: readonly WorkerPlatform[]): string | undefined {
+  if (workers.some((worker) => worker.fits(platform))) return undefined;
+  const size = shrinkToLargest(decodeSize(platform) ?? ONE_SLOT, listWorkerSizes(platform, workers));
+  const required = decodeProperties(platform).filter((property) => !isSizeProperty(property));
+  return size && encodeProperties([...required, ...toSizeProperties(size)]);
+}
+
+/** Whether an encoded platform is that of a CI run. */
+export function isRunPlatform(platform: string): boolean {
+  return requiresRunner(decodeProperties(platform));
+}
+
 /** Returns the sizes of the workers that have all the properties of an encoded platform, however large its job is. */
-export function listWorkerSizes(platform: string, workers: readonly WorkerPlatform[]): ComputeResources[] {
+function listWorkerSizes(platform: string, workers: readonly WorkerPlatform[]): ComputeResources[] {
   const required = decodeProperties(platform);
   return workers.filter((worker) => worker.hasAll(required)).flatMap((worker) => worker.size ?? []);
 }

@@ -35,7 +35,7 @@ export async function openSchedulerPool(
   deps: Omit<SchedulerDeps, 'store' | 'notifications'>,
   { db, metrics, runsMaintenance, browserUrl }: SchedulerPoolOptions,
 ): Promise<SchedulerPool & AsyncDisposable> {
-  const { pool, limits, logs, log } = deps;
+  const { pool, limits, fixedFleet, logs, log } = deps;
   const recordMetrics = createJobMetrics(metrics, pool);
   const onEvent = (event: JobEvent): void => {
     recordMetrics(event);
@@ -46,7 +46,7 @@ export async function openSchedulerPool(
       log.warn({ job: id, worker, attempts }, `a lease failed: ${event.reason}`);
     }
   };
-  const settings: JobStoreSettings = { pool, watcher: randomUUID(), limits, browserUrl };
+  const settings: JobStoreSettings = { pool, watcher: randomUUID(), limits, fixedFleet, browserUrl };
   const store = await db.host<JobStore, JobEvent>('execution/scheduler/store/job-store.js', settings, onEvent);
   const scheduler = { ...deps, store, notifications: db };
   registerQueueMetrics(scheduler, metrics);

@@ -7,6 +7,7 @@ import { formatDuration, KiB } from '../../lib/units.ts';
 import { checkCommand } from '../../protocol/command.ts';
 import { type Digest, formatDigest, parseDigest } from '../../protocol/digest.ts';
 import { parseResourceEstimate } from '../../protocol/estimates.ts';
+import { isIgnoredProperty, readSettings } from '../../protocol/known-properties.ts';
 import {
   getPlatformProperties,
   isWorkerSetting,
@@ -18,10 +19,9 @@ import { missingBlobsError } from '../../protocol/status.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import { decodeMessage } from '../../protocol/wire/messages.ts';
 import { isBuildTool } from './build-tools.ts';
-import type { ExecutionLimits, SchedulerDeps } from './deps.ts';
+import type { ExecutionLimits, ExecutionPolicy, SchedulerDeps } from './deps.ts';
 import { encodeEnding } from './ending.ts';
 import { encodeProperties } from './matching.ts';
-import type { PropertyRules } from './property-rules.ts';
 import type { Requester } from './requester.ts';
 import { isSizeProperty, toSizeProperties } from './sizes.ts';
 import type { NewOperation } from './store/queue.ts';
@@ -75,7 +75,7 @@ export async function submitExecution(deps: SchedulerDeps, request: ExecutionReq
   ]);
   if (!command || missing.length > 0) throw missingBlobsError(command ? missing : [commandDigest, ...missing]);
   const [program] = checkCommand(command).arguments;
-  const { commands, properties } = policy;
+  const { commands } = policy;
   if (commands.length > 0 && !commands.includes(program)) {
     throw new KilnError(
       Code.FAILED_PRECONDITION,
@@ -83,7 +83,7 @@ export async function submitExecution(deps: SchedulerDeps, request: ExecutionReq
     );
   }
 
-  const platform = computeRequiredPlatform(action, command, properties);
+  const platform = computeRequiredPlatform(action, command, policy);
   const job = { key: jobKey, action: encoded, platform, priority, timeoutMs, lookedUpAt };
   const needsWatcher = policy.discardsUnwatchedJobs || isBuildTool(requester.tool_name);
   // Identical requests share one job if it is `mergeable`.
@@ -115,7 +115,8 @@ function resolveTimeout({ timeout }: Action, { actionTimeout }: ExecutionLimits)
 }
 
 /** Returns the encoded properties that a worker must offer to run the action, with its CPU and memory estimates. */
-function computeRequiredPlatform(action: Action, command: Command, rules: PropertyRules): string {
+function computeRequiredPlatform(action: Action, command: Command, policy: ExecutionPolicy): string {
+  const { properties: rules, ignoredProperties } = policy;
   const platform = getPlatformProperties(action, command);
   // A setting such as `network` says how to run the action, and not where. The size properties are Kiln's own encoding
   // of the estimates, so an action may not set them directly.
@@ -126,7 +127,9 @@ function computeRequiredPlatform(action: Action, command: Command, rules: Proper
       `${RUNNER_PROPERTY[0]} is reserved for CI runs; remove it from the action`,
     );
   }
-  return encodeJobPlatform([...rules(properties), ...toSizeProperties(parseResourceEstimate(new Map(platform)))]);
+  const required = rules(properties.filter(([name]) => !isIgnoredProperty(name, ignoredProperties)));
+  const estimate = parseResourceEstimate(new Map(readSettings(platform, ignoredProperties)));
+  return encodeJobPlatform([...required, ...toSizeProperties(estimate)]);
 }
 
 /** Encodes the properties that a job requires. Throws INVALID_ARGUMENT if they are too large for the queue's index. */

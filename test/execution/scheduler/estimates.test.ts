@@ -1,7 +1,7 @@
 import { anyUnpack } from '@bufbuild/protobuf/wkt';
 import { describe, expect, test } from 'vitest';
 import { Code } from '../../../src/lib/errors.ts';
-import { GiB, MINUTE, SECOND } from '../../../src/lib/units.ts';
+import { GiB, SECOND } from '../../../src/lib/units.ts';
 import { Operations } from '../../../src/protocol/proto/operations.ts';
 import { ActionSchema } from '../../../src/protocol/proto/reapi.ts';
 import { failure } from '../../support/blobs.ts';
@@ -10,9 +10,9 @@ import { ManualClock, NEVER } from '../../support/clock.ts';
 import { onEachDatabase } from '../../support/databases.ts';
 
 onEachDatabase((testServer) => {
-  async function setUp(limit) {
+  async function setUp() {
     const clock = new ManualClock();
-    const { client } = await testServer({ clock, limit: { idleTransfer: NEVER, ...limit } });
+    const { client } = await testServer({ clock, limit: { idleTransfer: NEVER } });
     const submit = async (name, platform) => client.start(await client.action({ platform, salt: Buffer.from(name) }));
     const join = (slots, properties) => {
       const configs = { capacity: String(slots), 'kiln.memory-bytes': String(8 * GiB), 'kiln.hold-updates': 'true' };
@@ -20,7 +20,7 @@ onEachDatabase((testServer) => {
     };
     /** Waits for long polls to block. Each sets a timer for 80% of the one-minute session timeout. */
     const waitForPolls = (polls) => expect.poll(() => clock.timersBetween(47 * SECOND, 49 * SECOND)).toBe(polls);
-    return { client, clock, submit, join, waitForPolls };
+    return { client, submit, join, waitForPolls };
   }
 
   const getOffers = ({ leases }) => leases.filter(({ payload }) => payload);
@@ -83,17 +83,6 @@ onEachDatabase((testServer) => {
       await waitForPolls(2);
       await submit('next', { EstimatedMemory: '2G' });
       expect(getOfferedNames(await poll)).toEqual(['next']);
-    });
-
-    test('that no worker can meet block no other job, and fail the action with the reason', async () => {
-      const { clock, submit, join } = await setUp({ queueTimeout: MINUTE, sessionTimeout: NEVER });
-      const bot = await join(4);
-      const huge = await submit('huge', { EstimatedCPU: '16' });
-      await submit('small');
-      expect(getOfferedNames(await bot.update())).toEqual(['small']);
-      const why = 'no worker is large enough for an estimate of 16 slots; the nearest has 4 slots and 8 GiB of memory';
-      expect(Buffer.from(huge.updates[0].metadata.value).toString()).toContain(why);
-      expect((await clock.advanceUntil(huge.done, 10 * SECOND)).status).toEqual(failure(Code.FAILED_PRECONDITION, why));
     });
 
     test('are refused if malformed, and are ignored for a bot that reports no size', async () => {

@@ -244,6 +244,11 @@ export const CONFIG_FILE_SCHEMA = mappingType({
       [],
       'Kiln only. The [platform properties](execution.md#platforms) to disregard in actions. A trailing `*` matches any suffix.',
     ),
+    fixedFleet: withDefault(
+      booleanType,
+      false,
+      'Kiln only. Whether to take the connected workers for the whole fleet, and [not wait for others](execution.md#when-no-worker-fits). It is true with no config file.',
+    ),
     runner: optional(runnerSection, 'Kiln only. Starts a built-in [runner](runs.md), which needs `builds`.'),
     builds: optional(
       buildsSection,

@@ -19,9 +19,10 @@ import { EXECUTION_SCHEMA } from '../../../execution/scheduler/tables.ts';
 import { SECOND } from '../../../lib/units.ts';
 import type { PlatformProperty } from '../../../protocol/platform.ts';
 import type { ExecutionConfig, InstanceConfig } from '../../config/instances.ts';
-import { type Limits, mergeLimits } from '../../config/limits.ts';
+import { mergeLimits } from '../../config/limits.ts';
 import { ANY_INSTANCE } from '../../config/schema/names.ts';
 import { deref } from '../../config/schema/tags.ts';
+import type { ServerConfig } from '../../config/server-config.ts';
 import { createInstanceLookup } from '../by-instance.ts';
 import { openBlobStore, openConfiguredActionCache } from './action-caches.ts';
 import { openRemoteServer, openThreadDatabase } from './connections.ts';
@@ -43,8 +44,7 @@ const NO_ACTION_CACHE: ActionCache = { get: async () => undefined, put: async ()
  */
 export async function openPools(
   registry: ComponentRegistry,
-  instances: readonly InstanceConfig[],
-  flagLimits: Partial<Limits>,
+  { instances, flagLimits, ignoredProperties, fixedFleet }: ServerConfig,
 ): Promise<Map<string, SchedulerPool>> {
   const { clock, telemetry, teardown, stopping } = registry.context;
   const executing = instances.flatMap(({ name, logs, execution }) => (execution ? [{ name, logs, execution }] : []));
@@ -67,9 +67,10 @@ export async function openPools(
     const deps = {
       pool,
       instanceNames: executing.filter((other) => other.execution.pool === pool).map((other) => other.name),
+      fixedFleet,
       caches,
       logs,
-      policy: toExecutionPolicy(execution),
+      policy: toExecutionPolicy(execution, ignoredProperties),
       limits,
       clock,
       log: telemetry.log,
@@ -115,7 +116,7 @@ async function openStreamSource(
   return logs?.service && createLocalLogSource(await openLogStreams(registry, logs), logs.service.prefix);
 }
 
-function toExecutionPolicy(execution: ExecutionConfig): ExecutionPolicy {
+function toExecutionPolicy(execution: ExecutionConfig, ignoredProperties: readonly string[]): ExecutionPolicy {
   const {
     commands,
     discardsUnwatchedJobs,
@@ -124,6 +125,7 @@ function toExecutionPolicy(execution: ExecutionConfig): ExecutionPolicy {
   } = execution;
   return {
     properties: toPropertyRules(execution),
+    ignoredProperties,
     commands,
     discardsUnwatchedJobs,
     maxPageSize,

@@ -6,6 +6,8 @@ import type { QueueLength } from './queue-length.ts';
 /** Sizes are in bytes and durations in milliseconds. app/config/limits.ts describes each limit. */
 export interface QueueLimits {
   readonly queueTimeout: number;
+  /** How long a build tool's action waits for a kind of worker that a fixed fleet lacks. */
+  readonly noWorkerTimeout: number;
   readonly queueLength: number;
   /** How many times an action is tried when its workers fail. */
   readonly attempts: number;
@@ -28,6 +30,7 @@ export interface JobStoreSettings {
   /** Identifies this process's scheduler for the pool, as the `watcher` of operations: see abandonment.ts. */
   readonly watcher: string;
   readonly limits: QueueLimits;
+  readonly fixedFleet: boolean;
   /** The base URL of the link that goes into `ExecuteResponse.message`. */
   readonly browserUrl: string | undefined;
 }

@@ -11,6 +11,7 @@ import type { JobStoreDeps, JobStoreSettings, JobStoreTx } from './deps.ts';
 import type { JobEvent } from './events.ts';
 import { expireOverdue, extendDeadlinesAfterDowntime } from './expiry.ts';
 import { findOperation } from './find-operation.ts';
+import { failUnfitJobs, listUnfitPlatforms, shrinkJobs } from './fixed-fleet.ts';
 import { attachLogs, completeLease, findJob } from './jobs.ts';
 import { reportLeases } from './lease-reports.ts';
 import { listOperations } from './list-operations.ts';
@@ -72,6 +73,8 @@ export function createStore({ db, clock, emit }: StoreHost<ExecutionTables, JobE
     renewWatcher: unsynced(renewWatcher),
     abandonBuild: unsynced(abandonBuild),
     expireOverdue: unsynced(expireOverdue),
+    shrinkJobs: unsynced(shrinkJobs),
+    failUnfitJobs: unsynced(failUnfitJobs),
     pruneFinishedJobs: bind(pruneFinishedJobs),
 
     // These only read.
@@ -83,5 +86,6 @@ export function createStore({ db, clock, emit }: StoreHost<ExecutionTables, JobE
     getPoolOverview: bind(getPoolOverview),
     readPoolStats: bind(readPoolStats),
     describeMismatches: bind(describeMismatches),
+    listUnfitPlatforms: bind(listUnfitPlatforms),
   };
 }

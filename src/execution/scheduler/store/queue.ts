@@ -6,6 +6,7 @@ import type { Job, OperationRow } from '../tables.ts';
 import { schedulerTopics } from '../topics.ts';
 import type { JobStoreDeps, JobStoreTx } from './deps.ts';
 import { getCurrentRound, getNextRound } from './fair-share.ts';
+import { fitToFleet } from './fixed-fleet.ts';
 
 /*
  * Adds jobs to a pool's queue. `claimJobs` takes them out. A job is one execution of an action. Each request gets an
@@ -81,7 +82,8 @@ async function enqueue(
 ): Promise<Job> {
   const { clock, limits, pool } = deps;
   await deps.queueLength.reserve(tx, clock.now());
-  const { key, action, platform, priority, prefers } = request;
+  const { key, action, priority, prefers } = request;
+  const platform = await fitToFleet(deps, tx, request.platform);
   const now = clock.now();
   const job: Job = {
     ...createBlankJob(pool, key, now),

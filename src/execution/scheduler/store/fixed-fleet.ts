@@ -1,0 +1,119 @@
+import { type ExpressionBuilder, sql } from 'kysely';
+import { Code } from '../../../lib/errors.ts';
+import { formatDuration } from '../../../lib/units.ts';
+import { BUILD_TOOLS } from '../build-tools.ts';
+import { encodeEnding } from '../ending.ts';
+import { findPlatformMismatch, isRunPlatform, shrinkPlatform, WorkerPlatform } from '../matching.ts';
+import { decodeSize, ONE_SLOT } from '../sizes.ts';
+import { type ExecutionTables, IS_QUEUED } from '../tables.ts';
+import { schedulerTopics } from '../topics.ts';
+import { listQueuedPlatforms } from './claims.ts';
+import type { JobStoreDeps, JobStoreTx } from './deps.ts';
+import { finishJob } from './jobs.ts';
+
+/*
+ * In a fixed fleet, no other kind of worker is expected to join, so a job that fits none would wait in vain. If only its
+ * CPU estimate is too large, the estimate is lowered to a whole worker. Otherwise the job fails, if build tools wait for
+ * it: they show their users nothing but a final status. Both change the queue, so claiming a job costs no more.
+ */
+
+const MAX_JOBS_PER_STEP = 200;
+
+interface Fleet {
+  readonly connected: readonly WorkerPlatform[];
+  /** The connected workers, and those that left within the last session timeout and so may be restarting. */
+  readonly expected: readonly WorkerPlatform[];
+}
+
+/** A platform that has queued actions, and that no connected worker fits. */
+export interface UnfitPlatform {
+  readonly platform: string;
+  readonly canShrink: boolean;
+}
+
+/** Returns the platform to queue a new job under, which has a lower estimate if no worker is large enough. */
+export async function fitToFleet(deps: JobStoreDeps, tx: JobStoreTx, platform: string): Promise<string> {
+  if (!deps.fixedFleet || (decodeSize(platform) ?? ONE_SLOT).cpus <= ONE_SLOT.cpus) return platform;
+  return shrinkPlatform(platform, (await loadFleet(tx, deps.pool)).expected) ?? platform;
+}
+
+/** The list is empty while no worker is connected, since the fleet has then yet to start. */
+export async function listUnfitPlatforms({ db, pool }: JobStoreDeps): Promise<UnfitPlatform[]> {
+  const platforms = (await listQueuedPlatforms(db, pool)).filter((platform) => !isRunPlatform(platform));
+  if (platforms.length === 0) return [];
+  const { connected, expected } = await loadFleet(db, pool);
+  if (connected.length === 0) return [];
+  return platforms
+    .filter((platform) => !connected.some((worker) => worker.fits(platform)))
+    .map((platform) => ({ platform, canShrink: shrinkPlatform(platform, expected) !== undefined }));
+}
+
+/** Lowers the estimate of some queued jobs, whose larger worker has left or never came. Returns whether any changed. */
+export async function shrinkJobs({ pool }: JobStoreDeps, tx: JobStoreTx, platform: string): Promise<boolean> {
+  const smaller = shrinkPlatform(platform, (await loadFleet(tx, pool)).expected);
+  if (!smaller) return false;
+  const jobs = await tx.lockSkippingLocked(selectQueued(tx, pool, platform).select('id')).execute();
+  if (jobs.length === 0) return false;
+  const ids = jobs.map(({ id }) => id);
+  await tx.query.updateTable('kiln_jobs').set({ platform: smaller }).where('id', 'in', ids).execute();
+  // An empty payload wakes every idle worker.
+  tx.notify(schedulerTopics.queue(pool), '');
+  return true;
+}
+
+/**
+ * Fails some of the queued jobs for which only build tools wait, and returns whether there were any. Returns undefined
+ * if a worker that fits has joined, or may be restarting.
+ */
+export async function failUnfitJobs(
+  deps: JobStoreDeps,
+  tx: JobStoreTx,
+  platform: string,
+): Promise<boolean | undefined> {
+  const { pool, limits } = deps;
+  const mismatch = findPlatformMismatch(platform, (await loadFleet(tx, pool)).expected);
+  if (!mismatch?.remedy) return undefined;
+  const message =
+    `${mismatch.description}: ${mismatch.remedy}. No such worker joined in ${formatDuration(limits.noWorkerTimeout)} ` +
+    '(raise it with --limit no-worker-timeout=DURATION)';
+  const ending = encodeEnding({ status: { code: Code.FAILED_PRECONDITION, message } });
+  const unwanted = selectQueued(tx, pool, platform).selectAll().where(hasOnlyBuildTools);
+  const jobs = await tx.lockSkippingLocked(unwanted).execute();
+  for (const job of jobs) await finishJob(deps, tx, job, ending);
+  return jobs.length > 0;
+}
+
+function selectQueued({ query }: JobStoreTx, pool: string, platform: string) {
+  return query
+    .selectFrom('kiln_jobs')
+    .where(IS_QUEUED)
+    .where('pool', '=', pool)
+    .where('platform', '=', platform)
+    .limit(sql.lit(MAX_JOBS_PER_STEP));
+}
+
+function hasOnlyBuildTools({ and, exists, not, selectFrom }: ExpressionBuilder<ExecutionTables, 'kiln_jobs'>) {
+  const operations = selectFrom('kiln_operations')
+    .select('job_id')
+    .whereRef('job_id', '=', 'kiln_jobs.id')
+    .where('cancelled_at', 'is', null);
+  return and([exists(operations), not(exists(operations.where(sql`lower(tool_name)`, 'not in', [...BUILD_TOOLS])))]);
+}
+
+async function loadFleet({ query }: Pick<JobStoreTx, 'query'>, pool: string): Promise<Fleet> {
+  // A closed session's row is kept for one session timeout.
+  const sessions = await query
+    .selectFrom('kiln_sessions')
+    .select(['bot_id', 'properties', 'closed_reason'])
+    .where('pool', '=', pool)
+    .execute();
+  const open = sessions.filter(({ closed_reason }) => closed_reason === null);
+  const connectedIds = new Set(open.map(({ bot_id }) => bot_id));
+  const toWorkers = (rows: typeof sessions): WorkerPlatform[] =>
+    [...new Set(rows.map(({ properties }) => properties))]
+      .map((properties) => new WorkerPlatform(properties))
+      .filter(({ isRunner }) => !isRunner);
+  const connected = toWorkers(open);
+  const departed = toWorkers(sessions.filter(({ bot_id }) => !connectedIds.has(bot_id)));
+  return { connected, expected: [...connected, ...departed] };
+}
