@@ -43,7 +43,7 @@ export const USER_PROPERTIES: readonly PlatformProperty[] = [
   [DOCKER_USER_PROPERTIES.asRoot, 'true'],
 ];
 
-const KNOWN_PROPERTIES: readonly KnownProperty[] = [
+export const KNOWN_PROPERTIES: readonly KnownProperty[] = [
   ...WORKER_SETTINGS.map((name): KnownProperty => ({ names: [name], use: 'setting' })),
   // These entries repeat a setting to give it aliases, which are Chromium's and Buildfarm's.
   { names: [SANDBOX_PROPERTIES.inputRoot, 'InputRootAbsolutePath'], use: 'setting' },

@@ -1,11 +1,14 @@
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { getHostProperties } from '../../../src/execution/worker/host-properties.ts';
 import { Code } from '../../../src/lib/errors.ts';
+import { KNOWN_PROPERTIES } from '../../../src/protocol/known-properties.ts';
 import { LeaseState } from '../../../src/protocol/proto/bots.ts';
 import { Operations } from '../../../src/protocol/proto/operations.ts';
 import { failure } from '../../support/blobs.ts';
 import { TestBot } from '../../support/bot.ts';
-import { serverProcess, workerProcess } from '../../support/processes.ts';
+import { PROJECT, serverProcess, workerProcess } from '../../support/processes.ts';
 import { LOOPBACK_CHANNEL, testServer } from '../../support/server.ts';
 import { describeWith } from '../../support/tools.ts';
 import { testWorker } from '../../support/workers.ts';
@@ -34,6 +37,17 @@ async function explainWait(client, platform) {
 }
 
 describe('a platform property', () => {
+  test("that Kiln knows is in the manual's table, with its use", () => {
+    const rows = readFileSync(join(PROJECT, 'docs/execution.md'), 'utf8').matchAll(
+      /^\| (.*?) \| (Matched|Setting|Ignored)/gm,
+    );
+    const documented = [...rows].flatMap(([, names, use]) =>
+      names.split(', ').map((name) => `${name} ${use.toLowerCase()}`),
+    );
+    const known = KNOWN_PROPERTIES.flatMap(({ names, use }) => names.map((name) => `\`${name}\` ${use}`));
+    expect(new Set(documented)).toEqual(new Set(known));
+  });
+
   test('matches in any of its spellings, and never with another value', async () => {
     await expectLeases((await testServer()).client, [
       [{ Arch: 'x86_64' }, { ISA: 'x86-64' }, true],
