@@ -16,7 +16,7 @@ export class TestBot {
   constructor(client, { id = randomUUID(), properties = {}, configs = {} } = {}) {
     const pairs = (object) =>
       Object.entries(object).flatMap(([key, values]) => [values].flat().map((value) => ({ key, value })));
-    this.client = client;
+    this.client = client.forBots ?? client;
     this.session = { botId: id, worker: { devices: [{ properties: pairs(properties) }], configs: pairs(configs) } };
   }
 

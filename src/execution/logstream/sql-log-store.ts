@@ -1,6 +1,8 @@
+import { mapSequentially } from '../../lib/async/batches.ts';
 import { asBuffer, sliceBytes } from '../../lib/bytes.ts';
 import type { Database, Transaction } from '../../lib/db/database.ts';
 import type { DatabaseSchema } from '../../lib/db/migrations.ts';
+import { prepareQuery } from '../../lib/db/prepared-query.ts';
 import type { StoreHost } from '../../lib/db/thread/hosted-store.ts';
 import type { ThreadDatabase } from '../../lib/db/thread/thread-database.ts';
 import { KiB } from '../../lib/units.ts';
@@ -55,6 +57,18 @@ export const LOGS_SCHEMA: DatabaseSchema = {
 /** The page size is part of the stored format, and must not change. */
 const PAGE_SIZE = 16 * KiB;
 
+// Every action creates and finishes two streams, so these two queries are prepared.
+const insertStream = prepareQuery((tx: Transaction<LogTables>, row: StreamRow) =>
+  tx.query.insertInto('kiln_logs').values(row),
+);
+const finishStream = prepareQuery((tx: Transaction<LogTables>, { id, now }: { id: string; now: number }) =>
+  tx.query
+    .updateTable('kiln_logs')
+    .set({ finished: 1, changed_at: now })
+    .where('id', '=', id)
+    .where('finished', '=', 0),
+);
+
 const getTopic = (id: string): string => `log ${id}`;
 
 /** Opens a store that keeps log streams in SQLite or PostgreSQL. The tables must be up to date. */
@@ -83,7 +97,7 @@ class SqlLogTables implements Omit<LogStore, 'subscribe'> {
       ({ changedAt, finished, ...rest }): StreamRow => ({ ...rest, finished: finished ? 1 : 0, changed_at: changedAt }),
     );
     // A new stream has no subscribers to notify.
-    await this.#updateWithoutSync([], ({ query }) => query.insertInto('kiln_logs').values(rows).execute());
+    await this.#updateWithoutSync([], (tx) => mapSequentially(rows, (row) => insertStream(tx, row)));
   }
 
   async getState(id: string): Promise<LogState | undefined> {
@@ -133,14 +147,7 @@ class SqlLogTables implements Omit<LogStore, 'subscribe'> {
   }
 
   finish(ids: readonly string[], now: number): Promise<void> {
-    return this.#updateWithoutSync(ids, ({ query }) =>
-      query
-        .updateTable('kiln_logs')
-        .set({ finished: 1, changed_at: now })
-        .where('id', 'in', ids)
-        .where('finished', '=', 0)
-        .execute(),
-    );
+    return this.#updateWithoutSync(ids, (tx) => mapSequentially(ids, (id) => finishStream(tx, { id, now })));
   }
 
   adjustReaderCount(id: string, change: 1 | -1): Promise<void> {

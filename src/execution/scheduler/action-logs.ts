@@ -72,13 +72,8 @@ export class ActionLogs implements AsyncDisposable {
     this.#log = log;
   }
 
-  /** Creates the streams for the leases of `jobs`. Returns those that got streams, with their `logs` column set. */
-  async open(jobs: readonly Job[]): Promise<Job[]> {
-    const opened = await Promise.all(jobs.map(async (job) => ({ ...job, logs: await this.#openStreams(job) })));
-    return opened.filter(({ logs }) => logs !== null);
-  }
-
-  async #openStreams({ id, instance }: Job): Promise<string | null> {
+  /** Creates the streams for a job's lease. Returns the value for its `logs` column, or null if it has no streams. */
+  async open({ id, instance }: Job): Promise<string | null> {
     const creating = this.#getSource(instance)?.create(instance, [`${id}_stdout`, `${id}_stderr`]);
     if (!creating) return null;
     try {

@@ -3,9 +3,9 @@ import type { ExecuteResponse } from '../../protocol/proto/reapi.ts';
 
 /**
  * These clients, named as in `RequestMetadata.tool_details`, keep a stream open for as long as they want a result. Any
- * other client may submit an action and come back for it later.
+ * other client may submit an action and come back for it later. Siso's name is the path of its package.
  */
-export const BUILD_TOOLS: ReadonlySet<string> = new Set(['bazel', 'buck2', 'pants', 'please', 'reproxy', 'siso']);
+const BUILD_TOOL_PATTERN = /^(bazel|buck2|pants|please)$|\bsiso\b/;
 
 /** A build tool takes each of these in a response for a passing fault, and executes the action again. */
 const RETRIED_CODES = [
@@ -18,7 +18,7 @@ const RETRIED_CODES = [
 ];
 
 export function isBuildTool(toolName: string): boolean {
-  return BUILD_TOOLS.has(toolName.toLowerCase());
+  return BUILD_TOOL_PATTERN.test(toolName);
 }
 
 /**

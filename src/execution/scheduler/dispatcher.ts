@@ -71,7 +71,8 @@ export class Dispatcher implements Disposable {
     log.info({ worker: session.bot_id, slots: session.capacity }, 'a worker joined');
     // A bot with `holds` is answered immediately, so that it knows it has joined. It waits in its next call.
     const mayWait = report.isAcceptingWork && !session.holds;
-    return this.#reply({ session, report, liveLeases: [] }, mayWait ? options : undefined);
+    const call = { session, report, liveLeases: [] };
+    return mayWait ? this.#longPoll(call, options) : this.#toReply(call, await this.#poll(call));
   }
 
   /** `getProgress` returns the encoded `ExecutedActionMetadata` that came with the call for a lease, if any. */
@@ -87,31 +88,27 @@ export class Dispatcher implements Disposable {
     if (isIdle && this.#exclusivePolls.get(sessionName.id)?.aborted === false) {
       throw new KilnError(Code.ABORTED, 'another call of this session is waiting for work');
     }
-    const { session, completed } = await store.reportLeases(sessionName, report);
+    const mayClaim = this.#mayClaim(report);
+    const { session, completed, poll } = await store.reportLeases({ name: sessionName, report, mayClaim });
+    const call = { session, report, liveLeases: bot.leases.filter(isLeaseLive) };
     const leases = new Map(bot.leases.map((lease) => [lease.id, lease]));
-    await forEachConcurrently(completed, MAX_CONCURRENT_RESULTS, (reported) =>
+    const accepting = forEachConcurrently(completed, MAX_CONCURRENT_RESULTS, (reported) =>
       acceptResult(this.#deps, { ...reported, lease: leases.get(reported.job.id) as Lease }, options.caller),
     );
-
-    const liveLeases = bot.leases.filter(isLeaseLive);
-    if (report.isTerminating && liveLeases.length === 0) {
-      await store.closeBotSession(session.id, 'the worker left');
-      log.info({ worker: session.bot_id }, 'a worker left');
-      return { session, leases: [] };
-    }
-    // An update that reports an ended lease is always answered immediately.
-    const mayWait = session.holds ? liveLeases.length === bot.leases.length : isIdle;
-    return this.#reply({ session, report, liveLeases }, mayWait ? options : undefined);
+    // The next leases are prepared while the results are being stored. The reply acknowledges those, so it waits.
+    const [, reply] = await Promise.all([accepting, poll && this.#toReply(call, poll)]);
+    if (!report.isTerminating || call.liveLeases.length > 0) return reply ?? this.#longPoll(call, options);
+    await store.closeBotSession(session.id, 'the worker left');
+    log.info({ worker: session.bot_id }, 'a worker left');
+    return { session, leases: [] };
   }
 
   [Symbol.dispose](): void {
     this.#subscription[Symbol.dispose]();
   }
 
-  /** Computes the reply to a bot's call. With `options`, it long-polls until something changes or time runs out. */
-  async #reply(call: BotCall, options: BotPollOptions | undefined): Promise<BotReply> {
-    if (!options) return this.#toReply(call, await this.#poll(call));
-
+  /** Computes the reply to a bot's call, and first waits until there is something to tell it or time runs out. */
+  async #longPoll(call: BotCall, options: BotPollOptions): Promise<BotReply> {
     const { session, report } = call;
     const { notifications, clock, limits, stopping } = this.#deps;
     const deadline =
@@ -144,9 +141,12 @@ export class Dispatcher implements Disposable {
   }
 
   #poll({ session: { id, turn }, report }: BotCall): Promise<PollResult> {
-    const { store, stopping } = this.#deps;
-    const mayClaim = report.isAcceptingWork && !stopping.aborted;
-    return store.pollForLeases({ session: { id, turn }, leases: report.leases, mayClaim });
+    const request = { session: { id, turn }, leases: report.leases, mayClaim: this.#mayClaim(report) };
+    return this.#deps.store.pollForLeases(request);
+  }
+
+  #mayClaim({ isAcceptingWork }: BotReport): boolean {
+    return isAcceptingWork && !this.#deps.stopping.aborted;
   }
 
   async #toReply({ liveLeases }: BotCall, { session, held, offered }: PollResult): Promise<BotReply> {

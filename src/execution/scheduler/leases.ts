@@ -21,9 +21,11 @@ export interface LeaseOffer {
  * streams in the meantime.
  */
 export async function createOffers({ store, logs }: SchedulerDeps, jobs: readonly Job[]): Promise<LeaseOffer[]> {
-  const opened = await logs.open(jobs.filter((job) => job.logs === null));
+  const opened = await Promise.all(
+    jobs.filter((job) => job.logs === null).map(async (job) => ({ ...job, logs: await logs.open(job) })),
+  );
   const leases = opened.map(({ id, session_id, attempts, logs }) => ({ id, session_id, attempts, logs }));
-  const attached = leases.length > 0 ? await store.attachLogs(leases) : [];
+  const attached = leases.length > 0 ? await store.announceLeases(leases) : [];
   const logsByJob = new Map<string, Job['logs']>();
   for (const [job, attachedLogs] of zip(opened, attached)) {
     if (attachedLogs !== job.logs) logs.close(job);

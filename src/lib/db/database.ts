@@ -8,7 +8,10 @@ interface Lockable<Query> {
 
 /** An open transaction. On SQLite it has the whole database to itself, so the lock methods do nothing there. */
 export interface Transaction<Tables> {
+  readonly kind: 'sqlite' | 'postgres';
   readonly query: Kysely<Tables>;
+  /** Runs a statement that is already compiled, and returns its rows. `prepareQuery` uses this. */
+  execute(text: string, parameters: readonly unknown[]): Promise<unknown[]>;
   /** Notifies the topic's subscribers when the transaction commits. */
   notify(topic: string, payload?: string): void;
   /** Runs `effect` once the transaction has committed, and never if it is rolled back. `effect` must not throw. */

@@ -1,5 +1,5 @@
 import { setTimeout } from 'node:timers/promises';
-import { Kysely, PostgresDialect, type PostgresPool, type PostgresPoolClient, sql } from 'kysely';
+import { CompiledQuery, Kysely, PostgresDialect, type PostgresPool, type PostgresPoolClient, sql } from 'kysely';
 import pg from 'pg';
 import { Code, errorMessage, KilnError } from '../errors.ts';
 import type { Database, DatabaseLog, Transaction } from './database.ts';
@@ -76,7 +76,9 @@ export function openPostgres(options: PostgresOptions, log: DatabaseLog): Databa
         tx,
       );
       const result = await work({
+        kind: 'postgres',
         query: tx,
+        execute: async (text, parameters) => (await tx.executeQuery(CompiledQuery.raw(text, [...parameters]))).rows,
         notify: (topic, payload = '') => void notifications.add(JSON.stringify([topic, payload])),
         afterCommit: (effect) => void effects.push(effect),
         lock: (select) => select.forUpdate(),

@@ -41,9 +41,12 @@ export class SqliteConnection implements SqliteDatabase {
     return this.#database.isInTransaction;
   }
 
-  /** Runs one statement that has no parameters and returns no rows. */
-  execute(text: string): void {
-    this.prepare(text).run([]);
+  /** Runs one statement, and returns its rows. */
+  execute(text: string, parameters: readonly unknown[] = []): unknown[] {
+    const statement = this.prepare(text);
+    if (statement.reader) return statement.all(parameters);
+    statement.run(parameters);
+    return [];
   }
 
   /** Statements are cached because Kysely prepares one for each query, which costs more than running most of them. */

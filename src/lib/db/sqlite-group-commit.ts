@@ -1,6 +1,5 @@
 import { setImmediate } from 'node:timers/promises';
 import type { Kysely } from 'kysely';
-import { SerialQueue } from '../async/serial-queue.ts';
 import type { Transaction } from './database.ts';
 import type { SqliteConnection } from './sqlite-connection.ts';
 import type { SqliteNotifications } from './sqlite-notifications.ts';
@@ -105,7 +104,9 @@ export class SqliteGroupCommit {
     connection.execute('savepoint member');
     try {
       const result = await member.work({
+        kind: 'sqlite',
         query,
+        execute: async (text, parameters) => connection.execute(text, parameters),
         notify: (topic, payload = '') => void notifications.push([topic, payload]),
         afterCommit: (effect) => void effects.push(effect),
         ...NO_LOCKS,
@@ -123,18 +124,19 @@ export class SqliteGroupCommit {
   }
 }
 
-const queuesByFile = new Map<string, SerialQueue>();
+/** For each file, a promise that settles when the commits that have been started on it are over. */
+const lastCommitByFile = new Map<string, Promise<unknown>>();
 
 /**
  * Runs this thread's commits on one file one after another, even across connections. SQLite waits for a lock by
  * blocking the thread, so a transaction that held the lock on the same thread could never finish.
  */
 async function runSerially(file: string, commit: () => Promise<void>): Promise<void> {
-  const queue = queuesByFile.get(file) ?? new SerialQueue();
-  queuesByFile.set(file, queue);
+  const current = (lastCommitByFile.get(file) ?? Promise.resolve()).then(commit, commit);
+  lastCommitByFile.set(file, current);
   try {
-    await queue.run(commit);
+    await current;
   } finally {
-    if (queue.size === 0 && queuesByFile.get(file) === queue) queuesByFile.delete(file);
+    if (lastCommitByFile.get(file) === current) lastCommitByFile.delete(file);
   }
 }

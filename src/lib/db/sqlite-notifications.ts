@@ -4,8 +4,10 @@ import { type TopicListener, type TopicNotification, Topics } from './topics.ts'
 
 /** SQLite does not tell a connection of another's commits, so each connection polls for them at this interval. */
 const POLL_MS = 100;
-/** A connection that falls more than this many commits behind tells all of its listeners to check their state. */
-const KEPT_COMMITS = 1000;
+/** A connection that falls this many commits behind may have to tell all of its listeners to check their state. */
+const KEPT_COMMITS = 250;
+
+const CREATE_TABLE = 'create table if not exists kiln_notifications (id integer primary key, notifications text)';
 
 interface CommitRow {
   readonly id: number;
@@ -40,10 +42,11 @@ export class SqliteNotifications implements Disposable {
   record(notifications: readonly TopicNotification[]): void {
     if (notifications.length === 0) return;
     const connection = this.#connection;
-    connection.execute('create table if not exists kiln_notifications (id integer primary key, notifications text)');
+    if (!this.#lastId) connection.execute(CREATE_TABLE);
     const insert = connection.prepare('insert into kiln_notifications (notifications) values (?)');
     this.#recordedId = Number(insert.run([JSON.stringify(notifications)]).lastInsertRowid);
-    connection.prepare('delete from kiln_notifications where id <= ?').run([this.#recordedId - KEPT_COMMITS]);
+    if (this.#recordedId % KEPT_COMMITS > 0) return;
+    connection.execute('delete from kiln_notifications where id <= ?', [this.#recordedId - KEPT_COMMITS]);
   }
 
   /** Delivers the notifications that were last recorded to this connection's listeners. Call it after the commit. */
@@ -85,10 +88,8 @@ export class SqliteNotifications implements Disposable {
 
   #readNewestId(): number {
     const connection = this.#connection;
-    if (connection.prepare("select 1 from sqlite_schema where name = 'kiln_notifications'").all([]).length === 0) {
-      return 0;
-    }
-    const [row] = connection.prepare('select max(id) as id from kiln_notifications').all([]) as [CommitRow];
+    if (connection.execute("select 1 from sqlite_schema where name = 'kiln_notifications'").length === 0) return 0;
+    const [row] = connection.execute('select max(id) as id from kiln_notifications') as [CommitRow];
     return row.id ?? 0;
   }
 

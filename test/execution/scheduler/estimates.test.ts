@@ -7,9 +7,9 @@ import { ActionSchema } from '../../../src/protocol/proto/reapi.ts';
 import { failure } from '../../support/blobs.ts';
 import { active, completed, TestBot } from '../../support/bot.ts';
 import { ManualClock, NEVER } from '../../support/clock.ts';
-import { onEachDatabase } from '../../support/databases.ts';
+import { onEachQueue } from '../../support/queues.ts';
 
-onEachDatabase((testServer) => {
+onEachQueue((testServer) => {
   async function setUp() {
     const clock = new ManualClock();
     const { client } = await testServer({ clock, limit: { idleTransfer: NEVER } });

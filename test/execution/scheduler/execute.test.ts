@@ -11,9 +11,9 @@ import { blob, collect, failure } from '../../support/blobs.ts';
 import { active, TestBot } from '../../support/bot.ts';
 import { message, missingIn, subjectOf } from '../../support/client.ts';
 import { ManualClock, NEVER } from '../../support/clock.ts';
-import { onEachDatabase } from '../../support/databases.ts';
+import { onEachQueue } from '../../support/queues.ts';
 
-onEachDatabase((testServer) => {
+onEachQueue((testServer) => {
   /** The clock is manual, so all progress in these tests is driven by notifications and not by timers. */
   async function setUp({ bot: botOptions, ...flags } = {}) {
     const clock = new ManualClock();

@@ -9,10 +9,10 @@ import { unpackExecuteResponse } from '../../../src/transport/client/execution-c
 import { failure } from '../../support/blobs.ts';
 import { TestBot } from '../../support/bot.ts';
 import { ManualClock, NEVER } from '../../support/clock.ts';
-import { onEachDatabase } from '../../support/databases.ts';
+import { onEachQueue } from '../../support/queues.ts';
 import { suiteScope } from '../../support/scope.ts';
 
-onEachDatabase((testServer) => {
+onEachQueue((testServer) => {
   const { getOperation, listOperations, cancelOperation, deleteOperation, waitOperation } = Operations.method;
   const ALL = 'stage >= UNKNOWN';
 

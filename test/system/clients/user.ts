@@ -23,9 +23,13 @@ export function newUser(files = {}, { scope = thisTest, env: more } = {}) {
     }
   }
 
-  /** Runs a program in the folder, and throws all that it printed if it fails. */
-  async function run(program, ...args) {
+  /** Runs a program in the folder, and throws all that it printed if it fails. The promise has its `child`. */
+  function run(program, ...args) {
     const child = spawn(program, args, { cwd: path(), env, stdio: ['ignore', 'pipe', 'pipe'] });
+    return Object.assign(waitForSuccess(program, child), { child });
+  }
+
+  async function waitForSuccess(program, child) {
     const printed = { stdout: '', stderr: '' };
     for (const stream of ['stdout', 'stderr']) child[stream].on('data', (data) => (printed[stream] += data));
     scope.defer(() => void child.kill('SIGKILL'));

@@ -1,7 +1,8 @@
-import { sql } from 'kysely';
+import { type RawBuilder, sql } from 'kysely';
+import { type PreparedQuery, prepareQuery } from '../../../lib/db/prepared-query.ts';
 import { WorkerPlatform } from '../matching.ts';
 import { WorkerCapacity } from '../sizes.ts';
-import { type BotSessionRow, IS_QUEUED, type Job } from '../tables.ts';
+import { type BotSessionRow, type ExecutionTables, IS_QUEUED, type Job } from '../tables.ts';
 import type { JobStoreDeps, JobStoreTx } from './deps.ts';
 import { leaseJob } from './jobs.ts';
 
@@ -47,26 +48,15 @@ export async function claimJobs(
   const worker = new WorkerPlatform(session.properties);
   const capacity = new WorkerCapacity(worker.size, count, leasedJobs);
   if (capacity.isFull) return { jobs: [], contended: false, shortage: {} };
-  const platforms = (await listQueuedPlatforms(tx, pool)).filter((platform) => worker.fits(platform));
-  const queued = tx.query.selectFrom('kiln_jobs').selectAll().where(IS_QUEUED).where('pool', '=', pool);
-  const eligible = excludedJobIds.size > 0 ? queued.where('id', 'not in', [...excludedJobIds]) : queued;
-  const now = clock.now();
-  // A job may be reserved for one bot, named in `prefers`, until the time `prefers_until`.
-  const preferenceAllows = sql<boolean>`(prefers is null or prefers = ${session.bot_id} or prefers_until <= ${now})`;
+  const platforms = await selectPlatforms(tx, { pool });
   const platformQueues: Job[][] = [];
   let contended = false;
-  for (const platform of platforms) {
-    const platformQueue = eligible
-      .where('platform', '=', platform)
-      .orderBy('priority')
-      .orderBy('round')
-      .orderBy('id')
-      // The limit is a literal because SQLite replans a statement whenever a bound limit is set.
-      .limit(sql.lit(count));
-    const unlocked = await tx.lockSkippingLocked(platformQueue.where(preferenceAllows)).execute();
-    // If the same query finds a job without those two restrictions, that job is locked or reserved for another bot.
-    contended ||= unlocked.length === 0 && (await platformQueue.executeTakeFirst()) !== undefined;
-    platformQueues.push(unlocked);
+  for (const { platform } of platforms.filter(({ platform }) => worker.fits(platform))) {
+    const unlocked = await getHeadQuery(count)(tx, { pool, platform, botId: session.bot_id, now: clock.now() });
+    const eligible = unlocked.filter(({ id }) => !excludedJobIds.has(id));
+    // The platform has a queued job, so if none is eligible, it is locked, reserved for another bot or excluded.
+    contended ||= eligible.length === 0;
+    platformQueues.push(eligible);
   }
   const jobs: Job[] = [];
   for (const job of mergePlatformQueues(platformQueues).slice(0, count)) {
@@ -93,16 +83,55 @@ function mergePlatformQueues(platformQueues: Job[][]): Job[] {
   }
 }
 
-/** Lists the distinct platforms of queued jobs. The query is a loose index scan: one seek per platform, not per job. */
+/** Names a platform's queue, and the bot that wants jobs from it. */
+interface HeadParams extends Pick<Job, 'pool' | 'platform'> {
+  readonly botId: string;
+  readonly now: number;
+}
+
+/** There is a query for each number of jobs, because SQLite replans a statement whenever a bound limit is set. */
+const headQueries: PreparedQuery<ExecutionTables, HeadParams, Job>[] = [];
+
+/** Returns the query that loads and locks the first `count` jobs that a bot may take from a platform's queue. */
+function getHeadQuery(count: number): PreparedQuery<ExecutionTables, HeadParams, Job> {
+  headQueries[count] ??= prepareQuery((tx: JobStoreTx, { pool, platform, botId, now }: HeadParams) =>
+    tx.lockSkippingLocked(
+      tx.query
+        .selectFrom('kiln_jobs')
+        .selectAll()
+        .where(IS_QUEUED)
+        .where('pool', '=', pool)
+        .where('platform', '=', platform)
+        // A job may be reserved for one bot, named in `prefers`, until the time `prefers_until`.
+        .where(sql<boolean>`(prefers is null or prefers = ${botId} or prefers_until <= ${now})`)
+        .orderBy('priority')
+        .orderBy('round')
+        .orderBy('id')
+        .limit(sql.lit(count)),
+    ),
+  );
+  return headQueries[count];
+}
+
+const selectPlatforms = prepareQuery((tx: JobStoreTx, { pool }: Pick<Job, 'pool'>) => ({
+  compile: () => buildPlatformsQuery(pool).compile(tx.query),
+}));
+
+/** Lists the distinct platforms of queued jobs. */
 export async function listQueuedPlatforms(tx: Pick<JobStoreTx, 'query'>, pool: string): Promise<string[]> {
+  const { rows } = await buildPlatformsQuery(pool).execute(tx.query);
+  return rows.map(({ platform }) => platform);
+}
+
+/** The query is a loose index scan: it makes one seek for each platform, and not for each job. */
+function buildPlatformsQuery(pool: string): RawBuilder<Pick<Job, 'platform'>> {
   const queued = sql`${IS_QUEUED} and pool = ${pool}`;
-  const { rows } = await sql<{ platform: string }>`
+  return sql`
     with recursive steps(platform) as (
       select min(platform) from kiln_jobs where ${queued}
       union all
       select (select min(platform) from kiln_jobs where ${queued} and platform > steps.platform)
       from steps where platform is not null
     )
-    select platform from steps where platform is not null`.execute(tx.query);
-  return rows.map(({ platform }) => platform);
+    select platform from steps where platform is not null`;
 }

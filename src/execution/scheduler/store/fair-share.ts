@@ -1,4 +1,5 @@
 import { type SelectQueryBuilder, sql } from 'kysely';
+import { prepareQuery } from '../../../lib/db/prepared-query.ts';
 import { type ExecutionTables, IS_QUEUED, type Job } from '../tables.ts';
 import type { JobStoreTx } from './deps.ts';
 
@@ -13,14 +14,20 @@ import type { JobStoreTx } from './deps.ts';
 /** A pool is a set of jobs and the workers that may take them. Several pools may share the table. */
 type QueueKey = Pick<Job, 'pool' | 'platform' | 'priority'>;
 
+const selectFirstRound = prepareQuery((tx: JobStoreTx, key: QueueKey) => selectRound(tx, key).orderBy('round'));
+const selectLastRound = prepareQuery((tx: JobStoreTx, { build, ...key }: QueueKey & Pick<Job, 'build'>) =>
+  selectRound(tx, key).where('build', '=', build).orderBy('round', 'desc'),
+);
+
 /** Returns the round at the front of the queue, or 0 if the queue is empty. */
-export async function getCurrentRound(tx: JobStoreTx, queueKey: QueueKey): Promise<number> {
-  return (await selectRound(tx, queueKey).orderBy('round').executeTakeFirst())?.round ?? 0;
+export async function getCurrentRound(tx: JobStoreTx, { pool, platform, priority }: QueueKey): Promise<number> {
+  const [first] = await selectFirstRound(tx, { pool, platform, priority });
+  return first?.round ?? 0;
 }
 
 /** Returns the round for a build's newly queued job. */
 export async function getNextRound(tx: JobStoreTx, job: QueueKey & Pick<Job, 'build'>): Promise<number> {
-  const last = await selectRound(tx, job).where('build', '=', job.build).orderBy('round', 'desc').executeTakeFirst();
+  const [last] = await selectLastRound(tx, job);
   return last ? last.round + 1 : getCurrentRound(tx, job);
 }
 

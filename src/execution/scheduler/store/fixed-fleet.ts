@@ -1,7 +1,6 @@
 import { type ExpressionBuilder, sql } from 'kysely';
 import { Code } from '../../../lib/errors.ts';
 import { formatDuration } from '../../../lib/units.ts';
-import { BUILD_TOOLS } from '../build-tools.ts';
 import { encodeEnding } from '../ending.ts';
 import { findPlatformMismatch, isRunPlatform, shrinkPlatform, WorkerPlatform } from '../matching.ts';
 import { decodeSize, ONE_SLOT } from '../sizes.ts';
@@ -97,7 +96,8 @@ function hasOnlyBuildTools({ and, exists, not, selectFrom }: ExpressionBuilder<E
     .select('job_id')
     .whereRef('job_id', '=', 'kiln_jobs.id')
     .where('cancelled_at', 'is', null);
-  return and([exists(operations), not(exists(operations.where(sql`lower(tool_name)`, 'not in', [...BUILD_TOOLS])))]);
+  // A build tool's operation has a watcher: see abandonment.ts.
+  return and([exists(operations), not(exists(operations.where('watcher', 'is', null)))]);
 }
 
 async function loadFleet({ query }: Pick<JobStoreTx, 'query'>, pool: string): Promise<Fleet> {

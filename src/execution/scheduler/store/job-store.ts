@@ -12,7 +12,7 @@ import type { JobEvent } from './events.ts';
 import { expireOverdue, extendDeadlinesAfterDowntime } from './expiry.ts';
 import { findOperation } from './find-operation.ts';
 import { failUnfitJobs, listUnfitPlatforms, shrinkJobs } from './fixed-fleet.ts';
-import { attachLogs, completeLease, findJob } from './jobs.ts';
+import { announceLeases, completeLease, findJob } from './jobs.ts';
 import { reportLeases } from './lease-reports.ts';
 import { listOperations } from './list-operations.ts';
 import { cancelOperation, deleteOperation, loadOperations } from './operations.ts';
@@ -66,7 +66,7 @@ export function createStore({ db, clock, emit }: StoreHost<ExecutionTables, JobE
     recordHit: unsynced(recordHit),
     reportLeases: unsynced(reportLeases),
     pollForLeases: unsynced(pollForLeases),
-    attachLogs: unsynced(attachLogs),
+    announceLeases: unsynced(announceLeases),
     closeBotSession: unsynced(closeBotSession),
     markWatched: unsynced(markWatched),
     markUnwatched: unsynced(markUnwatched),

@@ -8,6 +8,7 @@ import type { BotSessionRow, Job } from '../tables.ts';
 import { schedulerTopics } from '../topics.ts';
 import type { JobStoreDeps, JobStoreTx } from './deps.ts';
 import { getCurrentRound } from './fair-share.ts';
+import { lockJobRows, updateJobRow } from './rows.ts';
 
 /*
  * The job state machine. A job is one execution of an action, with its retries, and each Execute request that waits for
@@ -21,7 +22,10 @@ import { getCurrentRound } from './fair-share.ts';
 
 const NO_LEASE = { session_id: null, lease_state: null, progress: null };
 
-/** Assigns a queued job to a worker's session, which counts as one attempt. Returns the updated job. */
+/**
+ * Assigns a queued job to a worker's session, which counts as one attempt. Returns the updated job. Waiting calls hear of
+ * the lease from `announceLeases`, so that one update tells them of the lease and of its log streams.
+ */
 export async function leaseJob(deps: JobStoreDeps, tx: JobStoreTx, job: Job, session: BotSessionRow): Promise<Job> {
   const { clock, limits } = deps;
   const now = clock.now();
@@ -42,10 +46,10 @@ export async function leaseJob(deps: JobStoreDeps, tx: JobStoreTx, job: Job, ses
 export type LeaseKey = Pick<Job, 'id' | 'session_id' | 'attempts'>;
 
 /**
- * Gives new leases their log streams, and returns the streams that each lease then has. That is null if the lease has
- * ended, and is the earlier value if another call was first.
+ * Gives new leases their log streams, if any, and tells the calls that wait for their jobs. Returns the streams that each
+ * lease then has: null if the lease has ended, and the earlier value if another call was first.
  */
-export function attachLogs(
+export function announceLeases(
   _: JobStoreDeps,
   tx: JobStoreTx,
   leases: readonly (LeaseKey & Pick<Job, 'logs'>)[],
@@ -53,7 +57,7 @@ export function attachLogs(
   return mapSequentially(leases, async (lease) => {
     const job = await lockLeasedJob(tx, lease);
     if (!job || job.logs !== null) return job?.logs ?? null;
-    await tx.query.updateTable('kiln_jobs').set({ logs: lease.logs }).where('id', '=', job.id).execute();
+    await updateJobRow(tx, { id: job.id, logs: lease.logs });
     tx.notify(schedulerTopics.job(job.id));
     return lease.logs;
   });
@@ -119,8 +123,9 @@ export function findJob({ db }: JobStoreDeps, id: string): Promise<Job | undefin
 /**
  * Loads a job and locks its row. To avoid deadlock, a transaction that also locks the job's session does that first.
  */
-export function lockJob(tx: JobStoreTx, id: string): Promise<Job | undefined> {
-  return tx.lock(tx.query.selectFrom('kiln_jobs').selectAll().where('id', '=', id)).executeTakeFirst();
+export async function lockJob(tx: JobStoreTx, id: string): Promise<Job | undefined> {
+  const [job] = await lockJobRows(tx, { id });
+  return job;
 }
 
 /** Loads and locks a job, or returns undefined if the lease has ended. */
@@ -131,9 +136,7 @@ async function lockLeasedJob(tx: JobStoreTx, { id, session_id, attempts }: Lease
 
 /** Loads the jobs that a session holds, and locks their rows in order of id. The caller locks the session first. */
 export function lockSessionJobs(tx: JobStoreTx, sessionId: string): Promise<Job[]> {
-  return tx
-    .lock(tx.query.selectFrom('kiln_jobs').selectAll().where('session_id', '=', sessionId).orderBy('id'))
-    .execute();
+  return lockJobRows(tx, { session_id: sessionId });
 }
 
 /**
@@ -156,11 +159,11 @@ async function updateJob(
   changes: Partial<Job> & Pick<Job, 'stage'>,
 ): Promise<Job> {
   const { id, instance, logs } = job;
-  await tx.query.updateTable('kiln_jobs').set(changes).where('id', '=', id).execute();
+  await updateJobRow(tx, { id, ...changes });
   if (job.stage === Stage.QUEUED) deps.queueLength.adjust(tx, -1);
   if (changes.stage === Stage.QUEUED) deps.queueLength.adjust(tx, 1);
   if (logs !== null) deps.report(tx, { type: 'logsEnded', job: { id, instance, logs } });
-  tx.notify(schedulerTopics.job(id));
+  if (changes.stage !== Stage.EXECUTING) tx.notify(schedulerTopics.job(id));
   if (job.session_id) tx.notify(schedulerTopics.session(job.session_id));
   return { ...job, ...changes };
 }

@@ -30,8 +30,18 @@ export async function pollForLeases(deps: JobStoreDeps, tx: JobStoreTx, request:
   const session = await lockOpenSession(tx, request.session.id);
   // `turn` counts the session's updates. If a newer update has arrived, its reply will carry any changes.
   if (session.turn !== request.session.turn) return { session, offered: [] };
+  const extended = await extendBotSession(deps, tx, session);
+  return leaseMoreJobs(deps, tx, { ...request, session: extended }, await lockSessionJobs(tx, session.id));
+}
 
-  const leasedJobs = await lockSessionJobs(tx, session.id);
+/** Fills a bot's free slots. Its session and `leasedJobs`, the jobs that it holds already, must be locked. */
+export async function leaseMoreJobs(
+  deps: JobStoreDeps,
+  tx: JobStoreTx,
+  request: PollRequest & { readonly session: BotSessionRow },
+  leasedJobs: readonly Job[],
+): Promise<PollResult> {
+  const { session } = request;
   const reportedIds = new Set(request.leases.map(({ id }) => id));
   const offered = leasedJobs.filter(({ id }) => !reportedIds.has(id));
   const count = session.capacity - request.leases.filter(isLeaseLive).length - offered.length;
@@ -39,7 +49,7 @@ export async function pollForLeases(deps: JobStoreDeps, tx: JobStoreTx, request:
   const { jobs = [], ...claimed } = count > 0 && request.mayClaim ? await claimJobs(deps, tx, claim) : {};
   return {
     ...claimed,
-    session: await extendBotSession(deps, tx, session),
+    session,
     held: leasedJobs.filter(({ id }) => reportedIds.has(id)),
     offered: [...offered, ...jobs],
   };

@@ -4,10 +4,12 @@ import { SECOND } from '../../../lib/units.ts';
 import { type ExecutionTables, IS_QUEUED } from '../tables.ts';
 
 const RECOUNT_INTERVAL = SECOND;
+/** While the queue is full, it is also recounted as often as costs this many rows for each refusal. */
+const ROWS_PER_REFUSAL = 100;
 
 /**
  * Enforces the limit `queue-length` without counting the queue for each request. It follows this process's changes, and
- * recounts at most once a second, which takes in other processes' changes and any that were rolled back.
+ * recounts once a second, which takes in other processes' changes and any that were rolled back.
  */
 export class QueueLength {
   readonly #pool: string;
@@ -17,6 +19,7 @@ export class QueueLength {
   /** The last count, less `#netChange` as it was when that count began. */
   #offset = 0;
   #countedAt = Number.NEGATIVE_INFINITY;
+  #refusalsSinceCount = 0;
 
   constructor(pool: string, limit: number) {
     this.#pool = pool;
@@ -25,12 +28,14 @@ export class QueueLength {
 
   /** Counts a new job. Throws RESOURCE_EXHAUSTED if the queue is full. */
   async reserve(tx: Transaction<ExecutionTables>, now: number): Promise<void> {
-    if (now - this.#countedAt >= RECOUNT_INTERVAL) {
+    if (this.#isFull) this.#refusalsSinceCount++;
+    if (now - this.#countedAt >= RECOUNT_INTERVAL || this.#refusalsSinceCount * ROWS_PER_REFUSAL >= this.#limit) {
       this.#countedAt = now;
+      this.#refusalsSinceCount = 0;
       const before = this.#netChange;
       this.#offset = (await countQueued(tx, this.#pool)) - before;
     }
-    if (this.#offset + this.#netChange >= this.#limit) {
+    if (this.#isFull) {
       throw new KilnError(
         Code.RESOURCE_EXHAUSTED,
         `the queue is full: ${this.#limit} actions are queued, which is the limit ` +
@@ -45,6 +50,10 @@ export class QueueLength {
     tx.afterCommit(() => {
       this.#netChange += change;
     });
+  }
+
+  get #isFull(): boolean {
+    return this.#offset + this.#netChange >= this.#limit;
   }
 }
 

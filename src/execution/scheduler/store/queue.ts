@@ -7,6 +7,7 @@ import { schedulerTopics } from '../topics.ts';
 import type { JobStoreDeps, JobStoreTx } from './deps.ts';
 import { getCurrentRound, getNextRound } from './fair-share.ts';
 import { fitToFleet } from './fixed-fleet.ts';
+import { insertJobRow, insertOperationRow, lockJobRows, updateJobRow } from './rows.ts';
 
 /*
  * Adds jobs to a pool's queue. `claimJobs` takes them out. A job is one execution of an action. Each request gets an
@@ -70,7 +71,7 @@ export async function recordHit(
 ): Promise<NewOperation> {
   const outcome = { stage: Stage.COMPLETED, completed_at: clock.now(), response, response_bytes: response.length };
   const job = { ...createBlankJob(pool, key, clock.now()), ...outcome };
-  await tx.query.insertInto('kiln_jobs').values(job).execute();
+  await insertJobRow(tx, job);
   return addOperation(tx, job, requester, null);
 }
 
@@ -100,7 +101,7 @@ async function enqueue(
     // `due_at` is when the job times out in its current stage.
     due_at: now + limits.queueTimeout,
   };
-  await tx.query.insertInto('kiln_jobs').values(job).execute();
+  await insertJobRow(tx, job);
   // Notifying with a platform wakes only one worker, which may not be the preferred one. An empty payload wakes all.
   tx.notify(schedulerTopics.queue(pool), prefers ? '' : platform);
   return job;
@@ -116,9 +117,7 @@ async function mergeWithDuplicate(
   mergeKey: string,
   { lookedUpAt, priority }: JobRequest,
 ): Promise<Job | undefined> {
-  const duplicate = await tx
-    .lock(tx.query.selectFrom('kiln_jobs').selectAll().where('merge_key', '=', mergeKey))
-    .executeTakeFirst();
+  const [duplicate] = await lockJobRows(tx, { merge_key: mergeKey });
   if (!duplicate) return undefined;
   // Once the worker has reported, the result counts as a cached one. It is shared only with a request that missed the
   // cache before the job completed, and never with one that skipped the cache lookup.
@@ -130,7 +129,7 @@ async function mergeWithDuplicate(
   const raised =
     priority < duplicate.priority ? { priority, round: await getCurrentRound(tx, { ...duplicate, priority }) } : {};
   const changes = canMerge ? { ...raised, due_at } : { merge_key: null };
-  await tx.query.updateTable('kiln_jobs').set(changes).where('id', '=', duplicate.id).execute();
+  await updateJobRow(tx, { id: duplicate.id, ...changes });
   return canMerge ? duplicate : undefined;
 }
 
@@ -142,7 +141,7 @@ async function addOperation(
 ): Promise<NewOperation> {
   const key = { id: newId(), instance: job.instance, job_id: job.id, watcher };
   const row = { ...requester, ...key, cancelled_at: null, abandon_at: null };
-  await tx.query.insertInto('kiln_operations').values(row).execute();
+  await insertOperationRow(tx, row);
   return key;
 }
 

@@ -6,6 +6,7 @@ import type { BotSessionRow } from '../tables.ts';
 import { schedulerTopics } from '../topics.ts';
 import type { JobStoreDeps, JobStoreTx } from './deps.ts';
 import { lockSessionJobs, retryJob } from './jobs.ts';
+import { lockSessionRow, updateSessionRow } from './rows.ts';
 
 /** The two parts of a session's name, `INSTANCE/ID`. */
 export type SessionName = Pick<BotSessionRow, 'instance' | 'id'>;
@@ -76,7 +77,7 @@ export async function recordSessionUpdate(
     turn: session.turn + 1,
     expires_at: computeExpiry(deps),
   };
-  await tx.query.updateTable('kiln_sessions').set(changes).where('id', '=', id).execute();
+  await updateSessionRow(tx, { id, ...changes });
   tx.notify(schedulerTopics.session(id));
   if (bot.worker && bot.worker.properties !== session.properties) tx.notify(schedulerTopics.bots(deps.pool));
   return { ...session, ...changes };
@@ -91,15 +92,13 @@ export async function extendBotSession(
   const expires_at = computeExpiry(deps);
   // A poll that comes just after the call was recorded need not write the row again.
   if (expires_at - session.expires_at < MIN_EXTENSION_MS) return session;
-  await tx.query.updateTable('kiln_sessions').set({ expires_at }).where('id', '=', session.id).execute();
+  await updateSessionRow(tx, { id: session.id, expires_at });
   return { ...session, expires_at };
 }
 
 /** Loads a session and locks its row. Throws INVALID_ARGUMENT if it is unknown, and DATA_LOSS if it is closed. */
 export async function lockOpenSession(tx: JobStoreTx, id: string): Promise<BotSessionRow> {
-  const session = await tx
-    .lock(tx.query.selectFrom('kiln_sessions').selectAll().where('id', '=', id))
-    .executeTakeFirst();
+  const [session] = await lockSessionRow(tx, { id });
   if (!session) throw unknownSessionError(id);
   if (session.closed_reason === null) return session;
   throw new KilnError(Code.DATA_LOSS, `the session was closed: ${session.closed_reason}`);
@@ -109,7 +108,7 @@ export async function lockOpenSession(tx: JobStoreTx, id: string): Promise<BotSe
 export async function closeBotSession(deps: JobStoreDeps, tx: JobStoreTx, id: string, reason: string): Promise<void> {
   // The row stays for one more session timeout, so that the bot can still be told the reason.
   const changes = { closed_reason: reason, expires_at: computeExpiry(deps) };
-  await tx.query.updateTable('kiln_sessions').set(changes).where('id', '=', id).execute();
+  await updateSessionRow(tx, { id, ...changes });
   for (const job of await lockSessionJobs(tx, id)) await retryJob(deps, tx, job, reason);
   tx.notify(schedulerTopics.session(id));
   tx.notify(schedulerTopics.bots(deps.pool));

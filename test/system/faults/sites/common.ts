@@ -1,8 +1,8 @@
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { SECOND } from '../../../../src/lib/units.ts';
+import { startRelay } from '../../../support/relay.ts';
 import { freePort } from '../../../support/services.ts';
-import { startRelay } from '../relay.ts';
 import { Supervised } from '../supervised.ts';
 
 const SESSION_TIMEOUT = 5 * SECOND;

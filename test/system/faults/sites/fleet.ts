@@ -1,10 +1,10 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { SECOND } from '../../../../src/lib/units.ts';
+import { startRelay } from '../../../support/relay.ts';
 import { S3_ACCESS_KEY, S3_SECRET_KEY, startS3 } from '../../../support/s3.ts';
 import { startPostgres, startRedis } from '../../../support/services.ts';
 import { expectOnly } from '../leftovers.ts';
-import { startRelay } from '../relay.ts';
 import { keepsFor } from '../retention.ts';
 import { startS3Gateway } from '../s3-gateway.ts';
 import { aWhile, cut, startServers, startWorker } from './common.ts';

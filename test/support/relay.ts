@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { connect, createServer } from 'node:net';
-import { freePort } from '../../support/services.ts';
+import { freePort } from './services.ts';
 
 /** A loopback port that leads to these others in turn, and whose connections can be cut. While it `isShut` it takes no new ones. */
 export async function startRelay(scope, targets) {
