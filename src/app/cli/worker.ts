@@ -24,6 +24,7 @@ import {
 } from './options.ts';
 import { workUntilStopped } from './service.ts';
 import { listenForStopSignals } from './signals.ts';
+import { addWorkerAdminCommands } from './worker-admin.ts';
 
 interface Flags extends CasFlags, WorkerFlags {
   casRemote?: string;
@@ -39,7 +40,10 @@ interface Flags extends CasFlags, WorkerFlags {
 }
 
 export function addWorkerCommand(program: Command): void {
-  const command = program.command('worker').description('start a worker, which runs actions for a server').action(run);
+  const command = program
+    .command('worker')
+    .description('start a worker, which runs actions for a server, or list and drain workers')
+    .action(run);
   addRemoteOptions(command);
   addCasOptions(command);
   command
@@ -78,6 +82,7 @@ export function addWorkerCommand(program: Command): void {
     'after',
     formatExamples('kiln worker --remote grpcs://builds.example.com --auth-token worker.key --platform pool=large'),
   );
+  addWorkerAdminCommands(command);
 }
 
 async function run(flags: Flags): Promise<void> {

@@ -16,6 +16,7 @@ import { ActionCache, Capabilities, ContentAddressableStorage, Execution } from 
 import { OlderServerReflection, ServerReflection } from '../../protocol/proto/reflection.ts';
 import { Repos } from '../../protocol/proto/repos.ts';
 import { Runners, Runs } from '../../protocol/proto/runs.ts';
+import { Workers } from '../../protocol/proto/workers.ts';
 import { parseInstanceName, parseReadName, parseScopedName, parseUploadName } from '../../protocol/resource-name.ts';
 import type { DedicatedClassName } from '../../transport/admission/allowances.ts';
 import type { RequiredPermission } from '../../transport/auth/authorizer.ts';
@@ -152,4 +153,8 @@ export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
   instanceRule(Operations.method.deleteOperation, 'execute', fromScopedName),
   instanceRule(Bots.method.createBotSession, 'work', ({ parent }) => parseInstanceName(parent, 'parent')),
   instanceRule(Bots.method.updateBotSession, 'work', fromScopedName),
+  withAclName('ListOperations', instanceRule(Workers.method.listWorkers, 'read', fromInstanceName)),
+  withAclName('ListOperations', instanceRule(Workers.method.getWorker, 'read', fromInstanceName)),
+  serverRule(Workers.method.drainWorker, 'admin'),
+  serverRule(Workers.method.undrainWorker, 'admin'),
 ]);

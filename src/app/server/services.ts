@@ -18,6 +18,7 @@ import { createBotsService } from '../../execution/scheduler/bots-service.ts';
 import { createExecutionService } from '../../execution/scheduler/execution-service.ts';
 import { createOperationsService } from '../../execution/scheduler/operations-service.ts';
 import type { SchedulerPool } from '../../execution/scheduler/pool.ts';
+import { createWorkersService } from '../../execution/scheduler/workers-service.ts';
 import { GiB } from '../../lib/units.ts';
 import type { InstanceLookup } from '../../protocol/instances.ts';
 import { createAccessService } from '../../transport/grpc/access-service.ts';
@@ -152,6 +153,7 @@ async function createExecutionServices(
     ),
     ...createServiceIfUsed(await findPools('operations'), 'Operations', createOperationsService),
     ...createServiceIfUsed(await findPools('bots'), 'Bots', createBotsService),
+    ...createServiceIfUsed(pools, 'a scheduler', createWorkersService),
   ];
 }
 

@@ -54,12 +54,7 @@ export function createActionRoutes(deps: WebDeps): HttpRoute[] {
       const digest = parseDigestParam(exchange);
       const operation = getStringParam(exchange, 'operation');
       const invocation = getStringParam(exchange, 'build');
-      return loadActionView(
-        deps,
-        digest,
-        { instance, action: formatDigest(digest), operation, invocation },
-        exchange.signal,
-      );
+      return loadActionView(deps, digest, { instance, action: formatDigest(digest), operation, invocation }, exchange);
     }),
 
     defineInstanceApiRoute('/folder', 'Read', async (exchange, instance) => {

@@ -18,6 +18,8 @@ import {
   ExecutionStage_Value as Stage,
 } from '../../protocol/proto/reapi.ts';
 import { readResourceUsage } from '../../protocol/resource-usage.ts';
+import type { HttpExchange } from '../../transport/http/exchange.ts';
+import { describeWaiting } from './cancel-routes.ts';
 import type { WebDeps } from './deps.ts';
 import type { ActionView, ResultView } from './views.ts';
 
@@ -31,7 +33,7 @@ export async function loadActionView(
   { builds, getInstance }: WebDeps,
   digest: Digest,
   search: OperationSearch,
-  signal: AbortSignal,
+  { signal, context }: HttpExchange,
 ): Promise<ActionView> {
   const { instance } = search;
   const { blobs, actionCache, scheduler } = getInstance(instance);
@@ -43,6 +45,10 @@ export async function loadActionView(
     scheduler?.store.findOperation(search),
     listActionMisses(builds.deps.db, search),
   ]);
+  const waiting =
+    scheduler && operation && !operation.response
+      ? await describeWaiting([scheduler], { column: 'job_id', value: operation.job_id }, context)
+      : undefined;
   const response = operation?.response ? fromBinary(ExecuteResponseSchema, operation.response) : undefined;
   const result = operation ? response?.result : cached?.message;
   // A cache entry's origin says who wrote it. If the entry has none, `at` is 0.
@@ -57,7 +63,11 @@ export async function loadActionView(
     cache: cached ? 'cached' : missReason,
     origin: at > 0 ? { caller, invocation, at, worker } : undefined,
     result: result && toResultView(result, instance, digest),
-    execution: operation && toExecutionView(operation, response?.status?.message ?? ''),
+    execution: operation && {
+      ...toExecutionView(operation, response?.status?.message ?? ''),
+      operation: operation.id,
+      waiting,
+    },
     runs: runs.map(({ build, start: at, outcome, outputs }) => ({
       build,
       at,
@@ -80,7 +90,10 @@ function toDefinitionView({ action, command, inputRoot, outputs }: ActionDefinit
   };
 }
 
-function toExecutionView(operation: OperationRecord, failure: string): ActionView['execution'] {
+function toExecutionView(
+  operation: OperationRecord,
+  failure: string,
+): Pick<NonNullable<ActionView['execution']>, 'stage' | 'detail' | 'streams'> {
   // Each log stream has a name for reading and a secret name for writing. Only the first may be shown.
   const { stdout, stderr } = parseLeaseLogs(operation) ?? {};
   const streams = { stdout: stdout?.read, stderr: stderr?.read };

@@ -2,6 +2,7 @@ import type { HttpRoute } from '../../transport/http/route.ts';
 import { createActionRoutes } from './action-routes.ts';
 import { createAppRoutes } from './app-routes.ts';
 import { createBuildRoutes } from './build-routes.ts';
+import { createCancelRoutes } from './cancel-routes.ts';
 import { createClusterRoutes } from './cluster-routes.ts';
 import type { WebDeps } from './deps.ts';
 import { SignIn } from './sign-in.ts';
@@ -18,6 +19,7 @@ export async function createWebRoutes(deps: WebDeps, extraRoutes: readonly HttpR
     ...createBuildRoutes(deps),
     ...createActionRoutes(deps),
     ...createClusterRoutes(deps),
+    ...createCancelRoutes(deps),
     ...extraRoutes,
   ];
   return [

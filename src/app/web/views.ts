@@ -1,5 +1,5 @@
 import type { FileRef, TrafficPoint } from '../../builds/views.ts';
-import type { PoolView } from '../../execution/scheduler/views.ts';
+import type { JobView, PoolView } from '../../execution/scheduler/views.ts';
 
 /*
  * The JSON responses of the HTTP API for sessions, actions and the cluster. The web UI imports these types. Times are
@@ -32,6 +32,15 @@ export interface ResultView {
   readonly phases: { readonly name: string; readonly start: number; readonly end: number }[];
 }
 
+/** Counts the operations (Execute requests) that wait for one job, or the unfinished ones of one build. */
+export interface WaitingView {
+  readonly requests: number;
+  /** How many of them the viewer may cancel. */
+  readonly cancellable: number;
+}
+
+export type ClusterJobView = JobView & WaitingView;
+
 /** Everything that an action's page shows. */
 export interface ActionView {
   readonly target: string;
@@ -59,6 +68,9 @@ export interface ActionView {
   /** The result of `execution` if that is present, and otherwise the cached result. */
   readonly result?: ResultView;
   readonly execution?: {
+    readonly operation: string;
+    /** It is absent once the operation has completed. */
+    readonly waiting?: WaitingView;
     readonly stage: 'queued' | 'executing' | 'completed';
     /** The reason for waiting while queued, the worker's name while executing, and any error once completed. */
     readonly detail: string;
@@ -99,7 +111,7 @@ export interface StoreView {
 /** Everything that the cluster page shows. */
 export interface ClusterView {
   readonly now: number;
-  readonly pools: PoolView[];
+  readonly pools: PoolView<ClusterJobView>[];
   readonly stores: StoreView[];
   /** The `cache-retention` limit. Evicting an entry that was used more recently means that the cache is too small. */
   readonly retentionMs: number;

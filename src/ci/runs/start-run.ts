@@ -193,7 +193,7 @@ async function findWarmRunner(
     .where('runner', '!=', '');
   for (const branch of getBranchLookupOrder(getRunBranches(spec))) {
     const last = await runs.where('branch', '=', branch).orderBy('created_at', 'desc').limit(1).executeTakeFirst();
-    if (last && (await store.isBotConnected(last.runner)))
+    if (last && (await store.isBotAvailable(last.runner)))
       return { worker: last.runner, until: clock.now() + WARM_RUNNER_WAIT_MS };
   }
   return undefined;

@@ -1,4 +1,3 @@
-import type { Kysely } from 'kysely';
 import { compareUtf8 } from '../../lib/bytes.ts';
 import { quote } from '../../lib/errors.ts';
 import type { ComputeResources } from '../../protocol/estimates.ts';
@@ -26,7 +25,6 @@ import {
   shrinkToLargest,
   toSizeProperties,
 } from './sizes.ts';
-import type { ExecutionTables } from './tables.ts';
 
 /**
  * Encodes properties as canonical JSON, sorted and without duplicates. Equal sets give equal strings, so the queue can
@@ -89,18 +87,6 @@ export class WorkerPlatform {
     const normalized = normalizeProperty(property);
     return isOffered(normalized, this.#values.get(normalized[0]) ?? []);
   }
-}
-
-/** Lists the distinct platforms of the workers that are connected to a pool (one job queue). */
-export async function listWorkerPlatforms(query: Kysely<ExecutionTables>, pool: string): Promise<WorkerPlatform[]> {
-  const rows = await query
-    .selectFrom('kiln_sessions')
-    .select('properties')
-    .distinct()
-    .where('pool', '=', pool)
-    .where('closed_reason', 'is', null)
-    .execute();
-  return rows.map(({ properties }) => new WorkerPlatform(properties));
 }
 
 /** Explains why no connected worker can run a job. */

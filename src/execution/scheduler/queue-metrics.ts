@@ -20,5 +20,10 @@ export function registerQueueMetrics({ store, pool }: SchedulerDeps, metrics: Me
     ({ queueAgeMs }) => queueAgeMs / SECOND,
   );
   register('kiln_workers', 'Workers that have an open session.', ({ workers }) => workers);
-  register('kiln_worker_slots', 'Actions that the connected workers can run at once.', ({ slots }) => slots);
+  register('kiln_workers_drained', 'Connected workers that are drained.', ({ drainedWorkers }) => drainedWorkers);
+  register(
+    'kiln_worker_slots',
+    'Actions that the connected workers can run at once, without drained workers.',
+    ({ slots }) => slots,
+  );
 }

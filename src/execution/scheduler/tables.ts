@@ -36,6 +36,13 @@ export interface Job {
    */
   prefers: string | null;
   prefers_until: number | null;
+  /** Names what a worker may already have of the job's tool and inputs: see affinity.ts. */
+  affinity: string | null;
+  /** The action's key in `kiln_action_sizes`. It is null if the action gives an estimate, or cannot be recognised. */
+  history_key: string | null;
+  /** The size that the action's history gave when it was queued. Both are null for the default size. */
+  learned_cpus: number | null;
+  learned_memory: number | null;
   timeout_ms: number;
   stage: ExecutionStage_Value;
   queued_at: number;
@@ -103,6 +110,25 @@ export interface BotSessionRow {
   expires_at: number;
   /** A closed session's row is kept for one more session timeout, so that its bot can be told why it was closed. */
   closed_reason: string | null;
+  /** It is 1 while the bot has a row in `kiln_drains`. */
+  drained: 0 | 1;
+}
+
+/** A worker that an admin has drained: see store/drains.ts. */
+export interface DrainRow {
+  pool: string;
+  bot_id: string;
+  drained_by: string;
+  drained_at: number;
+}
+
+/** The size that an action needed when it last ran: see store/size-history.ts. */
+export interface ActionSizeRow {
+  pool: string;
+  history_key: string;
+  cpus: number;
+  memory: number;
+  learned_at: number;
 }
 
 /** One server process that serves a pool. Its row expires when it stops. */
@@ -117,6 +143,8 @@ export interface ExecutionTables {
   kiln_operations: OperationRow;
   kiln_sessions: BotSessionRow;
   kiln_watchers: WatcherRow;
+  kiln_drains: DrainRow;
+  kiln_action_sizes: ActionSizeRow;
 }
 
 /** The stage is a literal, because a database uses a partial index only if the query visibly implies its condition. */
@@ -214,7 +242,25 @@ const addAbandonment: Migration = async (query, dialect) => {
   await createTableBuilder(query, dialect)('kiln_watchers', 'id', { text: 'id pool', number: 'expires_at' });
 };
 
+const addPlacement: Migration = async (query, dialect) => {
+  const createTable = createTableBuilder(query, dialect);
+  await createTable('kiln_drains', 'pool bot_id', { text: 'pool bot_id drained_by', number: 'drained_at' });
+  await query.schema
+    .alterTable('kiln_sessions')
+    .addColumn('drained', 'integer', (column) => column.notNull().defaultTo(0))
+    .execute();
+  await createTable('kiln_action_sizes', 'pool history_key', {
+    text: 'pool history_key',
+    number: 'cpus memory learned_at',
+  });
+  await sql`create index kiln_action_sizes_age on kiln_action_sizes (pool, learned_at)`.execute(query);
+  await query.schema.alterTable('kiln_jobs').addColumn('affinity', dialect.text).execute();
+  await query.schema.alterTable('kiln_jobs').addColumn('history_key', dialect.text).execute();
+  await query.schema.alterTable('kiln_jobs').addColumn('learned_cpus', 'integer').execute();
+  await query.schema.alterTable('kiln_jobs').addColumn('learned_memory', 'bigint').execute();
+};
+
 export const EXECUTION_SCHEMA: DatabaseSchema = {
   name: 'execution',
-  migrations: [createTables, addLogs, addPreference, addAbandonment],
+  migrations: [createTables, addLogs, addPreference, addAbandonment, addPlacement],
 };

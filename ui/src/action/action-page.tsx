@@ -2,6 +2,7 @@ import { FileQuestionMark } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
 import { useApi } from '../api.ts';
+import { CancelActionButton } from '../components/cancel-button.tsx';
 import { Snippet } from '../components/controls.tsx';
 import { DirectoryContents } from '../components/files.tsx';
 import { Badge, Callout, Card, DefinitionList, PageTitle, type Tone } from '../components/layout.tsx';
@@ -39,6 +40,15 @@ export function ActionPage({ path }: { path: string }): ReactNode {
               <div className="row headline">
                 <h1>{title}</h1>
                 <Badge tone={tone}>{state}</Badge>
+                <span className="grow" />
+                {execution?.waiting && (
+                  <CancelActionButton
+                    {...execution.waiting}
+                    instance={instance}
+                    operation={execution.operation}
+                    name={action.target || digest}
+                  />
+                )}
               </div>
               <div className="row loose muted">
                 <code>{digest}</code>

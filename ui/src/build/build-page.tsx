@@ -3,6 +3,7 @@ import type { ReactNode } from 'react';
 import { Link } from 'wouter';
 import { useApi } from '../api.ts';
 import { formatBuildAuthor, formatBuildTitle } from '../builds/describe.ts';
+import { CancelBuildActionsButton } from '../components/cancel-button.tsx';
 import { Callout, PageTitle, StatTile } from '../components/layout.tsx';
 import { QueryBoundary } from '../components/states.tsx';
 import { StatusLabel } from '../components/status.tsx';
@@ -88,6 +89,12 @@ function Heading({ build }: { build: BuildDetail }): ReactNode {
       <div className="row headline">
         <h1>{formatBuildTitle(build)}</h1>
         {build.facts.run ? <RunControls build={build} /> : <StatusLabel of={build.state} />}
+        {!build.facts.run && build.state === 'running' && (
+          <>
+            <span className="grow" />
+            <CancelBuildActionsButton id={build.id} />
+          </>
+        )}
       </div>
       <div className="row loose muted">
         {renderFact(User, formatBuildAuthor(build))}

@@ -75,7 +75,7 @@ function ClusterStats({ cluster: { pools, traffic, retentionMs } }: { cluster: C
         <StatTile
           label="Running"
           value={formatCount(sum('runningCount'))}
-          detail={`in ${pluralize(sum('slots'), 'slot')}`}
+          detail={`${pluralize(sum('slots'), 'slot')} in service`}
         />
         <StatTile
           label="Evicted"

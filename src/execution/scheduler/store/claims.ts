@@ -21,7 +21,7 @@ export interface ClaimRequest {
 
 /** Reports that a worker has a free slot, but too little CPU or memory left according to its jobs' estimates. */
 export interface CapacityShortage {
-  /** The next job in the queue, which does not fit yet. It is unset if the worker has no capacity for any job. */
+  /** The next job in the queue, which does not fit yet. It is unset if the worker is full or drained. */
   readonly blockedJobId?: string;
 }
 
@@ -47,7 +47,7 @@ export async function claimJobs(
   const { pool, clock } = deps;
   const worker = new WorkerPlatform(session.properties);
   const capacity = new WorkerCapacity(worker.size, count, leasedJobs);
-  if (capacity.isFull) return { jobs: [], contended: false, shortage: {} };
+  if (session.drained || capacity.isFull) return { jobs: [], contended: false, shortage: {} };
   const platforms = await selectPlatforms(tx, { pool });
   const platformQueues: Job[][] = [];
   let contended = false;

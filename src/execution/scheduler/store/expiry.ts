@@ -3,12 +3,12 @@ import { formatDuration } from '../../../lib/units.ts';
 import { ExecutionStage_Value as Stage } from '../../../protocol/proto/reapi.ts';
 import { errorToStatus } from '../../../protocol/status.ts';
 import { encodeEnding } from '../ending.ts';
-import { findPlatformMismatch, listWorkerPlatforms, type WorkerPlatform } from '../matching.ts';
-import type { Job } from '../tables.ts';
+import type { PlatformMismatch } from '../matching.ts';
 import { abandonOverdue, expireWatchers, postponeAbandonment } from './abandonment.ts';
 import type { JobStoreDeps, JobStoreTx } from './deps.ts';
 import { finishJob, retryJob } from './jobs.ts';
 import { closeBotSession } from './sessions.ts';
+import { loadMismatchFinder } from './wait-reasons.ts';
 
 /** A sweep is one call of `expireOverdue`. It leaves any further overdue jobs to the next one. */
 const MAX_JOBS_PER_SWEEP = 200;
@@ -71,10 +71,12 @@ async function expireJobs(deps: JobStoreDeps, tx: JobStoreTx): Promise<boolean> 
   // `due_at` is when a queued job reaches the queue timeout, or a running job's lease is overdue.
   const jobs = tx.query.selectFrom('kiln_jobs').selectAll().where('due_at', '<=', clock.now());
   const overdue = await tx.lockSkippingLocked(jobs.where('pool', '=', pool).limit(MAX_JOBS_PER_SWEEP)).execute();
-  const workers = overdue.length > 0 ? await listWorkerPlatforms(tx.query, pool) : [];
+  if (overdue.length === 0) return false;
+  const findMismatch = await loadMismatchFinder(tx.query, pool);
   for (const job of overdue) {
     if (job.stage === Stage.QUEUED) {
-      await finishJob(deps, tx, job, encodeEnding({ status: errorToStatus(queueTimeoutError(deps, job, workers)) }));
+      const error = queueTimeoutError(deps, findMismatch(job.platform));
+      await finishJob(deps, tx, job, encodeEnding({ status: errorToStatus(error) }));
     } else {
       const late = `${formatDuration(limits.leaseGrace)} past the action's timeout, which is the grace period`;
       await retryJob(deps, tx, job, `the worker had no result ${late} (raise it with --limit lease-grace=DURATION)`);
@@ -83,8 +85,7 @@ async function expireJobs(deps: JobStoreDeps, tx: JobStoreTx): Promise<boolean> 
   return overdue.length === MAX_JOBS_PER_SWEEP;
 }
 
-function queueTimeoutError({ limits }: JobStoreDeps, job: Job, workers: readonly WorkerPlatform[]): KilnError {
-  const mismatch = findPlatformMismatch(job.platform, workers);
+function queueTimeoutError({ limits }: JobStoreDeps, mismatch: PlatformMismatch | undefined): KilnError {
   const cause = mismatch?.description ?? 'the workers that can run it were busy';
   return new KilnError(
     mismatch ? Code.FAILED_PRECONDITION : Code.RESOURCE_EXHAUSTED,

@@ -7,7 +7,9 @@
 import type { StoreHost } from '../../../lib/db/thread/hosted-store.ts';
 import type { ExecutionTables } from '../tables.ts';
 import { abandonBuild, markUnwatched, markWatched, renewWatcher } from './abandonment.ts';
+import { cancelWaiting, countWaiting } from './cancellation.ts';
 import type { JobStoreDeps, JobStoreSettings, JobStoreTx } from './deps.ts';
+import { drainWorker, undrainWorker } from './drains.ts';
 import type { JobEvent } from './events.ts';
 import { expireOverdue, extendDeadlinesAfterDowntime } from './expiry.ts';
 import { findOperation } from './find-operation.ts';
@@ -21,8 +23,9 @@ import { pollForLeases } from './poll.ts';
 import { pruneFinishedJobs } from './pruning.ts';
 import { recordHit, submitJob } from './queue.ts';
 import { QueueLength } from './queue-length.ts';
-import { closeBotSession, isBotConnected, openBotSession } from './sessions.ts';
+import { closeBotSession, isBotAvailable, openBotSession } from './sessions.ts';
 import { describeMismatches, readPoolStats } from './stats.ts';
+import { listWorkers } from './workers.ts';
 
 export type JobStore = ReturnType<typeof createStore>;
 
@@ -57,8 +60,11 @@ export function createStore({ db, clock, emit }: StoreHost<ExecutionTables, JobE
     submitJob: synced(submitJob),
     completeLease: synced(completeLease),
     cancelOperation: synced(cancelOperation),
+    cancelWaiting: synced(cancelWaiting),
     deleteOperation: synced(deleteOperation),
     openBotSession: synced(openBotSession),
+    drainWorker: synced(drainWorker),
+    undrainWorker: synced(undrainWorker),
     extendDeadlinesAfterDowntime: synced(extendDeadlinesAfterDowntime),
 
     // A power cut may undo these without harm. A hit is still in the action cache. A job whose lease is forgotten is
@@ -82,7 +88,9 @@ export function createStore({ db, clock, emit }: StoreHost<ExecutionTables, JobE
     findOperation: bind(findOperation),
     listOperations: bind(listOperations),
     findJob: bind(findJob),
-    isBotConnected: bind(isBotConnected),
+    isBotAvailable: bind(isBotAvailable),
+    listWorkers: bind(listWorkers),
+    countWaiting: bind(countWaiting),
     getPoolOverview: bind(getPoolOverview),
     readPoolStats: bind(readPoolStats),
     describeMismatches: bind(describeMismatches),

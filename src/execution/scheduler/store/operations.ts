@@ -1,12 +1,12 @@
 import type { Kysely, SelectQueryBuilder } from 'kysely';
 import { ExecutionStage_Value as Stage } from '../../../protocol/proto/reapi.ts';
 import { ABANDONED_ENDING, CANCELLED_ENDING, type JobEnding } from '../ending.ts';
-import { findPlatformMismatch, listWorkerPlatforms, type PlatformMismatch } from '../matching.ts';
 import { isAbandoned, JOB_STATE_COLUMNS, type OperationRecord } from '../operation-record.ts';
 import type { ExecutionTables, Job } from '../tables.ts';
 import { schedulerTopics } from '../topics.ts';
 import type { JobStoreDeps, JobStoreTx } from './deps.ts';
 import { finishJob, lockJob } from './jobs.ts';
+import { loadMismatchFinder } from './wait-reasons.ts';
 
 type OperationKey = Pick<OperationRecord, 'id' | 'job_id'>;
 
@@ -32,11 +32,9 @@ export async function loadOperations(
     Object.assign(row, { stage: Stage.COMPLETED, response });
   }
   const queued = rows.filter(({ stage }) => stage === Stage.QUEUED);
-  const workers = queued.length > 0 ? await listWorkerPlatforms(query, pool) : [];
-  const mismatches = new Map<string, PlatformMismatch | undefined>();
-  for (const row of queued) {
-    if (!mismatches.has(row.platform)) mismatches.set(row.platform, findPlatformMismatch(row.platform, workers));
-    row.mismatch = mismatches.get(row.platform);
+  if (queued.length > 0) {
+    const findMismatch = await loadMismatchFinder(query, pool);
+    for (const row of queued) row.mismatch = findMismatch(row.platform);
   }
   const byId = new Map(rows.map((row) => [row.id, row]));
   return ids.flatMap((id) => byId.get(id) ?? []);

@@ -5,6 +5,7 @@ import type { BotReport, WorkerColumns } from '../bot-report.ts';
 import type { BotSessionRow } from '../tables.ts';
 import { schedulerTopics } from '../topics.ts';
 import type { JobStoreDeps, JobStoreTx } from './deps.ts';
+import { isDrained } from './drains.ts';
 import { lockSessionJobs, retryJob } from './jobs.ts';
 import { lockSessionRow, updateSessionRow } from './rows.ts';
 
@@ -28,6 +29,8 @@ export async function openBotSession(
 ): Promise<BotSessionRow> {
   if (!BOT_ID_PATTERN.test(bot.botId))
     throw invalidArgument('bot_session.bot_id', 'a name of 1 to 256 characters is required');
+  // Without this lock, two concurrent calls for one bot could each miss the other's new session.
+  await tx.lockName(`bot ${bot.botId}`);
   const session: BotSessionRow = {
     ...(bot.worker ?? DEFAULT_WORKER),
     id: newId(),
@@ -37,9 +40,8 @@ export async function openBotSession(
     turn: 0,
     expires_at: computeExpiry(deps),
     closed_reason: null,
+    drained: (await isDrained(deps, tx, bot.botId)) ? 1 : 0,
   };
-  // Without this lock, two concurrent calls for one bot could each miss the other's new session.
-  await tx.lockName(`bot ${bot.botId}`);
   const earlier = await tx.query
     .selectFrom('kiln_sessions')
     .select('id')
@@ -114,8 +116,9 @@ export async function closeBotSession(deps: JobStoreDeps, tx: JobStoreTx, id: st
   tx.notify(schedulerTopics.bots(deps.pool));
 }
 
-export async function isBotConnected({ db, pool }: JobStoreDeps, botId: string): Promise<boolean> {
-  const sessions = db.query.selectFrom('kiln_sessions').select('id').where('pool', '=', pool);
+/** Whether a bot is connected and not drained. */
+export async function isBotAvailable({ db, pool }: JobStoreDeps, botId: string): Promise<boolean> {
+  const sessions = db.query.selectFrom('kiln_sessions').select('id').where('pool', '=', pool).where('drained', '=', 0);
   const open = await sessions.where('closed_reason', 'is', null).where('bot_id', '=', botId).executeTakeFirst();
   return open !== undefined;
 }

@@ -1,10 +1,10 @@
 import { sql } from 'kysely';
 import { ExecutionStage_Value as Stage } from '../../../protocol/proto/reapi.ts';
-import { findPlatformMismatch, listWorkerPlatforms } from '../matching.ts';
 import { IS_QUEUED } from '../tables.ts';
 import { listQueuedPlatforms } from './claims.ts';
 import type { JobStoreDeps } from './deps.ts';
 import { countQueued } from './queue-length.ts';
+import { loadMismatchFinder } from './wait-reasons.ts';
 
 /** The figures of a pool, which is one job queue with its workers. */
 export interface PoolStats {
@@ -13,6 +13,8 @@ export interface PoolStats {
   /** The time since the oldest queued job was submitted, or 0 if the queue is empty. */
   readonly queueAgeMs: number;
   readonly workers: number;
+  readonly drainedWorkers: number;
+  /** The slots of the workers that are not drained. */
   readonly slots: number;
 }
 
@@ -33,7 +35,8 @@ export async function readPoolStats({ db, pool, clock }: JobStoreDeps): Promise<
     .executeTakeFirst();
   const sessions = await db.query
     .selectFrom('kiln_sessions')
-    .select(({ fn }) => [fn.countAll().as('workers'), fn.sum('capacity').as('slots')])
+    .select(({ fn }) => [fn.countAll().as('workers'), fn.sum('drained').as('drained')])
+    .select(sql<number>`sum(capacity * (1 - drained))`.as('slots'))
     .where('pool', '=', pool)
     .where('closed_reason', 'is', null)
     .executeTakeFirstOrThrow();
@@ -42,13 +45,14 @@ export async function readPoolStats({ db, pool, clock }: JobStoreDeps): Promise<
     executing: Number(executing.count),
     queueAgeMs: oldest ? clock.now() - oldest.queued_at : 0,
     workers: Number(sessions.workers),
+    drainedWorkers: Number(sessions.drained ?? 0),
     slots: Number(sessions.slots ?? 0),
   };
 }
 
-/** Says, for each platform that has queued jobs and no worker that fits, why that is. */
+/** Says, for each platform that has queued jobs and no worker that will take them, why that is. */
 export async function describeMismatches({ db, pool }: JobStoreDeps): Promise<string[]> {
   const platforms = await listQueuedPlatforms(db, pool);
-  const workers = await listWorkerPlatforms(db.query, pool);
-  return platforms.flatMap((platform) => findPlatformMismatch(platform, workers)?.description ?? []);
+  const findMismatch = await loadMismatchFinder(db.query, pool);
+  return platforms.flatMap((platform) => findMismatch(platform)?.description ?? []);
 }

@@ -1,0 +1,88 @@
+import { useMutation } from '@tanstack/react-query';
+import { Pause, Play, ServerOff } from 'lucide-react';
+import type { ReactNode } from 'react';
+import { fetchApiJson, queryClient } from '../api.ts';
+import { Badge, Bar, Callout, Card, Collapsible, DataTable } from '../components/layout.tsx';
+import { EmptyState } from '../components/states.tsx';
+import { capitalize, formatDateTime, pluralize } from '../format.ts';
+import { useSession } from '../session.ts';
+import type { DrainView, PoolView, WorkerView } from '../views.ts';
+
+/** Shows a pool's workers, and lets an admin drain them. */
+export function WorkersCard({ pool, title }: { pool: PoolView; title: string }): ReactNode {
+  const { workers, absentDrained } = pool;
+  const isAdmin = useSession().data?.role === 'admin';
+  const { mutate, error, isPending } = useMutation({
+    mutationFn: ({ verb, name }: { verb: string; name: string }) =>
+      fetchApiJson(`/workers/${verb}`, { pool: pool.name, name }, { method: 'POST' }),
+    onSuccess: () => queryClient.invalidateQueries({ queryKey: ['/cluster'] }),
+  });
+  const renderControl = (name: string, drain: DrainView | undefined): ReactNode =>
+    isAdmin && (
+      <td className="control">
+        <button type="button" disabled={isPending} onClick={() => mutate({ verb: drain ? 'undrain' : 'drain', name })}>
+          {drain ? <Play /> : <Pause />} {drain ? 'Undrain' : 'Drain'}
+        </button>
+      </td>
+    );
+  const controlHeading = isAdmin ? [''] : [];
+  return (
+    <Card title={title}>
+      {error && <Callout tone="bad">{capitalize(error.message)}</Callout>}
+      {workers.length === 0 ? (
+        <EmptyState icon={ServerOff} title="No workers connected">
+          <p>
+            Start one with <code>kiln worker</code>.
+          </p>
+        </EmptyState>
+      ) : (
+        <DataTable headings={['Worker', 'State', 'Platform', 'Busy slots', ...controlHeading]}>
+          {workers.map((worker) => (
+            <tr key={worker.id}>
+              <td className="mono">{worker.id}</td>
+              <td>
+                <WorkerState worker={worker} />
+              </td>
+              <td className="main prose muted">{worker.properties.join(', ')}</td>
+              <td>
+                <span className="meter">
+                  <Bar length={worker.busy / worker.slots} tone="info" />
+                  {worker.busy} of {worker.slots}
+                </span>
+              </td>
+              {renderControl(worker.id, worker.drain)}
+            </tr>
+          ))}
+        </DataTable>
+      )}
+      {absentDrained.length > 0 && (
+        <footer>
+          <Collapsible summary={`${pluralize(absentDrained.length, 'drained worker')} not connected`}>
+            <DataTable headings={['Worker', 'State', ...controlHeading]}>
+              {absentDrained.map(({ id, drain }) => (
+                <tr key={id}>
+                  <td className="mono">{id}</td>
+                  <td className="main prose muted">{describeDrain(drain)}</td>
+                  {renderControl(id, drain)}
+                </tr>
+              ))}
+            </DataTable>
+          </Collapsible>
+        </footer>
+      )}
+    </Card>
+  );
+}
+
+function WorkerState({ worker: { drain, busy } }: { worker: WorkerView }): ReactNode {
+  if (!drain) return <Badge tone="good">Active</Badge>;
+  return (
+    <span title={describeDrain(drain)}>
+      <Badge tone="warn">{busy > 0 ? 'Draining' : 'Drained'}</Badge>
+    </span>
+  );
+}
+
+function describeDrain({ by, at }: DrainView): string {
+  return `Drained by ${by}, ${formatDateTime(at)}`;
+}
