@@ -22,21 +22,21 @@ export interface SplitInputs {
 
 /** Less than this is not worth a layer. */
 const MIN_LAYER_SIZE = MiB;
-/** The paths of all layers must fit in the 4096 bytes of a mount's options. */
-const MAX_LAYERS = 128;
+/** Each layer slows the mount and the lookups in it, and all their paths must fit in 4096 bytes of mount options. */
+const MAX_LAYERS = 64;
 const ENTRY_SIZE = toDiskSize(0);
 
 /**
- * Splits the large parts off an input root, for actions to share. A layer is one large file, or the rest of a directory
- * that is large even without the layers below it. The cuts therefore depend only on what lies below them, and a
- * toolchain gives the same layers whatever other inputs it comes with.
+ * Splits the bulk of an input root into layers, for actions to share. A layer is one large file, or a run of a
+ * directory's entries that are large together. The cuts in a directory depend only on what is in it and on the layer
+ * size, so a toolchain gives the same layers in most actions, and a changed file changes few layers.
  *
  * Nothing at or below an output's path is put in a layer. The upper layer thus holds every output whole and without
  * whiteouts, whatever the action renamed or deleted, and outputs are collected from it as from any directory.
  */
 export function splitInputs(tree: FileTree, command: CheckedCommand): SplitInputs {
-  for (let minSize = MIN_LAYER_SIZE; ; minSize *= 4) {
-    const split = splitBySize(tree, command, minSize);
+  for (let layerSize = MIN_LAYER_SIZE; ; layerSize *= 4) {
+    const split = splitBySize(tree, command, layerSize);
     if (split.layers.length <= MAX_LAYERS) return split;
   }
 }
@@ -50,51 +50,69 @@ interface SplitPosition {
   readonly wrap: (part: FileTree) => FileTree;
 }
 
-function splitBySize(root: FileTree, command: CheckedCommand, minSize: number): SplitInputs {
+/** Some of a directory's entries. */
+interface Entries {
+  readonly files: InputFile[];
+  readonly links: FileTree['links'];
+  readonly directories: FileTree['directories'][number][];
+}
+
+const createEntries = (): Entries => ({ files: [], links: [], directories: [] });
+
+function splitBySize(root: FileTree, command: CheckedCommand, layerSize: number): SplitInputs {
   const layers: LayerContents[] = [];
 
-  /** Moves the large parts of a directory to `layers`. Returns the rest, and its size. */
+  /** Moves the bulk of a directory to `layers`. Returns the rest, and the size of what a parent may yet move. */
   const cut = (tree: FileTree, { outputs, required, wrap }: SplitPosition): LayerContents => {
     if (outputs?.isMember) return { tree, size: 0 };
-    const empty: FileTree = { files: [], links: [], directories: [], properties: tree.properties };
-    const addLayer = (part: Partial<FileTree>, size: number): void => {
-      layers.push({ tree: wrap({ ...empty, ...part }), size });
+    const { properties } = tree;
+    const isPinned = (name: string): boolean => Boolean(outputs?.children.has(name) || required?.children.has(name));
+    const addLayer = (entries: Entries, size: number): void => {
+      layers.push({ tree: wrap({ ...entries, properties }), size });
+    };
+    const pinned = createEntries();
+    let run = createEntries();
+    let runSize = 0;
+    /** Accounts for an entry that was added to the run, and ends the run once it has reached `limit`. */
+    const grow = (size: number, limit = layerSize): void => {
+      runSize += size;
+      if (runSize < limit) return;
+      addLayer(run, runSize);
+      run = createEntries();
+      runSize = 0;
     };
 
-    const pinned: InputFile[] = [];
-    const small: InputFile[] = [];
-    let smallSize = 0;
     for (const file of tree.files) {
       const size = toDiskSize(file.digest.size);
-      if (outputs?.children.has(file.name) || required?.children.has(file.name)) {
-        pinned.push(file);
-      } else if (size >= minSize) {
-        addLayer({ files: [file] }, size);
+      if (isPinned(file.name)) {
+        pinned.files.push(file);
+      } else if (size >= layerSize) {
+        addLayer({ ...createEntries(), files: [file] }, size);
       } else {
-        small.push(file);
-        smallSize += size;
+        run.files.push(file);
+        grow(size);
       }
     }
-    let size = smallSize + ENTRY_SIZE * (tree.links.length + tree.directories.length);
-    const directories = tree.directories.map(({ name, directory }) => {
+    for (const link of tree.links) {
+      // The checks on an output's parents and on the sandbox's mount points look for links in the action's directory.
+      (required ? pinned : run).links.push(link);
+      if (!required) grow(ENTRY_SIZE);
+    }
+    for (const { name, directory } of tree.directories) {
       const rest = cut(directory, {
         outputs: outputs?.children.get(name),
         required: required?.children.get(name),
-        wrap: (part) => wrap({ ...empty, directories: [{ name, directory: part }] }),
+        wrap: (part) => wrap({ files: [], links: [], directories: [{ name, directory: part }], properties }),
       });
-      size += rest.size;
-      return { name, directory: rest.tree };
-    });
-
-    if (required) {
-      // The small subdirectories here stay the action's own, because an overlay cannot rename a directory of a layer.
-      if (smallSize >= minSize) addLayer({ files: small }, smallSize);
-      return { tree: { ...tree, files: smallSize >= minSize ? pinned : pinned.concat(small), directories }, size: 0 };
+      (isPinned(name) ? pinned : run).directories.push({ name, directory: rest.tree });
+      if (!isPinned(name)) grow(ENTRY_SIZE + rest.size);
     }
-    const rest = { ...tree, files: small, directories };
-    if (size < minSize) return { tree: rest, size };
-    addLayer(rest, size);
-    return { tree: empty, size: 0 };
+    if (!required) return { tree: { ...run, properties }, size: runSize };
+    // What is left here can go no further up, so a shorter run is enough for a layer.
+    grow(0, Math.max(MIN_LAYER_SIZE, layerSize / MAX_LAYERS));
+    const files = pinned.files.concat(run.files);
+    const directories = pinned.directories.concat(run.directories);
+    return { tree: { files, links: pinned.links, directories, properties }, size: 0 };
   };
 
   const outputs = new PathSet(command.outputs);
