@@ -27,12 +27,21 @@ const EXCERPT_SIZE = 256 * KiB;
 /** An excerpt leaves this much of a blob for Kiln's notes. */
 const NOTES_SIZE = KiB;
 
-/** Hashes a stdout or stderr file. A file that is too large for the CAS is truncated, instead of failing the action. */
-export async function digestLogFile(path: string, { fn, maxBlobSize, signal }: LogUploadOptions): Promise<LocalFile> {
-  if (lstatSync(path).size > maxBlobSize) {
-    const hint = "raise the server's --max-size or --limit blob-size=SIZE";
-    const note = `\nkiln: cut off at ${formatSize(maxBlobSize)} (${hint})\n`;
-    truncateSync(path, Math.max(0, maxBlobSize - note.length));
+/**
+ * Hashes a stdout or stderr file. A file that is too large for the CAS is truncated, instead of failing the action. So
+ * is one over `failureLogSize`, which is given for an action that failed, perhaps after printing until its timeout.
+ */
+export async function digestLogFile(
+  path: string,
+  { fn, maxBlobSize, signal }: LogUploadOptions,
+  failureLogSize = Number.POSITIVE_INFINITY,
+): Promise<LocalFile> {
+  const maxSize = Math.min(maxBlobSize, failureLogSize);
+  if (lstatSync(path).size > maxSize) {
+    const flags =
+      maxSize < maxBlobSize ? "worker's --limit log-size=SIZE" : "server's --max-size or --limit blob-size=SIZE";
+    const note = `\nkiln: cut off at ${formatSize(maxSize)} (raise the ${flags})\n`;
+    truncateSync(path, Math.max(0, maxSize - note.length));
     appendFileSync(path, note);
   }
   return { path, digest: await computeFileDigest(fn, { path, size: lstatSync(path).size }, signal) };

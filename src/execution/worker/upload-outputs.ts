@@ -17,6 +17,7 @@ export interface UploadOutputsOptions extends Omit<OutputReaderOptions, 'root' |
   readonly command: CheckedCommand;
   readonly blobs: BlobStore;
   readonly retry: RetryPolicy;
+  readonly limits: OutputReaderOptions['limits'] & { readonly logSize: number };
 }
 
 /**
@@ -28,8 +29,9 @@ export async function uploadOutputs(
   result: ActionResult,
 ): Promise<KilnError | undefined> {
   const { directory, command, signal } = options;
-  const stdout = await digestLogFile(directory.stdout, options);
-  const stderr = await digestLogFile(directory.stderr, options);
+  const failureLogSize = result.exitCode === 0 ? undefined : options.limits.logSize;
+  const stdout = await digestLogFile(directory.stdout, options, failureLogSize);
+  const stderr = await digestLogFile(directory.stderr, options, failureLogSize);
   result.stdoutDigest = toDigestMessage(stdout.digest);
   result.stderrDigest = toDigestMessage(stderr.digest);
   const reader = new OutputReader({ ...options, root: directory.root, nodeProperties: command.nodeProperties });

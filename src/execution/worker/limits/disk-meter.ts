@@ -50,14 +50,20 @@ export class DiskMeter implements Disposable {
     return this.#scan !== undefined;
   }
 
+  /** Brings `usage` up to the length of stdout and stderr, which can grow without taking any space. */
+  measureLogs(): void {
+    const disk = this.logs.reduce((sum, path) => sum + (tryStat(path)?.size ?? 0), 0);
+    if (disk > this.usage.disk) this.usage = { ...this.usage, disk };
+  }
+
   /** Continues the scan, or starts one, for about `budgetMs`. */
   advance(budgetMs: number): void {
     if (!this.#scan) this.costMs = 0;
     this.#scan ??= this.#measure();
     const started = performance.now();
-    while (this.#scan && performance.now() - started < budgetMs) {
+    do {
       if (this.#scan.next().done) this.#scan = undefined;
-    }
+    } while (this.#scan && performance.now() - started < budgetMs);
     this.costMs += performance.now() - started;
   }
 

@@ -6,7 +6,7 @@ import { type ActionLimitSettings, chooseLimits, type LimitRequest } from './act
 import { DISK_RESERVE, getDiskCapacity, RESOURCES, type Resource, type Resources, readFreeSpace } from './capacity.ts';
 import type { DiskUsage } from './disk-meter.ts';
 import type { ProcessGroups } from './process-group.ts';
-import { type Allowance, type MonitorHost, ResourceMonitor } from './resource-monitor.ts';
+import { type Allowance, type MonitorHost, ResourceMonitor, type ScanBudget } from './resource-monitor.ts';
 
 export interface LimiterOptions extends ActionLimitSettings {
   readonly slots: number;
@@ -21,9 +21,8 @@ export interface LimiterOptions extends ActionLimitSettings {
 
 /** A poll that finds nothing to do costs one `statfs`. Polls are most frequent when the disk has little to spare. */
 const POLL_INTERVAL_MS = { lowDisk: 3, running: 10, idle: 250 };
-/** How long one poll may spend on scanning directories. */
-const SCAN_BUDGET_MS = 5;
-const MIN_SCAN_STEP_MS = 0.5;
+/** How long one poll may spend on scanning, for all actions together. */
+const SCAN_BUDGET: ScanBudget = { urgentMs: 8, routineMs: 0.5 };
 /** A worker that can spare less than this, and less than a tenth of its disk, has a problem of its own. */
 const SHORT_DISK = GiB;
 
@@ -125,9 +124,12 @@ export class Limiter implements MonitorHost, AsyncDisposable {
 
   #poll(): void {
     this.checkDisk();
-    const scanning = [...this.#monitors].filter(({ isScanning }) => isScanning).length;
-    const budgetMs = Math.max(MIN_SCAN_STEP_MS, SCAN_BUDGET_MS / (scanning + 1));
-    for (const monitor of this.#monitors) monitor.poll(this.#free, budgetMs);
+    const urgent = [...this.#monitors].filter(({ isScanUrgent }) => isScanUrgent).length;
+    const budget = {
+      urgentMs: SCAN_BUDGET.urgentMs / (urgent + 1),
+      routineMs: SCAN_BUDGET.routineMs / this.#monitors.size,
+    };
+    for (const monitor of this.#monitors) monitor.poll(this.#free, budget);
     // What has ended is about to give its share back, so nothing else need be killed on its account.
     const live = [...this.#monitors].filter(({ state }) => state === 'running' || state === 'idle');
     const capacity = this.#capacity;

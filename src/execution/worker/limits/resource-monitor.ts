@@ -30,6 +30,12 @@ export interface MonitorHost {
   remove(monitor: ResourceMonitor): void;
 }
 
+/** How long one poll of a monitor may spend on scanning its directory. */
+export interface ScanBudget {
+  readonly urgentMs: number;
+  readonly routineMs: number;
+}
+
 /** What a monitor found out about a run. */
 export interface RunReport {
   readonly usage: MeasuredUsage;
@@ -42,7 +48,7 @@ export interface RunReport {
 const MIN_SAMPLE_INTERVAL_MS = 10;
 const MAX_SAMPLE_INTERVAL_MS = 50;
 const IDLE_SAMPLE_INTERVAL_MS = 250;
-/** Routine scans of the disk take at most this fraction of the time. */
+/** Routine scans of one directory take at most this fraction of the time. */
 const SCAN_DUTY_CYCLE = 1 / 100;
 const MIN_SCAN_INTERVAL = SECOND;
 /** A scan at an action's end is cut short after this long, since it blocks the worker. */
@@ -60,6 +66,8 @@ export class ResourceMonitor implements AsyncDisposable {
   state: 'unused' | 'running' | 'idle' | 'ended' = 'unused';
   /** This is set while a workspace is in the pool. It is called if a limit ends the workspace, to have it disposed of. */
   onEvicted: (() => void) | undefined;
+  /** Whether the directory is being scanned because the disk has lost much of its free space. */
+  isScanUrgent = false;
   readonly #host: MonitorHost;
   #watched: { readonly group: ProcessGroup; readonly meter: DiskMeter } | undefined;
   #allowance: Allowance | undefined;
@@ -89,18 +97,14 @@ export class ResourceMonitor implements AsyncDisposable {
     return this.#watched?.meter.isIncomplete ? this.#host.consumed.disk - this.#consumedAtStart : 0;
   }
 
-  get isScanning(): boolean {
-    return this.#watched?.meter.isScanning ?? false;
-  }
-
   /** Whether a workspace leaves the next action enough of its disk limit. */
   get hasRoomLeft(): boolean {
     return !this.#violation && this.held.disk < (this.#allowance?.limits.disk ?? 0) / 2;
   }
 
   /** Whether a workspace's group, which keeps the limits of its first run, has the memory that an action estimates. */
-  canRun({ estimatedMemory }: LimitRequest): boolean {
-    return estimatedMemory <= this.#groupMemory;
+  canRun({ memory, estimatedMemory }: LimitRequest): boolean {
+    return memory !== undefined || estimatedMemory <= this.#groupMemory;
   }
 
   /** Exempts the files that are in the directory now from the disk limit, until they are written to. */
@@ -152,7 +156,7 @@ export class ResourceMonitor implements AsyncDisposable {
   }
 
   /** Takes the measurements that are due, and enforces the action's own limits. `free` is what the disk has left. */
-  poll(free: DiskUsage, scanBudgetMs: number): void {
+  poll(free: DiskUsage, budget: ScanBudget): void {
     // An action that has finished holds still until its outputs have been uploaded.
     if (!this.#watched || (this.state === 'idle' && !this.onEvicted)) return;
     // A process may have forked, or joined its group, since the last attempt to kill it.
@@ -164,7 +168,13 @@ export class ResourceMonitor implements AsyncDisposable {
     if (now >= this.#nextSampleAt) this.#takeSample();
     const { meter } = this.#watched;
     const isRoutineDue = now - this.#scanned.at > Math.max(MIN_SCAN_INTERVAL, meter.costMs / SCAN_DUTY_CYCLE);
-    if (meter.isScanning || isRoutineDue || this.#mayHaveGrown(free)) this.#scan(scanBudgetMs);
+    if (!this.isScanUrgent && this.#mayHaveGrown(free)) {
+      // A routine scan may be far from the open files, with which a new one starts.
+      meter[Symbol.dispose]();
+      this.isScanUrgent = true;
+    }
+    if (this.isScanUrgent) this.#scan(budget.urgentMs);
+    else if (meter.isScanning || isRoutineDue) this.#scan(budget.routineMs);
     this.#enforceLimits();
   }
 
@@ -207,7 +217,7 @@ export class ResourceMonitor implements AsyncDisposable {
     if (!this.#watched || this.state !== 'running') return;
     this.#takeSample(exitCode);
     this.#host.checkDisk();
-    if (this.#mayHaveGrown()) {
+    if (this.isScanUrgent || this.#mayHaveGrown()) {
       // A scan in progress has already passed some of the files.
       this.#watched.meter[Symbol.dispose]();
       this.#scan(FINAL_SCAN_MS);
@@ -219,7 +229,8 @@ export class ResourceMonitor implements AsyncDisposable {
 
   #takeSample(exitCode?: number): void {
     if (!this.#watched) return;
-    const { group } = this.#watched;
+    const { group, meter } = this.#watched;
+    meter.measureLogs();
     this.#sample = group.sample();
     this.#peakMemory = Math.max(this.#peakMemory, this.#sample.memory);
     const now = performance.now();
@@ -243,6 +254,7 @@ export class ResourceMonitor implements AsyncDisposable {
     const meter = this.#watched?.meter;
     if (!meter?.isScanning) this.#scanned = { at: performance.now(), ...this.#host.consumed };
     meter?.advance(budgetMs);
+    if (!meter?.isScanning) this.isScanUrgent = false;
   }
 
   #enforceLimits(): void {

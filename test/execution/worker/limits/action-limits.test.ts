@@ -1,18 +1,15 @@
-import { readFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import { Code } from '../../../../src/lib/errors.ts';
 import { KiB, MiB } from '../../../../src/lib/units.ts';
 import { readResourceUsage } from '../../../../src/protocol/resource-usage.ts';
 import { failure } from '../../../support/blobs.ts';
-import { file } from '../../../support/client.ts';
 import { plainUser, workerProcess } from '../../../support/processes.ts';
 import { suiteScope } from '../../../support/scope.ts';
 import { testServer } from '../../../support/server.ts';
 import { describeWith } from '../../../support/tools.ts';
-import { expectStopped, holdMemory } from './runaways.ts';
+import { expectStopped, holdMemory, persistent } from './runaways.ts';
 
-const TOOL = readFileSync(new URL('../persistent-tool.cjs', import.meta.url), 'utf8');
 const MEMORY = { 'memory-limit': '48M' };
 const DISK = { 'disk-limit': '8M' };
 
@@ -77,15 +74,6 @@ function sandboxCases(fixture) {
     });
   });
 
-  const persistent = (script, platform) => ({
-    args: [process.execPath, 'tool.cjs', '@flags'],
-    inputs: {
-      'tool.cjs': file(TOOL, { nodeProperties: { properties: [{ name: 'bazel_tool_input' }] } }),
-      flags: `${script}\n`,
-    },
-    platform: { persistentWorkerKey: 'key', ...platform },
-  });
-
   test('a persistent worker is limited, and has its usage recorded for each action', async () => {
     const platform = { 'memory-limit': '100M' };
     const { result } = await fixture.client.run(persistent(':', platform));
@@ -105,7 +93,7 @@ function diskCases(fixture) {
     ['empty files', 'mkdir /tmp/many; cd /tmp/many; seq 3000 | xargs touch; sleep 20'],
     ['preallocated space', 'touch big; fallocate --keep-size -l 30M big; sleep 20'],
     ['a file with an old time', 'fallocate -l 30M big; touch -d 2001-01-01 big; sleep 20'],
-    ['a sparse stdout', 'truncate -s 1G /dev/stdout; sleep 20'],
+    ['a sparse stdout', 'truncate -s 1G /dev/stdout'],
   ])('the disk limit counts %s', (_, run) =>
     expectStopped(fixture.client, { run, platform: DISK }, /disk limit of 8 MiB.*disk-limit=SIZE/),
   );

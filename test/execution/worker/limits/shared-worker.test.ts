@@ -1,6 +1,7 @@
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { DEFAULT_LIMITS } from '../../../../src/app/config/limits.ts';
 import { Code } from '../../../../src/lib/errors.ts';
 import { KiB, MiB } from '../../../../src/lib/units.ts';
 import { blob } from '../../../support/blobs.ts';
@@ -10,7 +11,7 @@ import { tempDir } from '../../../support/scope.ts';
 import { testServer } from '../../../support/server.ts';
 import { describeWith } from '../../../support/tools.ts';
 import { testWorker } from '../../../support/workers.ts';
-import { expectStopped, holdMemory, newFlag } from './runaways.ts';
+import { expectStopped, holdMemory, newFlag, persistent } from './runaways.ts';
 
 const countLines = (path) => readFileSync(path, 'utf8').split('\n').length - 1;
 
@@ -54,6 +55,26 @@ describe.runIf(process.platform === 'linux').each(['auto', 'off'])('with --cgrou
       [Code.OK, 0],
     ]);
     expect([countLines(smallRuns.path), countLines(largeRuns.path)]).toEqual([1, 2]);
+  });
+
+  test('an idle persistent worker is ended when it passes a limit, or when an action needs its memory', async () => {
+    const { client, grpcUrl } = await testServer();
+    await testWorker(grpcUrl, { memory: 250 * MiB, actionLimits: { cgroups } });
+    const [first, second, idle] = [longSleep(), longSleep(), newFlag(tempDir())];
+    const inBackground = (script) => `(${script}) >/dev/null 2>&1 &`;
+    const fill = `${first.command} & ${idle.wait}; head -c 30M /dev/zero >junk; wait`;
+    await client.run(persistent(inBackground(fill), { 'disk-limit': '8M' }));
+    await expect.poll(first.isRunning).toBe(true);
+    writeFileSync(idle.path, '');
+    await expect.poll(first.isRunning).toBe(false);
+
+    await client.run(persistent(inBackground(`${second.command} & ${holdMemory(90)}`)));
+    await expect.poll(second.isRunning).toBe(true);
+    const done = newFlag(tempDir());
+    const needy = client.run({ run: `${holdMemory(160)} & ${done.wait}` });
+    await expect.poll(second.isRunning).toBe(false);
+    writeFileSync(done.path, '');
+    expect((await needy).status.code).toBe(Code.OK);
   });
 });
 
@@ -120,4 +141,11 @@ test('a live log that is cut says so, and `kiln execute` still prints the output
   const { stdout } = await running.exited;
   const lines = Array.from({ length: 1000 }, (_, index) => `${index + 1}\n`).join('');
   expect(stdout.replace(/\nkiln: .*\n/, '')).toBe(lines);
+});
+
+test('the output of an action that failed is cut at the log size, and says so', async () => {
+  const { client, grpcUrl } = await testServer();
+  await testWorker(grpcUrl, { limits: { ...DEFAULT_LIMITS, logSize: KiB } });
+  expect((await client.run({ run: 'seq 1000' })).stdout).toMatch(/\n1000\n$/);
+  expect((await client.run({ run: 'seq 1000; exit 1' })).stdout).toMatch(/kiln: cut off at 1 KiB.*log-size.*\n$/);
 });
