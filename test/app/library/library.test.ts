@@ -71,6 +71,16 @@ test('a nonzero exit code resolves, and any other failure rejects with a status 
   await expect(client.put('x', { signal: AbortSignal.abort() })).rejects.toThrow();
 });
 
+test('the built-in worker can be reserved for a pool, and the server can ignore a property', async () => {
+  await expect(startServer({ reserved: true })).rejects.toThrow('the worker is in no pool');
+  const ownServer = await startServer({ platform: { Pool: 'gpu' }, reserved: true, ignoreProperties: ['team'] });
+  thisTest.defer(ownServer.stop);
+  const ownClient = connect(ownServer.grpcUrl);
+  thisTest.defer(() => ownClient.close());
+  const { exitCode } = await ownClient.run({ args: ['true'], env, platform: { Pool: 'gpu', team: 'web' } });
+  expect(exitCode).toBe(0);
+});
+
 test('stop closes the ports, and keeps a data directory that the caller gave', async () => {
   const dataDir = tempDir();
   const ownServer = await startServer({ dataDir, slots: 0 });

@@ -3,6 +3,7 @@ import { formatDefaultConfig } from '../../../src/app/config/default-config.ts';
 import { Code } from '../../../src/lib/errors.ts';
 import { GiB, SECOND } from '../../../src/lib/units.ts';
 import { BotStatus, LeaseState } from '../../../src/protocol/proto/bots.ts';
+import { Workers } from '../../../src/protocol/proto/workers.ts';
 import { failure } from '../../support/blobs.ts';
 import { active, completed, TestBot } from '../../support/bot.ts';
 import { ManualClock, NEVER } from '../../support/clock.ts';
@@ -69,6 +70,18 @@ onEachDatabase((startServer) => {
       expect(await waitForStatus(memory)).toEqual(failure(Code.FAILED_PRECONDITION, /EstimatedMemory.*--memory/));
       expect((await waitForStatus(shared)).code).toBe(Code.FAILED_PRECONDITION);
       expect(await isDone(polled)).toBe(false);
+    });
+
+    test('does not take a drained worker for the largest, and keeps the jobs that need its properties', async () => {
+      const { client, submit, join, waitForStatus, isDone } = await setUp(startServer);
+      const small = await join(1);
+      await join(4, { Pool: 'gpu' }, 'drained');
+      await client.call(Workers.method.drainWorker, { name: 'drained' });
+      const waiting = await submit({ Pool: 'gpu' });
+      await submit({ EstimatedCPU: '3' });
+      expect(await poll(small)).toHaveLength(1);
+      await waitForStatus(await submit({ Pool: 'other' }));
+      expect(await isDone(waiting)).toBe(false);
     });
 
     test('neither fails nor shrinks the jobs of a worker that may be restarting', async () => {

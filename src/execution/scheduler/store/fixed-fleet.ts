@@ -4,7 +4,7 @@ import { formatDuration } from '../../../lib/units.ts';
 import { encodeEnding } from '../ending.ts';
 import { findPlatformMismatch, isRunPlatform, shrinkPlatform, WorkerPlatform } from '../matching.ts';
 import { decodeSize, ONE_SLOT } from '../sizes.ts';
-import { type ExecutionTables, IS_QUEUED } from '../tables.ts';
+import { type BotSessionRow, type ExecutionTables, IS_QUEUED } from '../tables.ts';
 import { schedulerTopics } from '../topics.ts';
 import { listQueuedPlatforms } from './claims.ts';
 import type { JobStoreDeps, JobStoreTx } from './deps.ts';
@@ -19,9 +19,12 @@ import { finishJob } from './jobs.ts';
 const MAX_JOBS_PER_STEP = 200;
 
 interface Fleet {
+  /** The workers that can take a job now. */
   readonly connected: readonly WorkerPlatform[];
-  /** The connected workers, and those that left within the last session timeout and so may be restarting. */
+  /** Those workers, and the ones that left within the last session timeout and so may be restarting. */
   readonly expected: readonly WorkerPlatform[];
+  /** A job that only a drained worker fits runs on a smaller one if it can, and otherwise waits for the drain to end. */
+  readonly drained: readonly WorkerPlatform[];
 }
 
 /** A platform that has queued actions, and that no connected worker fits. */
@@ -62,7 +65,7 @@ export async function shrinkJobs({ pool }: JobStoreDeps, tx: JobStoreTx, platfor
 
 /**
  * Fails some of the queued jobs for which only build tools wait, and returns whether there were any. Returns undefined
- * if a worker that fits has joined, or may be restarting.
+ * if a worker that fits has joined, is drained, or may be restarting.
  */
 export async function failUnfitJobs(
   deps: JobStoreDeps,
@@ -70,7 +73,8 @@ export async function failUnfitJobs(
   platform: string,
 ): Promise<boolean | undefined> {
   const { pool, limits } = deps;
-  const mismatch = findPlatformMismatch(platform, (await loadFleet(tx, pool)).expected);
+  const { expected, drained } = await loadFleet(tx, pool);
+  const mismatch = findPlatformMismatch(platform, [...expected, ...drained]);
   if (!mismatch?.remedy) return undefined;
   const message =
     `${mismatch.description}: ${mismatch.remedy}. No such worker joined in ${formatDuration(limits.noWorkerTimeout)} ` +
@@ -104,16 +108,22 @@ async function loadFleet({ query }: Pick<JobStoreTx, 'query'>, pool: string): Pr
   // A closed session's row is kept for one session timeout.
   const sessions = await query
     .selectFrom('kiln_sessions')
-    .select(['bot_id', 'properties', 'closed_reason'])
+    .select(['bot_id', 'properties', 'closed_reason', 'drained'])
     .where('pool', '=', pool)
     .execute();
   const open = sessions.filter(({ closed_reason }) => closed_reason === null);
-  const connectedIds = new Set(open.map(({ bot_id }) => bot_id));
-  const toWorkers = (rows: typeof sessions): WorkerPlatform[] =>
-    [...new Set(rows.map(({ properties }) => properties))]
-      .map((properties) => new WorkerPlatform(properties))
-      .filter(({ isRunner }) => !isRunner);
-  const connected = toWorkers(open);
-  const departed = toWorkers(sessions.filter(({ bot_id }) => !connectedIds.has(bot_id)));
-  return { connected, expected: [...connected, ...departed] };
+  const openIds = new Set(open.map(({ bot_id }) => bot_id));
+  const current = [...open, ...sessions.filter(({ bot_id }) => !openIds.has(bot_id))];
+  return {
+    connected: toWorkers(open.filter(({ drained }) => !drained)),
+    expected: toWorkers(current.filter(({ drained }) => !drained)),
+    drained: toWorkers(current.filter(({ drained }) => drained)),
+  };
+}
+
+/** Returns the distinct platforms of some sessions, without those of CI runners. */
+function toWorkers(sessions: readonly Pick<BotSessionRow, 'properties'>[]): WorkerPlatform[] {
+  return [...new Set(sessions.map(({ properties }) => properties))]
+    .map((properties) => new WorkerPlatform(properties))
+    .filter(({ isRunner }) => !isRunner);
 }
