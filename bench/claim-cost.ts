@@ -45,7 +45,7 @@ async function createQueue(length: number) {
   const database = await openDatabase(`queue_of_${length}`);
   const db = await migrate<ExecutionTables>(database, EXECUTION_SCHEMA);
   const limits = { ...DEFAULT_LIMITS, queueLength: 2 * length };
-  const settings = { pool: '', watcher: 'bench', limits, browserUrl: undefined };
+  const settings = { pool: '', watcher: 'bench', limits, browserUrl: undefined, fixedFleet: false };
   const store = createStore({ db, clock: systemClock, emit() {} }, settings);
   const session = await store.openBotSession('', BOT);
   let count = 0;

@@ -4,7 +4,6 @@ import { formatScopedName, parseScopedName } from '../../protocol/resource-name.
 import type { OperationRecord } from './operation-record.ts';
 import type { JobStore } from './store/job-store.ts';
 
-/** Each loaded operation may be sent to a client, so a small batch also keeps the serving thread's turns short. */
 const MAX_BATCH = 64;
 
 /** Loads operations (Execute requests) from the job store, and combines the loads of concurrent calls. */

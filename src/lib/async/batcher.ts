@@ -1,3 +1,5 @@
+import { runPacedFirst } from './pacing.ts';
+
 interface WaitingItem<Item, Result> {
   readonly item: Item;
   readonly resolve: (result: Result) => void;
@@ -6,7 +8,8 @@ interface WaitingItem<Item, Result> {
 
 /**
  * Returns a function that adds an item to the next batch, and resolves to that batch's result. Batches run one at a
- * time, in order, and each takes up to `maxCount` of the items that have arrived meanwhile.
+ * time, in order, and each takes up to `maxCount` of the items that have arrived meanwhile. The callers are resumed a
+ * few at a time, so that a large batch does not stall the event loop.
  */
 export function createBatcher<Item, Result>(
   maxCount: number,
@@ -19,7 +22,7 @@ export function createBatcher<Item, Result>(
       const batch = waiting.splice(0, maxCount);
       try {
         const result = await runBatch(batch.map(({ item }) => item));
-        for (const { resolve } of batch) resolve(result);
+        for (const { resolve } of batch) runPacedFirst(() => resolve(result));
       } catch (error) {
         for (const { reject } of batch) reject(error);
       }

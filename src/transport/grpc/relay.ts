@@ -1,12 +1,12 @@
 import { type ClientHttp2Session, connect, constants, type IncomingHttpHeaders } from 'node:http2';
 import { connect as connectSocket } from 'node:net';
+import { runPaced } from '../../lib/async/pacing.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { MiB } from '../../lib/units.ts';
 import { encodeHeaders } from '../http2/hpack-encoder.ts';
 import type { RequestHeaders } from '../http2/request-headers.ts';
 import type { ResponseStream } from '../http2/stream.ts';
 import { MAX_SESSION_MEMORY_MB } from './options.ts';
-import { runPaced } from './pacing.ts';
 import type { Peer } from './peer.ts';
 import { rejectCall } from './server-stream.ts';
 import { encodeStatusTrailers } from './status.ts';

@@ -1,4 +1,5 @@
 import type { DescMethod } from '@bufbuild/protobuf';
+import { waitForPacedTurn } from '../../lib/async/pacing.ts';
 import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import type { DedicatedClassName } from '../admission/allowances.ts';
@@ -8,7 +9,6 @@ import type { ResponseStream } from '../http2/stream.ts';
 import { ServerCall } from './call.ts';
 import type { StallLimit } from './call-timers.ts';
 import type { MessageLimit } from './framing.ts';
-import { waitForPacedTurn } from './pacing.ts';
 import { GrpcRequestInfo, type Peer } from './peer.ts';
 import { ServerStream } from './server-stream.ts';
 import type { CodecHandler } from './service.ts';

@@ -1,3 +1,4 @@
+import { runPaced } from '../../lib/async/pacing.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { SECOND } from '../../lib/units.ts';
 import { encodeHeaders, type HeaderList } from '../http2/hpack-encoder.ts';
@@ -12,7 +13,6 @@ import {
   type UntimedCall,
 } from './call-timers.ts';
 import { encodeMessagePrefix, type MessageLimit, MessageReader, PREFIX_SIZE, SUPPORTED_ENCODINGS } from './framing.ts';
-import { runPaced } from './pacing.ts';
 import { encodeStatusTrailers, type StatusReply } from './status.ts';
 import { parseGrpcTimeout } from './timeout.ts';
 

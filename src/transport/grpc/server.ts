@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { type AddressInfo, createServer, type Server as Listener, type Socket } from 'node:net';
 import type { DescMethod } from '@bufbuild/protobuf';
+import { waitForPacedTurn } from '../../lib/async/pacing.ts';
 import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import { parseListenAddress } from '../../lib/net/hosts.ts';
 import type { ServerTls } from '../../lib/net/tls.ts';
@@ -10,7 +11,6 @@ import { encodeHeaders } from '../http2/hpack-encoder.ts';
 import type { RequestHeaders } from '../http2/request-headers.ts';
 import { Http2Server } from '../http2/server.ts';
 import type { ResponseStream } from '../http2/stream.ts';
-import { waitForPacedTurn } from './pacing.ts';
 import { identifyPeer, type Peer } from './peer.ts';
 import { CallRelay, readRelayedPeer } from './relay.ts';
 import { type MethodRoute, type MethodRule, serveCall } from './serve-call.ts';

@@ -1,7 +1,9 @@
 /* The entry point of the database thread. It serves each `ThreadDatabase` of its process on a port of its own. */
 
+import { getPriority, setPriority } from 'node:os';
 import { type MessagePort, parentPort } from 'node:worker_threads';
 import { KilnError } from '../../errors.ts';
+import { tryOrError } from '../../results.ts';
 import type { Database, DatabaseLog } from '../database.ts';
 import { openDatabase } from '../location.ts';
 import { ALL_TOPICS } from '../topics.ts';
@@ -9,6 +11,10 @@ import type { StoreFactory } from './hosted-store.ts';
 import { connectPort, type ReplyMessage, type RequestMessage, type ThreadRequest } from './messages.ts';
 
 type AnyStore = Record<string, (...args: unknown[]) => Promise<unknown>>;
+
+/** When the cores are all busy, the serving thread goes first. Only on Linux does each thread have its own priority. */
+const NICENESS = 5;
+if (process.platform === 'linux') tryOrError(() => setPriority(Math.min(19, getPriority() + NICENESS)));
 
 parentPort?.on('message', servePort);
 

@@ -1,4 +1,5 @@
 import { MessageChannel, type MessagePort, Worker } from 'node:worker_threads';
+import { runPacedFirst } from '../../async/pacing.ts';
 import { type Clock, settlesWithin, systemClock } from '../../clock.ts';
 import { Code, KilnError } from '../../errors.ts';
 import { SECOND } from '../../units.ts';
@@ -59,7 +60,7 @@ export class ThreadDatabase implements AsyncDisposable {
     this.#port = port1;
     this.#clock = clock;
     this.#log = log;
-    this.#send = connectPort(port1, (reply: ReplyMessage) => this.#receive(reply));
+    this.#send = connectPort(port1, (reply: ReplyMessage) => runPacedFirst(() => this.#receive(reply)));
   }
 
   /**
