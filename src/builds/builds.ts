@@ -42,7 +42,8 @@ export class Builds implements AsyncDisposable {
   readonly #explainer: Explainer;
   readonly #teardown = new Teardown();
 
-  constructor(deps: BuildsDeps, getBlobStore: BlobsByInstance) {
+  /** Of a server's several processes, only the one with `runsMaintenance` compacts and expires builds. */
+  constructor(deps: BuildsDeps, getBlobStore: BlobsByInstance, { runsMaintenance }: { runsMaintenance: boolean }) {
     const { clock, telemetry, stopping } = deps;
     this.deps = deps;
     this.recorder = new RequestRecorder(deps);
@@ -58,13 +59,13 @@ export class Builds implements AsyncDisposable {
     };
     this.#teardown.defer(() => Promise.allSettled([this.recorder.flush(), this.saveTraffic()]));
     repeat('store the request log', FLUSH_INTERVAL, this.recorder.flush);
-    repeat("compact a build's requests", COMPACTION_DELAY, () => this.#compactFinishedBuilds());
+    if (runsMaintenance) repeat("compact a build's requests", COMPACTION_DELAY, () => this.#compactFinishedBuilds());
     // Several updates fit in one timeout, so a build does not show as disconnected when one of them is late.
     repeat('update the last-seen time of running builds', BUILD_IDLE_TIMEOUT / 4, () =>
       setLastSeen(deps, new Set(this.openStreams.values()), clock.now()),
     );
     repeat('store the hit rates', 30 * SECOND, this.saveTraffic);
-    repeat('expire builds', MINUTE, () => expireBuilds(deps));
+    if (runsMaintenance) repeat('expire builds', MINUTE, () => expireBuilds(deps));
     const help = 'Bytes of stored build events, logs and requests, which --limit kept-builds bounds.';
     telemetry.metrics.gauge({ name: 'kiln_build_bytes', help }, async () => [[{}, await getStoredBuildBytes(deps)]]);
   }

@@ -87,7 +87,7 @@ export async function createBuildsServices(
     maxTimeoutMs: config.limits.runTimeout,
     startedAt: clock.now(),
   };
-  teardown.use(startRunReconciler(runs));
+  if (registry.runsMaintenance) teardown.use(startRunReconciler(runs));
   const workflows = {
     ...repoDeps,
     runs,

@@ -41,9 +41,9 @@ export function createClusterRoutes({ builds, purges, schedulers, stores, cacheR
       await builds.saveTraffic();
       return {
         now: deps.clock.now(),
-        pools: await mapSequentially(schedulers, async (scheduler) =>
+        pools: await mapSequentially(schedulers, async ({ store, scans }) =>
           adaptToViewer(
-            await scheduler.store.getPoolOverview(toRequesterText(exchange.context.caller)),
+            await scans.run(() => store.getPoolOverview(toRequesterText(exchange.context.caller))),
             exchange.context,
           ),
         ),

@@ -72,8 +72,8 @@ const finishStream = prepareQuery((tx: Transaction<LogTables>, { id, now }: { id
 const getTopic = (id: string): string => `log ${id}`;
 
 /** Opens a store that keeps log streams in SQLite or PostgreSQL. The tables must be up to date. */
-export async function openSqlLogStore(db: ThreadDatabase): Promise<LogStore> {
-  const tables = await db.host<SqlLogTables>('execution/logstream/sql-log-store.js');
+export function openSqlLogStore(db: ThreadDatabase): LogStore {
+  const tables = db.host<SqlLogTables>('execution/logstream/sql-log-store.js');
   const { create, getState, append, read, finish, adjustReaderCount, sweep } = tables;
   const subscribe: LogStore['subscribe'] = (id, listener) => db.subscribe(getTopic(id), listener);
   return { create, getState, append, read, finish, adjustReaderCount, sweep, subscribe };

@@ -1,4 +1,5 @@
 import type { InstanceCache } from '../../cache/services/cache.ts';
+import type { DutyCycleQueue } from '../../lib/async/duty-cycle.ts';
 import type { Clock } from '../../lib/clock.ts';
 import type { Database } from '../../lib/db/database.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
@@ -36,6 +37,8 @@ export interface ExecutionPolicy {
 export interface SchedulerDeps {
   /** Holds all durable state, so any replica can serve any call. Its methods run in the database thread. */
   readonly store: JobStore;
+  /** Runs the store's calls that may read the whole queue or all finished jobs on a client's request. */
+  readonly scans: DutyCycleQueue;
   /** Delivers the notifications of topics.ts, from every replica. */
   readonly notifications: Pick<Database, 'subscribe'>;
   /** The name of the pool, which is one job queue with its workers. Several pools may share a database. */

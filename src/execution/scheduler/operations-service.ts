@@ -39,9 +39,9 @@ export function createOperationsService(pools: InstanceLookup<SchedulerPool>): R
       return toOperation(record);
     },
 
-    async listOperations({ name, filter, pageSize, pageToken }) {
+    async listOperations({ name, filter, pageSize, pageToken }, { signal }) {
       const instance = parseOperationsInstance(name);
-      const { store, limits, policy } = pools(instance).scheduler;
+      const { store, scans, limits, policy } = pools(instance).scheduler;
       if (pageSize < 0) throw invalidArgument('page_size', `${pageSize} is negative`);
       if (Buffer.byteLength(filter) > limits.filterSize) {
         throw invalidArgument(
@@ -51,7 +51,8 @@ export function createOperationsService(pools: InstanceLookup<SchedulerPool>): R
       }
       // A page size of 0 asks for the server's maximum.
       const size = Math.min(pageSize || policy.maxPageSize, policy.maxPageSize);
-      const { operations, nextPageToken } = await store.listOperations({ instance, filter, pageSize: size, pageToken });
+      const request = { instance, filter, pageSize: size, pageToken };
+      const { operations, nextPageToken } = await scans.run(() => store.listOperations(request), signal);
       return { operations: operations.map(toOperation), nextPageToken };
     },
 

@@ -1,7 +1,9 @@
 import { randomUUID } from 'node:crypto';
+import { DutyCycleQueue } from '../../lib/async/duty-cycle.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
 import type { ThreadDatabase } from '../../lib/db/thread/thread-database.ts';
 import type { Metrics } from '../../lib/telemetry/metrics.ts';
+import { createQueueLimit } from '../../protocol/status.ts';
 import type { SchedulerDeps } from './deps.ts';
 import { Dispatcher } from './dispatcher.ts';
 import { createJobMetrics } from './job-metrics.ts';
@@ -26,13 +28,17 @@ export interface SchedulerPoolOptions extends Pick<JobStoreSettings, 'browserUrl
   /** The database, whose tables must be up to date. */
   readonly db: ThreadDatabase;
   readonly metrics: Metrics;
-  /** Whether this process expires and deletes jobs. Of a server's several processes, only one does. */
+  /** Whether this process runs the periodic tasks. With `--processes` only the primary does, and only it has calls. */
   readonly runsMaintenance: boolean;
 }
 
+/** Listings take at most this fraction of the database thread's time, so that no client can hold up the queue. */
+const SCAN_FRACTION = 0.25;
+const MAX_WAITING_SCANS = 200;
+
 /** Starts serving a pool. Dispose of the result to stop. */
 export async function openSchedulerPool(
-  deps: Omit<SchedulerDeps, 'store' | 'notifications'>,
+  deps: Omit<SchedulerDeps, 'store' | 'notifications' | 'scans'>,
   { db, metrics, runsMaintenance, browserUrl }: SchedulerPoolOptions,
 ): Promise<SchedulerPool & AsyncDisposable> {
   const { pool, limits, fixedFleet, logs, log } = deps;
@@ -47,12 +53,13 @@ export async function openSchedulerPool(
     }
   };
   const settings: JobStoreSettings = { pool, watcher: randomUUID(), limits, fixedFleet, browserUrl };
-  const store = await db.host<JobStore, JobEvent>('execution/scheduler/store/job-store.js', settings, onEvent);
-  const scheduler = { ...deps, store, notifications: db };
+  const store = db.host<JobStore, JobEvent>('execution/scheduler/store/job-store.js', settings, onEvent);
+  const scans = new DutyCycleQueue(SCAN_FRACTION, createQueueLimit('listings', MAX_WAITING_SCANS));
+  const scheduler = { ...deps, store, notifications: db, scans };
   registerQueueMetrics(scheduler, metrics);
 
   await using teardown = new Teardown();
-  teardown.use(await startWatcherRenewal(scheduler));
+  if (runsMaintenance) teardown.use(await startWatcherRenewal(scheduler));
   if (runsMaintenance) teardown.use(await startSchedulerMaintenance(scheduler));
   const operations = new OperationLoader(store);
   const watcher = teardown.use(new OperationWatcher(scheduler, operations, settings.watcher));

@@ -8,6 +8,8 @@ import { Code } from '../../../src/lib/errors.ts';
 import { MiB } from '../../../src/lib/units.ts';
 import { Access } from '../../../src/protocol/proto/access.ts';
 import { ByteStream } from '../../../src/protocol/proto/bytestream.ts';
+import { Operations } from '../../../src/protocol/proto/operations.ts';
+import { Execution } from '../../../src/protocol/proto/reapi.ts';
 import { blob, failure } from '../../support/blobs.ts';
 import { diskUse } from '../../support/disk.ts';
 import { scrape } from '../../support/http.ts';
@@ -29,7 +31,10 @@ describe('a server of three processes', () => {
   let server;
   let clients;
   beforeAll(async () => {
-    server = await serverProcess(['--processes', '3', '--slots', '1', '--max-size', '64M'], { scope });
+    server = await serverProcess(
+      ['--processes', '3', '--slots', '1', '--max-size', '64M', '--limit', 'reconnect-grace=1h'],
+      { scope },
+    );
     clients = await connectToEachProcess(server, { scope });
   });
 
@@ -74,6 +79,18 @@ describe('a server of three processes', () => {
       await expect(client.operation('none')).rejects.toEqual(failure(Code.NOT_FOUND, 'there is no operation'));
       expect((await client.call(Access.method.whoAmI, {})).name).toBe('127.0.0.1');
     }
+  });
+
+  test("cancels a build tool's action when it cancels a call that was relayed", async () => {
+    const requestMetadata = { toolDetails: { toolName: 'bazel' } };
+    for (const client of await connectToEachProcess(server, { requestMetadata })) {
+      const actionDigest = (await client.action({ run: 'sleep 600' })).wire;
+      const updates = client.stream(Execution.method.execute, { actionDigest });
+      await updates.next();
+      await updates.return();
+    }
+    const listUnfinished = async () => (await clients[0].call(Operations.method.listOperations, {})).operations;
+    await expect.poll(listUnfinished).toEqual([]);
   });
 
   test('refuses a call whose headers cannot be relayed, and goes on serving', async () => {

@@ -35,7 +35,7 @@ export async function openBuilds(
 ): Promise<Builds> {
   const db = await openMigratedDatabase<BuildTables>(registry, config, BUILDS_SCHEMA);
   const deps = { ...registry.context, db, journal: await openJournal(registry, config, db) };
-  return registry.context.teardown.use(new Builds(deps, (instance) => getInstance(instance).blobs));
+  return registry.context.teardown.use(new Builds(deps, (instance) => getInstance(instance).blobs, registry));
 }
 
 /**

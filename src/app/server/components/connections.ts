@@ -58,7 +58,7 @@ export async function openThreadDatabase(
   await openMigratedDatabase(registry, config, schema);
   const location = await locateDatabase(registry, config);
   return registry.getOrCreate(location, 'thread', async () =>
-    teardown.use(await ThreadDatabase.open(location, clock, telemetry.log)),
+    teardown.use(new ThreadDatabase(location, clock, telemetry.log)),
   );
 }
 

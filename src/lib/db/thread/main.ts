@@ -2,13 +2,13 @@
 
 import { getPriority, setPriority } from 'node:os';
 import { type MessagePort, parentPort } from 'node:worker_threads';
-import { KilnError } from '../../errors.ts';
+import { errorMessage, KilnError } from '../../errors.ts';
 import { tryOrError } from '../../results.ts';
-import type { Database, DatabaseLog } from '../database.ts';
-import { openDatabase } from '../location.ts';
+import type { Database } from '../database.ts';
+import { type DatabaseLocation, openDatabase } from '../location.ts';
 import { ALL_TOPICS } from '../topics.ts';
 import type { StoreFactory } from './hosted-store.ts';
-import { connectPort, type ReplyMessage, type RequestMessage, type ThreadRequest } from './messages.ts';
+import { type CallRequest, connectPort, type SetupRequest, type ThreadReply, type ThreadRequest } from './messages.ts';
 
 type AnyStore = Record<string, (...args: unknown[]) => Promise<unknown>>;
 
@@ -19,41 +19,47 @@ if (process.platform === 'linux') tryOrError(() => setPriority(Math.min(19, getP
 parentPort?.on('message', servePort);
 
 function servePort(port: MessagePort): void {
-  const stores = new Map<number, AnyStore>();
-  let db: Database & AsyncDisposable;
+  const stores = new Map<number, Promise<AnyStore>>();
+  let database: Promise<Database & AsyncDisposable>;
   let latestTime = 0;
-  const clock = { now: () => latestTime };
-  const send = connectPort<ReplyMessage, RequestMessage>(port, ({ id, now, request }) => {
-    latestTime = now;
-    handle(request).then(
-      (value) => send({ type: 'result', id, value }),
-      (error) => send({ type: 'error', id, code: KilnError.from(error).code, message: KilnError.from(error).message }),
-    );
-  });
-  const log: DatabaseLog = {
-    info: (message) => send({ type: 'log', level: 'info', message }),
-    warn: (message) => send({ type: 'log', level: 'warn', message }),
-  };
-
-  async function handle(request: ThreadRequest): Promise<unknown> {
-    switch (request.type) {
-      case 'open':
-        db = await openDatabase(request.location, log);
-        db.subscribe(ALL_TOPICS, (payload, topic) => send({ type: 'notification', topic, payload }));
-        return undefined;
-      case 'host': {
-        const { store, module, settings } = request;
-        const createStore: StoreFactory<AnyStore, unknown, unknown> = (await import(module)).createStore;
-        stores.set(store, createStore({ db, clock, emit: (event) => send({ type: 'event', store, event }) }, settings));
-        return undefined;
-      }
-      case 'call': {
-        const store = stores.get(request.store);
-        if (!store?.[request.method]) throw new Error(`the store has no method ${request.method}`);
-        return store[request.method]?.(...request.args);
-      }
-      case 'close':
-        return db[Symbol.asyncDispose]();
+  const send = connectPort<ThreadReply, ThreadRequest>(port, (request) => {
+    if (request.type === 'open') {
+      database = open(request.location);
+      // The calls report the failure.
+      database.catch(() => {});
+    } else if (request.type === 'host') {
+      const store = host(request);
+      stores.set(request.store, store);
+      store.catch(() => {});
+    } else {
+      const { id, now } = request;
+      latestTime = now;
+      call(request).then(
+        (value) => send({ type: 'result', id, value }),
+        (error) => send({ type: 'error', id, code: KilnError.from(error).code, message: errorMessage(error) }),
+      );
     }
+  });
+
+  async function open(location: DatabaseLocation): typeof database {
+    const db = await openDatabase(location, {
+      info: (message) => send({ type: 'log', level: 'info', message }),
+      warn: (message) => send({ type: 'log', level: 'warn', message }),
+    });
+    db.subscribe(ALL_TOPICS, (payload, topic) => send({ type: 'notification', topic, payload }));
+    return db;
+  }
+
+  async function host({ store, module, settings }: SetupRequest & { type: 'host' }): Promise<AnyStore> {
+    const createStore: StoreFactory<AnyStore, unknown, unknown> = (await import(module)).createStore;
+    const emit = (event: unknown): void => send({ type: 'event', store, event });
+    return createStore({ db: await database, clock: { now: () => latestTime }, emit }, settings);
+  }
+
+  async function call(request: CallRequest): Promise<unknown> {
+    if (request.type === 'close') return (await database.catch(() => undefined))?.[Symbol.asyncDispose]();
+    const store = await stores.get(request.store);
+    if (!store?.[request.method]) throw new Error(`the store has no method ${request.method}`);
+    return store[request.method]?.(...request.args);
   }
 }

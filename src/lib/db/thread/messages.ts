@@ -6,20 +6,19 @@ import type { DatabaseLocation } from '../location.ts';
 
 /* The messages between a `ThreadDatabase` and the database thread. Each open database has a port of its own. */
 
-export type ThreadRequest =
+/** These have no reply. If one fails, so does each later call that depends on it. */
+export type SetupRequest =
   | { readonly type: 'open'; readonly location: DatabaseLocation }
-  | { readonly type: 'host'; readonly store: number; readonly module: string; readonly settings: unknown }
+  | { readonly type: 'host'; readonly store: number; readonly module: string; readonly settings: unknown };
+
+export type CallRequest =
   | { readonly type: 'call'; readonly store: number; readonly method: string; readonly args: unknown[] }
   | { readonly type: 'close' };
 
-export interface RequestMessage {
-  readonly id: number;
-  /** The time by the caller's clock, which is the only clock that a hosted store sees. */
-  readonly now: number;
-  readonly request: ThreadRequest;
-}
+/** `now` is the time by the caller's clock, which is the only clock that a hosted store sees. */
+export type ThreadRequest = SetupRequest | (CallRequest & { readonly id: number; readonly now: number });
 
-export type ReplyMessage =
+export type ThreadReply =
   | { readonly type: 'result'; readonly id: number; readonly value: unknown }
   | { readonly type: 'error'; readonly id: number; readonly code: Code; readonly message: string }
   | { readonly type: 'notification'; readonly topic: string; readonly payload: string }
