@@ -1,4 +1,5 @@
-import { mkdirSync, writeFileSync } from 'node:fs';
+import { mkdirSync, type PathLike, rmdirSync, writeFileSync } from 'node:fs';
+import { rmdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { removeTree } from './remove-tree.ts';
@@ -23,10 +24,15 @@ export async function resetActionDirectory({ root, scratch, stdout, stderr }: Ac
   for (const file of [stdout, stderr]) writeFileSync(file, '');
 }
 
-/** Creates a fresh, numbered directory for each action. */
-export class ActionDirectories {
+/** These bound the empty directories that wait for removal: how many each action leaves, and how many actions do. */
+const MAX_DEFERRED_DIRECTORIES = 10_000;
+const MAX_BACKGROUND_REMOVALS = 16;
+
+/** Creates a fresh, numbered directory for each action. Disposing of it waits for the removals in the background. */
+export class ActionDirectories implements AsyncDisposable {
   readonly #parent: string;
   readonly #log: Logger;
+  readonly #removals = new Set<Promise<void>>();
   #count = 0;
 
   /** `parent` must be the real path of an empty directory. */
@@ -45,8 +51,32 @@ export class ActionDirectories {
       scratch,
       stdout: join(path, 'stdout'),
       stderr: join(path, 'stderr'),
-      // A failed removal does not affect the action's result, and the worker's next start removes what is left.
-      [Symbol.asyncDispose]: () => removeTree(path).catch((err) => this.#log.warn({ err }, `cannot remove ${path}`)),
+      [Symbol.asyncDispose]: () => this.#remove(path),
     };
   }
+
+  async [Symbol.asyncDispose](): Promise<void> {
+    await Promise.all(this.#removals);
+  }
+
+  /**
+   * Removes an action's files before it returns, and its directories in the background. Each `rmdir` can take a
+   * millisecond on a disk that discards freed blocks, and the action's result need not wait for that.
+   */
+  async #remove(path: string): Promise<void> {
+    // A failed removal does not affect the action's result, and the worker's next start removes what is left.
+    const warn = (err: unknown): void => this.#log.warn({ err }, `cannot remove ${path}`);
+    const emptied: PathLike[] = [];
+    await removeTree(path, (directory) => {
+      if (emptied.push(directory) > MAX_DEFERRED_DIRECTORIES) for (const each of emptied.splice(0)) rmdirSync(each);
+    }).catch(warn);
+    const removal: Promise<void> = removeInOrder(emptied)
+      .catch(warn)
+      .finally(() => this.#removals.delete(removal));
+    if (this.#removals.add(removal).size > MAX_BACKGROUND_REMOVALS) await removal;
+  }
+}
+
+async function removeInOrder(directories: readonly PathLike[]): Promise<void> {
+  for (const directory of directories) await rmdir(directory);
 }

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { chmodSync, lstatSync, readdirSync, renameSync, rmdirSync, unlinkSync } from 'node:fs';
+import { chmodSync, lstatSync, type PathLike, readdirSync, renameSync, rmdirSync, unlinkSync } from 'node:fs';
 import { yieldIfDue } from '../../lib/async/yield.ts';
 
 /** Leaves room for one more 255-byte name within the smallest PATH_MAX, which is 1024 on macOS. */
@@ -10,8 +10,10 @@ const SLASH = Buffer.from('/');
  * Removes a directory tree, whatever an action left in it: directories without permissions, names that are not UTF-8,
  * or nesting deeper than PATH_MAX. It never follows a symlink below `root`. It never changes a file's mode either,
  * because the file may be a hard link to a cached input.
+ *
+ * `removeDirectory` is called for each directory once its files are gone, children first. It may put off the removal.
  */
-export async function removeTree(root: string): Promise<void> {
+export async function removeTree(root: string, removeDirectory: (path: PathLike) => void = rmdirSync): Promise<void> {
   if (!lstatSync(root, { throwIfNoEntry: false })) return;
   const relocated: Buffer[] = [];
   const removeEntries = async (directory: Buffer): Promise<void> => {
@@ -33,10 +35,10 @@ export async function removeTree(root: string): Promise<void> {
       return;
     }
     await removeEntries(directory);
-    rmdirSync(directory);
+    removeDirectory(directory);
   };
   chmodSync(root, 0o700);
   await removeEntries(Buffer.from(root));
   for (const directory of relocated) await remove(directory);
-  rmdirSync(root);
+  removeDirectory(root);
 }

@@ -101,7 +101,7 @@ export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): P
   // The umask decides the modes of staged directories, and commands inherit it. Bazel's own sandbox sets this one.
   process.umask(0o022);
   const name = settings.name ?? `${hostname()}-${hash('sha256', directory.path).slice(0, 6)}`;
-  const actionDirectories = new ActionDirectories(directory.actions, log);
+  const actionDirectories = teardown.use(new ActionDirectories(directory.actions, log));
   // Actions must not be able to read the worker's credential files, or other actions' files in the work directory.
   const secrets = [credentials, casCredentials].flatMap(({ clientKey, tokenFile }) => [
     clientKey ?? [],

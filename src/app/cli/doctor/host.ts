@@ -126,7 +126,8 @@ async function withActionDirectories(
   const directory = realpathSync(mkdtempSync(join(tmpdir(), 'kiln-doctor-')));
   const log = createLogger('silent');
   try {
-    return await check(new ActionDirectories(directory, log), log);
+    await using directories = new ActionDirectories(directory, log);
+    return await check(directories, log);
   } finally {
     rmSync(directory, { recursive: true, force: true });
   }
