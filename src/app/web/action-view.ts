@@ -8,6 +8,7 @@ import { decodeOrigin } from '../../cache/services/provenance.ts';
 import { isDigestSet } from '../../cache/services/result-digests.ts';
 import { parseLeaseLogs } from '../../execution/scheduler/action-logs.ts';
 import type { OperationRecord } from '../../execution/scheduler/operation-record.ts';
+import { decodeSize, getLearnedSize } from '../../execution/scheduler/sizes.ts';
 import type { OperationSearch } from '../../execution/scheduler/store/find-operation.ts';
 import { type Digest, formatDigest, parseDigest } from '../../protocol/digest.ts';
 import { getPlatformProperties } from '../../protocol/platform.ts';
@@ -21,7 +22,7 @@ import { readResourceUsage } from '../../protocol/resource-usage.ts';
 import type { HttpExchange } from '../../transport/http/exchange.ts';
 import { describeWaiting } from './cancel-routes.ts';
 import type { WebDeps } from './deps.ts';
-import type { ActionView, ResultView } from './views.ts';
+import type { ActionView, ResultView, SizeView } from './views.ts';
 
 const MAX_OUTPUTS = 2000;
 
@@ -66,6 +67,7 @@ export async function loadActionView(
     execution: operation && {
       ...toExecutionView(operation, response?.status?.message ?? ''),
       operation: operation.id,
+      size: toSizeView(operation),
       waiting,
     },
     runs: runs.map(({ build, start: at, outcome, outputs }) => ({
@@ -105,6 +107,13 @@ function toExecutionView(
     detail: redactText(operation.mismatch?.description ?? 'waiting for a free slot'),
     streams,
   };
+}
+
+function toSizeView(operation: OperationRecord): SizeView | undefined {
+  const estimate = decodeSize(operation.platform);
+  if (estimate) return { ...estimate, source: 'estimate' };
+  const learned = getLearnedSize(operation);
+  return learned && { ...learned, source: 'history' };
 }
 
 function toResultView(result: ActionResult, instance: string, { fn }: Digest): ResultView {

@@ -41,6 +41,13 @@ export interface WaitingView {
 
 export type ClusterJobView = JobView & WaitingView;
 
+/** The slots and memory that are set aside for a job, and where those figures came from. */
+export interface SizeView {
+  readonly cpus: number;
+  readonly memoryBytes: number;
+  readonly source: 'estimate' | 'history';
+}
+
 /** Everything that an action's page shows. */
 export interface ActionView {
   readonly target: string;
@@ -71,6 +78,8 @@ export interface ActionView {
     readonly operation: string;
     /** It is absent once the operation has completed. */
     readonly waiting?: WaitingView;
+    /** It is absent if the job takes just one slot. */
+    readonly size?: SizeView;
     readonly stage: 'queued' | 'executing' | 'completed';
     /** The reason for waiting while queued, the worker's name while executing, and any error once completed. */
     readonly detail: string;

@@ -5,6 +5,7 @@ import { Code, KilnError } from '../../lib/errors.ts';
 import { MINUTE } from '../../lib/units.ts';
 import { type BotSession, type Lease, LeaseState } from '../../protocol/proto/bots.ts';
 import { parseScopedName } from '../../protocol/resource-name.ts';
+import { WarmWorkers } from './affinity.ts';
 import { type BotReport, isLeaseLive, parseBotReport } from './bot-report.ts';
 import type { SchedulerDeps } from './deps.ts';
 import { IdleBots } from './idle-bots.ts';
@@ -12,7 +13,7 @@ import { JobWaiter } from './job-waiter.ts';
 import { createOffers } from './leases.ts';
 import { WorkerPlatform } from './matching.ts';
 import { acceptResult } from './results.ts';
-import type { PollResult } from './store/poll.ts';
+import type { ClaimScope, PollResult } from './store/poll.ts';
 import type { BotSessionRow, Job } from './tables.ts';
 import { schedulerTopics } from './topics.ts';
 
@@ -54,14 +55,24 @@ const MAX_CONCURRENT_RESULTS = 32;
  */
 export class Dispatcher implements Disposable {
   readonly #deps: SchedulerDeps;
-  readonly #idleBots = new IdleBots();
-  readonly #subscription: Disposable;
+  /** The job store has a copy of its own, since it runs in another thread. */
+  readonly #warmWorkers: WarmWorkers;
+  readonly #idleBots: IdleBots;
+  readonly #subscriptions: Disposable[];
   /** The abort signal of each long poll in this process, by session id, for the bots that may have only one. */
   readonly #exclusivePolls = new Map<string, AbortSignal>();
 
   constructor(deps: SchedulerDeps) {
     this.#deps = deps;
-    this.#subscription = deps.notifications.subscribe(schedulerTopics.queue(deps.pool), this.#idleBots.notifyQueued);
+    this.#warmWorkers = new WarmWorkers(deps.clock);
+    this.#idleBots = new IdleBots(this.#warmWorkers);
+    this.#subscriptions = [
+      deps.notifications.subscribe(schedulerTopics.queue(deps.pool), this.#idleBots.notifyQueued),
+      deps.notifications.subscribe(schedulerTopics.queueWithAffinity(deps.pool), (payload) => {
+        // An empty payload means that notifications were lost, and the other topic then wakes every bot.
+        if (payload) this.#idleBots.notifyQueuedWithAffinity(JSON.parse(payload));
+      }),
+    ];
   }
 
   async createSession(instance: string, bot: BotSession, options: BotPollOptions): Promise<BotReply> {
@@ -88,8 +99,8 @@ export class Dispatcher implements Disposable {
     if (isIdle && this.#exclusivePolls.get(sessionName.id)?.aborted === false) {
       throw new KilnError(Code.ABORTED, 'another call of this session is waiting for work');
     }
-    const mayClaim = this.#mayClaim(report);
-    const { session, completed, poll } = await store.reportLeases({ name: sessionName, report, mayClaim });
+    const scope = this.#getClaimScope(report);
+    const { session, completed, poll } = await store.reportLeases({ name: sessionName, report, ...scope });
     const call = { session, report, liveLeases: bot.leases.filter(isLeaseLive) };
     const leases = new Map(bot.leases.map((lease) => [lease.id, lease]));
     const accepting = forEachConcurrently(completed, MAX_CONCURRENT_RESULTS, (reported) =>
@@ -104,7 +115,7 @@ export class Dispatcher implements Disposable {
   }
 
   [Symbol.dispose](): void {
-    this.#subscription[Symbol.dispose]();
+    for (const subscription of this.#subscriptions) subscription[Symbol.dispose]();
   }
 
   /** Computes the reply to a bot's call, and first waits until there is something to tell it or time runs out. */
@@ -120,7 +131,14 @@ export class Dispatcher implements Disposable {
     const hasFreeSlot = report.isAcceptingWork && report.leases.length < session.capacity;
     using waiter = hasFreeSlot
       ? new JobWaiter({
-          registerIdle: () => this.#idleBots.register(new WorkerPlatform(session.properties), notifier.notify),
+          registerIdle: () =>
+            this.#idleBots.register({
+              name: session.bot_id,
+              worker: new WorkerPlatform(session.properties),
+              slots: session.capacity,
+              busySlots: report.leases.length,
+              wake: notifier.notify,
+            }),
           watchJob: (id) => notifications.subscribe(schedulerTopics.job(id), notifier.notify),
         })
       : undefined;
@@ -141,17 +159,19 @@ export class Dispatcher implements Disposable {
   }
 
   #poll({ session: { id, turn }, report }: BotCall): Promise<PollResult> {
-    const request = { session: { id, turn }, leases: report.leases, mayClaim: this.#mayClaim(report) };
+    const request = { session: { id, turn }, leases: report.leases, ...this.#getClaimScope(report) };
     return this.#deps.store.pollForLeases(request);
   }
 
-  #mayClaim({ isAcceptingWork }: BotReport): boolean {
-    return isAcceptingWork && !this.#deps.stopping.aborted;
+  #getClaimScope({ botId, isAcceptingWork }: BotReport): ClaimScope {
+    const mayClaim = isAcceptingWork && !this.#deps.stopping.aborted;
+    return { mayClaim, reservedJobIds: this.#idleBots.listReservedForOthers(botId) };
   }
 
   async #toReply({ liveLeases }: BotCall, { session, held, offered }: PollResult): Promise<BotReply> {
     // A newer call has replaced this one, and its reply will carry any changes. This one just echoes the bot's leases.
     if (!held) return { session, leases: liveLeases.map((lease) => ({ lease })) };
+    for (const job of offered) this.#warmWorkers.record(job);
     const jobs = new Map(held.map((job) => [job.id, job]));
     const known = liveLeases.map((lease) => {
       const job = jobs.get(lease.id);

@@ -1,5 +1,6 @@
 import { create, type MessageInitShape, toBinary } from '@bufbuild/protobuf';
 import { Code } from '../../lib/errors.ts';
+import type { ComputeResources } from '../../protocol/estimates.ts';
 import { type ExecuteResponse, ExecuteResponseSchema } from '../../protocol/proto/reapi.ts';
 
 /** The value of the label `outcome`. A failure is a non-zero exit code, and an error is any status but CANCELLED. */
@@ -10,6 +11,8 @@ export interface JobEnding {
   readonly outcome: JobOutcome;
   /** The encoded `ExecuteResponse`. */
   readonly response: Uint8Array;
+  /** The size for the action's next run, if this run showed one. */
+  readonly learnedSize?: ComputeResources;
 }
 
 export const CANCELLED_STATUS = { code: Code.CANCELLED, message: 'the operation was cancelled' };

@@ -38,6 +38,7 @@ export async function startSchedulerMaintenance(deps: SchedulerDeps): Promise<As
   if (deps.fixedFleet) every(SECOND, createUnfitJobsTask());
   every(10 * SECOND, createMismatchReporter());
   every(Math.min(MINUTE, limits.operationRetention), () => repeatWhileMore(deps, () => store.pruneFinishedJobs()));
+  every(10 * MINUTE, () => repeatWhileMore(deps, () => store.pruneLearnedSizes()));
   return tasks;
 }
 

@@ -19,6 +19,8 @@ import type { Job, OperationRow } from './tables.ts';
 export const JOB_STATE_COLUMNS = [
   'action_digest',
   'platform',
+  'learned_cpus',
+  'learned_memory',
   'stage',
   'queued_at',
   'started_at',

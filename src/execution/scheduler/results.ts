@@ -18,6 +18,7 @@ import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import { decodeMessage } from '../../protocol/wire/messages.ts';
 import type { SchedulerDeps } from './deps.ts';
 import { encodeEnding, type JobEnding } from './ending.ts';
+import { learnSize } from './learned-sizes.ts';
 import type { ReportedJob } from './store/lease-reports.ts';
 import type { Job } from './tables.ts';
 
@@ -68,7 +69,7 @@ async function processResult(
     const origin = { caller, invocation, worker, at: job.queued_at };
     await cacheResult(deps, key, withOrigin(result, origin));
   }
-  return encodeEnding({ result, status });
+  return { ...encodeEnding({ result, status }), learnedSize: learnSize(job, result, status.code) };
 }
 
 function unpackResult({ result }: Lease): ActionResult {

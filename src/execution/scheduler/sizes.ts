@@ -1,6 +1,7 @@
 import { formatSize } from '../../lib/units.ts';
 import type { ComputeResources } from '../../protocol/estimates.ts';
 import type { PlatformProperty } from '../../protocol/platform.ts';
+import type { Job } from './tables.ts';
 
 /*
  * A job's size is its estimated CPUs and memory, and a worker's size is its slots and memory. One slot is one CPU.
@@ -15,6 +16,23 @@ const CPU_EPSILON = 1e-6;
 
 /** The size of a job that has no estimates. */
 export const ONE_SLOT: ComputeResources = { cpus: 1, memoryBytes: 0 };
+
+/** The size that a job's history gave it: see learned-sizes.ts. */
+export type LearnedColumns = Pick<Job, 'learned_cpus' | 'learned_memory'>;
+
+type SizedJob = Pick<Job, 'platform'> & LearnedColumns;
+
+/** By default a worker lets one action have at least this share of its memory. */
+const ASSURED_MEMORY_SHARE = 0.75;
+
+export function getLearnedSize({ learned_cpus, learned_memory }: LearnedColumns): ComputeResources | undefined {
+  return learned_cpus === null ? undefined : { cpus: learned_cpus, memoryBytes: learned_memory ?? 0 };
+}
+
+/** Whether an action that needs this much memory might be killed on a worker, even if it runs alone. */
+export function isTightFit(memoryBytes: number | null, worker: ComputeResources | undefined): boolean {
+  return worker !== undefined && (memoryBytes ?? 0) > ASSURED_MEMORY_SHARE * worker.memoryBytes;
+}
 
 export function isSizeProperty([name]: PlatformProperty): boolean {
   return name === CPUS_PROPERTY || name === MEMORY_PROPERTY;
@@ -70,29 +88,35 @@ export function describeJobSize({ cpus, memoryBytes }: ComputeResources): string
  * a third-party bot, is limited only by its number of slots, so every reservation succeeds.
  */
 export class WorkerCapacity {
+  readonly #total: ComputeResources | undefined;
   #remaining: ComputeResources | undefined;
 
   /**
    * `freeSlots` assumes one slot for each leased job. Those slots are added back, and the jobs' real sizes subtracted.
    */
-  constructor(worker: ComputeResources | undefined, freeSlots: number, leasedJobs: readonly { platform: string }[]) {
-    this.#remaining = worker && { cpus: freeSlots + leasedJobs.length, memoryBytes: worker.memoryBytes };
-    for (const { platform } of leasedJobs) this.#subtract(decodeSize(platform) ?? ONE_SLOT);
+  constructor(worker: ComputeResources | undefined, freeSlots: number, leasedJobs: readonly SizedJob[]) {
+    this.#total = worker && { cpus: freeSlots + leasedJobs.length, memoryBytes: worker.memoryBytes };
+    this.#remaining = this.#total;
+    for (const job of leasedJobs) this.reserve(job);
   }
 
   get isFull(): boolean {
     return this.#remaining !== undefined && !canFit(this.#remaining, ONE_SLOT);
   }
 
-  /** Reserves the size in a job's encoded platform. Returns false, and reserves nothing, if the job does not fit. */
-  tryReserve(platform: string): boolean {
-    const size = decodeSize(platform) ?? ONE_SLOT;
-    if (this.#remaining && !canFit(this.#remaining, size)) return false;
-    this.#subtract(size);
-    return true;
+  hasRoomFor(job: SizedJob): boolean {
+    return !this.#remaining || canFit(this.#remaining, this.#getSize(job));
   }
 
-  #subtract({ cpus, memoryBytes }: ComputeResources): void {
+  reserve(job: SizedJob): void {
+    const { cpus, memoryBytes } = this.#getSize(job);
     this.#remaining &&= { cpus: this.#remaining.cpus - cpus, memoryBytes: this.#remaining.memoryBytes - memoryBytes };
+  }
+
+  /** A job whose learned size is larger than the worker takes the whole worker. */
+  #getSize(job: SizedJob): ComputeResources {
+    const learned = getLearnedSize(job);
+    if (!learned || !this.#total) return decodeSize(job.platform) ?? ONE_SLOT;
+    return canFit(this.#total, learned) ? learned : this.#total;
   }
 }

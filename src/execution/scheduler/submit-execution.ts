@@ -6,7 +6,7 @@ import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import { formatDuration, KiB } from '../../lib/units.ts';
 import { checkCommand } from '../../protocol/command.ts';
 import { type Digest, formatDigest, parseDigest } from '../../protocol/digest.ts';
-import { parseResourceEstimate } from '../../protocol/estimates.ts';
+import { ESTIMATE_PROPERTIES, parseResourceEstimate } from '../../protocol/estimates.ts';
 import { isIgnoredProperty, readSettings } from '../../protocol/known-properties.ts';
 import {
   getPlatformProperties,
@@ -18,6 +18,8 @@ import { type Action, ActionSchema, type Command, CommandSchema } from '../../pr
 import { missingBlobsError } from '../../protocol/status.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import { decodeMessage } from '../../protocol/wire/messages.ts';
+import { identifyAction } from './action-identity.ts';
+import { computeAffinity, peekInputRoot } from './affinity.ts';
 import { isBuildTool } from './build-tools.ts';
 import type { ExecutionLimits, ExecutionPolicy, SchedulerDeps } from './deps.ts';
 import { encodeEnding } from './ending.ts';
@@ -69,12 +71,14 @@ export async function submitExecution(deps: SchedulerDeps, request: ExecutionReq
   // Of the inputs, only the root directory is checked here. The worker walks the whole tree anyway, and reports missing
   // blobs with the same error.
   const readOptions = { field: 'action.command_digest', maxSize: deps.limits.messageSize, signal };
-  const [command, missing] = await Promise.all([
+  const [command, missing, rootDirectory] = await Promise.all([
     readMessage(blobs, CommandSchema, commandDigest, readOptions),
     blobs.findMissing([root], signal),
+    peekInputRoot(blobs, root, signal),
   ]);
   if (!command || missing.length > 0) throw missingBlobsError(command ? missing : [commandDigest, ...missing]);
-  const [program] = checkCommand(command).arguments;
+  const checked = checkCommand(command);
+  const [program] = checked.arguments;
   const { commands } = policy;
   if (commands.length > 0 && !commands.includes(program)) {
     throw new KilnError(
@@ -84,7 +88,12 @@ export async function submitExecution(deps: SchedulerDeps, request: ExecutionReq
   }
 
   const platform = computeRequiredPlatform(action, command, policy);
-  const job = { key: jobKey, action: encoded, platform, priority, timeoutMs, lookedUpAt };
+  const settings = new Map(readSettings(getPlatformProperties(action, command), policy.ignoredProperties));
+  const identity = identifyAction({ instance: key.instance, platform, command: checked, requester });
+  const affinity = computeAffinity({ instance: key.instance, settings, identity, root: rootDirectory });
+  // Only an action that gives no estimate is sized by its history.
+  const historyKey = ESTIMATE_PROPERTIES.some((name) => settings.has(name)) ? undefined : identity;
+  const job = { key: jobKey, action: encoded, platform, priority, timeoutMs, lookedUpAt, affinity, historyKey };
   const needsWatcher = policy.discardsUnwatchedJobs || isBuildTool(requester.tool_name);
   // Identical requests share one job if it is `mergeable`.
   return store.submitJob({ ...job, mergeable: !action.doNotCache, needsWatcher }, requester);

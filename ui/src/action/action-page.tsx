@@ -7,9 +7,9 @@ import { Snippet } from '../components/controls.tsx';
 import { DirectoryContents } from '../components/files.tsx';
 import { Badge, Callout, Card, DefinitionList, PageTitle, type Tone } from '../components/layout.tsx';
 import { EmptyState, QueryBoundary } from '../components/states.tsx';
-import { capitalize, formatShellCommand } from '../format.ts';
+import { capitalize, formatBytes, formatShellCommand, pluralize } from '../format.ts';
 import { buildPageUrl, useParam } from '../urls.ts';
-import type { ActionView } from '../views.ts';
+import type { ActionView, SizeView } from '../views.ts';
 import { CacheEntryCard } from './cache-entry.tsx';
 import { OutputStreams, OutputsCard, TimingsCard } from './result.tsx';
 
@@ -53,6 +53,7 @@ export function ActionPage({ path }: { path: string }): ReactNode {
               <div className="row loose muted">
                 <code>{digest}</code>
                 {instance && <span>Instance {instance}</span>}
+                {execution?.size && <span>{describeSize(execution.size)}</span>}
                 {build && <Link href={buildPageUrl(build)}>View build</Link>}
               </div>
             </div>
@@ -87,6 +88,11 @@ function describeState({ execution, result }: ActionView): [string, Tone] {
   if (execution?.stage === 'executing') return ['Running', 'info'];
   if (!result) return ['No result', execution ? 'bad' : 'plain'];
   return result.exitCode === 0 ? ['Succeeded', 'good'] : [`Exit code ${result.exitCode}`, 'bad'];
+}
+
+function describeSize({ cpus, memoryBytes, source }: SizeView): string {
+  const memory = memoryBytes > 0 ? ` and ${formatBytes(memoryBytes)}` : '';
+  return `Sized at ${pluralize(cpus, 'slot')}${memory} by its ${source === 'history' ? 'last run' : 'estimate'}`;
 }
 
 function Command({ definition }: { definition: NonNullable<ActionView['definition']> }): ReactNode {

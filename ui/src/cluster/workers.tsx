@@ -57,7 +57,7 @@ export function WorkersCard({ pool, title }: { pool: PoolView; title: string }):
       )}
       {absentDrained.length > 0 && (
         <footer>
-          <Collapsible summary={`${pluralize(absentDrained.length, 'drained worker')} not connected`}>
+          <Collapsible className="grow" summary={`${pluralize(absentDrained.length, 'drained worker')} not connected`}>
             <DataTable headings={['Worker', 'State', ...controlHeading]}>
               {absentDrained.map(({ id, drain }) => (
                 <tr key={id}>

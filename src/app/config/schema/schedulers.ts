@@ -117,11 +117,8 @@ const QUEUE_IGNORED = {
     'proactive-fetch-to-capacity',
     'proactive-fetch-full-queue',
   ),
-  ...withReason(
-    'Kiln does not place jobs by locality, or evict them',
-    'bot-locality-hint-limit',
-    'eviction-cooldown-seconds',
-  ),
+  'bot-locality-hint-limit': 'Kiln works out locality from the actions themselves, and reads no hints',
+  'eviction-cooldown-seconds': 'Kiln does not evict running jobs',
   'metering-throttle-action': 'Kiln does not meter usage',
 };
 const QUEUE_UNSUPPORTED = {

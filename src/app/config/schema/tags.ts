@@ -46,7 +46,8 @@ export const CONFIG_TAGS: TagCatalog = {
     'cohort-set': 'has no cohorts or quotas',
     'cohort-assigner': 'has no cohorts or quotas',
     'quota-service': 'has no cohorts or quotas',
-    'assign-by-locality': 'does not place jobs by locality',
+    'assign-by-locality':
+      'always prefers the worker that has the tool or inputs of a job, and needs no assigner for that',
     introspection: "does not serve BuildGrid's Introspection API",
     'rabbitmq-connection': NO_RABBITMQ,
     'operations-service': NO_RABBITMQ,

@@ -1,10 +1,12 @@
 import { type RawBuilder, sql } from 'kysely';
 import { type PreparedQuery, prepareQuery } from '../../../lib/db/prepared-query.ts';
 import { WorkerPlatform } from '../matching.ts';
-import { WorkerCapacity } from '../sizes.ts';
+import { isTightFit, WorkerCapacity } from '../sizes.ts';
 import { type BotSessionRow, type ExecutionTables, IS_QUEUED, type Job } from '../tables.ts';
 import type { JobStoreDeps, JobStoreTx } from './deps.ts';
 import { leaseJob } from './jobs.ts';
+import { findJobsForLargerWorkers } from './larger-workers.ts';
+import { findWarmerJob, type WarmJobSearch } from './warm-jobs.ts';
 
 /** A bot's request for work. A bot is a worker, as the Remote Workers API calls it. */
 export interface ClaimRequest {
@@ -15,6 +17,8 @@ export interface ClaimRequest {
    * Jobs for which the bot still lists a lease. A lease's id is its job's, so the bot could not tell two of them apart.
    */
   readonly excludedJobIds: ReadonlySet<string>;
+  /** The jobs that another bot is about to take, because it is warmer for them: see ../idle-bots.ts. */
+  readonly reservedJobIds: readonly string[];
   /** The jobs that the bot already holds. Their resource estimates count against its capacity. */
   readonly leasedJobs?: readonly Job[];
 }
@@ -35,36 +39,67 @@ export interface ClaimResult {
   readonly shortage?: CapacityShortage;
 }
 
+/** A worker leaves at most about this many jobs to larger ones, so that they cannot hide the rest of the queue. */
+const MAX_LEFT_JOBS = 16;
+
 /**
  * Leases the first queued jobs that match a session's worker, in order of priority, round and age. Rounds make builds
- * take turns: see fair-share.ts.
+ * take turns: see fair-share.ts. larger-workers.ts and warm-jobs.ts make bounded exceptions to that order.
  */
-export async function claimJobs(
-  deps: JobStoreDeps,
-  tx: JobStoreTx,
-  { session, count, excludedJobIds, leasedJobs = [] }: ClaimRequest,
-): Promise<ClaimResult> {
-  const { pool, clock } = deps;
+export async function claimJobs(deps: JobStoreDeps, tx: JobStoreTx, request: ClaimRequest): Promise<ClaimResult> {
+  const { session, count, excludedJobIds, reservedJobIds, leasedJobs = [] } = request;
   const worker = new WorkerPlatform(session.properties);
   const capacity = new WorkerCapacity(worker.size, count, leasedJobs);
   if (session.drained || capacity.isFull) return { jobs: [], contended: false, shortage: {} };
-  const platforms = await selectPlatforms(tx, { pool });
-  const platformQueues: Job[][] = [];
-  let contended = false;
-  for (const { platform } of platforms.filter(({ platform }) => worker.fits(platform))) {
-    const unlocked = await getHeadQuery(count)(tx, { pool, platform, botId: session.bot_id, now: clock.now() });
-    const eligible = unlocked.filter(({ id }) => !excludedJobIds.has(id));
-    // The platform has a queued job, so if none is eligible, it is locked, reserved for another bot or excluded.
-    contended ||= eligible.length === 0;
-    platformQueues.push(eligible);
-  }
+  const { nextJobs, contended } = await lockNextJobs(deps, tx, request, worker);
+  const lastJobs = new Map(nextJobs.map((job) => [job.platform, job]));
+  const mayTake: WarmJobSearch['mayTake'] = (job) =>
+    !excludedJobIds.has(job.id) &&
+    !reservedJobIds.includes(job.id) &&
+    !isTightFit(job.learned_memory, worker.size) &&
+    capacity.hasRoomFor(job);
   const jobs: Job[] = [];
-  for (const job of mergePlatformQueues(platformQueues).slice(0, count)) {
+  for (const next of nextJobs) {
+    if (capacity.isFull) return { jobs, contended, shortage: {} };
     // Stop at a job that does not fit yet. If smaller jobs could overtake it, they could starve it.
-    if (!capacity.tryReserve(job.platform)) return { jobs, contended, shortage: { blockedJobId: job.id } };
+    if (!capacity.hasRoomFor(next) && (next.learned_cpus === null || deps.sizeWaits.mayWait(next, deps.clock.now()))) {
+      return { jobs, contended, shortage: { blockedJobId: next.id } };
+    }
+    const search = { worker: session.bot_id, after: lastJobs.get(next.platform) as Job, mayTake };
+    // With fewer jobs than free slots, the queue has no others to choose from.
+    const job = (nextJobs.length === count && (await findWarmerJob(deps, tx, next, search))) || next;
+    capacity.reserve(job);
     jobs.push(await leaseJob(deps, tx, job, session));
   }
   return { jobs, contended };
+}
+
+/** Loads and locks the jobs whose turn it is on a worker, one for each of its free slots. */
+async function lockNextJobs(
+  deps: JobStoreDeps,
+  tx: JobStoreTx,
+  { session, count, excludedJobIds, reservedJobIds }: ClaimRequest,
+  worker: WorkerPlatform,
+): Promise<{ nextJobs: Job[]; contended: boolean }> {
+  const { pool, clock } = deps;
+  const platforms = (await selectPlatforms(tx, { pool })).filter(({ platform }) => worker.fits(platform));
+  const left: Job[] = [];
+  for (;;) {
+    const skipped = [...reservedJobIds, ...left.map(({ id }) => id)].join(' ');
+    const platformQueues: Job[][] = [];
+    let contended = false;
+    for (const { platform } of platforms) {
+      const params = { pool, platform, botId: session.bot_id, skipped, now: clock.now() };
+      const eligible = (await getHeadQuery(count)(tx, params)).filter(({ id }) => !excludedJobIds.has(id));
+      // The platform has a queued job, so if none is eligible or left, it is locked, reserved for another bot or excluded.
+      contended ||= eligible.length === 0 && !left.some((job) => job.platform === platform);
+      platformQueues.push(eligible);
+    }
+    const nextJobs = mergePlatformQueues(platformQueues).slice(0, count);
+    const tooLarge = left.length < MAX_LEFT_JOBS ? await findJobsForLargerWorkers(deps, tx, worker, nextJobs) : [];
+    if (tooLarge.length === 0) return { nextJobs, contended };
+    left.push(...tooLarge);
+  }
 }
 
 /**
@@ -86,6 +121,8 @@ function mergePlatformQueues(platformQueues: Job[][]): Job[] {
 /** Names a platform's queue, and the bot that wants jobs from it. */
 interface HeadParams extends Pick<Job, 'pool' | 'platform'> {
   readonly botId: string;
+  /** The ids of the jobs to leave out, separated by spaces. */
+  readonly skipped: string;
   readonly now: number;
 }
 
@@ -94,7 +131,7 @@ const headQueries: PreparedQuery<ExecutionTables, HeadParams, Job>[] = [];
 
 /** Returns the query that loads and locks the first `count` jobs that a bot may take from a platform's queue. */
 function getHeadQuery(count: number): PreparedQuery<ExecutionTables, HeadParams, Job> {
-  headQueries[count] ??= prepareQuery((tx: JobStoreTx, { pool, platform, botId, now }: HeadParams) =>
+  headQueries[count] ??= prepareQuery((tx: JobStoreTx, { pool, platform, botId, skipped, now }: HeadParams) =>
     tx.lockSkippingLocked(
       tx.query
         .selectFrom('kiln_jobs')
@@ -104,6 +141,7 @@ function getHeadQuery(count: number): PreparedQuery<ExecutionTables, HeadParams,
         .where('platform', '=', platform)
         // A job may be reserved for one bot, named in `prefers`, until the time `prefers_until`.
         .where(sql<boolean>`(prefers is null or prefers = ${botId} or prefers_until <= ${now})`)
+        .where(sql<boolean>`${skipped} not like '%' || id || '%'`)
         .orderBy('priority')
         .orderBy('round')
         .orderBy('id')

@@ -5,6 +5,7 @@
  */
 
 import type { StoreHost } from '../../../lib/db/thread/hosted-store.ts';
+import { WarmWorkers } from '../affinity.ts';
 import type { ExecutionTables } from '../tables.ts';
 import { abandonBuild, markUnwatched, markWatched, renewWatcher } from './abandonment.ts';
 import { cancelWaiting, countWaiting } from './cancellation.ts';
@@ -19,11 +20,14 @@ import { reportLeases } from './lease-reports.ts';
 import { listOperations } from './list-operations.ts';
 import { cancelOperation, deleteOperation, loadOperations } from './operations.ts';
 import { getPoolOverview } from './overview.ts';
+import { PassedJobs } from './passed-jobs.ts';
 import { pollForLeases } from './poll.ts';
 import { pruneFinishedJobs } from './pruning.ts';
 import { recordHit, submitJob } from './queue.ts';
 import { QueueLength } from './queue-length.ts';
 import { closeBotSession, isBotAvailable, openBotSession } from './sessions.ts';
+import { pruneLearnedSizes } from './size-history.ts';
+import { SizeWaits } from './size-waits.ts';
 import { describeMismatches, readPoolStats } from './stats.ts';
 import { listWorkers } from './workers.ts';
 
@@ -35,6 +39,9 @@ export function createStore({ db, clock, emit }: StoreHost<ExecutionTables, JobE
     db,
     clock,
     queueLength: new QueueLength(settings.pool, settings.limits.queueLength),
+    warmWorkers: new WarmWorkers(clock),
+    passedJobs: new PassedJobs(),
+    sizeWaits: new SizeWaits(),
     report: (tx, event) => tx.afterCommit(() => emit(event)),
   };
   type InTransaction<Args extends unknown[], Result> = (
@@ -81,6 +88,7 @@ export function createStore({ db, clock, emit }: StoreHost<ExecutionTables, JobE
     expireOverdue: unsynced(expireOverdue),
     shrinkJobs: unsynced(shrinkJobs),
     failUnfitJobs: unsynced(failUnfitJobs),
+    pruneLearnedSizes: unsynced(pruneLearnedSizes),
     pruneFinishedJobs: bind(pruneFinishedJobs),
 
     // These only read.

@@ -9,6 +9,7 @@ import { schedulerTopics } from '../topics.ts';
 import type { JobStoreDeps, JobStoreTx } from './deps.ts';
 import { getCurrentRound } from './fair-share.ts';
 import { lockJobRows, updateJobRow } from './rows.ts';
+import { saveLearnedSize } from './size-history.ts';
 
 /*
  * The job state machine. A job is one execution of an action, with its retries, and each Execute request that waits for
@@ -29,6 +30,7 @@ const NO_LEASE = { session_id: null, lease_state: null, progress: null };
 export async function leaseJob(deps: JobStoreDeps, tx: JobStoreTx, job: Job, session: BotSessionRow): Promise<Job> {
   const { clock, limits } = deps;
   const now = clock.now();
+  if (job.affinity) tx.afterCommit(() => deps.warmWorkers.record({ affinity: job.affinity, worker: session.bot_id }));
   if (job.attempts === 0) deps.report(tx, { type: 'started', waitMs: now - job.queued_at });
   return updateJob(deps, tx, job, {
     stage: Stage.EXECUTING,
@@ -81,6 +83,7 @@ export async function finishJob(deps: JobStoreDeps, tx: JobStoreTx, job: Job, en
   const response = browserUrl ? appendBrowserLink(ending.response, browserUrl, job) : ending.response;
   const runMs = job.started_at === null ? undefined : clock.now() - job.started_at;
   deps.report(tx, { type: 'finished', outcome, runMs });
+  if (ending.learnedSize) await saveLearnedSize(deps, tx, job, ending.learnedSize);
   await updateJob(deps, tx, job, {
     ...NO_LEASE,
     stage: Stage.COMPLETED,

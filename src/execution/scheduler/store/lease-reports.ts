@@ -6,7 +6,7 @@ import type { BotSessionRow, Job, OperationRow } from '../tables.ts';
 import { schedulerTopics } from '../topics.ts';
 import type { JobStoreDeps, JobStoreTx } from './deps.ts';
 import { lockSessionJobs, releaseJob, retryJob } from './jobs.ts';
-import { leaseMoreJobs, type PollResult } from './poll.ts';
+import { type ClaimScope, leaseMoreJobs, type PollResult } from './poll.ts';
 import { updateJobRow } from './rows.ts';
 import { recordSessionUpdate, type SessionName } from './sessions.ts';
 
@@ -40,7 +40,7 @@ const selectFirstRequester = prepareQuery((tx: JobStoreTx, { job_id }: Pick<Oper
 export async function reportLeases(
   deps: JobStoreDeps,
   tx: JobStoreTx,
-  { name, report, mayClaim }: { name: SessionName; report: BotReport; mayClaim: boolean },
+  { name, report, ...scope }: { name: SessionName; report: BotReport } & ClaimScope,
 ): Promise<ReportResult> {
   const session = await recordSessionUpdate(deps, tx, name, report);
   const leases = new Map(report.leases.map((lease) => [lease.id, lease]));
@@ -69,7 +69,7 @@ export async function reportLeases(
     }
   }
   if (mayWait(session, report)) return { session, completed };
-  const poll = await leaseMoreJobs(deps, tx, { session, leases: report.leases, mayClaim }, unfinished);
+  const poll = await leaseMoreJobs(deps, tx, { session, leases: report.leases, ...scope }, unfinished);
   return { session, completed, poll };
 }
 

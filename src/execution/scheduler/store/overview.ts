@@ -1,6 +1,7 @@
 import { sql } from 'kysely';
 import { ExecutionStage_Value as Stage } from '../../../protocol/proto/reapi.ts';
 import { decodeProperties, WorkerPlatform } from '../matching.ts';
+import { decodeSize, describeJobSize, getLearnedSize, type LearnedColumns } from '../sizes.ts';
 import type { Job } from '../tables.ts';
 import type { JobView, PoolView } from '../views.ts';
 import { countOwn } from './cancellation.ts';
@@ -12,7 +13,7 @@ import { listWorkers } from './workers.ts';
 const MAX_JOBS = 100;
 const MAX_WORKERS = 500;
 
-type ListedJob = Pick<Job, 'platform' | 'worker'>;
+type ListedJob = Pick<Job, 'platform' | 'worker'> & LearnedColumns;
 
 /**
  * Returns the current jobs (queued and running actions) and workers of a pool (one job queue), for the web UI. `viewer`
@@ -29,13 +30,18 @@ export async function getPoolOverview(deps: JobStoreDeps, viewer: string): Promi
 
   // A job's `platform` is its required properties, encoded as one string. Each platform is matched only once.
   const fittingWorkers = new Map<string, typeof active>();
-  const explainWait = ({ platform }: ListedJob): string => {
+  const explainWait = (job: ListedJob): string => {
+    const { platform } = job;
     const mismatch = findMismatch(platform);
     if (mismatch) return mismatch.description;
     const fitting = fittingWorkers.get(platform) ?? active.filter((worker) => worker.platform.fits(platform));
     fittingWorkers.set(platform, fitting);
     if (fitting.some(({ busy, slots }) => busy < slots)) {
-      return 'a worker has a free slot, and has not yet asked for work';
+      const learned = getLearnedSize(job);
+      if (learned) return `waiting for ${describeJobSize(learned)}, which it needed when it last ran`;
+      const estimate = decodeSize(platform);
+      if (estimate) return `waiting for its estimate of ${describeJobSize(estimate)}`;
+      return 'a worker has a free slot, but is keeping it for a larger action or has not yet asked for work';
     }
     return `every slot that could run it is busy (${fitting.reduce((sum, { slots }) => sum + slots, 0)})`;
   };
@@ -68,6 +74,7 @@ async function listJobs(
   const jobs = await query
     .selectFrom('kiln_jobs')
     .select(['id', 'instance', 'action_digest', 'platform', 'worker', 'queued_at', 'started_at'])
+    .select(['learned_cpus', 'learned_memory'])
     // Only an unfinished job has a deadline in `due_at`.
     .where('due_at', 'is not', null)
     .where('pool', '=', pool)

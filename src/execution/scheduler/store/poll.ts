@@ -1,16 +1,20 @@
 import { isLeaseLive, type LeaseReport } from '../bot-report.ts';
 import type { BotSessionRow, Job } from '../tables.ts';
-import { type CapacityShortage, claimJobs } from './claims.ts';
+import { type CapacityShortage, type ClaimRequest, claimJobs } from './claims.ts';
 import type { JobStoreDeps, JobStoreTx } from './deps.ts';
 import { lockSessionJobs } from './jobs.ts';
 import { extendBotSession, lockOpenSession } from './sessions.ts';
 
-export interface PollRequest {
+/** Says which jobs a bot's call may lease. */
+export interface ClaimScope extends Pick<ClaimRequest, 'reservedJobIds'> {
+  readonly mayClaim: boolean;
+}
+
+export interface PollRequest extends ClaimScope {
   /** The session as it was when the call of its bot (worker) was recorded. */
   readonly session: Pick<BotSessionRow, 'id' | 'turn'>;
   /** The leases that the call reported. */
   readonly leases: readonly LeaseReport[];
-  readonly mayClaim: boolean;
 }
 
 export interface PollResult {
@@ -45,7 +49,7 @@ export async function leaseMoreJobs(
   const reportedIds = new Set(request.leases.map(({ id }) => id));
   const offered = leasedJobs.filter(({ id }) => !reportedIds.has(id));
   const count = session.capacity - request.leases.filter(isLeaseLive).length - offered.length;
-  const claim = { session, count, excludedJobIds: reportedIds, leasedJobs };
+  const claim = { session, count, excludedJobIds: reportedIds, reservedJobIds: request.reservedJobIds, leasedJobs };
   const { jobs = [], ...claimed } = count > 0 && request.mayClaim ? await claimJobs(deps, tx, claim) : {};
   return {
     ...claimed,

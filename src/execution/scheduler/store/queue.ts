@@ -3,11 +3,12 @@ import { LeaseState } from '../../../protocol/proto/bots.ts';
 import { ExecutionStage_Value as Stage } from '../../../protocol/proto/reapi.ts';
 import { getFairShareKey, type Requester } from '../requester.ts';
 import type { Job, OperationRow } from '../tables.ts';
-import { schedulerTopics } from '../topics.ts';
+import { type QueuedJobNotice, schedulerTopics } from '../topics.ts';
 import type { JobStoreDeps, JobStoreTx } from './deps.ts';
 import { getCurrentRound, getNextRound } from './fair-share.ts';
 import { fitToFleet } from './fixed-fleet.ts';
 import { insertJobRow, insertOperationRow, lockJobRows, updateJobRow } from './rows.ts';
+import { findLearnedSize } from './size-history.ts';
 
 /*
  * Adds jobs to a pool's queue. `claimJobs` takes them out. A job is one execution of an action. Each request gets an
@@ -35,6 +36,9 @@ export interface JobRequest {
   readonly priority: number;
   /** Set for a CI run, to steer it to the runner that is likely to have its files already. */
   readonly prefers?: WorkerPreference;
+  /** The values for the job's columns `affinity` and `history_key`. */
+  readonly affinity?: string;
+  readonly historyKey?: string;
   /** How long the action may run, not counting its time in the queue. */
   readonly timeoutMs: number;
   /** Whether identical requests may share one job. It is false for a `do_not_cache` action. */
@@ -83,7 +87,7 @@ async function enqueue(
 ): Promise<Job> {
   const { clock, limits, pool } = deps;
   await deps.queueLength.reserve(tx, clock.now());
-  const { key, action, priority, prefers } = request;
+  const { key, action, priority, prefers, affinity = null, historyKey = null } = request;
   const platform = await fitToFleet(deps, tx, request.platform);
   const now = clock.now();
   const job: Job = {
@@ -97,14 +101,26 @@ async function enqueue(
     merge_key: mergeKey,
     prefers: prefers?.worker ?? null,
     prefers_until: prefers?.until ?? null,
+    affinity,
+    history_key: historyKey,
+    ...(historyKey && (await findLearnedSize(deps, tx, historyKey))),
     timeout_ms: request.timeoutMs,
     // `due_at` is when the job times out in its current stage.
     due_at: now + limits.queueTimeout,
   };
   await insertJobRow(tx, job);
-  // Notifying with a platform wakes only one worker, which may not be the preferred one. An empty payload wakes all.
-  tx.notify(schedulerTopics.queue(pool), prefers ? '' : platform);
+  announceJob(tx, job);
   return job;
+}
+
+function announceJob(tx: JobStoreTx, { id, pool, platform, prefers, affinity, learned_memory }: Job): void {
+  if (affinity === null) {
+    // Notifying with a platform wakes only one worker, which may not be the preferred one. An empty payload wakes all.
+    tx.notify(schedulerTopics.queue(pool), prefers ? '' : platform);
+    return;
+  }
+  const notice: QueuedJobNotice = { id, platform, affinity, learned_memory };
+  tx.notify(schedulerTopics.queueWithAffinity(pool), JSON.stringify(notice));
 }
 
 /**
