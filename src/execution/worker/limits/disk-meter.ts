@@ -18,6 +18,9 @@ export interface DiskMeterOptions {
 /** Even an empty file takes an inode and a directory entry. */
 const MIN_FILE_BYTES = 4 * KiB;
 const BYTES_PER_BLOCK = 512;
+const SMALL_FILE_BYTES = 256 * KiB;
+/** A scan keeps returning to the open files, or a fast writer could fill the disk while it reads a large input root. */
+const ENTRIES_BETWEEN_OPEN_FILE_CHECKS = 2000;
 const MAX_OUTSIDE_FILES = 1000;
 /** Open files with such names are in memory, and count towards the memory limit. */
 const MEMORY_FILE = /^\/(memfd:|dev\/|proc\/|sys\/)/;
@@ -75,21 +78,28 @@ export class DiskMeter implements Disposable {
 
   *#measure(): Generator<void> {
     const total = { disk: 0, files: 0 };
-    // Only the files that can be met twice are remembered: those that are open or have several names.
-    const seen = new Set<number>();
-    const count = (stats: Stats | undefined, mayRecur: boolean, length = 0): void => {
-      if (!stats || seen.has(stats.ino) || !this.#isWritten(stats)) return;
-      if (mayRecur || (stats.isFile() && stats.nlink > 1)) seen.add(stats.ino);
-      total.disk += Math.max(MIN_FILE_BYTES, stats.blocks * BYTES_PER_BLOCK, length);
-      total.files++;
+    // A file can be met twice if it is open or has several names. Of the rest, only small ones are not remembered.
+    const counted = new Map<number, number>();
+    const count = (stats: Stats | undefined, isOpen: boolean, length = 0): void => {
+      if (!stats || !this.#isWritten(stats)) return;
+      const before = counted.get(stats.ino) ?? 0;
+      const bytes = Math.max(before, MIN_FILE_BYTES, stats.blocks * BYTES_PER_BLOCK, length);
+      if (isOpen || bytes > SMALL_FILE_BYTES || (stats.isFile() && stats.nlink > 1)) counted.set(stats.ino, bytes);
+      total.disk += bytes - before;
+      if (before === 0) total.files++;
       if (total.disk > this.usage.disk) this.usage = { ...total };
     };
     for (const stats of this.logs.map((path) => tryStat(path))) count(stats, true, stats?.size);
     for (const stats of this.#listOpenFiles()) yield count(stats, true);
     for (const path of this.#outsideFiles) yield count(tryStat(path), true);
     let isIncomplete = false;
+    let entries = 0;
     for (const directory of this.#options.directories) {
-      for (const stats of walk(directory, () => (isIncomplete = true))) yield count(stats, false);
+      for (const stats of walk(directory, () => (isIncomplete = true))) {
+        yield count(stats, false);
+        if (++entries % ENTRIES_BETWEEN_OPEN_FILE_CHECKS > 0) continue;
+        for (const open of this.#listOpenFiles()) yield count(open, true);
+      }
     }
     this.usage = total;
     this.isIncomplete = isIncomplete;
