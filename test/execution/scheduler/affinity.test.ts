@@ -1,17 +1,26 @@
-import { describe, expect, test } from 'vitest';
-import { GiB, KiB, MINUTE, SECOND } from '../../../src/lib/units.ts';
+import { suiteScope } from '../../support/scope.ts';
+import { beforeAll, describe, expect, test } from 'vitest';
+import { KiB, MINUTE, SECOND } from '../../../src/lib/units.ts';
 import { active, completed } from '../../support/bot.ts';
 import { onEachDatabase } from '../../support/databases.ts';
-import { getOfferedNames, setUpPlacement } from './placement.ts';
+import { connectPlacement, getOfferedNames, startPlacementServer } from './placement.ts';
 
 const withTool = (key) => ({ platform: { persistentWorkerKey: key } });
 
 onEachDatabase((testServer) => {
+  const scope = suiteScope();
+  let shared;
+  beforeAll(async () => {
+    shared = await startPlacementServer(testServer, { scope });
+  });
+
   async function setUp() {
-    const server = await setUpPlacement(testServer);
+    const server = connectPlacement(shared);
+    // The last test's long polls end when its client closes.
+    await server.waitForPolls(0);
     /** Joins a bot that has run one action. */
     async function joinWarm(spec, slots = 1) {
-      const bot = await server.join(slots, 8 * GiB);
+      const bot = await server.join(slots);
       await server.submit('earlier', spec);
       await bot.finish((await bot.update()).leases[0]);
       return bot;

@@ -7,18 +7,19 @@ import { packResourceUsage } from '../../../src/protocol/resource-usage.ts';
 import { active, completed } from '../../support/bot.ts';
 import { onEachDatabase } from '../../support/databases.ts';
 import { request } from '../../support/http.ts';
-import { getOfferedNames, setUpPlacement } from './placement.ts';
+import { connectPlacement, getOfferedNames, startPlacementServer } from './placement.ts';
 
 const LINK = { outputs: ['bin/app'] };
 
 onEachDatabase((testServer) => {
   async function setUp(limit) {
-    const server = await setUpPlacement(testServer, limit);
+    const server = connectPlacement(await startPlacementServer(testServer, { limit }));
     const { submit, join, httpUrl } = server;
     let runs = 0;
     /** Runs a new version of an action with the given usage. Returns the size that the action's page showed for it. */
     async function run({ memory, cpus = 1, ms = 10 * SECOND, exitCode = 0, code = Code.OK }, spec = LINK) {
-      const action = await server.client.action({ ...spec, inputs: { source: `version ${runs++}` } });
+      const platform = { ...server.platform, ...spec.platform };
+      const action = await server.client.action({ ...spec, platform, inputs: { source: `version ${runs++}` } });
       const { name, done } = await server.client.start(action);
       const bot = await join(64, 1024 * GiB);
       const [lease] = (await bot.update()).leases;
