@@ -1,12 +1,12 @@
-import type { Command } from 'commander';
+import { type Command, Option } from 'commander';
 import { formatDuration, parseDuration } from '../../lib/units.ts';
 import { DEFAULT_LIMITS } from '../config/limits.ts';
 import { flagParser, formatExamples } from './options.ts';
 
 const load = (): Promise<typeof import('./client/workers.ts')> => import('./client/workers.ts');
 
-/** The flags of `kiln worker` that its subcommands use. The rest only configure a worker. */
-const SHARED_FLAGS = /^--(remote|instance-name|api-key|auth-token|server-cert|client-cert|client-key|json)$/;
+/** The subcommands use only these flags of `kiln worker`, and its `--json`. */
+const SERVER_FLAGS = /^--(remote|instance-name|api-key|auth-token|server-cert|client-cert|client-key)$/;
 /** An action that was leased just before the drain has ended by then, unless the server's limits were raised. */
 const DEFAULT_WAIT = DEFAULT_LIMITS.actionTimeout + DEFAULT_LIMITS.leaseGrace;
 
@@ -18,7 +18,10 @@ export function addWorkerAdminCommands(worker: Command): void {
       .description(description)
       .configureHelp({
         showGlobalOptions: true,
-        visibleGlobalOptions: () => worker.options.filter(({ long = '' }) => SHARED_FLAGS.test(long)),
+        visibleGlobalOptions: () => [
+          ...worker.options.filter(({ long = '' }) => SERVER_FLAGS.test(long)),
+          new Option('--json', 'print the result as JSON'),
+        ],
       });
   addCommand('list', "list a server's workers and runners").action(async (_, command) =>
     (await load()).printWorkers(command.optsWithGlobals()),

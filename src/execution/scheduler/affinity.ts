@@ -1,11 +1,8 @@
 import { hash } from 'node:crypto';
-import { fromBinary } from '@bufbuild/protobuf';
 import { LRUCache } from 'lru-cache';
-import { type BlobStore, readBlobs } from '../../cache/storage/blob-store.ts';
 import { KiB, MINUTE } from '../../lib/units.ts';
-import type { Digest } from '../../protocol/digest.ts';
 import { REUSE_PROPERTIES } from '../../protocol/platform.ts';
-import { type Directory, DirectorySchema } from '../../protocol/proto/reapi.ts';
+import type { Directory } from '../../protocol/proto/reapi.ts';
 import type { Job } from './tables.ts';
 
 /*
@@ -39,7 +36,6 @@ const KINDS: Record<string, KeyKind> = {
   [DIRECTORY]: { weight: 1, maxWorkers: 32, lifetimeMs: UNTIL_EVICTED },
 };
 
-const MAX_ROOT_SIZE = 16 * KiB;
 const MIN_FILE_SIZE = 256 * KiB;
 const MAX_ENTRIES_PER_KIND = 4;
 /** The most pairs of a key and a worker that are remembered. */
@@ -66,21 +62,6 @@ export function computeAffinity({ instance, settings, identity, root }: Affinity
     ...listLargest(root?.directories).map((digest) => createKey(DIRECTORY, digest)),
   ];
   return [...new Set(keys)].join(' ') || undefined;
-}
-
-/** Reads an input root for `computeAffinity`. It never rejects, since a worker reports any fault in the inputs. */
-export async function peekInputRoot(
-  blobs: BlobStore,
-  root: Digest,
-  signal?: AbortSignal,
-): Promise<Directory | undefined> {
-  if (root.size === 0 || root.size > MAX_ROOT_SIZE) return undefined;
-  try {
-    const [encoded] = await readBlobs(blobs, [root], signal);
-    return encoded && fromBinary(DirectorySchema, encoded);
-  } catch {
-    return undefined;
-  }
 }
 
 interface Holding {

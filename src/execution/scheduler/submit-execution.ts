@@ -19,10 +19,11 @@ import { missingBlobsError } from '../../protocol/status.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import { decodeMessage } from '../../protocol/wire/messages.ts';
 import { identifyAction } from './action-identity.ts';
-import { computeAffinity, peekInputRoot } from './affinity.ts';
+import { computeAffinity } from './affinity.ts';
 import { isBuildTool } from './build-tools.ts';
 import type { ExecutionLimits, ExecutionPolicy, SchedulerDeps } from './deps.ts';
 import { encodeEnding } from './ending.ts';
+import { inspectInputRoot } from './input-root.ts';
 import { encodeProperties } from './matching.ts';
 import type { Requester } from './requester.ts';
 import { isSizeProperty, toSizeProperties } from './sizes.ts';
@@ -71,11 +72,11 @@ export async function submitExecution(deps: SchedulerDeps, request: ExecutionReq
   // Of the inputs, only the root directory is checked here. The worker walks the whole tree anyway, and reports missing
   // blobs with the same error.
   const readOptions = { field: 'action.command_digest', maxSize: deps.limits.messageSize, signal };
-  const [command, missing, rootDirectory] = await Promise.all([
+  const [command, inputRoot] = await Promise.all([
     readMessage(blobs, CommandSchema, commandDigest, readOptions),
-    blobs.findMissing([root], signal),
-    peekInputRoot(blobs, root, signal),
+    inspectInputRoot(blobs, root, signal),
   ]);
+  const missing = inputRoot.isStored ? [] : [root];
   if (!command || missing.length > 0) throw missingBlobsError(command ? missing : [commandDigest, ...missing]);
   const checked = checkCommand(command);
   const [program] = checked.arguments;
@@ -90,7 +91,7 @@ export async function submitExecution(deps: SchedulerDeps, request: ExecutionReq
   const platform = computeRequiredPlatform(action, command, policy);
   const settings = new Map(readSettings(getPlatformProperties(action, command), policy.ignoredProperties));
   const identity = identifyAction({ instance: key.instance, platform, command: checked, requester });
-  const affinity = computeAffinity({ instance: key.instance, settings, identity, root: rootDirectory });
+  const affinity = computeAffinity({ instance: key.instance, settings, identity, root: inputRoot.directory });
   // Only an action that gives no estimate is sized by its history.
   const historyKey = ESTIMATE_PROPERTIES.some((name) => settings.has(name)) ? undefined : identity;
   const job = { key: jobKey, action: encoded, platform, priority, timeoutMs, lookedUpAt, affinity, historyKey };

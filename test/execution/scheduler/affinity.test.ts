@@ -1,8 +1,8 @@
-import { suiteScope } from '../../support/scope.ts';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { KiB, MINUTE, SECOND } from '../../../src/lib/units.ts';
 import { active, completed } from '../../support/bot.ts';
 import { onEachDatabase } from '../../support/databases.ts';
+import { suiteScope, thisTest } from '../../support/scope.ts';
 import { connectPlacement, getOfferedNames, startPlacementServer } from './placement.ts';
 
 const withTool = (key) => ({ platform: { persistentWorkerKey: key } });
@@ -16,8 +16,11 @@ onEachDatabase((testServer) => {
 
   async function setUp() {
     const server = connectPlacement(shared);
-    // The last test's long polls end when its client closes.
-    await server.waitForPolls(0);
+    const leaving = new AbortController();
+    thisTest.defer(() => {
+      leaving.abort();
+      return server.waitForPolls(0);
+    });
     /** Joins a bot that has run one action. */
     async function joinWarm(spec, slots = 1) {
       const bot = await server.join(slots);
@@ -29,7 +32,7 @@ onEachDatabase((testServer) => {
     async function startPolls(...calls) {
       const polls = [];
       for (const [bot, leases] of calls) {
-        const poll = bot.update(leases);
+        const poll = bot.update(leases, { signal: leaving.signal });
         poll.catch(() => {});
         await server.waitForPolls(polls.push(poll));
       }

@@ -23,7 +23,12 @@ export function connectPlacement({ connect, clock, httpUrl }) {
     httpUrl,
     platform,
     async submit(name, spec = {}, request = {}) {
-      const fields = { ...spec, platform: { ...platform, ...spec.platform }, salt: Buffer.from(name), doNotCache: true };
+      const fields = {
+        ...spec,
+        platform: { ...platform, ...spec.platform },
+        salt: Buffer.from(name),
+        doNotCache: true,
+      };
       return client.start(await client.action(fields), request);
     },
     join(slots, memory = 8 * GiB) {
