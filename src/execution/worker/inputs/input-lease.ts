@@ -65,16 +65,12 @@ export class InputLease implements AsyncDisposable {
 
   /** Returns the path of a copy, to read it. */
   getPath({ key }: FileContent): string {
-    const copy = this.#untaken.get(key)?.at(-1);
-    if (!copy) throw new Error(`the input ${key} is not part of this lease`);
-    return copy.path;
+    return requirePath(key, this.#untaken.get(key)?.at(-1));
   }
 
   /** Returns the path of a copy, to link it. No copy is returned twice, so that distinct inputs are distinct files. */
-  takePath(content: FileContent): string {
-    const path = this.getPath(content);
-    this.#untaken.get(content.key)?.pop();
-    return path;
+  takePath({ key }: FileContent): string {
+    return requirePath(key, this.#untaken.get(key)?.pop());
   }
 
   /** Call this after linking the files, just before the action starts. Any later change to them will be detected. */
@@ -204,6 +200,11 @@ export class InputLease implements AsyncDisposable {
     if (untaken) untaken.push(copy);
     else this.#untaken.set(copy.key, [copy]);
   }
+}
+
+function requirePath(key: string, copy: CachedFile | undefined): string {
+  if (!copy) throw new Error(`the input ${key} is not part of this lease`);
+  return copy.path;
 }
 
 /** A small tree can name one large blob many times, and each name takes a copy. This keeps it from filling the disk. */
