@@ -3,7 +3,7 @@
 import { create } from '@bufbuild/protobuf';
 import { DEFAULT_LIMITS } from '../dist/app/config/limits.js';
 import { toRequester } from '../dist/execution/scheduler/requester.js';
-import { createStore } from '../dist/execution/scheduler/store/job-store.js';
+import { createJobStore } from '../dist/execution/scheduler/store/job-store.js';
 import { EXECUTION_SCHEMA, type ExecutionTables } from '../dist/execution/scheduler/tables.js';
 import { forEachConcurrently } from '../dist/lib/async/batches.js';
 import { systemClock } from '../dist/lib/clock.js';
@@ -46,7 +46,7 @@ async function createQueue(length: number) {
   const db = await migrate<ExecutionTables>(database, EXECUTION_SCHEMA);
   const limits = { ...DEFAULT_LIMITS, queueLength: 2 * length };
   const settings = { pool: '', watcher: 'bench', limits, browserUrl: undefined, fixedFleet: false };
-  const store = createStore({ db, clock: systemClock, emit() {} }, settings);
+  const store = createJobStore({ db, clock: systemClock, emit() {} }, settings);
   const session = await store.openBotSession('', BOT);
   let count = 0;
   const submit = async () => {

@@ -1,6 +1,5 @@
 import { createInstanceFilter } from '../../builds/build-queries.ts';
 import type { SchedulerDeps } from '../../execution/scheduler/deps.ts';
-import { repeatWhileMore } from '../../execution/scheduler/maintenance.ts';
 import { toRequesterText } from '../../execution/scheduler/requester.ts';
 import type { OperationScope, WaitingCount } from '../../execution/scheduler/store/cancellation.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
@@ -52,7 +51,9 @@ export async function describeWaiting(
   context: RequestContext,
 ): Promise<WaitingView> {
   const caller = toRequesterText(context.caller);
-  const counts = (await Promise.all(schedulers.map(({ store }) => store.countWaiting(scope, caller)))).flat();
+  const counts = (
+    await Promise.all(schedulers.map(({ store, scans }) => scans.run(() => store.countWaiting(scope, caller))))
+  ).flat();
   return {
     requests: counts.reduce((sum, { total }) => sum + total, 0),
     cancellable: counts.reduce((sum, count) => sum + countCancellable(count, context), 0),
@@ -80,7 +81,7 @@ async function cancelPermitted(
     for (const { instance } of await scheduler.store.countWaiting(scope, own)) {
       if (!mayCancel('execute', instance, context)) continue;
       const caller = mayCancel('write', instance, context) ? undefined : own;
-      await repeatWhileMore(scheduler, () => scheduler.store.cancelWaiting(scope, { instance, caller }));
+      await scheduler.store.cancelWaiting(scope, { instance, caller });
     }
   }
   return waiting;

@@ -63,7 +63,7 @@ export async function cancelRun(deps: RunsDeps, run: RunRow): Promise<void> {
   const operation = await findRunOperation(deps, run);
   if (!servesInstance(deps, run.instance)) return;
   if (!operation) return endRun(deps, run, { status: CANCELLED_STATUS });
-  await deps.pools(run.instance).scheduler.store.cancelOperation(operation);
+  await deps.pools(run.instance).scheduler.store.cancelOperations([operation]);
   await reconcileRun(deps, run);
 }
 

@@ -98,7 +98,7 @@ async function handleRun(
   const { id, operation } = await startRun(deps, spec, authorizeRunInitiator(deps, context, spec));
   if (request.async || waitUntil === WaitCondition.QUEUED) return { invocationId: id };
   try {
-    for await (const { stage } of watcher.watch(await operations.get(operation), { signal }))
+    for await (const { stage } of watcher.watch(await operations.get(operation), { signal, context }))
       if (stage !== Stage.QUEUED && waitUntil !== WaitCondition.COMPLETED) break;
   } catch (error) {
     // The code must not be a retryable one, because a retry would start a second run.

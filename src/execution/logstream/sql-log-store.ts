@@ -73,14 +73,14 @@ const getTopic = (id: string): string => `log ${id}`;
 
 /** Opens a store that keeps log streams in SQLite or PostgreSQL. The tables must be up to date. */
 export function openSqlLogStore(db: ThreadDatabase): LogStore {
-  const tables = db.host<SqlLogTables>('execution/logstream/sql-log-store.js');
+  const tables = db.host<SqlLogTables>({ module: 'execution/logstream/sql-log-store.js', factory: 'createLogTables' });
   const { create, getState, append, read, finish, adjustReaderCount, sweep } = tables;
   const subscribe: LogStore['subscribe'] = (id, listener) => db.subscribe(getTopic(id), listener);
   return { create, getState, append, read, finish, adjustReaderCount, sweep, subscribe };
 }
 
 /** The database thread calls this. */
-export function createStore({ db }: StoreHost<LogTables>): SqlLogTables {
+export function createLogTables({ db }: StoreHost<LogTables>): SqlLogTables {
   return new SqlLogTables(db);
 }
 

@@ -107,7 +107,11 @@ export class Dispatcher implements Disposable {
       acceptResult(this.#deps, { ...reported, lease: leases.get(reported.job.id) as Lease }, options.caller),
     );
     // The next leases are prepared while the results are being stored. The reply acknowledges those, so it waits.
-    const [, reply] = await Promise.all([accepting, poll && this.#toReply(call, poll)]);
+    const [, reply] = await Promise.all([accepting, poll && this.#toReply(call, poll)]).catch(async (error) => {
+      // The bot's next call may fail in the same way, so other bots get the chance to take these jobs.
+      if (poll?.offered.length) await store.releaseOffers(poll.offered).catch(() => {});
+      throw error;
+    });
     if (!report.isTerminating || call.liveLeases.length > 0) return reply ?? this.#longPoll(call, options);
     await store.closeBotSession(session.id, 'the worker left');
     log.info({ worker: session.bot_id }, 'a worker left');

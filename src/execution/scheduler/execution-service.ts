@@ -21,7 +21,7 @@ import {
   Execution,
   WaitExecutionRequestSchema,
 } from '../../protocol/proto/reapi.ts';
-import { parseDigestText, parseScopedName } from '../../protocol/resource-name.ts';
+import { formatScopedName, parseDigestText, parseScopedName } from '../../protocol/resource-name.ts';
 import { createEncodedReplyCodec } from '../../protocol/wire/codec.ts';
 import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import type { ServerCall } from '../../transport/grpc/call.ts';
@@ -71,7 +71,7 @@ export function createExecutionService(pools: InstanceLookup<SchedulerPool>, obs
     return { ...(final ?? stored), result: await inlineRequested(blobs, stored.result, fn, request) };
   };
 
-  /** Yields an operation's encoded updates, and calls `onDone` just before the last one. */
+  /** Yields an operation's encoded updates, and calls `onDone` just before the last. Only Execute has a `request`. */
   async function* streamOperation(
     operation: WatchedOperation,
     call: ServerCall,
@@ -82,6 +82,8 @@ export function createExecutionService(pools: InstanceLookup<SchedulerPool>, obs
     for await (const record of watcher.watch(operation, call, { quietUpdateMs: scheduler.policy.quietUpdateMs })) {
       let { response } = record;
       if (response) {
+        // The protocol tells a client whose WaitExecution gets NOT_FOUND to call Execute again.
+        if (!request && isAbandoned(record)) throw abandonedError(record);
         const stored = fromBinary(ExecuteResponseSchema, response);
         reportCompletion(call, record, stored, onDone());
         const adapted = await adaptResponse(record, stored, request);
@@ -125,14 +127,15 @@ export function createExecutionService(pools: InstanceLookup<SchedulerPool>, obs
 
     waitExecution: withCodec(createEncodedReplyCodec(WaitExecutionRequestSchema), async function* ({ name }, call) {
       const operation = await pools(parseScopedName(name, 'name').instance).operations.get(name);
-      // The protocol tells a client that gets NOT_FOUND to call Execute again.
-      if (isAbandoned(operation)) {
-        throw new KilnError(
-          Code.NOT_FOUND,
-          `the operation ${quote(name)} was cancelled because its caller stopped waiting; call Execute again`,
-        );
-      }
       yield* streamOperation(operation, call, { onDone: () => ({}) });
     }),
   });
+}
+
+function abandonedError({ instance, id }: OperationRecord): KilnError {
+  const name = quote(formatScopedName(instance, id));
+  return new KilnError(
+    Code.NOT_FOUND,
+    `the operation ${name} was cancelled because its caller stopped waiting; call Execute again`,
+  );
 }

@@ -1,4 +1,4 @@
-import { runPeriodically } from '../../lib/async/periodic.ts';
+import { repeatWhileMore, runPeriodically } from '../../lib/async/periodic.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
 import { Code, errorMessage, hasCode } from '../../lib/errors.ts';
 import { MINUTE, SECOND } from '../../lib/units.ts';
@@ -6,21 +6,13 @@ import type { SchedulerDeps } from './deps.ts';
 import { WATCHER_RENEWAL_INTERVAL } from './store/abandonment.ts';
 import { createUnfitJobsTask } from './unfit-jobs.ts';
 
-/** Keeps recording that this process is alive, so that the operations it streams are not abandoned. */
-export async function startWatcherRenewal({ store, clock, log }: SchedulerDeps): Promise<AsyncDisposable> {
-  // A failure is not worth a warning. The database is then down or full, which the expiry task reports.
-  const onError = (error: unknown): void => log.debug(`cannot renew the scheduler's row: ${errorMessage(error)}`);
-  await store.renewWatcher().catch(onError);
-  return runPeriodically(() => store.renewWatcher(), { clock, intervalMs: WATCHER_RENEWAL_INTERVAL, onError });
-}
-
 /**
  * Starts the scheduler's periodic tasks: expiring overdue sessions, jobs and operations, warning about jobs that no
- * worker matches, and deleting old finished jobs. Assigning jobs to workers is not among them, because notifications drive that.
- * Dispose of the result to stop the tasks.
+ * worker matches, and deleting old finished jobs. Assigning jobs to workers is not among them, because notifications
+ * drive that. Dispose of the result to stop the tasks.
  */
 export async function startSchedulerMaintenance(deps: SchedulerDeps): Promise<AsyncDisposable> {
-  const { store, clock, limits, log } = deps;
+  const { store, clock, limits, log, stopping } = deps;
   let isDatabaseDown = false;
   try {
     await store.extendDeadlinesAfterDowntime();
@@ -31,21 +23,24 @@ export async function startSchedulerMaintenance(deps: SchedulerDeps): Promise<As
   }
   const onError = (error: unknown): void => log.error(`scheduler maintenance failed: ${errorMessage(error)}`);
   const tasks = new Teardown();
+  tasks.use(await startWatcherRenewal(deps));
   const every = (intervalMs: number, task: (deps: SchedulerDeps) => Promise<void>): void => {
     tasks.use(runPeriodically(() => task(deps), { clock, intervalMs, onError }));
   };
   every(SECOND, createExpiryTask(isDatabaseDown));
   if (deps.fixedFleet) every(SECOND, createUnfitJobsTask());
   every(10 * SECOND, createMismatchReporter());
-  every(Math.min(MINUTE, limits.operationRetention), () => repeatWhileMore(deps, () => store.pruneFinishedJobs()));
-  every(10 * MINUTE, () => repeatWhileMore(deps, () => store.pruneLearnedSizes()));
+  every(Math.min(MINUTE, limits.operationRetention), () => repeatWhileMore(stopping, () => store.pruneFinishedJobs()));
+  every(10 * MINUTE, () => repeatWhileMore(stopping, () => store.pruneLearnedSizes()));
   return tasks;
 }
 
-/** Repeats a step that does a bounded part of some work, for as long as it returns true and the server runs. */
-export async function repeatWhileMore({ stopping }: SchedulerDeps, step: () => Promise<boolean>): Promise<void> {
-  let hasMore = true;
-  while (hasMore && !stopping.aborted) hasMore = await step();
+/** Keeps recording that this process is alive, so that the operations it streams are not abandoned. */
+async function startWatcherRenewal({ store, clock, log }: SchedulerDeps): Promise<AsyncDisposable> {
+  // A failure is not worth a warning. The database is then down or full, which the expiry task reports.
+  const onError = (error: unknown): void => log.debug(`cannot renew the scheduler's row: ${errorMessage(error)}`);
+  await store.renewWatcher().catch(onError);
+  return runPeriodically(() => store.renewWatcher(), { clock, intervalMs: WATCHER_RENEWAL_INTERVAL, onError });
 }
 
 /**
@@ -55,10 +50,14 @@ export async function repeatWhileMore({ stopping }: SchedulerDeps, step: () => P
  */
 function createExpiryTask(isDatabaseDown: boolean): (deps: SchedulerDeps) => Promise<void> {
   let wasDatabaseDown = isDatabaseDown;
-  return async (deps) => {
+  return async ({ store, clock, stopping }) => {
     try {
-      if (wasDatabaseDown) await deps.store.extendDeadlinesAfterDowntime();
-      else await repeatWhileMore(deps, () => deps.store.expireOverdue());
+      if (wasDatabaseDown) {
+        await store.extendDeadlinesAfterDowntime();
+      } else {
+        await store.expireWatchers();
+        await repeatWhileMore(stopping, () => store.expireOverdue(clock.now()));
+      }
       wasDatabaseDown = false;
     } catch (error) {
       if (wasDatabaseDown) return;

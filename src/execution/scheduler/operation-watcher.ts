@@ -1,20 +1,20 @@
 import { isDeepStrictEqual } from 'node:util';
-import { createBatcher } from '../../lib/async/batcher.ts';
 import { Notifier } from '../../lib/async/notifier.ts';
-import { Code, errorMessage, KilnError } from '../../lib/errors.ts';
+import { Code, KilnError } from '../../lib/errors.ts';
 import { MINUTE } from '../../lib/units.ts';
 import type { ServerCall } from '../../transport/grpc/call.ts';
 import type { SchedulerDeps } from './deps.ts';
+import { OpenStreams, type StreamEnd } from './open-streams.ts';
 import type { OperationLoader } from './operation-loader.ts';
 import type { OperationRecord } from './operation-record.ts';
-import { CANCEL_GRACE } from './store/abandonment.ts';
+import { toRequesterText } from './requester.ts';
 import { schedulerTopics } from './topics.ts';
 
 /** An operation (one Execute request) to watch. `watcher` is null if it goes on when nobody waits for it. */
 export type WatchedOperation = Pick<OperationRecord, 'id' | 'instance' | 'job_id' | 'watcher'>;
 
 /** The call that waits for an operation. */
-export type WaitingCall = Pick<ServerCall, 'signal'> & Partial<Pick<ServerCall, 'wasCancelledByClient'>>;
+export type WaitingCall = Pick<ServerCall, 'signal' | 'context'> & Partial<Pick<ServerCall, 'wasCancelledByClient'>>;
 
 export interface WatchOptions {
   /** The watch ends after this long, even if the operation is not done. */
@@ -25,7 +25,6 @@ export interface WatchOptions {
 
 /** A waiting operation is loaded again this often, in case a notification was lost. */
 const RELOAD_INTERVAL = 2 * MINUTE;
-const MAX_BATCH = 200;
 
 /**
  * Follows operations for the calls that wait for them, and tells the job store which ones are being waited for: see
@@ -36,26 +35,17 @@ export class OperationWatcher implements Disposable {
   readonly #operations: OperationLoader;
   /** Identifies this process in the column `watcher`. */
   readonly #id: string;
-  readonly #markWatched: (id: string) => Promise<void>;
-  readonly #markCancelled: (id: string) => Promise<void>;
-  readonly #markDisconnected: (id: string) => Promise<void>;
+  readonly #streams: OpenStreams;
   readonly #subscription: Disposable;
   /** Counts the changes to the set of workers, each of which may change why a queued operation is waiting. */
   #workerChanges = 0;
 
   constructor(deps: SchedulerDeps, operations: OperationLoader, id: string) {
-    const { store, notifications, pool, limits, log } = deps;
-    // A failure must not end the calls, which can still get their results.
-    const createMarker = (mark: (ids: string[]) => Promise<void>): ((id: string) => Promise<void>) =>
-      createBatcher(MAX_BATCH, (ids: string[]) =>
-        mark(ids).catch((error) => log.warn(`cannot record who waits for operations: ${errorMessage(error)}`)),
-      );
+    const { notifications, pool } = deps;
     this.#deps = deps;
     this.#operations = operations;
     this.#id = id;
-    this.#markWatched = createMarker((ids) => store.markWatched(ids));
-    this.#markCancelled = createMarker((ids) => store.markUnwatched(ids, CANCEL_GRACE));
-    this.#markDisconnected = createMarker((ids) => store.markUnwatched(ids, limits.reconnectGrace));
+    this.#streams = new OpenStreams(deps);
     this.#subscription = notifications.subscribe(schedulerTopics.bots(pool), () => this.#workerChanges++);
   }
 
@@ -76,8 +66,8 @@ export class OperationWatcher implements Disposable {
     using _stop = notifier.notifyOnAbort(stopping);
     let loaded = { at: 0, workerChanges: 0 };
     let sent: OperationRecord | undefined;
-    let isDone = false;
     let nextUpdateAt = 0;
+    if (operation.watcher !== null) this.#streams.add(operation.id);
     try {
       for (let isNotified = true; ; ) {
         let record = sent;
@@ -85,8 +75,7 @@ export class OperationWatcher implements Disposable {
           loaded = { at: clock.now(), workerChanges: this.#workerChanges };
           record = await this.#loadAndKeep(operation, sent === undefined);
         }
-        isDone = record.response !== null;
-        const isLast = isDone || clock.now() >= deadline;
+        const isLast = record.response !== null || clock.now() >= deadline;
         // A notification means only that something may have changed, so compare before sending.
         if (isLast || clock.now() >= nextUpdateAt || !sent || hasVisibleChange(sent, record)) {
           sent = record;
@@ -101,15 +90,13 @@ export class OperationWatcher implements Disposable {
         call.signal.throwIfAborted();
       }
     } finally {
-      // The operations of a server that stops get their deadlines when its row in `kiln_watchers` expires.
-      if (operation.watcher !== null && !isDone && !stopping.aborted) {
-        void (call.wasCancelledByClient ? this.#markCancelled : this.#markDisconnected)(operation.id);
-      }
+      if (operation.watcher !== null) this.#streams.remove(operation.id, classifyEnd(call, sent));
     }
   }
 
   [Symbol.dispose](): void {
     this.#subscription[Symbol.dispose]();
+    this.#streams[Symbol.dispose]();
   }
 
   #mayBeStale({ at, workerChanges }: { at: number; workerChanges: number }): boolean {
@@ -121,9 +108,16 @@ export class OperationWatcher implements Disposable {
     const record = await this.#operations.load(operation);
     if (record.watcher === null || record.response !== null) return record;
     // If calls on two replicas wait for one operation, the later one is its watcher until it leaves.
-    if (record.abandon_at !== null || (isFirstLoad && record.watcher !== this.#id)) await this.#markWatched(record.id);
+    if (record.abandon_at !== null || (isFirstLoad && record.watcher !== this.#id))
+      await this.#streams.record(record.id);
     return record;
   }
+}
+
+function classifyEnd({ wasCancelledByClient, context }: WaitingCall, last: OperationRecord | undefined): StreamEnd {
+  if (last?.response) return 'done';
+  // Somebody who only looks on must not cut short the time that the operation's own caller has to reconnect.
+  return wasCancelledByClient && last?.caller === toRequesterText(context.caller) ? 'cancelled' : 'disconnected';
 }
 
 function hasVisibleChange(before: OperationRecord, after: OperationRecord): boolean {

@@ -7,7 +7,7 @@ import { createQueueLimit } from '../../protocol/status.ts';
 import type { SchedulerDeps } from './deps.ts';
 import { Dispatcher } from './dispatcher.ts';
 import { createJobMetrics } from './job-metrics.ts';
-import { startSchedulerMaintenance, startWatcherRenewal } from './maintenance.ts';
+import { startSchedulerMaintenance } from './maintenance.ts';
 import { OperationLoader } from './operation-loader.ts';
 import { OperationWatcher } from './operation-watcher.ts';
 import { registerQueueMetrics } from './queue-metrics.ts';
@@ -28,10 +28,11 @@ export interface SchedulerPoolOptions extends Pick<JobStoreSettings, 'browserUrl
   /** The database, whose tables must be up to date. */
   readonly db: ThreadDatabase;
   readonly metrics: Metrics;
-  /** Whether this process runs the periodic tasks. With `--processes` only the primary does, and only it has calls. */
+  /** Whether this process runs the periodic tasks. With `--processes` only the primary does. */
   readonly runsMaintenance: boolean;
 }
 
+const JOB_STORE = { module: 'execution/scheduler/store/job-store.js', factory: 'createJobStore' };
 /** Listings take at most this fraction of the database thread's time, so that no client can hold up the queue. */
 const SCAN_FRACTION = 0.25;
 const MAX_WAITING_SCANS = 200;
@@ -53,13 +54,12 @@ export async function openSchedulerPool(
     }
   };
   const settings: JobStoreSettings = { pool, watcher: randomUUID(), limits, fixedFleet, browserUrl };
-  const store = db.host<JobStore, JobEvent>('execution/scheduler/store/job-store.js', settings, onEvent);
+  const store = db.host<JobStore, JobEvent>(JOB_STORE, settings, onEvent);
   const scans = new DutyCycleQueue(SCAN_FRACTION, createQueueLimit('listings', MAX_WAITING_SCANS));
   const scheduler = { ...deps, store, notifications: db, scans };
   registerQueueMetrics(scheduler, metrics);
 
   await using teardown = new Teardown();
-  if (runsMaintenance) teardown.use(await startWatcherRenewal(scheduler));
   if (runsMaintenance) teardown.use(await startSchedulerMaintenance(scheduler));
   const operations = new OperationLoader(store);
   const watcher = teardown.use(new OperationWatcher(scheduler, operations, settings.watcher));

@@ -1,15 +1,21 @@
 import { coalesce } from '../../lib/async/coalesce.ts';
+import { DutyCycleQueue } from '../../lib/async/duty-cycle.ts';
 import type { Metrics } from '../../lib/telemetry/metrics.ts';
 import { SECOND } from '../../lib/units.ts';
 import type { SchedulerDeps } from './deps.ts';
 import type { PoolStats } from './store/stats.ts';
+
+/** Scrapes take at most this fraction of the database thread's time. */
+const SCRAPE_FRACTION = 0.25;
 
 /**
  * Registers the gauges of a pool, which is one job queue with its workers. They are read from the database at each
  * scrape, so every replica reports the same values.
  */
 export function registerQueueMetrics({ store, pool }: SchedulerDeps, metrics: Metrics): void {
-  const readStats = coalesce(() => store.readPoolStats());
+  // Scrapes have a queue of their own, so that clients' listings cannot delay them.
+  const scrapes = new DutyCycleQueue(SCRAPE_FRACTION);
+  const readStats = coalesce(() => scrapes.run(() => store.readPoolStats()));
   const register = (name: `kiln_${string}`, help: string, pick: (stats: PoolStats) => number): void =>
     metrics.gauge({ name, help, labels: ['pool'] }, async () => [[{ pool }, pick(await readStats())]]);
   register('kiln_jobs_queued', 'Jobs that are waiting for a worker.', ({ queued }) => queued);

@@ -38,6 +38,18 @@ export function isSizeProperty([name]: PlatformProperty): boolean {
   return name === CPUS_PROPERTY || name === MEMORY_PROPERTY;
 }
 
+/**
+ * Rounds an estimate down by less than a sixteenth. A rule that computes its estimates would otherwise give each action
+ * a queue of its own, and every claim looks at every queue.
+ */
+export function roundEstimate({ cpus, memoryBytes }: ComputeResources): ComputeResources {
+  const round = (value: number): number => {
+    const step = 2 ** (Math.floor(Math.log2(value)) - 4);
+    return value > 0 ? Math.floor(value / step) * step : 0;
+  };
+  return { cpus: round(cpus), memoryBytes: round(memoryBytes) };
+}
+
 /** Converts a size to platform properties. The default size needs none. */
 export function toSizeProperties({ cpus, memoryBytes }: ComputeResources): PlatformProperty[] {
   if (cpus === ONE_SLOT.cpus && memoryBytes === ONE_SLOT.memoryBytes) return [];

@@ -26,7 +26,7 @@ import { encodeEnding } from './ending.ts';
 import { inspectInputRoot } from './input-root.ts';
 import { encodeProperties } from './matching.ts';
 import type { Requester } from './requester.ts';
-import { isSizeProperty, toSizeProperties } from './sizes.ts';
+import { isSizeProperty, roundEstimate, toSizeProperties } from './sizes.ts';
 import type { NewOperation } from './store/queue.ts';
 
 export interface ExecutionRequest {
@@ -139,7 +139,7 @@ function computeRequiredPlatform(action: Action, command: Command, policy: Execu
   }
   const required = rules(properties.filter(([name]) => !isIgnoredProperty(name, ignoredProperties)));
   const estimate = parseResourceEstimate(new Map(readSettings(platform, ignoredProperties)));
-  return encodeJobPlatform([...required, ...toSizeProperties(estimate)]);
+  return encodeJobPlatform([...required, ...toSizeProperties(roundEstimate(estimate))]);
 }
 
 /** Encodes the properties that a job requires. Throws INVALID_ARGUMENT if they are too large for the queue's index. */

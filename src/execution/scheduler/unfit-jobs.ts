@@ -1,3 +1,4 @@
+import { repeatWhileMore } from '../../lib/async/periodic.ts';
 import { SECOND } from '../../lib/units.ts';
 import type { SchedulerDeps } from './deps.ts';
 
@@ -24,17 +25,18 @@ export function createUnfitJobsTask(): (deps: SchedulerDeps) => Promise<void> {
     const now = clock.now();
     for (const { platform, canShrink } of unfit) {
       if (canShrink) {
-        while (!stopping.aborted && (await store.shrinkJobs(platform)));
+        await repeatWhileMore(stopping, () => store.shrinkJobs(platform));
         continue;
       }
       const wait = waits.get(platform) ?? { since: now, lastSeen: now };
       wait.lastSeen = now;
       waits.set(platform, wait);
       if (now - wait.since < limits.noWorkerTimeout) continue;
-      let hasFailed = await store.failUnfitJobs(platform);
+      const outcome = await store.failUnfitJobs(platform);
       // The remaining jobs belong to callers that wait, and there may be too many to read again every second.
-      if (hasFailed === false) wait.since = now;
-      while (hasFailed && !stopping.aborted) hasFailed = await store.failUnfitJobs(platform);
+      if (outcome === 'noneToFail') wait.since = now;
+      if (outcome !== 'failedSome') continue;
+      await repeatWhileMore(stopping, async () => (await store.failUnfitJobs(platform)) === 'failedSome');
     }
     for (const [platform, { lastSeen }] of waits) if (now - lastSeen > FORGET_AFTER) waits.delete(platform);
   };

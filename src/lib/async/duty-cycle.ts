@@ -1,19 +1,19 @@
 import { setTimeout } from 'node:timers/promises';
 import { type QueueLimit, SerialQueue } from './serial-queue.ts';
 
-/** A job that is this quick is not followed by a pause. */
-const QUICK_JOB_MS = 20;
+/** Time that was not used is saved for up to this long, so that a short burst of jobs has no pauses. */
+const BURST_MS = 1000;
 
 /**
- * Runs jobs one at a time, and pauses after a slow one, so that together they take at most `fraction` of the time of a
+ * Runs jobs one at a time, with pauses, so that together they take at most `fraction` of the time of a
  * thread or a database that other work needs too. A job's own caller does not wait for the pause.
  */
 export class DutyCycleQueue {
   readonly #queue: SerialQueue;
   readonly #fraction: number;
-  #nextStartAt = 0;
+  #nextStartAt = Number.NEGATIVE_INFINITY;
 
-  constructor(fraction: number, limit: QueueLimit) {
+  constructor(fraction: number, limit?: QueueLimit) {
     this.#queue = new SerialQueue(limit);
     this.#fraction = fraction;
   }
@@ -29,7 +29,7 @@ export class DutyCycleQueue {
         return await job();
       } finally {
         const elapsedMs = performance.now() - startedAt;
-        if (elapsedMs > QUICK_JOB_MS) this.#nextStartAt = startedAt + elapsedMs / this.#fraction;
+        this.#nextStartAt = Math.max(this.#nextStartAt, startedAt - BURST_MS) + elapsedMs / this.#fraction;
       }
     });
   }

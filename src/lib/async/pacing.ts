@@ -4,11 +4,13 @@ import { setImmediate } from 'node:timers/promises';
 /*
  * A build starts thousands of long-lived calls at once, and ends them all at once when it is interrupted. Their starts
  * and ends wait here, as do the database thread's replies to them. A slice of these tasks runs in each turn of the event
- * loop, so that cache calls are served in between. Each task belongs to a call that was admitted, which bounds them.
+ * loop, so that cache calls are served in between. Admission control, on this server and its replicas, bounds them.
  */
 
 const MIN_SLICE_MS = 0.5;
 const MAX_SLICE_MS = 10;
+/** One task in this many is an ordinary one, if any is waiting, so that urgent tasks cannot starve them. */
+const ORDINARY_TURN_INTERVAL = 32;
 
 type Task = () => void;
 
@@ -33,6 +35,7 @@ class TaskQueue {
 
 const urgent = new TaskQueue();
 const ordinary = new TaskQueue();
+let takenCount = 0;
 let isRunning = false;
 
 /** Runs `task` in a later turn of the event loop, after the tasks that were queued before it. It must not throw. */
@@ -65,7 +68,8 @@ async function runQueues(): Promise<void> {
 }
 
 function takeTask(): Task | undefined {
-  return urgent.shift() ?? ordinary.shift();
+  const isOrdinaryTurn = ++takenCount % ORDINARY_TURN_INTERVAL === 0;
+  return (isOrdinaryTurn ? ordinary.shift() : undefined) ?? urgent.shift() ?? ordinary.shift();
 }
 
 /** Lets other work run, and returns the time at which the next slice ends. */

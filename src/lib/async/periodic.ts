@@ -26,3 +26,9 @@ export function runPeriodically(task: () => Promise<void>, options: PeriodicOpti
     },
   };
 }
+
+/** Repeats a step that does a bounded part of some work, for as long as it returns true and `stop` has not aborted. */
+export async function repeatWhileMore(stop: AbortSignal, step: () => Promise<boolean>): Promise<void> {
+  let hasMore = true;
+  while (hasMore && !stop.aborted) hasMore = await step();
+}

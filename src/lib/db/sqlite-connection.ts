@@ -1,9 +1,11 @@
-import { statSync } from 'node:fs';
+import { accessSync, constants, existsSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
+import { setTimeout } from 'node:timers/promises';
 import { pathToFileURL } from 'node:url';
 import type { SqliteDatabase, SqliteStatement } from 'kysely';
-import { Code, errorMessage, KilnError } from '../errors.ts';
+import { Code, errorMessage, hasCode, KilnError } from '../errors.ts';
 import { isDiskFull } from '../fs/full-disk.ts';
+import { tryOrError } from '../results.ts';
 import { MiB, SECOND } from '../units.ts';
 import { SqliteError, SqliteHandle } from './sqlite-driver.ts';
 
@@ -25,12 +27,13 @@ export class SqliteConnection implements SqliteDatabase {
   /** The sizes and modification times of the database's files, from just before the connection opened. */
   #fileState: string;
   #reopenings = 0;
+  #isReopening = false;
   #isClosed = false;
 
   constructor(path: string) {
     this.#path = path;
     this.#fileState = readFileState(path);
-    this.#database = connect(path);
+    this.#database = connect(path, { readIfShared: true });
   }
 
   get isReadOnly(): boolean {
@@ -39,6 +42,25 @@ export class SqliteConnection implements SqliteDatabase {
 
   get isInTransaction(): boolean {
     return this.#database.isInTransaction;
+  }
+
+  /**
+   * Starts a transaction, and takes the write lock. A later upgrade to it would fail if another connection had written
+   * meanwhile. SQLite would wait for the lock by blocking the thread, so this waits instead.
+   */
+  async beginWriting(): Promise<void> {
+    const deadline = performance.now() + BUSY_TIMEOUT;
+    for (;;) {
+      try {
+        this.refresh();
+        this.#beginUnlessBusy();
+        return;
+      } catch (error) {
+        const isBusy = error instanceof SqliteError && error.code.startsWith('SQLITE_BUSY');
+        if (!(isBusy || hasCode(error, Code.UNAVAILABLE)) || performance.now() >= deadline) throw error;
+      }
+      await setTimeout(1);
+    }
   }
 
   /** Runs one statement, and returns its rows. */
@@ -51,6 +73,7 @@ export class SqliteConnection implements SqliteDatabase {
 
   /** Statements are cached because Kysely prepares one for each query, which costs more than running most of them. */
   prepare(text: string): SqliteStatement {
+    if (this.#isReopening) this.refresh();
     if (this.#statements.size > MAX_CACHED_STATEMENTS) this.#statements.clear();
     const statement = this.#statements.get(text) ?? this.#database.prepare(text);
     this.#statements.set(text, statement);
@@ -68,11 +91,13 @@ export class SqliteConnection implements SqliteDatabase {
     if (!this.isReadOnly || this.#isClosed || this.isInTransaction) return;
     const fileState = readFileState(this.#path);
     if (this.#database.isOpen && fileState === this.#fileState && isDiskFull(dirname(this.#path))) return;
-    // Close first. The connections of a process use one mapping of the shared-memory file, so an open read-only
-    // connection would make the new one read-only too.
+    // The connections of a process use one mapping of the shared-memory file, so none can write until all that are
+    // read-only have closed. If another is still open, `connect` throws, and this one stays closed until its next use.
     this.#database.close();
     this.#statements.clear();
-    this.#database = connect(this.#path);
+    this.#isReopening = true;
+    this.#database = connect(this.#path, { readIfShared: isDiskFull(dirname(this.#path)) });
+    this.#isReopening = false;
     this.#fileState = fileState;
     this.#reopenings++;
   }
@@ -92,13 +117,27 @@ export class SqliteConnection implements SqliteDatabase {
     this.#isClosed = true;
     this.#database.close();
   }
+
+  #beginUnlessBusy(): void {
+    this.#database.exec('pragma busy_timeout = 0');
+    try {
+      this.execute('begin immediate');
+    } finally {
+      this.#database.exec(`pragma busy_timeout = ${BUSY_TIMEOUT}`);
+    }
+  }
 }
 
-function connect(path: string): SqliteHandle {
+/** `readIfShared` allows reading only, if another connection of this process is doing that on a full disk. */
+function connect(path: string, { readIfShared }: { readIfShared: boolean }): SqliteHandle {
   try {
     return connectForWriting(path);
   } catch (error) {
-    if (!isFullDiskError(error, path)) throw cannotOpen(path, errorMessage(error), error);
+    const isShared = error instanceof SqliteError && error.code.startsWith('SQLITE_READONLY') && isWritable(path);
+    if (isShared && !readIfShared) {
+      throw new KilnError(Code.UNAVAILABLE, `the database ${path} is being reopened after a full disk; try again`);
+    }
+    if (!isShared && !isFullDiskError(error, path)) throw cannotOpen(path, errorMessage(error), error);
   }
   try {
     return connectForReading(path);
@@ -150,6 +189,11 @@ function initialize(database: SqliteHandle, statements: string): SqliteHandle {
 function isFullDiskError(error: unknown, path: string): boolean {
   const couldBeFullDisk = error instanceof SqliteError && /^SQLITE_(FULL|IOERR|CANTOPEN)/.test(error.code);
   return couldBeFullDisk && isDiskFull(dirname(path));
+}
+
+function isWritable(path: string): boolean {
+  const files = [dirname(path), path, `${path}-wal`, `${path}-shm`].filter((file) => existsSync(file));
+  return files.every((file) => !(tryOrError(() => accessSync(file, constants.W_OK)) instanceof Error));
 }
 
 function cannotOpen(path: string, reason: string, cause: unknown): KilnError {

@@ -6,8 +6,6 @@ import type { SqliteNotifications } from './sqlite-notifications.ts';
 import type { TopicNotification } from './topics.ts';
 
 export interface GroupCommitOptions {
-  /** The real path of the database's file. */
-  readonly file: string;
   readonly connection: SqliteConnection;
   /** Runs its queries on `connection`. */
   readonly query: Kysely<unknown>;
@@ -60,13 +58,13 @@ export class SqliteGroupCommit {
   }
 
   async #runWaiting(): Promise<void> {
-    const { file, connection, query, notifications } = this.#options;
+    const { connection, query, notifications } = this.#options;
     this.#isRunning = true;
     while (this.#waiting.length > 0) {
       const group: Group = { members: this.#waiting.splice(0, 1), notifications: [], effects: [] };
       try {
         // `connection()` keeps reads outside the transaction waiting, so that they see nothing uncommitted.
-        await runSerially(file, () => query.connection().execute((held) => this.#commitGroup(held, group)));
+        await query.connection().execute((held) => this.#commitGroup(held, group));
         notifications.publish(group.notifications);
         for (const effect of group.effects) effect();
       } catch (error) {
@@ -79,9 +77,7 @@ export class SqliteGroupCommit {
 
   async #commitGroup(query: Kysely<unknown>, group: Group): Promise<void> {
     const { connection, notifications } = this.#options;
-    connection.refresh();
-    // The write lock is taken at the start. A later upgrade to it would fail if another process had written meanwhile.
-    connection.execute('begin immediate');
+    await connection.beginWriting();
     try {
       const deadline = performance.now() + MAX_GROUP_MS;
       // The iterator also visits the members that the loop adds.
@@ -121,22 +117,5 @@ export class SqliteGroupCommit {
       effects.push(() => member.reject(connection.explain(error)));
     }
     connection.execute('release member');
-  }
-}
-
-/** For each file, a promise that settles when the commits that have been started on it are over. */
-const lastCommitByFile = new Map<string, Promise<unknown>>();
-
-/**
- * Runs this thread's commits on one file one after another, even across connections. SQLite waits for a lock by
- * blocking the thread, so a transaction that held the lock on the same thread could never finish.
- */
-async function runSerially(file: string, commit: () => Promise<void>): Promise<void> {
-  const current = (lastCommitByFile.get(file) ?? Promise.resolve()).then(commit, commit);
-  lastCommitByFile.set(file, current);
-  try {
-    await current;
-  } finally {
-    if (lastCommitByFile.get(file) === current) lastCommitByFile.delete(file);
   }
 }

@@ -1,9 +1,9 @@
 /*
  * The `Database` interface on a SQLite file, which several processes may share. Statements run synchronously on the
- * calling thread, and write transactions run one at a time. Only the wait for the disk is asynchronous.
+ * calling thread, and write transactions run one at a time. Only the waits for the disk and the lock are asynchronous.
  */
 
-import { type FileHandle, mkdir, open, realpath } from 'node:fs/promises';
+import { type FileHandle, mkdir, open } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { Kysely, SqliteDialect } from 'kysely';
 import { coalesce } from '../async/coalesce.ts';
@@ -36,7 +36,7 @@ export async function openSqlite(path: string): Promise<Database & AsyncDisposab
 
   const query = new Kysely<unknown>({ dialect: new SqliteDialect({ database: connection }) });
   const notifications = teardown.use(new SqliteNotifications(connection));
-  const commits = new SqliteGroupCommit({ file: await realpath(path), connection, query, notifications });
+  const commits = new SqliteGroupCommit({ connection, query, notifications });
   // Setup has succeeded, so the cleanup moves from the end of this function to the disposal of the database.
   const opened = teardown.move();
   return {

@@ -55,7 +55,6 @@ export async function serveCall(
     // `admit` throws or rejects to refuse the call. It returns a promise only if it has to wait.
     const admitted = context.admit(route.trafficClass);
     if (admitted) await admitted;
-    stream.isPaced = route.trafficClass !== undefined;
 
     let input: unknown;
     if (kind === 'unary' || kind === 'server_streaming') {
@@ -67,9 +66,11 @@ export async function serveCall(
       stream.stopReceiving();
     } else input = new RequestStream(route, stream, context);
 
-    if (stream.isPaced) {
+    if (route.trafficClass !== undefined) {
       await waitForPacedTurn();
+      // A call that ended while it waited is never started. From here on, its end is paced too.
       if (stream.endReason) throw stream.endReason;
+      stream.isPaced = true;
     }
     const output = handler(input, call);
     if (kind === 'unary' || kind === 'client_streaming') {

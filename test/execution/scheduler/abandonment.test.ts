@@ -11,6 +11,7 @@ import { active, TestBot } from '../../support/bot.ts';
 import { publish, started } from '../../support/build-events.ts';
 import { TestClient } from '../../support/client.ts';
 import { ManualClock, NEVER } from '../../support/clock.ts';
+import { guardedServer } from '../../support/keys.ts';
 import { casOver, configWith } from '../../support/parts.ts';
 import { onEachQueue } from '../../support/queues.ts';
 import { startRelay } from '../../support/relay.ts';
@@ -177,4 +178,18 @@ test("with discard-unwatched-jobs, any client's operation is cancelled when it s
   const submitted = await execute(client);
   submitted.cancel();
   await clock.advanceUntil(expect.poll(() => getStatus(client, submitted)).toEqual(ABANDONED), 100);
+});
+
+test("an onlooker who leaves does not cut short the time that an operation's caller has to reconnect", async () => {
+  const clock = new ManualClock();
+  const server = await guardedServer({ clock, limit: { ...LIMITS, reconnectGrace: HOUR } });
+  const relay = await startRelay(thisTest, [new URL(server.grpcUrl).port]);
+  const credentials = { token: server.keys.execute };
+  const lost = await execute(new TestClient(`grpc://127.0.0.1:${relay.port}`, { credentials, ...asTool('bazel') }));
+  relay.cut();
+  const asWriter = { clock, connect: (options) => server.as('write', options), client: server.admin };
+  await passCancelGrace(asWriter);
+  (await resume(server.admin, lost)).cancel();
+  await passCancelGrace(asWriter);
+  expect(await server.admin.stage(lost.name)).toBe('QUEUED');
 });

@@ -6,8 +6,8 @@ import { beforeAll, expect, test } from 'vitest';
 import { forEachConcurrently } from '../../../src/lib/async/batches.ts';
 import { Code } from '../../../src/lib/errors.ts';
 import { SECOND } from '../../../src/lib/units.ts';
-import { ActionSchema, CommandSchema } from '../../../src/protocol/proto/reapi.ts';
-import { executeRemotely } from '../../../src/transport/client/execution-client.ts';
+import { ActionSchema, CommandSchema, Execution } from '../../../src/protocol/proto/reapi.ts';
+import { executeRemotely, unpackExecuteResponse } from '../../../src/transport/client/execution-client.ts';
 import { blob, failure } from '../../support/blobs.ts';
 import { active, completed, TestBot } from '../../support/bot.ts';
 import { message, TestClient } from '../../support/client.ts';
@@ -99,6 +99,21 @@ describeWith(['PostgreSQL'], 'replicas on PostgreSQL', () => {
       .toBe(1);
     await holder.end();
     expect((await polling).leases).toHaveLength(2);
+  });
+
+  test("cancel a build tool's operation whose call was cancelled while it was down", async () => {
+    const clock = new ManualClock();
+    const { client, connect } = await serverOn(await postgres.newDatabase(), { clock });
+    const bazel = connect({ requestMetadata: { toolDetails: { toolName: 'bazel' } } });
+    const updates = bazel.stream(Execution.method.execute, { actionDigest: (await bazel.action()).wire });
+    const { name } = (await updates.next()).value;
+    await postgres.stop();
+    thisTest.defer(postgres.start);
+    await updates.return();
+    await expect(client.operation(name)).rejects.toEqual(failure(Code.UNAVAILABLE));
+    await postgres.start();
+    const getMessage = async () => unpackExecuteResponse(await client.operation(name))?.status.message;
+    await clock.advanceUntil(expect.poll(getMessage).toContain('its caller stopped waiting'), SECOND / 2);
   });
 
   test('are UNAVAILABLE while it is down, and then go on by notification, with their leases', async () => {

@@ -1,12 +1,3 @@
-import { type ExpressionBuilder, sql } from 'kysely';
-import { SECOND } from '../../../lib/units.ts';
-import { ExecutionStage_Value as Stage } from '../../../protocol/proto/reapi.ts';
-import { ABANDONED_ENDING } from '../ending.ts';
-import type { ExecutionTables } from '../tables.ts';
-import { schedulerTopics } from '../topics.ts';
-import type { JobStoreDeps, JobStoreTx } from './deps.ts';
-import { finishUnwantedJobs } from './operations.ts';
-
 /*
  * Cancels the operations (Execute requests) whose callers have gone.
  *
@@ -16,35 +7,43 @@ import { finishUnwantedJobs } from './operations.ts';
  * `kiln_watchers`, and its operations get a deadline when that row expires.
  */
 
+import { sql } from 'kysely';
+import { splitIntoBatches } from '../../../lib/async/batches.ts';
+import { SECOND } from '../../../lib/units.ts';
+import { schedulerTopics } from '../topics.ts';
+import { cancelOperations, MAX_OPERATIONS_PER_STEP } from './cancellation.ts';
+import type { JobStoreDeps, JobStoreTx } from './deps.ts';
+import { selectOperationsWithJobs } from './operations.ts';
+
 /**
  * The time that an operation is given after its caller cancelled the call. It is enough for a caller that only reopens
  * its stream, and for a stream on another replica to clear the deadline.
  */
 export const CANCEL_GRACE = 3 * SECOND;
 export const WATCHER_RENEWAL_INTERVAL = 10 * SECOND;
-const MAX_OPERATIONS_PER_SWEEP = 200;
+
+/** Whether this process has a stream open on an operation and, if not, how the last one ended. */
+export type StreamState = 'open' | 'cancelled' | 'disconnected';
 
 /** The partial index `kiln_operations_abandon` has this condition. */
 const HAS_DEADLINE = sql<boolean>`abandon_at is not null and cancelled_at is null`;
 
-/** Records that this process has a stream open on each of these operations. */
-export async function markWatched({ watcher }: JobStoreDeps, tx: JobStoreTx, ids: readonly string[]): Promise<void> {
-  await tx.query
-    .updateTable('kiln_operations')
-    .set({ watcher, abandon_at: null })
-    .where('id', 'in', ids)
-    .where('cancelled_at', 'is', null)
-    .execute();
-}
-
-/** Records that a stream on each of these operations has closed. One that has moved to another process is left alone. */
-export async function markUnwatched(
-  { watcher, clock }: JobStoreDeps,
+/** Records the state of this process's streams, given the ids of the operations that are in each. */
+export async function recordStreams(
+  { watcher, clock, limits }: JobStoreDeps,
   tx: JobStoreTx,
-  ids: readonly string[],
-  graceMs: number,
+  { open, cancelled, disconnected }: Record<StreamState, string[]>,
 ): Promise<void> {
-  await setDeadlines(tx, clock.now() + graceMs, (row) => row.and([row('id', 'in', ids), row('watcher', '=', watcher)]));
+  if (open.length > 0) {
+    await tx.query
+      .updateTable('kiln_operations')
+      .set({ watcher, abandon_at: null })
+      .where('id', 'in', open)
+      .where('cancelled_at', 'is', null)
+      .execute();
+  }
+  await setDeadlines(tx, cancelled, watcher, clock.now() + CANCEL_GRACE);
+  await setDeadlines(tx, disconnected, watcher, clock.now() + limits.reconnectGrace);
 }
 
 /** Records that this process is alive. */
@@ -57,70 +56,70 @@ export async function renewWatcher({ watcher, pool, clock, limits }: JobStoreDep
     .execute();
 }
 
-/** Gives a deadline to the operations of each process that has stopped renewing its row. */
-export async function expireWatchers({ watcher, pool, clock }: JobStoreDeps, tx: JobStoreTx): Promise<void> {
-  const expired = await tx.query
-    .deleteFrom('kiln_watchers')
+/** Gives a deadline to the operations of each process that has stopped renewing its row, and deletes the row. */
+export async function expireWatchers({ db, watcher, pool, clock }: JobStoreDeps): Promise<void> {
+  const expired = await db.query
+    .selectFrom('kiln_watchers')
+    .selectAll()
     .where('pool', '=', pool)
     .where('expires_at', '<=', clock.now())
     .where('id', '!=', watcher)
-    .returning('id')
     .execute();
-  // Only an unfinished job has a `due_at`.
-  const unfinished = tx.query.selectFrom('kiln_jobs').select('id').where('due_at', 'is not', null);
-  for (const { id } of expired) {
-    await setDeadlines(tx, clock.now() + CANCEL_GRACE, (row) =>
-      row.and([row('job_id', 'in', unfinished), row('watcher', '=', id), row('abandon_at', 'is', null)]),
+  for (const row of expired) {
+    const operations = await db.query
+      .selectFrom('kiln_operations')
+      .select('id')
+      // Only an unfinished job has a `due_at`.
+      .where('job_id', 'in', db.query.selectFrom('kiln_jobs').select('id').where('due_at', 'is not', null))
+      .where('watcher', '=', row.id)
+      .where('abandon_at', 'is', null)
+      .execute();
+    const ids = operations.map(({ id }) => id);
+    for (const step of splitIntoBatches(ids, { maxCount: MAX_OPERATIONS_PER_STEP })) {
+      await db.transaction((tx) => setDeadlines(tx, step, row.id, clock.now() + CANCEL_GRACE), { sync: false });
+    }
+    // The process may have come back meanwhile, and renewed the row.
+    const unrenewed = { id: row.id, expires_at: row.expires_at };
+    await db.transaction(({ query }) =>
+      query
+        .deleteFrom('kiln_watchers')
+        .where((columns) => columns.and(unrenewed))
+        .execute(),
     );
   }
 }
 
-/** Abandons the oldest operations whose deadlines have passed. Returns whether more may be due. */
-export async function abandonOverdue(deps: JobStoreDeps, tx: JobStoreTx): Promise<boolean> {
-  const isOverdue = sql<boolean>`${HAS_DEADLINE} and abandon_at <= ${deps.clock.now()}`;
-  return abandonOperations(deps, tx, isOverdue);
-}
-
-/** Abandons some of the operations that a caller's build has left unfinished. Returns whether there may be more. */
-export function abandonBuild(deps: JobStoreDeps, tx: JobStoreTx, invocation: string, caller: string): Promise<boolean> {
-  const isLeftOver = sql<boolean>`invocation_id = ${invocation} and caller = ${caller} and watcher is not null
-    and cancelled_at is null and (select due_at from kiln_jobs where id = job_id) is not null`;
-  return abandonOperations(deps, tx, isLeftOver);
-}
-
-async function abandonOperations(
-  deps: JobStoreDeps,
-  tx: JobStoreTx,
-  condition: ReturnType<typeof sql<boolean>>,
-): Promise<boolean> {
-  const now = deps.clock.now();
-  const found = await tx.query
-    .selectFrom('kiln_operations')
-    .select(['id', 'job_id'])
+/**
+ * Abandons some of the operations whose deadlines had passed at `sweptAt`, and returns whether there may be more. That
+ * is the time at which the sweep was requested, so a stream that opened earlier is recorded first, however long the
+ * database's backlog is.
+ */
+export async function abandonOverdue(deps: JobStoreDeps, tx: JobStoreTx, sweptAt: number): Promise<boolean> {
+  const overdue = await selectOperationsWithJobs(tx.query)
+    .select(['kiln_operations.id', 'job_id'])
+    .where(HAS_DEADLINE)
+    .where('abandon_at', '<=', sweptAt)
+    // Appending '' keeps the planner from starting with the pool's jobs.
+    .where(sql`pool || ''`, '=', deps.pool)
+    .limit(MAX_OPERATIONS_PER_STEP)
+    .execute();
+  if (overdue.length === 0) return false;
+  // Adding 0 keeps the planner on the primary key.
+  const condition = sql<boolean>`abandon_at + 0 <= ${sweptAt}`;
+  await cancelOperations(deps, tx, overdue, { isAbandoned: true, condition });
+  // Those that are still overdue have jobs that finished in time, so they keep their results.
+  const ids = overdue.map(({ id }) => id);
+  await tx.query
+    .updateTable('kiln_operations')
+    .set({ abandon_at: null })
+    .where('id', 'in', ids)
+    .where('cancelled_at', 'is', null)
     .where(condition)
-    .where(sql<boolean>`(select pool from kiln_jobs where id = job_id) = ${deps.pool}`)
-    .limit(MAX_OPERATIONS_PER_SWEEP)
     .execute();
-  if (found.length === 0) return false;
-  const ids = found.map(({ id }) => id);
-  const jobIds = found.map(({ job_id }) => job_id);
-  const jobs = await tx
-    .lock(tx.query.selectFrom('kiln_jobs').selectAll().where('id', 'in', jobIds).orderBy('id'))
-    .execute();
-  const unfinished = jobs.filter(({ stage }) => stage !== Stage.COMPLETED);
-  // The condition is checked again, because a stream may have opened while the jobs were being locked.
-  const update = tx.query.updateTable('kiln_operations').where('id', 'in', ids).where(condition);
-  if (unfinished.length > 0) {
-    const unfinishedIds = unfinished.map(({ id }) => id);
-    await update.set({ cancelled_at: now, abandon_at: now }).where('job_id', 'in', unfinishedIds).execute();
-    await finishUnwantedJobs(deps, tx, unfinished, ABANDONED_ENDING);
-  }
-  // The jobs of the rest have finished, so they keep their results.
-  await update.set({ abandon_at: null }).execute();
-  return found.length === MAX_OPERATIONS_PER_SWEEP;
+  return overdue.length === MAX_OPERATIONS_PER_STEP;
 }
 
-/** Postpones each deadline to at least `earliest`. */
+/** Postpones each deadline of the pool to at least `earliest`. */
 export async function postponeAbandonment({ pool }: JobStoreDeps, tx: JobStoreTx, earliest: number): Promise<void> {
   await tx.query
     .updateTable('kiln_watchers')
@@ -133,19 +132,21 @@ export async function postponeAbandonment({ pool }: JobStoreDeps, tx: JobStoreTx
     .set({ abandon_at: earliest })
     .where(HAS_DEADLINE)
     .where('abandon_at', '<', earliest)
+    .where(sql`(select pool from kiln_jobs where id = job_id)`, '=', pool)
     .execute();
 }
 
-type OperationCondition = (
-  row: ExpressionBuilder<ExecutionTables, 'kiln_operations'>,
-) => ReturnType<ExpressionBuilder<ExecutionTables, 'kiln_operations'>['and']>;
-
-/** Sets the deadlines, and notifies the operations' open streams so that they can clear them. */
-async function setDeadlines(tx: JobStoreTx, deadline: number, condition: OperationCondition): Promise<void> {
+/**
+ * Sets the deadlines of those operations that have not moved to another watcher, and notifies any streams that are open
+ * on them, so that they can clear the deadlines.
+ */
+async function setDeadlines(tx: JobStoreTx, ids: readonly string[], watcher: string, deadline: number): Promise<void> {
+  if (ids.length === 0) return;
   const changed = await tx.query
     .updateTable('kiln_operations')
     .set({ abandon_at: deadline })
-    .where(condition)
+    .where('id', 'in', ids)
+    .where('watcher', '=', watcher)
     .where('cancelled_at', 'is', null)
     .returning('job_id')
     .execute();

@@ -95,7 +95,7 @@ async function lockNextJobs(
       contended ||= eligible.length === 0 && !left.some((job) => job.platform === platform);
       platformQueues.push(eligible);
     }
-    const nextJobs = mergePlatformQueues(platformQueues).slice(0, count);
+    const nextJobs = takeFirstJobs(platformQueues, count);
     const tooLarge = left.length < MAX_LEFT_JOBS ? await findJobsForLargerWorkers(deps, tx, worker, nextJobs) : [];
     if (tooLarge.length === 0) return { nextJobs, contended };
     left.push(...tooLarge);
@@ -103,19 +103,20 @@ async function lockNextJobs(
 }
 
 /**
- * Merges the platforms' queues into one list, emptying them. Each platform's jobs keep their order. Fair-share rounds
- * are not comparable between platforms, so the merge goes by priority and age alone.
+ * Removes and returns the first `count` jobs of the platforms' queues. Each platform's jobs keep their order. Fair-share
+ * rounds are not comparable between platforms, so the choice between them goes by priority and age alone.
  */
-function mergePlatformQueues(platformQueues: Job[][]): Job[] {
-  const merged: Job[] = [];
-  for (;;) {
-    const [next] = platformQueues
-      .flatMap((platformQueue) => platformQueue[0] ?? [])
-      .sort((a, b) => a.priority - b.priority || (a.id < b.id ? -1 : 1));
-    if (!next) return merged;
-    platformQueues.find(([head]) => head === next)?.shift();
-    merged.push(next);
+function takeFirstJobs(platformQueues: Job[][], count: number): Job[] {
+  const isBefore = (a: Job, b: Job): boolean => (a.priority === b.priority ? a.id < b.id : a.priority < b.priority);
+  const taken: Job[] = [];
+  while (taken.length < count) {
+    let first: Job[] = [];
+    for (const queue of platformQueues) if (queue[0] && (!first[0] || isBefore(queue[0], first[0]))) first = queue;
+    const next = first.shift();
+    if (!next) break;
+    taken.push(next);
   }
+  return taken;
 }
 
 /** Names a platform's queue, and the bot that wants jobs from it. */

@@ -4,7 +4,7 @@ import { ExecutionStage_Value as Stage } from '../../../protocol/proto/reapi.ts'
 import { errorToStatus } from '../../../protocol/status.ts';
 import { encodeEnding } from '../ending.ts';
 import type { PlatformMismatch } from '../matching.ts';
-import { abandonOverdue, expireWatchers, postponeAbandonment } from './abandonment.ts';
+import { abandonOverdue, postponeAbandonment } from './abandonment.ts';
 import type { JobStoreDeps, JobStoreTx } from './deps.ts';
 import { finishJob, retryJob } from './jobs.ts';
 import { closeBotSession } from './sessions.ts';
@@ -40,11 +40,10 @@ export async function extendDeadlinesAfterDowntime(deps: JobStoreDeps, tx: JobSt
  * and cancels operations whose callers have gone. This sweep is what guarantees that every accepted job ends. Returns
  * whether more may be overdue.
  */
-export async function expireOverdue(deps: JobStoreDeps, tx: JobStoreTx): Promise<boolean> {
+export async function expireOverdue(deps: JobStoreDeps, tx: JobStoreTx, sweptAt: number): Promise<boolean> {
   await expireSessions(deps, tx);
-  await expireWatchers(deps, tx);
   const hasMoreJobs = await expireJobs(deps, tx);
-  return (await abandonOverdue(deps, tx)) || hasMoreJobs;
+  return (await abandonOverdue(deps, tx, sweptAt)) || hasMoreJobs;
 }
 
 async function expireSessions(deps: JobStoreDeps, tx: JobStoreTx): Promise<void> {

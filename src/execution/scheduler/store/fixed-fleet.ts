@@ -64,18 +64,18 @@ export async function shrinkJobs({ pool }: JobStoreDeps, tx: JobStoreTx, platfor
 }
 
 /**
- * Fails some of the queued jobs for which only build tools wait, and returns whether there were any. Returns undefined
- * if a worker that fits has joined, is drained, or may be restarting.
+ * Fails some of the queued jobs for which only build tools wait. It fails none, and returns `workerExpected`, if a worker
+ * that fits has joined, is drained, or may be restarting.
  */
 export async function failUnfitJobs(
   deps: JobStoreDeps,
   tx: JobStoreTx,
   platform: string,
-): Promise<boolean | undefined> {
+): Promise<'failedSome' | 'noneToFail' | 'workerExpected'> {
   const { pool, limits } = deps;
   const { expected, drained } = await loadFleet(tx, pool);
   const mismatch = findPlatformMismatch(platform, [...expected, ...drained]);
-  if (!mismatch?.remedy) return undefined;
+  if (!mismatch?.remedy) return 'workerExpected';
   const message =
     `${mismatch.description}: ${mismatch.remedy}. No such worker joined in ${formatDuration(limits.noWorkerTimeout)} ` +
     '(raise it with --limit no-worker-timeout=DURATION)';
@@ -83,7 +83,7 @@ export async function failUnfitJobs(
   const unwanted = selectQueued(tx, pool, platform).selectAll().where(hasOnlyBuildTools);
   const jobs = await tx.lockSkippingLocked(unwanted).execute();
   for (const job of jobs) await finishJob(deps, tx, job, ending);
-  return jobs.length > 0;
+  return jobs.length > 0 ? 'failedSome' : 'noneToFail';
 }
 
 function selectQueued({ query }: JobStoreTx, pool: string, platform: string) {

@@ -7,18 +7,18 @@
 import type { StoreHost } from '../../../lib/db/thread/hosted-store.ts';
 import { WarmWorkers } from '../affinity.ts';
 import type { ExecutionTables } from '../tables.ts';
-import { abandonBuild, markUnwatched, markWatched, renewWatcher } from './abandonment.ts';
-import { cancelWaiting, countWaiting } from './cancellation.ts';
+import { expireWatchers, recordStreams, renewWatcher } from './abandonment.ts';
+import { abandonBuild, cancelOperations, cancelWaiting, countWaiting } from './cancellation.ts';
 import type { JobStoreDeps, JobStoreSettings, JobStoreTx } from './deps.ts';
 import { drainWorker, undrainWorker } from './drains.ts';
 import type { JobEvent } from './events.ts';
 import { expireOverdue, extendDeadlinesAfterDowntime } from './expiry.ts';
 import { findOperation } from './find-operation.ts';
 import { failUnfitJobs, listUnfitPlatforms, shrinkJobs } from './fixed-fleet.ts';
-import { announceLeases, completeLease, findJob } from './jobs.ts';
+import { announceLeases, completeLease, findJob, releaseOffers } from './jobs.ts';
 import { reportLeases } from './lease-reports.ts';
 import { listOperations } from './list-operations.ts';
-import { cancelOperation, deleteOperation, loadOperations } from './operations.ts';
+import { deleteOperation, loadOperations } from './operations.ts';
 import { getPoolOverview } from './overview.ts';
 import { PassedJobs } from './passed-jobs.ts';
 import { pollForLeases } from './poll.ts';
@@ -31,9 +31,10 @@ import { SizeWaits } from './size-waits.ts';
 import { describeMismatches, readPoolStats } from './stats.ts';
 import { listWorkers } from './workers.ts';
 
-export type JobStore = ReturnType<typeof createStore>;
+export type JobStore = ReturnType<typeof createJobStore>;
 
-export function createStore({ db, clock, emit }: StoreHost<ExecutionTables, JobEvent>, settings: JobStoreSettings) {
+/** The database thread calls this. The return type is inferred, so that each method is declared only once. */
+export function createJobStore({ db, clock, emit }: StoreHost<ExecutionTables, JobEvent>, settings: JobStoreSettings) {
   const deps: JobStoreDeps = {
     ...settings,
     db,
@@ -63,11 +64,10 @@ export function createStore({ db, clock, emit }: StoreHost<ExecutionTables, JobE
       db.transaction((tx) => work(deps, tx, ...args), { sync: false });
 
   return {
-    // Each of these is on disk when it returns, because a client or a worker is then told that it has happened.
+    // Each of these is on disk when it returns, because its caller is then told that it has happened.
     submitJob: synced(submitJob),
     completeLease: synced(completeLease),
-    cancelOperation: synced(cancelOperation),
-    cancelWaiting: synced(cancelWaiting),
+    cancelOperations: synced(cancelOperations),
     deleteOperation: synced(deleteOperation),
     openBotSession: synced(openBotSession),
     drainWorker: synced(drainWorker),
@@ -81,14 +81,18 @@ export function createStore({ db, clock, emit }: StoreHost<ExecutionTables, JobE
     pollForLeases: unsynced(pollForLeases),
     announceLeases: unsynced(announceLeases),
     closeBotSession: unsynced(closeBotSession),
-    markWatched: unsynced(markWatched),
-    markUnwatched: unsynced(markUnwatched),
+    releaseOffers: unsynced(releaseOffers),
+    recordStreams: unsynced(recordStreams),
     renewWatcher: unsynced(renewWatcher),
-    abandonBuild: unsynced(abandonBuild),
     expireOverdue: unsynced(expireOverdue),
     shrinkJobs: unsynced(shrinkJobs),
     failUnfitJobs: unsynced(failUnfitJobs),
     pruneLearnedSizes: unsynced(pruneLearnedSizes),
+
+    // These make a series of small transactions.
+    cancelWaiting: bind(cancelWaiting),
+    abandonBuild: bind(abandonBuild),
+    expireWatchers: bind(expireWatchers),
     pruneFinishedJobs: bind(pruneFinishedJobs),
 
     // These only read.

@@ -119,6 +119,14 @@ export function releaseJob(deps: JobStoreDeps, tx: JobStoreTx, job: Job): Promis
   return requeueJob(deps, tx, job, job.attempts - 1);
 }
 
+/** Requeues jobs whose leases could not be sent to their worker. */
+export async function releaseOffers(deps: JobStoreDeps, tx: JobStoreTx, leases: readonly LeaseKey[]): Promise<void> {
+  for (const lease of leases) {
+    const job = await lockLeasedJob(tx, lease);
+    if (job?.lease_state === LeaseState.PENDING) await releaseJob(deps, tx, job);
+  }
+}
+
 export function findJob({ db }: JobStoreDeps, id: string): Promise<Job | undefined> {
   return db.query.selectFrom('kiln_jobs').selectAll().where('id', '=', id).executeTakeFirst();
 }

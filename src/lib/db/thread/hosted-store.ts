@@ -9,8 +9,14 @@ export interface StoreHost<Tables, Event = never> {
   readonly emit: (event: Event) => void;
 }
 
+/** Names a `StoreFactory`: the path of its module under dist/, and the name of the export. */
+export interface StoreSource {
+  readonly module: string;
+  readonly factory: string;
+}
+
 /**
- * The export `createStore` of a module that the database thread hosts. A store is an object whose methods are all
- * asynchronous. Its settings, arguments, results and events must be plain data, because they are copied.
+ * Creates a store, which is an object whose methods are all asynchronous. Its settings, arguments, results and events
+ * must be plain data, because they are copied.
  */
 export type StoreFactory<Store, Settings, Event> = (host: StoreHost<unknown, Event>, settings: Settings) => Store;

@@ -2,7 +2,7 @@
 
 import { getPriority, setPriority } from 'node:os';
 import { type MessagePort, parentPort } from 'node:worker_threads';
-import { errorMessage, KilnError } from '../../errors.ts';
+import { Code, KilnError } from '../../errors.ts';
 import { tryOrError } from '../../results.ts';
 import type { Database } from '../database.ts';
 import { type DatabaseLocation, openDatabase } from '../location.ts';
@@ -36,7 +36,7 @@ function servePort(port: MessagePort): void {
       latestTime = now;
       call(request).then(
         (value) => send({ type: 'result', id, value }),
-        (error) => send({ type: 'error', id, code: KilnError.from(error).code, message: errorMessage(error) }),
+        (error) => send({ type: 'error', id, ...describeError(error) }),
       );
     }
   });
@@ -50,8 +50,8 @@ function servePort(port: MessagePort): void {
     return db;
   }
 
-  async function host({ store, module, settings }: SetupRequest & { type: 'host' }): Promise<AnyStore> {
-    const createStore: StoreFactory<AnyStore, unknown, unknown> = (await import(module)).createStore;
+  async function host({ store, module, factory, settings }: SetupRequest & { type: 'host' }): Promise<AnyStore> {
+    const createStore: StoreFactory<AnyStore, unknown, unknown> = (await import(module))[factory];
     const emit = (event: unknown): void => send({ type: 'event', store, event });
     return createStore({ db: await database, clock: { now: () => latestTime }, emit }, settings);
   }
@@ -62,4 +62,11 @@ function servePort(port: MessagePort): void {
     if (!store?.[request.method]) throw new Error(`the store has no method ${request.method}`);
     return store[request.method]?.(...request.args);
   }
+}
+
+/** An INTERNAL error is a bug, so it gets a cause whose stack shows where in this thread it was thrown. */
+function describeError(thrown: unknown): { code: Code; message: string; cause?: Error } {
+  const { code, message } = KilnError.from(thrown);
+  const hasStack = code === Code.INTERNAL && thrown instanceof Error;
+  return { code, message, cause: hasStack ? Object.assign(new Error(message), { stack: thrown.stack }) : undefined };
 }

@@ -3,13 +3,14 @@ import type { MessagePort } from 'node:worker_threads';
 import type { Code } from '../../errors.ts';
 import type { DatabaseLog } from '../database.ts';
 import type { DatabaseLocation } from '../location.ts';
+import type { StoreSource } from './hosted-store.ts';
 
 /* The messages between a `ThreadDatabase` and the database thread. Each open database has a port of its own. */
 
 /** These have no reply. If one fails, so does each later call that depends on it. */
 export type SetupRequest =
   | { readonly type: 'open'; readonly location: DatabaseLocation }
-  | { readonly type: 'host'; readonly store: number; readonly module: string; readonly settings: unknown };
+  | (StoreSource & { readonly type: 'host'; readonly store: number; readonly settings: unknown });
 
 export type CallRequest =
   | { readonly type: 'call'; readonly store: number; readonly method: string; readonly args: unknown[] }
@@ -20,7 +21,13 @@ export type ThreadRequest = SetupRequest | (CallRequest & { readonly id: number;
 
 export type ThreadReply =
   | { readonly type: 'result'; readonly id: number; readonly value: unknown }
-  | { readonly type: 'error'; readonly id: number; readonly code: Code; readonly message: string }
+  | {
+      readonly type: 'error';
+      readonly id: number;
+      readonly code: Code;
+      readonly message: string;
+      readonly cause?: Error;
+    }
   | { readonly type: 'notification'; readonly topic: string; readonly payload: string }
   | { readonly type: 'event'; readonly store: number; readonly event: unknown }
   | { readonly type: 'log'; readonly level: keyof DatabaseLog; readonly message: string };

@@ -6,11 +6,12 @@ import { SECOND } from '../../units.ts';
 import type { DatabaseLog } from '../database.ts';
 import type { DatabaseLocation } from '../location.ts';
 import { type TopicListener, Topics } from '../topics.ts';
+import type { StoreSource } from './hosted-store.ts';
 import { type CallRequest, connectPort, type SetupRequest, type ThreadReply, type ThreadRequest } from './messages.ts';
 
 /** A thread cannot load TypeScript, so it loads from dist/. This URL is the same whether this module is there or not. */
 const DIST_URL = new URL('../../../../dist/', import.meta.url);
-/** Closing waits this long for the calls in progress. */
+/** Closing waits this long for the calls in progress, and as long again for the database. */
 const CLOSE_TIMEOUT = 10 * SECOND;
 
 /** A process has one database thread, which starts on first use. Only its open databases keep the process alive. */
@@ -49,23 +50,20 @@ export class ThreadDatabase implements AsyncDisposable {
     this.#log = log;
   }
 
-  /**
-   * Creates a store in the thread, and returns an object with the same methods. `module` is the path under dist/ of a
-   * module that exports a `StoreFactory` as `createStore`.
-   */
+  /** Creates a store in the thread, and returns an object with the same methods. */
   host<Store extends object, Event = never>(
-    module: string,
+    { module, factory }: StoreSource,
     settings?: unknown,
     onEvent: (event: Event) => void = () => {},
   ): Store {
     const store = this.#eventListeners.push(onEvent) - 1;
-    this.#setup.push({ type: 'host', store, module: new URL(module, DIST_URL).href, settings });
-    return new Proxy({} as Store, {
-      get:
-        (_, method: string) =>
-        (...args: unknown[]) =>
-          this.#isClosed ? Promise.reject(closedError()) : this.#call({ type: 'call', store, method, args }),
-    });
+    this.#setup.push({ type: 'host', store, module: new URL(module, DIST_URL).href, factory, settings });
+    const createMethod =
+      (method: string) =>
+      (...args: unknown[]): Promise<unknown> =>
+        this.#isClosed ? Promise.reject(closedError()) : this.#call({ type: 'call', store, method, args });
+    // An object with a method `then` would be taken for a promise.
+    return new Proxy({} as Store, { get: (_, name: string) => (name === 'then' ? undefined : createMethod(name)) });
   }
 
   /** Listens to a topic, as `Database.subscribe` does. */
@@ -78,12 +76,9 @@ export class ThreadDatabase implements AsyncDisposable {
     if (!this.#connection) return;
     const inProgress = Promise.allSettled([...this.#pending.values()].map(({ result }) => result));
     await settlesWithin(systemClock, CLOSE_TIMEOUT, inProgress);
-    try {
-      await this.#call({ type: 'close' });
-    } finally {
-      this.#connection.port.close();
-      for (const { reject } of this.#pending.values()) reject(closedError());
-    }
+    await settlesWithin(systemClock, CLOSE_TIMEOUT, this.#call({ type: 'close' }));
+    this.#connection.port.close();
+    for (const { reject } of this.#pending.values()) reject(closedError());
   }
 
   #call(request: CallRequest): Promise<unknown> {
@@ -112,7 +107,7 @@ export class ThreadDatabase implements AsyncDisposable {
       const call = this.#pending.get(reply.id);
       this.#pending.delete(reply.id);
       if (reply.type === 'result') call?.resolve(reply.value);
-      else call?.reject(new KilnError(reply.code, reply.message));
+      else call?.reject(new KilnError(reply.code, reply.message, { cause: reply.cause }));
     }
   }
 }
