@@ -32,7 +32,7 @@ export function addOperationCommand(program: Command): void {
     .argument('[names...]', "the operations' names")
     .option('--filter <filter>', 'cancel every unfinished operation that this expression selects; see the examples')
     .action(async (names, _, command) =>
-      (await import('./client/cancel-operations.ts')).cancelOperations(names, command.optsWithGlobals()),
+      (await import('./client/cancel-operations.ts')).cancelRemoteOperations(names, command.optsWithGlobals()),
     );
   operation
     .command('list')

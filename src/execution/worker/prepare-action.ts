@@ -22,7 +22,7 @@ import type { LayerCache } from './inputs/layer-cache.ts';
 import { parseLimitRequest } from './limits/action-limits.ts';
 import type { Limiter } from './limits/limiter.ts';
 import type { ResourceMonitor } from './limits/resource-monitor.ts';
-import type { Sandbox, SandboxLaunch, StopSignals } from './sandbox/sandbox.ts';
+import type { CommandStopSignals, Sandbox, SandboxLaunch } from './sandbox/sandbox.ts';
 import { isSystemRoot, makeOutputsWritable } from './system-root.ts';
 import type { WarmPool } from './warm/pool.ts';
 import { asksForReuse, planReuse } from './warm/reuse-plan.ts';
@@ -64,7 +64,7 @@ export interface PreparedAction {
   readonly command: CheckedCommand;
   readonly inputs: FileTree;
   /** Runs the command, and leaves its outputs in `directory`. */
-  readonly start: (stop: StopSignals) => Promise<CommandExit>;
+  readonly start: (stop: CommandStopSignals) => Promise<CommandExit>;
 }
 
 /** The resources that an action holds until it ends. */

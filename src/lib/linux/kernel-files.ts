@@ -32,7 +32,7 @@ export function readKernelLink(path: string): string {
 }
 
 /** Returns the number in the line `NAME 123` or `NAME: 123 kB`, or 0 if there is no such line. */
-export function findField(text: string, name: string): number {
+export function findKernelField(text: string, name: string): number {
   return Number(new RegExp(`^${name}:?\\s+(\\d+)`, 'm').exec(text)?.[1] ?? 0);
 }
 

@@ -23,7 +23,7 @@ interface CancelReport {
 }
 
 /** Cancels the operations that are named, or the unfinished ones that `--filter` selects. */
-export async function cancelOperations(given: string[], flags: ClientFlags & { filter?: string }): Promise<void> {
+export async function cancelRemoteOperations(given: string[], flags: ClientFlags & { filter?: string }): Promise<void> {
   const { filter } = flags;
   checkSelection(given, filter);
   const names = given.map((name) => qualifyOperationName(name, flags));

@@ -3,7 +3,7 @@ import type { CheckedCommand } from '../../../protocol/command.ts';
 import type { Digest } from '../../../protocol/digest.ts';
 import { missingBlobsError } from '../../../protocol/status.ts';
 import { type ActionDirectory, resetActionDirectory } from '../action-directories.ts';
-import type { StopSignals } from '../sandbox/sandbox.ts';
+import type { CommandStopSignals } from '../sandbox/sandbox.ts';
 import { type FileTree, listFiles } from './file-tree.ts';
 import type { InputLease } from './input-lease.ts';
 import type { HeldLayers, LayerCache } from './layer-cache.ts';
@@ -57,7 +57,7 @@ export class FreshRun implements AsyncDisposable {
    * were shared, it is run again with its own copy of each.
    */
   async run<Exit extends { readonly exitCode: number; readonly violation?: unknown }>(
-    { signal, terminate }: StopSignals,
+    { signal, terminate }: CommandStopSignals,
     runCommand: (layers: readonly string[]) => Promise<Exit>,
   ): Promise<Exit> {
     const exit = await runCommand(this.#layers?.paths ?? []);

@@ -1,6 +1,6 @@
 import { statfsSync } from 'node:fs';
 import { totalmem } from 'node:os';
-import { findField, readKernelFile, readMaximum } from '../../../lib/linux/kernel-files.ts';
+import { findKernelField, readKernelFile, readMaximum } from '../../../lib/linux/kernel-files.ts';
 import { GiB } from '../../../lib/units.ts';
 import { readInheritedLimit } from './cgroup-mounts.ts';
 import type { DiskUsage } from './disk-meter.ts';
@@ -35,7 +35,7 @@ export function readProcessCapacity(): number {
     readMaximum('/proc/sys/kernel/pid_max'),
     readMaximum('/proc/sys/kernel/threads-max'),
     readInheritedLimit('pids', 'pids.max'),
-    findField(readKernelFile('/proc/self/limits'), 'Max processes') || Number.POSITIVE_INFINITY,
+    findKernelField(readKernelFile('/proc/self/limits'), 'Max processes') || Number.POSITIVE_INFINITY,
   );
   return Math.floor(allowed / 2);
 }

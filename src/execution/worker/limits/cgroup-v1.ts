@@ -1,4 +1,4 @@
-import { findField } from '../../../lib/linux/kernel-files.ts';
+import { findKernelField } from '../../../lib/linux/kernel-files.ts';
 import { Cgroup, type CgroupVersion } from './cgroup.ts';
 import { findOwnCgroup } from './cgroup-mounts.ts';
 
@@ -33,17 +33,17 @@ export const CGROUP_V1: CgroupVersion = {
 
   readMemory(group) {
     const stat = group.read('memory.stat');
-    return findField(stat, 'rss') + findField(stat, 'shmem');
+    return findKernelField(stat, 'rss') + findKernelField(stat, 'shmem');
   },
 
   readUsage(group) {
     const stat = group.read('memory.stat');
-    const pageCache = findField(stat, 'cache') - findField(stat, 'shmem');
+    const pageCache = findKernelField(stat, 'cache') - findKernelField(stat, 'shmem');
     // Only the total is exact. The kernel splits it into user and system time by sampling.
     const totalMs = Number(group.read('cpuacct.usage')) / 1e6;
     const ticks = group.read('cpuacct.stat');
-    const systemTicks = findField(ticks, 'system');
-    const systemTimeMs = systemTicks && (totalMs * systemTicks) / (systemTicks + findField(ticks, 'user'));
+    const systemTicks = findKernelField(ticks, 'system');
+    const systemTimeMs = systemTicks && (totalMs * systemTicks) / (systemTicks + findKernelField(ticks, 'user'));
     const peakMemoryBytes = Math.max(0, Number(group.read('memory.max_usage_in_bytes')) - pageCache);
     return { peakMemoryBytes, userTimeMs: totalMs - systemTimeMs, systemTimeMs };
   },

@@ -1,7 +1,7 @@
 import { accessSync, constants, mkdirSync } from 'node:fs';
 import { basename, dirname } from 'node:path';
 import { hasErrno } from '../../../lib/errors.ts';
-import { findField, readKernelLink, readProcessStat } from '../../../lib/linux/kernel-files.ts';
+import { findKernelField, readKernelLink, readProcessStat } from '../../../lib/linux/kernel-files.ts';
 import { Cgroup, type CgroupVersion } from './cgroup.ts';
 import { findOwnCgroup } from './cgroup-mounts.ts';
 
@@ -43,26 +43,26 @@ export const CGROUP_V2: CgroupVersion = {
 
   readMemory(group) {
     const stat = group.read('memory.stat');
-    return findField(stat, 'anon') + findField(stat, 'shmem');
+    return findKernelField(stat, 'anon') + findKernelField(stat, 'shmem');
   },
 
   readUsage(group) {
     const memory = group.read('memory.stat');
-    const pageCache = findField(memory, 'file') - findField(memory, 'shmem');
+    const pageCache = findKernelField(memory, 'file') - findKernelField(memory, 'shmem');
     const cpu = group.read('cpu.stat');
     return {
       // Linux has `memory.peak` from version 5.19.
       peakMemoryBytes: Math.max(0, Number(group.read('memory.peak')) - pageCache),
-      userTimeMs: findField(cpu, 'user_usec') / 1000,
-      systemTimeMs: findField(cpu, 'system_usec') / 1000,
+      userTimeMs: findKernelField(cpu, 'user_usec') / 1000,
+      systemTimeMs: findKernelField(cpu, 'system_usec') / 1000,
     };
   },
 
   readOomKill(group) {
     const events = group.read('memory.events');
-    if (findField(events, 'oom_kill') === 0) return undefined;
+    if (findKernelField(events, 'oom_kill') === 0) return undefined;
     // `oom` counts only the times that the group ran out of memory under its own limit.
-    return findField(events, 'oom') > 0 ? 'memory' : 'outer-memory';
+    return findKernelField(events, 'oom') > 0 ? 'memory' : 'outer-memory';
   },
 };
 

@@ -1,7 +1,7 @@
 import { existsSync, mkdirSync, readdirSync, rmdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { hasErrno } from '../../../lib/errors.ts';
-import { findField, readKernelFile } from '../../../lib/linux/kernel-files.ts';
+import { findKernelField, readKernelFile } from '../../../lib/linux/kernel-files.ts';
 import type { MeasuredUsage } from '../../../protocol/resource-usage.ts';
 import { forceKill, waitForProcessesToExit } from '../sandbox/processes.ts';
 import type { GroupLimits, GroupSample, KernelIntervention } from './process-group.ts';
@@ -35,7 +35,7 @@ export class Cgroup {
   }
 
   readField(file: string, name: string): number {
-    return findField(this.read(file), name);
+    return findKernelField(this.read(file), name);
   }
 
   write(file: string, value: string | number): void {

@@ -6,7 +6,7 @@ import { type ActionLimitSettings, chooseLimits, type LimitRequest } from './act
 import { DISK_RESERVE, getDiskCapacity, RESOURCES, type Resource, type Resources, readFreeSpace } from './capacity.ts';
 import type { DiskUsage } from './disk-meter.ts';
 import type { ProcessGroups } from './process-group.ts';
-import { type Allowance, type MonitorHost, ResourceMonitor, type ScanBudget } from './resource-monitor.ts';
+import { type MonitorHost, type ResourceAllowance, ResourceMonitor, type ScanBudget } from './resource-monitor.ts';
 
 export interface LimiterOptions extends ActionLimitSettings {
   readonly slots: number;
@@ -62,7 +62,7 @@ export class Limiter implements MonitorHost, AsyncDisposable {
     this.#monitors.delete(monitor);
   }
 
-  admit(request: LimitRequest): Allowance {
+  admit(request: LimitRequest): ResourceAllowance {
     this.#measureFreeSpace();
     this.#schedulePoll(true);
     const capacity = this.#capacity;

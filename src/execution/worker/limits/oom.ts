@@ -1,4 +1,4 @@
-import { findField, readKernelFile } from '../../../lib/linux/kernel-files.ts';
+import { findKernelField, readKernelFile } from '../../../lib/linux/kernel-files.ts';
 import { findOwnCgroup } from './cgroup-mounts.ts';
 
 /**
@@ -13,5 +13,5 @@ export function createSystemOomCounter(): OomCounter {
   const version2 = findOwnCgroup();
   const sources = [version1 && `${version1}/memory.oom_control`, version2 && `${version2}/memory.events`];
   const source = sources.find((path) => path && readKernelFile(path).includes('oom_kill ')) ?? '/proc/vmstat';
-  return () => findField(readKernelFile(source), 'oom_kill');
+  return () => findKernelField(readKernelFile(source), 'oom_kill');
 }

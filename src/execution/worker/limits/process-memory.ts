@@ -1,5 +1,5 @@
 import { statfsSync, statSync } from 'node:fs';
-import { findField, listKernelDirectory, readKernelFile } from '../../../lib/linux/kernel-files.ts';
+import { findKernelField, listKernelDirectory, readKernelFile } from '../../../lib/linux/kernel-files.ts';
 import { KiB, MiB } from '../../../lib/units.ts';
 
 /** Pages that processes may be sharing are looked into only above this size, since that takes milliseconds a GiB. */
@@ -21,8 +21,8 @@ export class ProcessMemoryMeter {
     let mapped = 0;
     for (const pid of pids) {
       const status = readKernelFile(`/proc/${pid}/status`);
-      const shared = findField(status, 'RssShmem') * KiB;
-      const bytes = (findField(status, 'RssAnon') + findField(status, 'VmSwap')) * KiB + shared;
+      const shared = findKernelField(status, 'RssShmem') * KiB;
+      const bytes = (findKernelField(status, 'RssAnon') + findKernelField(status, 'VmSwap')) * KiB + shared;
       resident += bytes;
       largest = Math.max(largest, bytes);
       mapped = Math.max(mapped, shared);
@@ -49,7 +49,11 @@ function measureProportionalSize(pids: readonly number[]): number {
   for (const pid of pids) {
     if (isBetweenVforkAndExec(pid)) continue;
     const rollup = readKernelFile(`/proc/${pid}/smaps_rollup`);
-    bytes += (findField(rollup, 'Pss_Anon') + findField(rollup, 'Pss_Shmem') + findField(rollup, 'SwapPss')) * KiB;
+    bytes +=
+      (findKernelField(rollup, 'Pss_Anon') +
+        findKernelField(rollup, 'Pss_Shmem') +
+        findKernelField(rollup, 'SwapPss')) *
+      KiB;
   }
   return bytes;
 }
@@ -57,9 +61,9 @@ function measureProportionalSize(pids: readonly number[]): number {
 /** Such a process reports all of its parent's memory as its own. The parent meanwhile waits uninterruptibly. */
 function isBetweenVforkAndExec(pid: number): boolean {
   const status = readKernelFile(`/proc/${pid}/status`);
-  const parent = findField(status, 'PPid');
+  const parent = findKernelField(status, 'PPid');
   const parentStatus = readKernelFile(`/proc/${parent}/status`);
-  if (findField(status, 'VmSize') !== findField(parentStatus, 'VmSize')) return false;
+  if (findKernelField(status, 'VmSize') !== findKernelField(parentStatus, 'VmSize')) return false;
   return listKernelDirectory(`/proc/${parent}/task`).some((thread) =>
     /^State:\s+D/m.test(readKernelFile(`/proc/${parent}/task/${thread}/status`)),
   );

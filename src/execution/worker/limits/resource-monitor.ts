@@ -11,7 +11,7 @@ import { limitExceededError, workerExhaustedError } from './limit-errors.ts';
 import type { GroupEntry, ProcessGroup, ProcessGroups } from './process-group.ts';
 
 /** The limits of one run, and what the worker had when it began. */
-export interface Allowance {
+export interface ResourceAllowance {
   readonly limits: Resources;
   readonly capacity: Resources;
   /** Whether the disk was so nearly full that the disk limit says more about the worker than about the action. */
@@ -22,7 +22,7 @@ export interface Allowance {
 export interface MonitorHost {
   readonly groups: ProcessGroups;
   /** Chooses the limits for a run that is about to start, and makes sure that the monitor is polled. */
-  admit(request: LimitRequest): Allowance;
+  admit(request: LimitRequest): ResourceAllowance;
   /** How much free space anyone has consumed so far. Freeing space does not lower it. */
   readonly consumed: DiskUsage;
   /** Brings `consumed` up to date, and tells every monitor if the disk is full. */
@@ -70,7 +70,7 @@ export class ResourceMonitor implements AsyncDisposable {
   isScanUrgent = false;
   readonly #host: MonitorHost;
   #watched: { readonly group: ProcessGroup; readonly meter: DiskMeter } | undefined;
-  #allowance: Allowance | undefined;
+  #allowance: ResourceAllowance | undefined;
   #violation: KilnError | undefined;
   #sample = { memory: 0, processes: 0 };
   #peakMemory = 0;
@@ -201,7 +201,7 @@ export class ResourceMonitor implements AsyncDisposable {
     }
   }
 
-  #startWatching({ cpus }: LimitRequest, { limits }: Allowance): { group: ProcessGroup; meter: DiskMeter } {
+  #startWatching({ cpus }: LimitRequest, { limits }: ResourceAllowance): { group: ProcessGroup; meter: DiskMeter } {
     const { root, scratch } = this.directory;
     const consumed = this.#host.consumed;
     this.#scanned = { at: performance.now(), ...consumed };

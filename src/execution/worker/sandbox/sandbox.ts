@@ -4,7 +4,7 @@ import type { SandboxSettings } from '../../../protocol/sandbox-settings.ts';
 import type { GroupEntry } from '../limits/process-group.ts';
 
 /** The two ways to stop a command. */
-export interface StopSignals {
+export interface CommandStopSignals {
   /** Aborting it kills every process of the command. */
   readonly signal: AbortSignal;
   /**
@@ -15,7 +15,7 @@ export interface StopSignals {
 }
 
 /** A command to run in a sandbox, and the files that it runs with. */
-export interface SandboxLaunch extends StopSignals, SandboxSettings {
+export interface SandboxLaunch extends CommandStopSignals, SandboxSettings {
   readonly command: Pick<CheckedCommand, 'arguments' | 'environment' | 'workingDirectory'>;
   /** The input root, with the inputs already staged. */
   readonly root: string;

@@ -5,7 +5,7 @@ import { settlesWithin, systemClock } from '../../../lib/clock.ts';
 import { errorMessage } from '../../../lib/errors.ts';
 import { SECOND } from '../../../lib/units.ts';
 import type { WorkRequest, WorkResponse } from '../../../protocol/proto/bazel-workers.ts';
-import type { Sandbox, SandboxLaunch, StopSignals } from '../sandbox/sandbox.ts';
+import type { CommandStopSignals, Sandbox, SandboxLaunch } from '../sandbox/sandbox.ts';
 import { encodeWorkRequest, isResponsePadding, type WorkerProtocol, WorkResponseReader } from './worker-protocol.ts';
 
 /** Describes a request that got no valid response. The process has exited by the time this is returned. */
@@ -57,7 +57,7 @@ export class PersistentProcess implements AsyncDisposable {
   async send(
     request: WorkRequest,
     maxSize: number,
-    { signal, terminate }: StopSignals,
+    { signal, terminate }: CommandStopSignals,
   ): Promise<{ response: WorkResponse } | RequestFailure> {
     using _abort = addAbortListener(signal, () => this.#stop.abort());
     using _terminate = terminate && addAbortListener(terminate, () => this.#terminate.abort());

@@ -6,7 +6,7 @@ import type { UnpackedImage } from '../image-cache.ts';
 import type { LimitRequest } from '../limits/action-limits.ts';
 import type { Limiter } from '../limits/limiter.ts';
 import type { RunReport } from '../limits/resource-monitor.ts';
-import type { Sandbox, SandboxLaunch, StopSignals } from '../sandbox/sandbox.ts';
+import type { CommandStopSignals, Sandbox, SandboxLaunch } from '../sandbox/sandbox.ts';
 import { isActionFault } from '../upload-outputs.ts';
 import { copyOutputs } from './copy-outputs.ts';
 import { PersistentProcess } from './persistent-process.ts';
@@ -160,6 +160,6 @@ export class WarmRun implements AsyncDisposable {
   }
 }
 
-function wasStopped({ signal, terminate }: StopSignals): boolean {
+function wasStopped({ signal, terminate }: CommandStopSignals): boolean {
   return signal.aborted || terminate?.aborted === true;
 }
