@@ -65,7 +65,8 @@ async function createQueue(length: number) {
     await store.submitJob(job, toRequester(metadata, 'bench'));
   };
   await forEachConcurrently(Array(length), 8, submit);
-  const claim = () => store.pollForLeases({ session, leases: [], mayClaim: true, reservedJobIds: [] });
+  const claim = () =>
+    store.pollForLeases({ session, leases: [], mayClaim: true, reservations: { jobIds: [], lastAnnouncedId: '' } });
   const times: number[] = [];
   return { length, database, store, submit, claim, times };
 }

@@ -8,7 +8,7 @@ import { parseScopedName } from '../../protocol/resource-name.ts';
 import { WarmWorkers } from './affinity.ts';
 import { type BotReport, isLeaseLive, parseBotReport } from './bot-report.ts';
 import type { SchedulerDeps } from './deps.ts';
-import { IdleBots } from './idle-bots.ts';
+import { IdleBots, type WaitingBot } from './idle-bots.ts';
 import { JobWaiter } from './job-waiter.ts';
 import { createOffers } from './leases.ts';
 import { WorkerPlatform } from './matching.ts';
@@ -65,7 +65,7 @@ export class Dispatcher implements Disposable {
   constructor(deps: SchedulerDeps) {
     this.#deps = deps;
     this.#warmWorkers = new WarmWorkers(deps.clock);
-    this.#idleBots = new IdleBots(this.#warmWorkers);
+    this.#idleBots = new IdleBots(this.#warmWorkers, deps.clock);
     this.#subscriptions = [
       deps.notifications.subscribe(schedulerTopics.queue(deps.pool), this.#idleBots.notifyQueued),
       deps.notifications.subscribe(schedulerTopics.queueWithAffinity(deps.pool), (payload) => {
@@ -112,7 +112,12 @@ export class Dispatcher implements Disposable {
       if (poll?.offered.length) await store.releaseOffers(poll.offered).catch(() => {});
       throw error;
     });
-    if (!report.isTerminating || call.liveLeases.length > 0) return reply ?? this.#longPoll(call, options);
+    if (!report.isTerminating || call.liveLeases.length > 0) {
+      const answer = reply ?? (await this.#longPoll(call, options));
+      this.#trackReturn(call, answer);
+      return answer;
+    }
+    this.#idleBots.cancelReturn(session.bot_id);
     await store.closeBotSession(session.id, 'the worker left');
     log.info({ worker: session.bot_id }, 'a worker left');
     return { session, leases: [] };
@@ -135,14 +140,7 @@ export class Dispatcher implements Disposable {
     const hasFreeSlot = report.isAcceptingWork && report.leases.length < session.capacity;
     using waiter = hasFreeSlot
       ? new JobWaiter({
-          registerIdle: () =>
-            this.#idleBots.register({
-              name: session.bot_id,
-              worker: new WorkerPlatform(session.properties),
-              slots: session.capacity,
-              busySlots: report.leases.length,
-              wake: notifier.notify,
-            }),
+          registerIdle: () => this.#idleBots.register(toWaitingBot(session, report.leases.length), notifier.notify),
           watchJob: (id) => notifications.subscribe(schedulerTopics.job(id), notifier.notify),
         })
       : undefined;
@@ -169,7 +167,7 @@ export class Dispatcher implements Disposable {
 
   #getClaimScope({ botId, isAcceptingWork }: BotReport): ClaimScope {
     const mayClaim = isAcceptingWork && !this.#deps.stopping.aborted;
-    return { mayClaim, reservedJobIds: this.#idleBots.listReservedForOthers(botId) };
+    return { mayClaim, reservations: this.#idleBots.getReservations(botId) };
   }
 
   async #toReply({ liveLeases }: BotCall, { session, held, offered }: PollResult): Promise<BotReply> {
@@ -184,6 +182,13 @@ export class Dispatcher implements Disposable {
     return { session, leases: [...known, ...(await createOffers(this.#deps, offered))] };
   }
 
+  /** A bot with `holds` calls again as soon as it has its reply, so jobs may be kept for its free slots. */
+  #trackReturn({ report }: BotCall, { session, leases }: BotReply): void {
+    const mayTakeMore = report.isAcceptingWork && !session.drained && leases.length < session.capacity;
+    if (session.holds && mayTakeMore) this.#idleBots.expectReturn(toWaitingBot(session, leases.length));
+    else this.#idleBots.cancelReturn(session.bot_id);
+  }
+
   #trackPoll(sessionId: string, signal: AbortSignal): Disposable {
     this.#exclusivePolls.set(sessionId, signal);
     return {
@@ -192,6 +197,10 @@ export class Dispatcher implements Disposable {
       },
     };
   }
+}
+
+function toWaitingBot({ bot_id, properties, capacity }: BotSessionRow, busySlots: number): WaitingBot {
+  return { name: bot_id, worker: new WorkerPlatform(properties), slots: capacity, busySlots };
 }
 
 /** Whether a long poll should end, because there is something new to tell the bot or a newer call has replaced it. */

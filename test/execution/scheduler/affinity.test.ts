@@ -81,6 +81,22 @@ onEachDatabase((testServer) => {
       expect(await getFirstOffer(polls)).toEqual([0, 'd']);
     });
 
+    test('waits for a worker that is between two calls, but only for a moment', async () => {
+      const { join, startPolls, submit, clock } = await setUp();
+      const warm = await join(1);
+      await submit('a', withTool('javac'));
+      const [a] = (await warm.update()).leases;
+      const [coldPoll] = await startPolls([await join(1)]);
+      await warm.update([completed(a)]);
+      await submit('b', withTool('javac'));
+      const reply = await warm.update();
+      expect(getOfferedNames(reply)).toEqual(['b']);
+
+      await warm.update([completed(reply.leases[0])]);
+      await submit('c', withTool('javac'));
+      expect(getOfferedNames(await clock.advanceUntil(coldPoll, 50))).toEqual(['c']);
+    });
+
     test('does not prefer a worker whose persistent worker has timed out', async () => {
       const { joinWarm, join, startPolls, submit, clock } = await setUp();
       const warm = await joinWarm(withTool('javac'));

@@ -6,7 +6,7 @@ import { type BotSessionRow, type ExecutionTables, IS_QUEUED, type Job } from '.
 import type { JobStoreDeps, JobStoreTx } from './deps.ts';
 import { leaseJob } from './jobs.ts';
 import { findJobsForLargerWorkers } from './larger-workers.ts';
-import { findWarmerJob, type WarmJobSearch } from './warm-jobs.ts';
+import { findWarmerJob, mayBeReserved, type Reservations, type WarmJobSearch } from './warm-jobs.ts';
 
 /** A bot's request for work. A bot is a worker, as the Remote Workers API calls it. */
 export interface ClaimRequest {
@@ -17,8 +17,7 @@ export interface ClaimRequest {
    * Jobs for which the bot still lists a lease. A lease's id is its job's, so the bot could not tell two of them apart.
    */
   readonly excludedJobIds: ReadonlySet<string>;
-  /** The jobs that another bot is about to take, because it is warmer for them: see ../idle-bots.ts. */
-  readonly reservedJobIds: readonly string[];
+  readonly reservations: Reservations;
   /** The jobs that the bot already holds. Their resource estimates count against its capacity. */
   readonly leasedJobs?: readonly Job[];
 }
@@ -47,7 +46,7 @@ const MAX_LEFT_JOBS = 16;
  * take turns: see fair-share.ts. larger-workers.ts and warm-jobs.ts make bounded exceptions to that order.
  */
 export async function claimJobs(deps: JobStoreDeps, tx: JobStoreTx, request: ClaimRequest): Promise<ClaimResult> {
-  const { session, count, excludedJobIds, reservedJobIds, leasedJobs = [] } = request;
+  const { session, count, excludedJobIds, reservations, leasedJobs = [] } = request;
   const worker = new WorkerPlatform(session.properties);
   const capacity = new WorkerCapacity(worker.size, count, leasedJobs);
   if (session.drained || capacity.isFull) return { jobs: [], contended: false, shortage: {} };
@@ -55,7 +54,7 @@ export async function claimJobs(deps: JobStoreDeps, tx: JobStoreTx, request: Cla
   const lastJobs = new Map(nextJobs.map((job) => [job.platform, job]));
   const mayTake: WarmJobSearch['mayTake'] = (job) =>
     !excludedJobIds.has(job.id) &&
-    !reservedJobIds.includes(job.id) &&
+    !reservations.jobIds.includes(job.id) &&
     !isTightFit(job.learned_memory, worker.size) &&
     capacity.hasRoomFor(job);
   const jobs: Job[] = [];
@@ -78,19 +77,21 @@ export async function claimJobs(deps: JobStoreDeps, tx: JobStoreTx, request: Cla
 async function lockNextJobs(
   deps: JobStoreDeps,
   tx: JobStoreTx,
-  { session, count, excludedJobIds, reservedJobIds }: ClaimRequest,
+  { session, count, excludedJobIds, reservations }: ClaimRequest,
   worker: WorkerPlatform,
 ): Promise<{ nextJobs: Job[]; contended: boolean }> {
   const { pool, clock } = deps;
   const platforms = (await selectPlatforms(tx, { pool })).filter(({ platform }) => worker.fits(platform));
   const left: Job[] = [];
   for (;;) {
-    const skipped = [...reservedJobIds, ...left.map(({ id }) => id)].join(' ');
+    const skipped = [...reservations.jobIds, ...left.map(({ id }) => id)].join(' ');
     const platformQueues: Job[][] = [];
     let contended = false;
     for (const { platform } of platforms) {
       const params = { pool, platform, botId: session.bot_id, skipped, now: clock.now() };
-      const eligible = (await getHeadQuery(count)(tx, params)).filter(({ id }) => !excludedJobIds.has(id));
+      const eligible = (await getHeadQuery(count)(tx, params)).filter(
+        (job) => !excludedJobIds.has(job.id) && !mayBeReserved(deps, job, session.bot_id, reservations),
+      );
       // The platform has a queued job, so if none is eligible or left, it is locked, reserved for another bot or excluded.
       contended ||= eligible.length === 0 && !left.some((job) => job.platform === platform);
       platformQueues.push(eligible);

@@ -6,7 +6,7 @@ import { lockSessionJobs } from './jobs.ts';
 import { extendBotSession, lockOpenSession } from './sessions.ts';
 
 /** Says which jobs a bot's call may lease. */
-export interface ClaimScope extends Pick<ClaimRequest, 'reservedJobIds'> {
+export interface ClaimScope extends Pick<ClaimRequest, 'reservations'> {
   readonly mayClaim: boolean;
 }
 
@@ -49,7 +49,7 @@ export async function leaseMoreJobs(
   const reportedIds = new Set(request.leases.map(({ id }) => id));
   const offered = leasedJobs.filter(({ id }) => !reportedIds.has(id));
   const count = session.capacity - request.leases.filter(isLeaseLive).length - offered.length;
-  const claim = { session, count, excludedJobIds: reportedIds, reservedJobIds: request.reservedJobIds, leasedJobs };
+  const claim = { session, count, excludedJobIds: reportedIds, reservations: request.reservations, leasedJobs };
   const { jobs = [], ...claimed } = count > 0 && request.mayClaim ? await claimJobs(deps, tx, claim) : {};
   return {
     ...claimed,

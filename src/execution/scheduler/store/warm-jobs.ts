@@ -11,6 +11,31 @@ import type { JobStoreDeps, JobStoreTx } from './deps.ts';
 
 const LOOKAHEAD = 16;
 
+/** A job that is older than this is taken to have been announced, in case its notification was lost. */
+const MAX_ANNOUNCEMENT_DELAY_MS = 200;
+
+/** What the serving thread had decided when it sent a worker's poll: see ../idle-bots.ts. */
+export interface Reservations {
+  /** The jobs that other workers are about to take, because they are warmer for them. */
+  readonly jobIds: readonly string[];
+  /** The newest job that the serving thread had heard of. Ids sort by age. */
+  readonly lastAnnouncedId: string;
+}
+
+/**
+ * Whether a job suits another worker better, and is too new for the poll to say if it is reserved. Such a job is left
+ * to the worker that its notification wakes.
+ */
+export function mayBeReserved(
+  { clock, warmWorkers }: JobStoreDeps,
+  { id, queued_at, affinity }: Job,
+  worker: string,
+  { lastAnnouncedId }: Reservations,
+): boolean {
+  const isUnannounced = id > lastAnnouncedId && clock.now() - queued_at < MAX_ANNOUNCEMENT_DELAY_MS;
+  return isUnannounced && warmWorkers.measureLoss(affinity, worker) > 0;
+}
+
 export interface WarmJobSearch {
   readonly worker: string;
   /** The last job of the platform that the worker is about to take anyway. The search starts after it. */
