@@ -1,7 +1,13 @@
 import { randomUUID } from 'node:crypto';
 import { chmodSync, lstatSync, type PathLike, readdirSync, renameSync, rmdirSync, unlinkSync } from 'node:fs';
+import { unlink } from 'node:fs/promises';
 import { yieldIfDue } from '../../lib/async/yield.ts';
+import { MiB } from '../../lib/units.ts';
 
+/** Unlinking a file takes time in proportion to its size, so a larger one than this is left to the thread pool. */
+export const MAX_SYNC_UNLINK_SIZE = 4 * MiB;
+/** The unit of `Stats.blocks`. */
+const STAT_BLOCK_SIZE = 512;
 /** Leaves room for one more 255-byte name within the smallest PATH_MAX, which is 1024 on macOS. */
 const MAX_PATH_LENGTH = 700;
 const SLASH = Buffer.from('/');
@@ -20,6 +26,7 @@ export async function removeTree(root: string, removeDirectory: (path: PathLike)
     for (const entry of readdirSync(directory, { withFileTypes: true, encoding: 'buffer' })) {
       const path = Buffer.concat([directory, SLASH, entry.name]);
       if (entry.isDirectory()) await remove(path);
+      else if (lstatSync(path).blocks * STAT_BLOCK_SIZE > MAX_SYNC_UNLINK_SIZE) await unlink(path);
       else unlinkSync(path);
       await yieldIfDue();
     }

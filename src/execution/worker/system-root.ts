@@ -33,7 +33,9 @@ export async function makeOutputsWritable(
   const outputsByName = new Map<string | undefined, Pick<DeclaredOutput, 'segments'>[]>();
   for (const output of outputs) {
     const name = output.segments[depth];
-    if (!outputsByName.get(name)?.push(output)) outputsByName.set(name, [output]);
+    const group = outputsByName.get(name);
+    if (group) group.push(output);
+    else outputsByName.set(name, [output]);
   }
   const directories = [];
   for (const { name, directory } of tree.directories) {

@@ -122,9 +122,10 @@ export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): P
     }),
   );
 
-  const inputCache = await InputCache.open(directory.inputs, settings.cacheSize);
+  const inputCache = await InputCache.open(directory.inputs, settings.cacheSize, limiter.inputSpace);
   const layerProblem = await findLayerProblem(sandbox, actionDirectories);
   const layerCache = layerProblem ? undefined : new LayerCache(directory.layers, inputCache, log);
+  limiter.inputSpace.idleInputs = layerCache ?? inputCache;
   const sharing = layerProblem
     ? `each has its own copy of its inputs, because ${layerProblem}`
     : 'they share large inputs through overlay mounts';

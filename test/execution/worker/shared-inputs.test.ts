@@ -88,6 +88,11 @@ describeWith(['overlay'], 'inputs that actions share', () => {
   test.each([
     ['moved', 'mv cc/include/a out', toolchain.include.a],
     ['renamed by the system call', `perl -e 'rename("cc/include/a", "out") or die $!'`, toolchain.include.a],
+    [
+      'renamed by a script that goes on after an error',
+      `perl -e 'rename("cc/include/a", "out") or warn $!'; mkdir -p out`,
+      toolchain.include.a,
+    ],
     ['linked', 'mkdir out; ln cc/bin/cc out/cc', { cc: toolchain.bin.cc }],
     ['emptied and moved', 'rm cc/include/a/f?*; mv cc/include/a out', {}],
     ['deleted and replaced', 'rm -r cc; mkdir -p cc/bin; mv cc out', { bin: {} }],
@@ -114,6 +119,17 @@ describeWith(['overlay'], 'inputs that actions share', () => {
       outputFiles: [],
       outputDirectories: [{ rootDirectoryDigest: tree({ cc: toolchain.bin.cc, new: 'new' }).wire }],
       outputDirectorySymlinks: [{ path: 'alias' }],
+    });
+  });
+
+  test.each([
+    ['a small file', 'small'],
+    ['a file in a layer', 'cc/bin/cc'],
+  ])('gzip accepts %s', async (_, path) => {
+    const inputs = { cc: toolchain, small: 'small' };
+    expect(await run({ inputs, run: `gzip ${path}; ls ${path}*` })).toMatchObject({
+      stdout: `${path}.gz\n`,
+      stderr: '',
     });
   });
 
@@ -156,7 +172,7 @@ describeWith(['overlay'], 'inputs that actions share', () => {
       return { ...parent, blobs: [parent, ...directory.blobs] };
     };
     const { status } = await run({ root: repeat(repeat(large)) });
-    expect(status.message).toContain("more than half of the worker's free disk space");
+    expect(status.message).toContain('more disk space, and the worker can spare');
   });
 });
 

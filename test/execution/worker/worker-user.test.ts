@@ -34,5 +34,6 @@ describeWith(['bubblewrap'], 'a sandboxed action', () => {
     expect(odd).toBe(usual);
     expect(usual).toMatch(/^65534\n65534\n65534\nnobody\nlocalhost\n0022\n8192\n0\n/);
     expect(usual).toContain('tar 0\n');
+    expect(usual).toContain('/dev/shm 1777 ');
   });
 });

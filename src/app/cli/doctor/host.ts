@@ -92,10 +92,12 @@ async function checkSandbox(): Promise<CheckResult> {
       detail: (await chooseSandbox({ kind: 'bubblewrap', mounts: [], hidden: [] }, directories)).description,
     }));
   } catch (error) {
+    const detail = errorMessage(error);
+    if (detail.includes('noexec')) return { status: 'warn', detail, fix: 'set TMPDIR to check on another file system' };
     const fix = findProgram('bwrap')
       ? 'enable user namespaces; in a container, use a seccomp profile that allows them'
       : 'on Linux, install bubblewrap; until then, actions run without a sandbox';
-    return { status: 'warn', detail: errorMessage(error), fix };
+    return { status: 'warn', detail, fix };
   }
 }
 
@@ -106,7 +108,9 @@ async function checkLimits(): Promise<CheckResult> {
     import('../../../execution/worker/sandbox/choose.ts'),
   ]);
   return withActionDirectories(async (actionDirectories, log) => {
-    const sandbox = await chooseSandbox({ kind: 'auto', mounts: [], hidden: [] }, actionDirectories);
+    const choose = (kind: 'auto' | 'none') => chooseSandbox({ kind, mounts: [], hidden: [] }, actionDirectories);
+    // The temporary directory may be mounted noexec, which `checkSandbox` reports.
+    const sandbox = await choose('auto').catch(() => choose('none'));
     await using limiter = await openLimiter({ slots: 1, path: tmpdir(), sandbox, actionDirectories, log });
     const detail = `actions are limited ${limiter.groups.description}`;
     if (limiter.groups.isKernelEnforced) return { status: 'ok', detail };

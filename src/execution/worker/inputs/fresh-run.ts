@@ -38,31 +38,31 @@ export class FreshRun implements AsyncDisposable {
   async fetch(): Promise<Digest[]> {
     const { tree, command, layerCache, blobs, signal } = this.#options;
     if (layerCache) {
-      const { own, layers } = splitInputs(tree, command);
+      const { own, layers } = await splitInputs(tree, command);
       this.#own = own;
       if (layers.length > 0) this.#layers = await layerCache.hold(layers);
     }
     return [...((await this.#layers?.stage(blobs, signal)) ?? []), ...(await this.#acquireOwn())];
   }
 
-  async stage(): Promise<void> {
+  async stage({ copiesAll = false } = {}): Promise<void> {
     const { command, directory, inputLease, signal } = this.#options;
-    await stageInputs({ root: directory.root, tree: this.#own, command, source: inputLease, signal });
+    await stageInputs({ root: directory.root, tree: this.#own, command, source: inputLease, copiesAll, signal });
     // From here on, the lease detects any change that the action makes to its cached input files.
     await inputLease.markActionStart();
   }
 
   /**
-   * Calls `runCommand` with the paths of the action's layers. If the command seems to have failed because its inputs
-   * were shared, it is run again with its own copy of each.
+   * Calls `runCommand` with the paths of the action's layers. If a step of the command seems to have failed because its
+   * inputs were shared, it is run again with its own copy of each. A script can go on from such a step and exit with 0.
    */
-  async run<Exit extends { readonly exitCode: number; readonly violation?: unknown }>(
+  async run<Exit extends { readonly violation?: unknown }>(
     { signal, terminate }: CommandStopSignals,
     runCommand: (layers: readonly string[]) => Promise<Exit>,
   ): Promise<Exit> {
     const exit = await runCommand(this.#layers?.paths ?? []);
-    const isFinal = exit.exitCode === 0 || exit.violation || !this.#layers || signal.aborted || terminate?.aborted;
-    if (isFinal || !mayHaveFailedFromSharing(this.#options.directory)) return exit;
+    if (exit.violation || signal.aborted || terminate?.aborted) return exit;
+    if (!(await mayHaveFailedFromSharing(this.#options.directory, this.#layers !== undefined))) return exit;
     await this.#restageUnshared();
     return runCommand([]);
   }
@@ -84,6 +84,6 @@ export class FreshRun implements AsyncDisposable {
     this.#own = tree;
     const missing = await this.#acquireOwn();
     if (missing.length > 0) throw missingBlobsError(missing);
-    await this.stage();
+    await this.stage({ copiesAll: true });
   }
 }

@@ -1,9 +1,11 @@
 import { rmSync } from 'node:fs';
-import { readdir } from 'node:fs/promises';
+import { readdir, unlink } from 'node:fs/promises';
 import { join } from 'node:path';
 import type { FileContent } from '../../../cache/trees/listing.ts';
-import { forEachYielding } from '../../../lib/async/yield.ts';
+import { forEachYielding, yieldIfDue } from '../../../lib/async/yield.ts';
 import { KiB } from '../../../lib/units.ts';
+import type { IdleInputs, InputSpace } from '../limits/input-space.ts';
+import { MAX_SYNC_UNLINK_SIZE } from '../remove-tree.ts';
 
 /** One copy of a blob in the input cache. */
 export interface CachedFile {
@@ -35,26 +37,33 @@ const FILE_NAME = /^(?<key>(?:\w+-)?[0-9a-f]+-(?<size>\d+)x?)\.(?<serial>\d{1,15
  * The file names are the only index, and nothing is flushed to the disk. However a worker ended, the next one trusts
  * none of its files until it has hashed them.
  */
-export class InputCache {
+export class InputCache implements IdleInputs {
   readonly directory: string;
   readonly maxSize: number;
+  /** Space must be reserved here before a file is added to the cache, or copied out of it. */
+  readonly space: InputSpace;
   readonly #copiesByKey = new Map<string, Copies>();
   /** The idle copies of every content, least recently used first. */
   readonly #idle = new Set<CachedFile>();
+  /** The removals of large files that are under way. */
+  readonly #removals = new Set<Promise<void>>();
   #size = 0;
+  /** The size of the idle copies, and of those that are being removed. */
+  #idleSize = 0;
   #lastSerial = 0;
 
-  private constructor(directory: string, maxSize: number) {
+  private constructor(directory: string, maxSize: number, space: InputSpace) {
     this.directory = directory;
     this.maxSize = maxSize;
+    this.space = space;
   }
 
   /**
    * Opens the cache in an existing directory, and removes whatever in it is not a cached file. Leased files are never
    * evicted, so they can take the cache over `maxSize`.
    */
-  static async open(directory: string, maxSize: number): Promise<InputCache> {
-    const cache = new InputCache(directory, maxSize);
+  static async open(directory: string, maxSize: number, space: InputSpace): Promise<InputCache> {
+    const cache = new InputCache(directory, maxSize, space);
     const found: (CachedFile & { serial: number })[] = [];
     await forEachYielding(await readdir(directory, { withFileTypes: true }), (entry) => {
       const path = join(directory, entry.name);
@@ -78,10 +87,27 @@ export class InputCache {
     return cache;
   }
 
+  get idleSize(): number {
+    return this.#idleSize;
+  }
+
+  async evictIdle(size: number): Promise<boolean> {
+    if (this.#idleSize === 0) return false;
+    let evicted = 0;
+    for (const copy of this.#idle) {
+      if (evicted >= size) break;
+      evicted += toDiskSize(copy.size);
+      this.discard(copy);
+      await yieldIfDue();
+    }
+    await Promise.all(this.#removals);
+    return true;
+  }
+
   /** Leases an idle copy of the content, if there is one. */
   acquire({ key }: FileContent): CachedFile | undefined {
     const copy = this.#copiesByKey.get(key)?.idle.pop();
-    if (copy) this.#idle.delete(copy);
+    if (copy && this.#idle.delete(copy)) this.#idleSize -= toDiskSize(copy.size);
     return copy;
   }
 
@@ -103,6 +129,7 @@ export class InputCache {
   release(copy: CachedFile): void {
     this.#copiesByKey.get(copy.key)?.idle.push(copy);
     this.#idle.add(copy);
+    this.#idleSize += toDiskSize(copy.size);
     this.#evict();
   }
 
@@ -111,9 +138,26 @@ export class InputCache {
     const copies = this.#copiesByKey.get(copy.key);
     if (!copies?.all.delete(copy)) return;
     if (copies.all.size === 0) this.#copiesByKey.delete(copy.key);
-    if (this.#idle.delete(copy)) copies.idle.splice(copies.idle.indexOf(copy), 1);
-    this.#size -= toDiskSize(copy.size);
-    rmSync(copy.path, { force: true });
+    const size = toDiskSize(copy.size);
+    if (this.#idle.delete(copy)) {
+      copies.idle.splice(copies.idle.indexOf(copy), 1);
+      this.#idleSize -= size;
+    }
+    this.#size -= size;
+    if (size <= MAX_SYNC_UNLINK_SIZE) rmSync(copy.path, { force: true });
+    else this.#removeInBackground(copy.path, size);
+  }
+
+  #removeInBackground(path: string, size: number): void {
+    this.#idleSize += size;
+    const removal: Promise<void> = unlink(path)
+      // The file may never have been written. If it is left behind, the next worker checks it as it does any other.
+      .catch(() => {})
+      .then(() => {
+        this.#idleSize -= size;
+        this.#removals.delete(removal);
+      });
+    this.#removals.add(removal);
   }
 
   #insert(copy: CachedFile): void {
@@ -135,4 +179,8 @@ export class InputCache {
 /** Rounds a file's size up to whole blocks. An empty file counts as one block, which bounds the number of files. */
 export function toDiskSize(size: number): number {
   return Math.max(1, Math.ceil(size / DISK_BLOCK_SIZE)) * DISK_BLOCK_SIZE;
+}
+
+export function sumDiskSizes(files: readonly FileContent[]): number {
+  return files.reduce((sum, { digest }) => sum + toDiskSize(digest.size), 0);
 }

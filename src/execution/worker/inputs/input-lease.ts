@@ -1,14 +1,12 @@
-import { lstatSync, renameSync, rmSync, statfsSync } from 'node:fs';
+import { lstatSync, renameSync, rmSync } from 'node:fs';
 import type { BlobStore } from '../../../cache/storage/blob-store.ts';
 import type { FileContent } from '../../../cache/trees/listing.ts';
 import { computeFileDigest, downloadFiles, type LocalFile } from '../../../cache/trees/transfers.ts';
 import { forEachConcurrently } from '../../../lib/async/batches.ts';
 import { forEachYielding, yieldIfDue } from '../../../lib/async/yield.ts';
-import { Code, KilnError } from '../../../lib/errors.ts';
-import { formatSize } from '../../../lib/units.ts';
 import type { Digest } from '../../../protocol/digest.ts';
 import { createCtimeFence } from './ctime-fence.ts';
-import type { CachedFile, InputCache } from './input-cache.ts';
+import { type CachedFile, type InputCache, sumDiskSizes } from './input-cache.ts';
 import { cloneFile, setModeAndTime } from './input-files.ts';
 
 const MAX_CONCURRENT_FILES = 4;
@@ -46,11 +44,12 @@ export class InputLease implements AsyncDisposable {
   async acquire(contents: readonly FileContent[], blobs: BlobStore, signal: AbortSignal): Promise<Digest[]> {
     const firsts = new Map<string, FileContent>();
     const repeats: FileContent[] = [];
-    for (const content of await this.#acquireIdle(contents, signal)) {
+    const absent = await this.#acquireIdle(contents, signal);
+    for (const content of absent) {
       if (this.#untaken.has(content.key) || firsts.has(content.key)) repeats.push(content);
       else firsts.set(content.key, content);
     }
-    checkRoomForRepeats(repeats, this.#cache.directory);
+    using _space = await this.reserveSpace(absent, signal);
     const missing = await this.#fetch([...firsts.values()], blobs, signal);
     await this.#addCopies(
       repeats.filter(({ key }) => this.#untaken.has(key)),
@@ -61,6 +60,11 @@ export class InputLease implements AsyncDisposable {
         }),
     );
     return missing.map(({ digest }) => digest);
+  }
+
+  /** Reserves disk space for one more copy of each of `contents`. Dispose of the result once they are written. */
+  reserveSpace(contents: readonly FileContent[], signal?: AbortSignal): Promise<Disposable> {
+    return this.#cache.space.reserve(sumDiskSizes(contents), signal);
   }
 
   /** Returns the path of a copy, to read it. */
@@ -205,19 +209,6 @@ export class InputLease implements AsyncDisposable {
 function requirePath(key: string, copy: CachedFile | undefined): string {
   if (!copy) throw new Error(`the input ${key} is not part of this lease`);
   return copy.path;
-}
-
-/** A small tree can name one large blob many times, and each name takes a copy. This keeps it from filling the disk. */
-function checkRoomForRepeats(repeats: readonly FileContent[], directory: string): void {
-  const size = repeats.reduce((sum, { digest }) => sum + digest.size, 0);
-  if (size === 0) return;
-  const { blocks, bavail, bsize } = statfsSync(directory);
-  if (blocks === 0 || size <= (bavail * bsize) / 2) return;
-  throw new KilnError(
-    Code.RESOURCE_EXHAUSTED,
-    `the inputs that repeat another input's contents take ${formatSize(size)}, which is more than half of the ` +
-      "worker's free disk space (make them symlinks, or give the worker a larger disk)",
-  );
 }
 
 /** Calls `attempt` on a few files at a time, and returns those for which it returned false. */

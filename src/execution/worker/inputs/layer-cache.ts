@@ -6,12 +6,13 @@ import { forEachYielding, yieldIfDue } from '../../../lib/async/yield.ts';
 import type { Logger } from '../../../lib/telemetry/log.ts';
 import type { Digest } from '../../../protocol/digest.ts';
 import type { NodeProperties } from '../../../protocol/proto/reapi.ts';
+import type { IdleInputs } from '../limits/input-space.ts';
 import { removeTree } from '../remove-tree.ts';
 import { type FileTree, listFiles } from './file-tree.ts';
-import type { InputCache } from './input-cache.ts';
+import { type InputCache, sumDiskSizes } from './input-cache.ts';
 import { type SharedFile, SharedFiles } from './shared-files.ts';
 import type { LayerContents } from './split-inputs.ts';
-import { stageInputs } from './staging.ts';
+import { type StageInputsOptions, stageInputs } from './staging.ts';
 
 /** One action's references to its layers. */
 export interface HeldLayers extends AsyncDisposable {
@@ -34,9 +35,10 @@ interface Layer extends LayerContents {
  * Staged parts of input roots, which actions see as the lower layers of an overlay mount. An overlay never writes to a
  * lower layer, so a layer serves any number of actions at once, and is kept for later ones with no need for a check.
  */
-export class LayerCache {
+export class LayerCache implements IdleInputs {
   readonly #directory: string;
   readonly #log: Logger;
+  readonly #cache: InputCache;
   readonly #files: SharedFiles;
   readonly #layers = new Map<string, Layer>();
   /** The layers that no action holds, least recently used first. */
@@ -49,9 +51,23 @@ export class LayerCache {
   constructor(directory: string, cache: InputCache, log: Logger) {
     this.#directory = directory;
     this.#log = log;
+    this.#cache = cache;
     this.#files = new SharedFiles(cache);
     // The input cache cannot evict a layer's files, so half of it is left for other inputs.
     this.#maxIdleSize = cache.maxSize / 2;
+  }
+
+  /** The size of the idle layers, and of the input cache's idle files. */
+  get idleSize(): number {
+    return this.#idleSize + this.#cache.idleSize;
+  }
+
+  async evictIdle(size: number): Promise<boolean> {
+    if (await this.#cache.evictIdle(size)) return true;
+    // The files of these layers become idle, for the next call to evict.
+    const layers = this.#takeIdle(this.#idleSize - size);
+    await this.#remove(layers);
+    return layers.length > 0;
   }
 
   /** Takes references to the layers of one input root. */
@@ -99,7 +115,7 @@ export class LayerCache {
     for (const layer of unstaged) {
       signal.throwIfAborted();
       // Other actions may wait for the same layer, so this action's cancellation does not interrupt it.
-      layer.staging ??= stageLayer(layer);
+      layer.staging ??= this.#stageLayer(layer);
       await layer.staging;
     }
     return [];
@@ -116,31 +132,55 @@ export class LayerCache {
         unwanted.push(layer);
       }
     }
+    await this.#remove(unwanted.concat(this.#takeIdle(this.#maxIdleSize)));
+  }
+
+  /** Takes the least recently used idle layers, until those that are left fit in `maxSize`. */
+  #takeIdle(maxSize: number): Layer[] {
+    const taken: Layer[] = [];
     for (const layer of this.#idle) {
-      if (this.#idleSize <= this.#maxIdleSize) break;
+      if (this.#idleSize <= maxSize) break;
       this.#idle.delete(layer);
       this.#idleSize -= layer.size;
-      unwanted.push(layer);
+      taken.push(layer);
     }
-    for (const { key } of unwanted) this.#layers.delete(key);
-    for (const { path, files } of unwanted) {
-      await removeTree(path).catch((err) => this.#log.warn({ err }, `cannot remove ${path}`));
+    return taken;
+  }
+
+  async #remove(layers: readonly Layer[]): Promise<void> {
+    for (const { key } of layers) this.#layers.delete(key);
+    for (const { path, files } of layers) {
+      await this.#removeDirectory(path);
       await forEachYielding(files, (file) => this.#files.release(file));
     }
   }
-}
 
-async function stageLayer(layer: Layer): Promise<void> {
-  // `stageInputs` asks for the files in the order of `listFiles`.
-  const files = layer.files.values();
-  const takePath = (): string => {
-    const path = files.next().value?.copy?.path;
-    if (!path) throw new Error("a layer's file was not fetched");
-    return path;
-  };
-  mkdirSync(layer.path);
-  await stageInputs({ root: layer.path, tree: layer.tree, source: { takePath } });
-  layer.isStaged = true;
+  #removeDirectory(path: string): Promise<void> {
+    return removeTree(path).catch((err) => this.#log.warn({ err }, `cannot remove ${path}`));
+  }
+
+  async #stageLayer(layer: Layer): Promise<void> {
+    // `stageInputs` asks for the files in the order of `listFiles`.
+    const files = layer.files.values();
+    const source: StageInputsOptions['source'] = {
+      takePath() {
+        const path = files.next().value?.copy?.path;
+        if (!path) throw new Error("a layer's file was not fetched");
+        return path;
+      },
+      reserveSpace: (contents) => this.#cache.space.reserve(sumDiskSizes(contents)),
+    };
+    try {
+      mkdirSync(layer.path);
+      await stageInputs({ root: layer.path, tree: layer.tree, source });
+      layer.isStaged = true;
+    } catch (error) {
+      // The cause may pass, as a full disk does, so the next action that needs the layer starts afresh.
+      await this.#removeDirectory(layer.path);
+      layer.staging = undefined;
+      throw error;
+    }
+  }
 }
 
 /** Returns a text that two trees share only if they are staged alike. Names and link targets cannot contain NUL. */

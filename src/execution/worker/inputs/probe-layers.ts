@@ -1,11 +1,10 @@
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { errorMessage } from '../../../lib/errors.ts';
-import { SECOND } from '../../../lib/units.ts';
 import type { ActionDirectories } from '../action-directories.ts';
+import { runProbe } from '../sandbox/probe.ts';
 import type { Sandbox } from '../sandbox/sandbox.ts';
 
-const PROBE_TIMEOUT = 20 * SECOND;
 /** An overlay mounts on a file system without extended attributes too, but then cannot replace a directory. */
 const PROBE_SCRIPT = 'echo edited >>old/file && cat old/file >out && rm -r old && mkdir old && test ! -e old/file';
 
@@ -21,18 +20,7 @@ export async function findLayerProblem(sandbox: Sandbox, directories: ActionDire
     const file = join(layer.root, 'old', 'file');
     mkdirSync(join(layer.root, 'old'));
     writeFileSync(file, 'original\n');
-    const exitCode = await sandbox.run({
-      ...directory,
-      command: {
-        arguments: ['/bin/sh', '-c', PROBE_SCRIPT],
-        environment: new Map([['PATH', `/usr/bin:/bin:${process.env.PATH}`]]),
-        workingDirectory: [],
-      },
-      layers: [layer.root],
-      network: false,
-      signal: AbortSignal.timeout(PROBE_TIMEOUT),
-    });
-    if (exitCode !== 0) throw new Error(readFileSync(directory.stderr, 'utf8') || `exit code ${exitCode}`);
+    await runProbe(sandbox, directory, { script: PROBE_SCRIPT, layers: [layer.root] });
     const seen = [file, join(directory.root, 'out')].map((path) => readFileSync(path, 'utf8'));
     if (seen.join('') !== 'original\noriginal\nedited\n') throw new Error('an edit did not stay in the upper layer');
     return undefined;

@@ -46,27 +46,27 @@ export class SharedFiles {
   /** Gives each of the held files a copy. Returns the digests that the CAS lacks. */
   async fetch(files: readonly SharedFile[], blobs: BlobStore, signal: AbortSignal): Promise<Digest[]> {
     let missing: Digest[] = [];
-    // Another action's fetch can be cancelled, or use another instance's CAS, so what it leaves absent is tried again.
-    for (
-      let absent = files.filter(({ copy }) => !copy);
-      absent.length > 0;
-      absent = absent.filter(({ copy }) => !copy)
-    ) {
+    let absent = files.filter(({ copy }) => !copy);
+    while (absent.length > 0) {
       signal.throwIfAborted();
       const unclaimed = absent.filter(({ fetching }) => !fetching);
-      absent = absent.filter(({ fetching }) => fetching);
-      if (unclaimed.length === 0) {
-        await waitUnlessAborted(absent[0]?.fetching, signal);
-        continue;
-      }
-      const result = this.#lease(unclaimed, blobs, signal).finally(() => {
-        for (const file of unclaimed) file.fetching = undefined;
-      });
-      const fetching = result.catch(() => {});
-      for (const file of unclaimed) file.fetching = fetching;
-      missing = missing.concat(await result);
+      const claimed = absent.filter(({ fetching }) => fetching);
+      if (unclaimed.length > 0) missing = missing.concat(await this.#claim(unclaimed, blobs, signal));
+      else await waitUnlessAborted(claimed[0]?.fetching, signal);
+      // Another action's fetch can be cancelled, or use another instance's CAS, so what it leaves is tried again.
+      absent = claimed.filter(({ copy }) => !copy);
     }
     return missing;
+  }
+
+  /** Fetches files, and marks them meanwhile so that other actions wait for them. */
+  #claim(files: readonly SharedFile[], blobs: BlobStore, signal: AbortSignal): Promise<Digest[]> {
+    const result = this.#lease(files, blobs, signal).finally(() => {
+      for (const file of files) file.fetching = undefined;
+    });
+    const fetching = result.catch(() => {});
+    for (const file of files) file.fetching = fetching;
+    return result;
   }
 
   async #lease(files: readonly SharedFile[], blobs: BlobStore, signal: AbortSignal): Promise<Digest[]> {

@@ -1,25 +1,41 @@
-import { fstatSync, readSync } from 'node:fs';
+import { readSync, statSync } from 'node:fs';
+import { yieldIfDue } from '../../../lib/async/yield.ts';
 import { openDescriptor } from '../../../lib/fs/files.ts';
-import { MiB } from '../../../lib/units.ts';
+import { KiB, MiB } from '../../../lib/units.ts';
 import type { ActionDirectory } from '../action-directories.ts';
 
+/** gzip, bzip2 and xz refuse a file that has several links, as one that is linked from the input cache does. */
+const LINK_SYMPTOMS = /has \d+ other link|has more than one hard link/;
 /**
- * A command can tell a shared input from its own copy in two ways, and these are the messages that result. An
- * unprivileged overlay refuses to rename a directory of a lower layer, with EXDEV. And a shared file's ctime changes
- * when another layer links to it, which GNU tar takes for an edit.
+ * An unprivileged overlay refuses to rename a directory of a lower layer, with EXDEV, which Java's `Files.move` turns
+ * into a `DirectoryNotEmptyException`. And a shared file's ctime changes when another layer links to it, which GNU tar
+ * takes for an edit.
  */
-const SYMPTOMS = /cross-device link|\bEXDEV\b|file changed as we read it/i;
-const MAX_SEARCHED_BYTES = MiB;
+const LAYER_SYMPTOMS = /cross-device link|\bEXDEV\b|DirectoryNotEmptyException|file changed as we read it/i;
 
-/** Whether the end of a failed command's output suggests that it would succeed with its own copy of every input. */
-export function mayHaveFailedFromSharing({ stdout, stderr }: ActionDirectory): boolean {
-  return [stderr, stdout].some((path) => SYMPTOMS.test(readTail(path)));
+const MAX_SEARCHED_BYTES = 64 * MiB;
+const CHUNK_SIZE = 256 * KiB;
+/** Chunks overlap by more than the length of any symptom. */
+const CHUNK_OVERLAP = 64;
+
+/** Whether a command's output suggests that a step of it failed only because its inputs were not plain copies. */
+export async function mayHaveFailedFromSharing(
+  { stdout, stderr }: ActionDirectory,
+  hadLayers: boolean,
+): Promise<boolean> {
+  const symptoms = hadLayers ? [LINK_SYMPTOMS, LAYER_SYMPTOMS] : [LINK_SYMPTOMS];
+  return (await searchTail(stderr, symptoms)) || searchTail(stdout, symptoms);
 }
 
-function readTail(path: string): string {
+async function searchTail(path: string, patterns: readonly RegExp[]): Promise<boolean> {
+  const size = statSync(path, { throwIfNoEntry: false })?.size;
+  if (!size) return false;
   using file = openDescriptor(path, 'r');
-  const { size } = fstatSync(file.fd);
-  const tail = Buffer.alloc(Math.min(size, MAX_SEARCHED_BYTES));
-  readSync(file.fd, tail, 0, tail.length, size - tail.length);
-  return tail.toString('latin1');
+  const chunk = Buffer.allocUnsafe(Math.min(size, CHUNK_SIZE + CHUNK_OVERLAP));
+  for (let offset = Math.max(0, size - MAX_SEARCHED_BYTES); offset < size; offset += CHUNK_SIZE) {
+    const text = chunk.toString('latin1', 0, readSync(file.fd, chunk, 0, chunk.length, offset));
+    if (patterns.some((pattern) => pattern.test(text))) return true;
+    await yieldIfDue();
+  }
+  return false;
 }

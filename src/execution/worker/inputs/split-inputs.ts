@@ -1,9 +1,10 @@
 import type { InputFile } from '../../../cache/trees/listing.ts';
+import { forEachYielding, yieldIfDue } from '../../../lib/async/yield.ts';
 import { MiB } from '../../../lib/units.ts';
 import type { CheckedCommand } from '../../../protocol/command.ts';
-import { PathSet } from '../warm/path-set.ts';
 import type { FileTree } from './file-tree.ts';
 import { toDiskSize } from './input-cache.ts';
+import { PathSet } from './path-set.ts';
 import { listRequiredDirectories } from './staging.ts';
 
 /** A part of an input root, with the directories that lead to it. It becomes one lower layer of an overlay mount. */
@@ -34,9 +35,9 @@ const ENTRY_SIZE = toDiskSize(0);
  * Nothing at or below an output's path is put in a layer. The upper layer thus holds every output whole and without
  * whiteouts, whatever the action renamed or deleted, and outputs are collected from it as from any directory.
  */
-export function splitInputs(tree: FileTree, command: CheckedCommand): SplitInputs {
+export async function splitInputs(tree: FileTree, command: CheckedCommand): Promise<SplitInputs> {
   for (let layerSize = MIN_LAYER_SIZE; ; layerSize *= 4) {
-    const split = splitBySize(tree, command, layerSize);
+    const split = await splitBySize(tree, command, layerSize);
     if (split.layers.length <= MAX_LAYERS) return split;
   }
 }
@@ -59,11 +60,11 @@ interface Entries {
 
 const createEntries = (): Entries => ({ files: [], links: [], directories: [] });
 
-function splitBySize(root: FileTree, command: CheckedCommand, layerSize: number): SplitInputs {
+async function splitBySize(root: FileTree, command: CheckedCommand, layerSize: number): Promise<SplitInputs> {
   const layers: LayerContents[] = [];
 
   /** Moves the bulk of a directory to `layers`. Returns the rest, and the size of what a parent may yet move. */
-  const cut = (tree: FileTree, { outputs, required, wrap }: SplitPosition): LayerContents => {
+  const cut = async (tree: FileTree, { outputs, required, wrap }: SplitPosition): Promise<LayerContents> => {
     if (outputs?.isMember) return { tree, size: 0 };
     const { properties } = tree;
     const isPinned = (name: string): boolean => Boolean(outputs?.children.has(name) || required?.children.has(name));
@@ -82,7 +83,7 @@ function splitBySize(root: FileTree, command: CheckedCommand, layerSize: number)
       runSize = 0;
     };
 
-    for (const file of tree.files) {
+    await forEachYielding(tree.files, (file) => {
       const size = toDiskSize(file.digest.size);
       if (isPinned(file.name)) {
         pinned.files.push(file);
@@ -92,20 +93,21 @@ function splitBySize(root: FileTree, command: CheckedCommand, layerSize: number)
         run.files.push(file);
         grow(size);
       }
-    }
-    for (const link of tree.links) {
+    });
+    await forEachYielding(tree.links, (link) => {
       // The checks on an output's parents and on the sandbox's mount points look for links in the action's directory.
       (required ? pinned : run).links.push(link);
       if (!required) grow(ENTRY_SIZE);
-    }
+    });
     for (const { name, directory } of tree.directories) {
-      const rest = cut(directory, {
+      const rest = await cut(directory, {
         outputs: outputs?.children.get(name),
         required: required?.children.get(name),
         wrap: (part) => wrap({ files: [], links: [], directories: [{ name, directory: part }], properties }),
       });
       (isPinned(name) ? pinned : run).directories.push({ name, directory: rest.tree });
       if (!isPinned(name)) grow(ENTRY_SIZE + rest.size);
+      await yieldIfDue();
     }
     if (!required) return { tree: { ...run, properties }, size: runSize };
     // What is left here can go no further up, so a shorter run is enough for a layer.
@@ -117,5 +119,6 @@ function splitBySize(root: FileTree, command: CheckedCommand, layerSize: number)
 
   const outputs = new PathSet(command.outputs);
   const required = new PathSet(listRequiredDirectories(command));
-  return { own: cut(root, { outputs, required, wrap: (part) => part }).tree, layers };
+  const own = await cut(root, { outputs, required, wrap: (part) => part });
+  return { own: own.tree, layers };
 }

@@ -15,36 +15,42 @@ export interface StageInputsOptions {
   /** The command that will run in `root`, if any. */
   readonly command?: CheckedCommand;
   /** Provides a cached file for each of `listFiles(tree)`, which are asked for in that order. */
-  readonly source: Pick<InputLease, 'takePath'>;
+  readonly source: Pick<InputLease, 'takePath' | 'reserveSpace'>;
+  /** If set, every file is a copy, and so has one link. */
+  readonly copiesAll?: boolean;
   readonly signal?: AbortSignal;
+}
+
+interface PendingCopy {
+  readonly file: InputFile;
+  readonly cached: string;
+  readonly target: string;
+  readonly isOutput: boolean;
 }
 
 /**
  * Lays out inputs under the empty directory `root`, as hard links into the input cache where possible. It also creates
  * the command's working directory and the parent directories of its outputs.
  */
-export async function stageInputs({ root, tree, command, source, signal }: StageInputsOptions): Promise<void> {
+export async function stageInputs(options: StageInputsOptions): Promise<void> {
+  const { root, tree, command, source, copiesAll, signal } = options;
   const outputs = new Set(command?.outputs.map(({ segments }) => join(root, ...segments)));
   const outputNames = new Set(command?.outputs.map(({ segments }) => segments.at(-1)));
   const directories = new Map<string, NodeProperties | undefined>();
+  // Linking is synchronous. The files that need a copy follow afterwards, once there is space for them all.
+  const copies: PendingCopy[] = [];
 
   const placeDirectory = async (directory: FileTree, path: string): Promise<void> => {
     signal?.throwIfAborted();
-    // Link synchronously wherever possible. The files that need a copy, which is asynchronous, follow afterwards.
-    const unlinked: { file: InputFile; cached: string; isOutput: boolean }[] = [];
     await forEachYielding(directory.files, (file) => {
       const cached = source.takePath(file);
       const target = `${path}/${file.name}`;
       const isOutput = outputNames.has(file.name) && outputs.has(target);
       // An input with its own mtime or mode needs a copy, because hard links share those. So does an input that is also
       // an output, because writing to a hard link would change the cached file.
-      if (isOutput || hasMtimeOrMode(file) || !tryLink(cached, target)) unlinked.push({ file, cached, isOutput });
+      const needsCopy = copiesAll || isOutput || hasMtimeOrMode(file);
+      if (needsCopy || !tryLink(cached, target)) copies.push({ file, cached, target, isOutput });
     });
-    for (const { file, cached, isOutput } of unlinked) {
-      await cloneFile(cached, `${path}/${file.name}`, file.digest.size);
-      setModeAndTime(`${path}/${file.name}`, getFileMode(file, isOutput), file.properties?.mtime);
-      await yieldIfDue();
-    }
     for (const { name, target, nodeProperties } of directory.links) {
       symlinkSync(target, `${path}/${name}`);
       setTime(`${path}/${name}`, nodeProperties?.mtime);
@@ -60,6 +66,7 @@ export async function stageInputs({ root, tree, command, source, signal }: Stage
 
   try {
     await placeDirectory(tree, root);
+    await copyFiles(copies, options);
     const required = command ? listRequiredDirectories(command) : [];
     const created = required.flatMap(({ segments, field }) => makeDirectories(root, segments, field));
     // Times and modes go last and from the bottom up, because creating an entry changes a directory's mtime, and a
@@ -70,6 +77,17 @@ export async function stageInputs({ root, tree, command, source, signal }: Stage
     );
   } catch (error) {
     throw translatePathError(error);
+  }
+}
+
+async function copyFiles(copies: readonly PendingCopy[], { source, signal }: StageInputsOptions): Promise<void> {
+  const files = copies.map(({ file }) => file);
+  using _space = await source.reserveSpace(files, signal);
+  for (const { file, cached, target, isOutput } of copies) {
+    signal?.throwIfAborted();
+    await cloneFile(cached, target, file.digest.size);
+    setModeAndTime(target, getFileMode(file, isOutput), file.properties?.mtime);
+    await yieldIfDue();
   }
 }
 
@@ -98,13 +116,13 @@ export function translatePathError(error: unknown): unknown {
   return error;
 }
 
-/** Creates a hard link. Returns false if the file system has none. */
+/** Creates a hard link. Returns false if the file system has none, or allows the file no more. */
 function tryLink(source: string, path: string): boolean {
   try {
     linkSync(source, path);
     return true;
   } catch (error) {
-    if (hasErrno(error, 'EXDEV', 'EPERM', 'ENOTSUP')) return false;
+    if (hasErrno(error, 'EXDEV', 'EPERM', 'ENOTSUP', 'EMLINK')) return false;
     throw error;
   }
 }

@@ -5,6 +5,7 @@ import type { ActionDirectory } from '../action-directories.ts';
 import { type ActionLimitSettings, chooseLimits, type LimitRequest } from './action-limits.ts';
 import { DISK_RESERVE, getDiskCapacity, RESOURCES, type Resource, type Resources, readFreeSpace } from './capacity.ts';
 import type { DiskUsage } from './disk-meter.ts';
+import { InputSpace } from './input-space.ts';
 import type { ProcessGroups } from './process-group.ts';
 import { type MonitorHost, type ResourceAllowance, ResourceMonitor, type ScanBudget } from './resource-monitor.ts';
 
@@ -28,10 +29,14 @@ const SHORT_DISK = GiB;
 
 /**
  * Keeps each of a worker's actions within its limits, and all of them within the worker's capacity. When they pass that
- * together, it ends the idle workspaces first, and then the action that holds the most.
+ * together, it evicts idle inputs first, then idle workspaces, and then the action that holds the most.
  */
 export class Limiter implements MonitorHost, AsyncDisposable {
   readonly groups: ProcessGroups;
+  readonly inputSpace = new InputSpace(() => {
+    this.#measureFreeSpace();
+    return this.#capacity.disk - sumHeld(this.#monitors, 'disk');
+  });
   readonly #options: LimiterOptions;
   readonly #monitors = new Set<ResourceMonitor>();
   #free: ReturnType<typeof readFreeSpace>;
@@ -88,7 +93,9 @@ export class Limiter implements MonitorHost, AsyncDisposable {
   }
 
   get #capacity(): Resources {
-    const held = { disk: sumHeld(this.#monitors, 'disk'), files: sumHeld(this.#monitors, 'files') };
+    // Idle inputs are evicted on demand, so actions can have their space too.
+    const disk = sumHeld(this.#monitors, 'disk') + this.inputSpace.idleSize;
+    const held = { disk, files: sumHeld(this.#monitors, 'files') };
     return { ...this.#options.capacity, ...getDiskCapacity(this.#free, held) };
   }
 
@@ -134,8 +141,16 @@ export class Limiter implements MonitorHost, AsyncDisposable {
     const live = [...this.#monitors].filter(({ state }) => state === 'running' || state === 'idle');
     const capacity = this.#capacity;
     const exhausted = RESOURCES.find((resource) => sumHeld(live, resource) > capacity[resource]);
-    if (exhausted) this.#evictLargest(live, exhausted, sumHeld(live, exhausted) - capacity[exhausted]);
+    const isDiskTaken = sumHeld(live, 'disk') + this.inputSpace.idleSize > capacity.disk;
+    const needsDisk = exhausted ? exhausted === 'disk' || exhausted === 'files' : isDiskTaken;
+    if (needsDisk && this.inputSpace.canFreeSpace) this.#evictIdleInputs(exhausted);
+    else if (exhausted) this.#evictLargest(live, exhausted, sumHeld(live, exhausted) - capacity[exhausted]);
     else this.#evictUnaccounted(live);
+  }
+
+  #evictIdleInputs(exhausted: Resource | undefined): void {
+    const eviction = exhausted ? this.inputSpace.evictAll() : this.inputSpace.evictExcess();
+    eviction.catch((err) => this.#options.log.warn({ err }, 'cannot evict idle inputs'));
   }
 
   #evictLargest(live: readonly ResourceMonitor[], resource: Resource, excess: number): void {

@@ -1,8 +1,7 @@
-import { readFileSync } from 'node:fs';
 import { errorMessage } from '../../../lib/errors.ts';
 import type { Logger } from '../../../lib/telemetry/log.ts';
-import { SECOND } from '../../../lib/units.ts';
 import type { ActionDirectories } from '../action-directories.ts';
+import { runProbe } from '../sandbox/probe.ts';
 import type { Sandbox } from '../sandbox/sandbox.ts';
 import type { ActionLimitSettings } from './action-limits.ts';
 import { readMemoryCapacity, readProcessCapacity } from './capacity.ts';
@@ -29,7 +28,6 @@ export interface OpenLimiterOptions extends ActionLimitSettings {
  * because it kills the largest action, whereas the kernel kills the largest process.
  */
 const KERNEL_MARGIN = 9 / 8;
-const PROBE_TIMEOUT = 20 * SECOND;
 
 /** Returns a limiter that uses control groups if a command can be run in one, and that watches /proc otherwise. */
 export async function openLimiter(options: OpenLimiterOptions): Promise<Limiter> {
@@ -49,14 +47,7 @@ async function probeControlGroups(options: OpenLimiterOptions, total: GroupLimit
     groups = await openControlGroups({ ...total, memory: Math.floor(total.memory * KERNEL_MARGIN) });
     await using directory = options.actionDirectories.create();
     await using group = groups.create(total);
-    const exitCode = await options.sandbox.run({
-      ...directory,
-      command: { arguments: ['/bin/sh', '-c', ':'], environment: new Map(), workingDirectory: [] },
-      network: false,
-      group,
-      signal: AbortSignal.timeout(PROBE_TIMEOUT),
-    });
-    if (exitCode !== 0) throw new Error(readFileSync(directory.stderr, 'utf8').trim() || `exit code ${exitCode}`);
+    await runProbe(options.sandbox, directory, { group });
     return groups;
   } catch (error) {
     await groups?.[Symbol.asyncDispose]();

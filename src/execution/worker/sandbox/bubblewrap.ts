@@ -28,6 +28,8 @@ export interface BubblewrapOptions extends HostMountOptions {
   readonly allowedSyscalls?: readonly string[];
   /** Set if the machine has no user namespaces. Root can make a sandbox without one, but cannot change user in it. */
   readonly keepsUser?: boolean;
+  /** Set if bubblewrap is older than 0.5, and so has no `--chmod`. */
+  readonly lacksChmod?: boolean;
 }
 
 /**
@@ -71,11 +73,13 @@ export class BubblewrapSandbox implements Sandbox {
   readonly #program: string;
   readonly #hostMounts: HostMounts;
   readonly #seccompFilter: Buffer;
+  readonly #kernelMounts: readonly string[];
 
   constructor(program: string, options: BubblewrapOptions) {
     this.#program = program;
     this.#hostMounts = new HostMounts(options);
     this.#seccompFilter = buildSeccompFilter(options.allowedSyscalls);
+    this.#kernelMounts = [...KERNEL_MOUNTS, ...(options.lacksChmod ? [] : ['--chmod', '1777', '/dev/shm'])];
     this.supportsUsers = !options.keepsUser;
     const user = options.keepsUser ? ", as the worker's user since the machine has no user namespaces" : '';
     this.description = `actions run in a bubblewrap sandbox${user}`;
@@ -157,7 +161,7 @@ export class BubblewrapSandbox implements Sandbox {
     const tmp = join(scratch, 'tmp');
     if (mkdirSync(tmp, { recursive: true })) chmodSync(tmp, 0o1777);
     // /tmp is on disk, because a tmpfs would use memory that nothing accounts for.
-    const ownMounts = [...KERNEL_MOUNTS, '--bind', tmp, '/tmp'];
+    const ownMounts = [...this.#kernelMounts, '--bind', tmp, '/tmp'];
     const mounts =
       rootPath === '/'
         ? [...getSystemRootMounts(launch), ...ownMounts]

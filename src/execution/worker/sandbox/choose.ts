@@ -1,22 +1,23 @@
-import { Code, errorMessage, invalidArgument, KilnError } from '../../../lib/errors.ts';
+import { accessSync, constants, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { Code, errorMessage, hasErrno, invalidArgument, KilnError } from '../../../lib/errors.ts';
 import { findProgram } from '../../../lib/fs/files.ts';
-import { SECOND } from '../../../lib/units.ts';
 import type { ActionDirectories } from '../action-directories.ts';
 import { type BubblewrapOptions, BubblewrapSandbox } from './bubblewrap.ts';
 import { PlainSandbox } from './plain.ts';
+import { runProbe } from './probe.ts';
 import type { Sandbox } from './sandbox.ts';
 
-export interface SandboxOptions extends Omit<BubblewrapOptions, 'keepsUser'> {
+export interface SandboxOptions extends Omit<BubblewrapOptions, 'keepsUser' | 'lacksChmod'> {
   /** `auto` uses bubblewrap if it works on this machine, and no sandbox otherwise. */
   readonly kind: 'auto' | 'bubblewrap' | 'none';
   /** Where an action sees its input root unless it asks for another path. Setting this requires bubblewrap. */
   readonly inputRoot?: string;
 }
 
-const PROBE_TIMEOUT = 20 * SECOND;
-
 /**
- * Returns the sandbox that the options ask for. Throws if bubblewrap is required and does not work, or a mount is bad.
+ * Returns the sandbox that the options ask for. Throws if bubblewrap is required and does not work, a mount is bad,
+ * or bubblewrap is installed and the work directory is mounted `noexec`.
  */
 export async function chooseSandbox(options: SandboxOptions, directories: ActionDirectories): Promise<Sandbox> {
   if (options.kind === 'none') return usePlainSandbox(options, '--sandbox is none');
@@ -45,20 +46,33 @@ async function probeBubblewrap(options: BubblewrapOptions, directories: ActionDi
   if (process.platform !== 'linux') return 'bubblewrap needs Linux';
   const program = findProgram('bwrap');
   if (!program) return 'bubblewrap is not installed (apt install bubblewrap)';
-  const sandbox = new BubblewrapSandbox(program, options);
+  await assertAllowsPrograms(directories);
   try {
+    const sandbox = new BubblewrapSandbox(program, options);
     await using directory = directories.create();
-    const command = { arguments: ['/bin/sh', '-c', ':'] as const, environment: new Map(), workingDirectory: [] };
-    const exitCode = await sandbox.run({
-      ...directory,
-      command,
-      network: false,
-      signal: AbortSignal.timeout(PROBE_TIMEOUT),
-    });
-    return exitCode === 0 ? sandbox : `bubblewrap does not work here (exit code ${exitCode})`;
+    await runProbe(sandbox, directory);
+    return sandbox;
   } catch (error) {
-    if (errorMessage(error).includes('--uid requires'))
-      return probeBubblewrap({ ...options, keepsUser: true }, directories);
-    return `bubblewrap does not work here (${errorMessage(error)})`;
+    const message = errorMessage(error);
+    if (message.includes('--uid requires')) return probeBubblewrap({ ...options, keepsUser: true }, directories);
+    if (message.includes('option --chmod')) return probeBubblewrap({ ...options, lacksChmod: true }, directories);
+    return `bubblewrap does not work here (${message})`;
+  }
+}
+
+/** The sandbox's launcher runs from the work directory. A mount option is not a reason to run actions unsandboxed. */
+async function assertAllowsPrograms(directories: ActionDirectories): Promise<void> {
+  await using directory = directories.create();
+  const path = join(directory.scratch, 'program');
+  writeFileSync(path, '', { mode: 0o700 });
+  try {
+    accessSync(path, constants.X_OK);
+  } catch (error) {
+    if (!hasErrno(error, 'EACCES')) throw error;
+    throw new KilnError(
+      Code.FAILED_PRECONDITION,
+      `cannot sandbox actions: ${directory.scratch} is on a file system that is mounted noexec (put the work ` +
+        'directory on another, mount it with exec, or add it to ExecPaths= in the systemd unit)',
+    );
   }
 }

@@ -6,10 +6,10 @@ import { Code, hasErrno, KilnError, quote } from '../../../lib/errors.ts';
 import type { DeclaredOutput } from '../../../protocol/command.ts';
 import { TreeBudget, type TreeLimits } from '../../../protocol/tree.ts';
 import { PERMISSION_BITS, setTime } from '../inputs/input-files.ts';
+import { PathSet } from '../inputs/path-set.ts';
 import { outputsTooLongError } from '../limits/limit-errors.ts';
 import { describeOversizedOutput, nanosToTimestamp } from '../output-reader.ts';
 import { ensurePermissions, openPathHandle, type PathHandle } from './path-handle.ts';
-import { PathSet } from './path-set.ts';
 
 export interface CopyOutputsOptions {
   /** The workspace's input root. */

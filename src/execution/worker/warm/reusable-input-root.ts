@@ -19,10 +19,10 @@ import type { ActionDirectory } from '../action-directories.ts';
 import { createCtimeFence } from '../inputs/ctime-fence.ts';
 import { cloneFile, getDirectoryMode, getFileMode, setTime } from '../inputs/input-files.ts';
 import type { InputLease } from '../inputs/input-lease.ts';
+import { PathSet } from '../inputs/path-set.ts';
 import { listRequiredDirectories, translatePathError } from '../inputs/staging.ts';
 import { InputHistory } from './input-history.ts';
 import { openPathHandle, type PathHandle } from './path-handle.ts';
-import { PathSet } from './path-set.ts';
 
 export interface InputRootContents {
   readonly tree: InputDirectory;

@@ -3,6 +3,7 @@ import { copyFile } from 'node:fs/promises';
 import { Code, KilnError, quote } from '../../../lib/errors.ts';
 import type { ActionDirectories } from '../action-directories.ts';
 import type { UnpackedImage } from '../image-cache.ts';
+import { listFiles } from '../inputs/file-tree.ts';
 import type { LimitRequest } from '../limits/action-limits.ts';
 import type { Limiter } from '../limits/limiter.ts';
 import type { RunReport } from '../limits/resource-monitor.ts';
@@ -104,10 +105,12 @@ export class WarmRun implements AsyncDisposable {
   }
 
   /** Puts the action's inputs in a root, and returns the paths that had to be created. */
-  #sync(inputRoot: ReusableInputRoot): Promise<ReadonlySet<string>> {
+  async #sync(inputRoot: ReusableInputRoot): Promise<ReadonlySet<string>> {
     const { tool, shouldCleanInput } = this.#options.plan;
     const remembersTimes = tool !== undefined || shouldCleanInput !== undefined;
-    return inputRoot.sync({ ...this.#options, shouldCleanInput, remembersTimes });
+    const { inputLease, tree, signal } = this.#options;
+    using _space = await inputLease.reserveSpace(listFiles(tree), signal);
+    return await inputRoot.sync({ ...this.#options, shouldCleanInput, remembersTimes });
   }
 
   #runRecycled(launch: SandboxLaunch): Promise<CommandExit> {
