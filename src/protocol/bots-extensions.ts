@@ -1,5 +1,6 @@
 import type { MessageInitShape } from '@bufbuild/protobuf';
 import { type DigestFunction, findDigestFunction } from './digest-function.ts';
+import type { UnreadProperties } from './known-properties.ts';
 import type { Worker, WorkerSchema } from './proto/bots.ts';
 
 /*
@@ -41,6 +42,8 @@ export interface LeaseParams {
   /** The ByteStream resource names to write live stdout and stderr to, if the action has log streams. */
   stdout?: string;
   stderr?: string;
+  /** The platform properties that the server disregards, so that every worker runs the action in the same way. */
+  unread: UnreadProperties;
 }
 
 const INSTANCE_KEY = 'kiln.instance';
@@ -48,9 +51,12 @@ const DIGEST_FUNCTION_KEY = 'kiln.digest-function';
 const TIMEOUT_KEY = 'kiln.timeout-ms';
 const STDOUT_KEY = 'kiln.stdout-stream';
 const STDERR_KEY = 'kiln.stderr-stream';
+/** These two keys appear once for each name. */
+const IGNORED_KEY = 'kiln.ignored-property';
+const ALIAS_KEY = 'kiln.ignored-alias';
 
 export function encodeLeaseParams(params: LeaseParams): MessageInitShape<typeof WorkerSchema> {
-  const { instance, fn, timeoutMs, stdout, stderr } = params;
+  const { instance, fn, timeoutMs, stdout, stderr, unread } = params;
   return {
     configs: [
       { key: INSTANCE_KEY, value: instance },
@@ -58,18 +64,23 @@ export function encodeLeaseParams(params: LeaseParams): MessageInitShape<typeof 
       { key: TIMEOUT_KEY, value: String(timeoutMs) },
       { key: STDOUT_KEY, value: stdout },
       { key: STDERR_KEY, value: stderr },
+      ...unread.ignored.map((value) => ({ key: IGNORED_KEY, value })),
+      ...unread.aliases.map((value) => ({ key: ALIAS_KEY, value })),
     ],
   };
 }
 
 /** Every field is optional, because a lease from a server other than Kiln has none of them. */
 export function decodeLeaseParams(requirements: Worker | undefined): Partial<LeaseParams> {
+  const listValues = (name: string): string[] =>
+    requirements?.configs.flatMap(({ key, value }) => (key === name ? value : [])) ?? [];
   return {
     instance: getWorkerConfig(requirements, INSTANCE_KEY),
     fn: findDigestFunction(getWorkerConfig(requirements, DIGEST_FUNCTION_KEY) ?? ''),
     timeoutMs: Number(getWorkerConfig(requirements, TIMEOUT_KEY)) || undefined,
     stdout: getWorkerConfig(requirements, STDOUT_KEY) || undefined,
     stderr: getWorkerConfig(requirements, STDERR_KEY) || undefined,
+    unread: { ignored: listValues(IGNORED_KEY), aliases: listValues(ALIAS_KEY) },
   };
 }
 

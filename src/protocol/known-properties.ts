@@ -1,4 +1,6 @@
+import { ESTIMATE_PROPERTIES } from './estimates.ts';
 import {
+  BLOCK_NETWORK_PROPERTY,
   DOCKER_USER_PROPERTIES,
   IMAGE_PROPERTY,
   matchesPattern,
@@ -19,7 +21,7 @@ interface KnownProperty {
   readonly names: readonly [string, ...string[]];
   /**
    * A `matched` property selects the workers that offer it. A `setting` tells any worker how to run the action. An
-   * `ignored` property cannot change an action's outputs.
+   * `ignored` property selects workers only in a fleet that offers it: see `isRoutedBy`.
    */
   readonly use: 'matched' | 'setting' | 'ignored';
   /** Values that mean the same, in lower case. The first of each group stands for the others. */
@@ -36,17 +38,32 @@ interface KnownProperty {
 export const POOL_PROPERTY = 'Pool';
 
 const ANY_USER_ID = 'kiln.any-id';
+const ANY_VALUE = 'kiln.any';
 
 /** A worker offers these properties if its sandbox can run a command as any user. */
 export const USER_PROPERTIES: readonly PlatformProperty[] = [
   [DOCKER_USER_PROPERTIES.user, ANY_USER_ID],
   [DOCKER_USER_PROPERTIES.asRoot, 'true'],
+  [SANDBOX_PROPERTIES.uid, ANY_VALUE],
+  [SANDBOX_PROPERTIES.gid, ANY_VALUE],
 ];
+
+/** A worker offers these properties if its sandbox gives a command a file system and a network of its own. */
+export const ISOLATION_PROPERTIES: readonly PlatformProperty[] = [
+  [SANDBOX_PROPERTIES.inputRoot, ANY_VALUE],
+  [BLOCK_NETWORK_PROPERTY, 'true'],
+];
+
+/** The worker that gets the action checks the value, and says what is wrong with it. */
+const SANDBOX_SETTING = {
+  use: 'matched',
+  isCaseSensitive: true,
+  covers: (offered: string) => offered === ANY_VALUE,
+} as const;
 
 export const KNOWN_PROPERTIES: readonly KnownProperty[] = [
   ...WORKER_SETTINGS.map((name): KnownProperty => ({ names: [name], use: 'setting' })),
-  // These entries repeat a setting to give it aliases, which are Chromium's and Buildfarm's.
-  { names: [SANDBOX_PROPERTIES.inputRoot, 'InputRootAbsolutePath'], use: 'setting' },
+  // These entries repeat a setting to give it aliases, which are Buildfarm's.
   { names: ['EstimatedCPU', 'min-cores', 'cores'], use: 'setting' },
   { names: ['EstimatedMemory', 'min-mem'], use: 'setting' },
 
@@ -61,6 +78,9 @@ export const KNOWN_PROPERTIES: readonly KnownProperty[] = [
   },
   { names: [POOL_PROPERTY], use: 'matched', fallback: 'default' },
   { names: [IMAGE_PROPERTY], use: 'matched', satisfied: ['none'], covers: matchesPattern, isCaseSensitive: true },
+  { names: [SANDBOX_PROPERTIES.inputRoot, 'InputRootAbsolutePath'], ...SANDBOX_SETTING },
+  { names: [SANDBOX_PROPERTIES.uid], ...SANDBOX_SETTING },
+  { names: [SANDBOX_PROPERTIES.gid], ...SANDBOX_SETTING },
 
   // A test that lacks a privilege may skip its cases and pass, and that result would be cached. A privilege must
   // therefore be offered. Sanitizers ask for SYS_PTRACE to trace their own threads, which needs no capability here.
@@ -73,6 +93,7 @@ export const KNOWN_PROPERTIES: readonly KnownProperty[] = [
   },
   ...[
     DOCKER_USER_PROPERTIES.asRoot,
+    BLOCK_NETWORK_PROPERTY,
     'dockerPrivileged',
     'dockerSiblingContainers',
     'init-dockerd',
@@ -101,13 +122,12 @@ export const KNOWN_PROPERTIES: readonly KnownProperty[] = [
     'dockerReuse',
     'runner-recycling-key',
     'runner-recycling-max-wait',
-    // These ask for what the sandbox does anyway.
+    // These ask for what the sandbox does anyway. A worker without one isolates no action, whatever it asks for.
     'dockerInit',
     'dockerDropCapabilities',
     'nonroot-workspace',
     'sandboxAllowed',
     'linux-sandbox',
-    'block-network',
     'tmpfs',
     // These affect only actions that time out, which are never cached.
     'default-timeout',
@@ -162,6 +182,19 @@ export function isOffered([name, value]: PlatformProperty, offered: readonly str
   return offered.some((other) => known?.covers?.(other, value));
 }
 
+/**
+ * Whether a property that does not select workers by itself must be matched even so, given a worker's values for its
+ * name. An operator who starts a worker with such a property uses it to route jobs. Both sides must be normalized.
+ */
+export function isRoutedBy([name, value]: PlatformProperty, offered: readonly string[]): boolean {
+  return findKnownProperty(name)?.use === 'ignored' ? offered.length > 0 : offered.includes(value);
+}
+
+/** Whether a name is another spelling of one that Kiln uses. */
+export function isAlias(name: string): boolean {
+  return normalizePropertyName(name) !== name;
+}
+
 /** Whether one of `patterns`, which come from `--ignore-property`, covers a property's name in any of its spellings. */
 export function isIgnoredProperty(name: string, patterns: readonly string[]): boolean {
   return patterns.some(
@@ -169,9 +202,24 @@ export function isIgnoredProperty(name: string, patterns: readonly string[]): bo
   );
 }
 
-/** Returns the properties that are neither ignored nor empty, under the names by which settings are looked up. */
-export function readSettings(platform: readonly PlatformProperty[], ignored: readonly string[]): PlatformProperty[] {
+/** The properties that are not read as settings. */
+export interface UnreadProperties {
+  /** The names or patterns from `--ignore-property`, which cover every spelling. */
+  readonly ignored: readonly string[];
+  /** The aliases that a property set lists as wildcards. Each covers only its own spelling. */
+  readonly aliases: readonly string[];
+}
+
+/** Returns the properties that are neither unread nor empty, under the names by which settings are looked up. */
+export function readSettings(
+  platform: readonly PlatformProperty[],
+  { ignored, aliases }: UnreadProperties,
+): PlatformProperty[] {
+  // Buildfarm takes `min-cores=0` for no minimum.
+  const isZeroEstimate = (name: string, value: string): boolean =>
+    value === '0' && isAlias(name) && ESTIMATE_PROPERTIES.some((other) => other === normalizePropertyName(name));
   return platform
-    .filter(([name, value]) => value !== '' && !isIgnoredProperty(name, ignored))
+    .filter(([name, value]) => value !== '' && !isZeroEstimate(name, value))
+    .filter(([name]) => !aliases.includes(name) && !isIgnoredProperty(name, ignored))
     .map(([name, value]) => [normalizePropertyName(name), value]);
 }

@@ -9,6 +9,9 @@ export type PlatformProperty = readonly [name: string, value: string];
 const NETWORK_PROPERTIES = ['network', 'dockerNetwork'];
 const NETWORK_OFF_VALUES = ['', 'off', 'none', 'false'];
 
+/** Buildfarm's property denies the network if true, whatever the others say, and gives it if false. */
+export const BLOCK_NETWORK_PROPERTY = 'block-network';
+
 /**
  * These properties ask a worker to keep a process or a workspace from one action to the next. They are only hints: a
  * worker that ignores them still produces the right result.
@@ -41,12 +44,11 @@ export const DOCKER_USER_PROPERTIES = { user: 'dockerUser', asRoot: 'dockerRunAs
 export const IMAGE_PROPERTY = 'container-image';
 const NO_IMAGE_VALUES = ['', 'none'];
 
-/** The properties that tell a worker how to run an action. known-properties.ts lists all the others. */
+/** The properties that tell any worker how to run an action. known-properties.ts lists all the others. */
 export const WORKER_SETTINGS: readonly string[] = [
   ...NETWORK_PROPERTIES,
   ...Object.values(REUSE_PROPERTIES),
   ...Object.values(LIMIT_PROPERTIES),
-  ...Object.values(SANDBOX_PROPERTIES),
   ...ESTIMATE_PROPERTIES,
   SHARE_INPUTS_PROPERTY,
 ];
@@ -63,6 +65,8 @@ export function isWorkerSetting([name, value]: PlatformProperty): boolean {
 }
 
 export function wantsNetwork(platform: readonly PlatformProperty[]): boolean {
+  const blocks = platform.filter(([name]) => name === BLOCK_NETWORK_PROPERTY);
+  if (blocks.length > 0) return blocks.every(([, value]) => /^(false|0)$/i.test(value));
   return platform.some(
     ([name, value]) => NETWORK_PROPERTIES.includes(name) && !NETWORK_OFF_VALUES.includes(value.toLowerCase()),
   );

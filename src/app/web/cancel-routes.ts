@@ -44,16 +44,19 @@ export function createCancelRoutes({ builds, getInstance, schedulers }: WebDeps)
   ];
 }
 
-/** Says how many operations in the scope are waiting, and how many of them the caller may cancel. */
+/** Says how many operations that the caller may see are waiting in the scope, and how many it may cancel. */
 export async function describeWaiting(
   schedulers: readonly SchedulerDeps[],
   scope: OperationScope,
   context: RequestContext,
 ): Promise<WaitingView> {
   const caller = toRequesterText(context.caller);
+  const isReadable = createInstanceFilter(context);
   const counts = (
     await Promise.all(schedulers.map(({ store, scans }) => scans.run(() => store.countWaiting(scope, caller))))
-  ).flat();
+  )
+    .flat()
+    .filter(({ instance }) => isReadable(instance));
   return {
     requests: counts.reduce((sum, { total }) => sum + total, 0),
     cancellable: counts.reduce((sum, count) => sum + countCancellable(count, context), 0),

@@ -4,6 +4,7 @@ import type { Clock } from '../../lib/clock.ts';
 import type { Database } from '../../lib/db/database.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import type { InstanceLookup } from '../../protocol/instances.ts';
+import type { UnreadProperties } from '../../protocol/known-properties.ts';
 import type { ActionLogs } from './action-logs.ts';
 import type { PropertyRules } from './property-rules.ts';
 import type { QueueLimits } from './store/deps.ts';
@@ -21,8 +22,8 @@ export interface ExecutionLimits extends QueueLimits {
 export interface ExecutionPolicy {
   /** Maps an action's platform properties to those that a worker must offer, and rejects any that are not allowed. */
   readonly properties: PropertyRules;
-  /** The names or patterns of the platform properties that are dropped before `properties` sees them. */
-  readonly ignoredProperties: readonly string[];
+  /** The platform properties that are not read as settings. The `ignored` ones are not matched either. */
+  readonly unreadProperties: UnreadProperties;
   /** The programs that actions may run. An empty list allows any. */
   readonly commands: readonly string[];
   /** Whether every operation is cancelled when its caller stops waiting, and not only those of build tools. */

@@ -2,7 +2,7 @@ import { forEachConcurrently } from '../../lib/async/batches.ts';
 import { Notifier } from '../../lib/async/notifier.ts';
 import { systemClock } from '../../lib/clock.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
-import { MINUTE } from '../../lib/units.ts';
+import { MINUTE, SECOND } from '../../lib/units.ts';
 import { type BotSession, type Lease, LeaseState } from '../../protocol/proto/bots.ts';
 import { parseScopedName } from '../../protocol/resource-name.ts';
 import { WarmWorkers } from './affinity.ts';
@@ -41,6 +41,8 @@ interface BotCall {
 
 /** How soon to poll again after skipping a locked job. It is long enough for another transaction to commit. */
 const CONTENTION_RETRY_MS = 50;
+/** How soon to poll again while a job waits for its learned memory. Nothing announces the end of that wait. */
+const MEMORY_RETRY_MS = SECOND;
 const MAX_POLL_DURATION = 5 * MINUTE;
 /** A long poll uses only this fraction of the time available, so that its response arrives before the deadline. */
 const POLL_DEADLINE_FRACTION = 0.8;
@@ -154,15 +156,18 @@ export class Dispatcher implements Disposable {
       const hasNewSubscription = onEmptyPoll?.(result.shortage);
       // The event may have happened just before the subscription began, so look again before waiting.
       if (hasNewSubscription) continue;
+      const retryMs = result.shortage?.isTimed || result.leftPlatforms?.length ? MEMORY_RETRY_MS : MAX_POLL_DURATION;
       // This pause waits for another transaction, which takes real time even when a test has replaced `clock`.
       if (result.contended) await notifier.wait(systemClock, CONTENTION_RETRY_MS, options.signal);
-      else await notifier.wait(clock, deadline - clock.now(), options.signal);
+      else await notifier.wait(clock, Math.min(retryMs, deadline - clock.now()), options.signal);
     }
   }
 
-  #poll({ session: { id, turn }, report }: BotCall): Promise<PollResult> {
+  async #poll({ session: { id, turn, properties }, report }: BotCall): Promise<PollResult> {
     const request = { session: { id, turn }, leases: report.leases, ...this.#getClaimScope(report) };
-    return this.#deps.store.pollForLeases(request);
+    const result = await this.#deps.store.pollForLeases(request);
+    if (result.leftPlatforms?.length) this.#idleBots.notifyLarger(new WorkerPlatform(properties), result.leftPlatforms);
+    return result;
   }
 
   #getClaimScope({ botId, isAcceptingWork }: BotReport): ClaimScope {

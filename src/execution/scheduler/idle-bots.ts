@@ -1,7 +1,7 @@
 import type { Clock } from '../../lib/clock.ts';
 import type { WarmWorkers } from './affinity.ts';
 import type { WorkerPlatform } from './matching.ts';
-import { isTightFit } from './sizes.ts';
+import { hasMoreMemory, isTightFit } from './sizes.ts';
 import type { Reservations } from './store/warm-jobs.ts';
 import type { QueuedJobNotice } from './topics.ts';
 
@@ -82,6 +82,15 @@ export class IdleBots {
       .find(({ bot: { worker } }) => worker.fits(platform) && !isTightFit(learned_memory, worker.size))?.bot;
     if (best && this.#reservations.size < MAX_RESERVATIONS) this.#reserve(best, id);
     this.#wake(best ?? next, platform);
+  }
+
+  /** Passes on the wake-ups for the jobs that `worker` left to bots with more memory. */
+  notifyLarger(worker: WorkerPlatform, platforms: readonly string[]): void {
+    const larger = [...this.#bots].filter((bot) => hasMoreMemory(bot.worker.size, worker.size));
+    for (const platform of new Set(platforms)) {
+      const bot = larger.find((other) => other.worker.fits(platform));
+      if (bot) this.#wake(bot, platform);
+    }
   }
 
   /** Says which jobs a bot must leave to other bots. */

@@ -11,7 +11,7 @@ import { getLearnedSize, type LearnedColumns, ONE_SLOT } from './sizes.ts';
  *
  * Unlike an estimate, a learned size is not part of the job's platform. The job therefore fits the same workers as it
  * would without one, and keeps its turn among the builds in its queue. The size only decides what runs beside it, and
- * store/size-waits.ts bounds how long it waits for that.
+ * sizes.ts bounds how long it waits for that.
  */
 
 /** An action that uses less memory than this keeps the default size. */

@@ -1,6 +1,7 @@
 import { create } from '@bufbuild/protobuf';
 import { zip } from '../../lib/async/batches.ts';
 import { encodeLeaseParams } from '../../protocol/bots-extensions.ts';
+import type { UnreadProperties } from '../../protocol/known-properties.ts';
 import { type Lease, LeaseSchema, LeaseState } from '../../protocol/proto/bots.ts';
 import { ActionSchema } from '../../protocol/proto/reapi.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
@@ -20,7 +21,10 @@ export interface LeaseOffer {
  * outside any transaction, since they may be on another server. They are closed again if the lease ended or got other
  * streams in the meantime.
  */
-export async function createOffers({ store, logs }: SchedulerDeps, jobs: readonly Job[]): Promise<LeaseOffer[]> {
+export async function createOffers(
+  { store, logs, policy }: SchedulerDeps,
+  jobs: readonly Job[],
+): Promise<LeaseOffer[]> {
   const opened = await Promise.all(
     jobs.filter((job) => job.logs === null).map(async (job) => ({ ...job, logs: await logs.open(job) })),
   );
@@ -33,11 +37,11 @@ export async function createOffers({ store, logs }: SchedulerDeps, jobs: readonl
   }
   return jobs
     .map((job) => ({ ...job, logs: logsByJob.get(job.id) ?? job.logs }))
-    .map((job) => ({ lease: createPendingLease(job), job }));
+    .map((job) => ({ lease: createPendingLease(job, policy.unreadProperties), job }));
 }
 
 /** Creates the lease that offers a job to its bot. The lease has the job's id, and the `Action` as its payload. */
-function createPendingLease(job: Job): Lease {
+function createPendingLease(job: Job, unread: UnreadProperties): Lease {
   // The action's digest determines its digest function, `fn`.
   const { fn } = parseDigestText(job.action_digest, 'action_digest');
   const { stdout, stderr } = parseLeaseLogs(job) ?? {};
@@ -53,6 +57,7 @@ function createPendingLease(job: Job): Lease {
       // `write` is the secret resource name by which the bot writes to a log stream.
       stdout: stdout?.write,
       stderr: stderr?.write,
+      unread,
     }),
   });
 }

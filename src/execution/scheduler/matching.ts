@@ -1,10 +1,12 @@
 import { compareUtf8 } from '../../lib/bytes.ts';
-import { quote } from '../../lib/errors.ts';
+import { invalidArgument, quote } from '../../lib/errors.ts';
+import { KiB } from '../../lib/units.ts';
 import type { ComputeResources } from '../../protocol/estimates.ts';
 import {
   isIgnoredProperty,
   isOffered,
   isPoolProperty,
+  isRoutedBy,
   normalizeProperty,
   normalizePropertyName,
   POOL_PROPERTY,
@@ -26,12 +28,25 @@ import {
   toSizeProperties,
 } from './sizes.ts';
 
+/** The queue is indexed by platform, and PostgreSQL limits an index entry to about 2.7 kB. */
+const MAX_PLATFORM_BYTES = 2 * KiB;
+
 /**
  * Encodes properties as canonical JSON, sorted and without duplicates. Equal sets give equal strings, so the queue can
  * be indexed by platform. The encoding is stored in the database.
  */
 export function encodeProperties(properties: readonly PlatformProperty[]): string {
   return `[${[...new Set(properties.map(encodeProperty))].sort(compareUtf8).join(',')}]`;
+}
+
+/** Encodes the properties that a job requires. Throws INVALID_ARGUMENT if they are too large for the queue's index. */
+export function encodeJobPlatform(properties: readonly PlatformProperty[]): string {
+  const platform = encodeProperties(properties);
+  if (Buffer.byteLength(platform) <= MAX_PLATFORM_BYTES) return platform;
+  throw invalidArgument(
+    'action.platform',
+    `the properties exceed the fixed limit of ${MAX_PLATFORM_BYTES} bytes; use fewer or shorter ones`,
+  );
 }
 
 /**
@@ -64,6 +79,12 @@ export class WorkerPlatform {
   /** Whether the worker offers a property, or ignores its name. */
   has(property: PlatformProperty): boolean {
     return this.#offers(property) || isIgnoredProperty(property[0], this.#ignored);
+  }
+
+  /** Whether the worker's own properties show that the fleet routes jobs by one that would otherwise be ignored. */
+  routesBy(property: PlatformProperty): boolean {
+    const normalized = normalizeProperty(property);
+    return isRoutedBy(normalized, this.#values.get(normalized[0]) ?? []);
   }
 
   /** Whether the worker takes this kind of job at all, whatever else the job requires. */

@@ -7,14 +7,24 @@ import {
 } from '../../protocol/known-properties.ts';
 import type { PlatformProperty } from '../../protocol/platform.ts';
 
+export interface WantedProperties {
+  /** The properties that a worker must offer. */
+  readonly required: readonly PlatformProperty[];
+  /** The properties that a worker must offer only if the fleet uses them: see store/routing.ts. */
+  readonly optional?: readonly PlatformProperty[];
+}
+
 /**
  * Maps an action's platform properties to those that a worker must offer. Throws FAILED_PRECONDITION if the server's
  * configured property set does not allow them.
  */
-export type PropertyRules = (platform: readonly PlatformProperty[]) => readonly PlatformProperty[];
+export type PropertyRules = (platform: readonly PlatformProperty[]) => WantedProperties;
 
 /** Allows any key, and requires a worker to offer every property that selects workers. */
-export const OPEN_PROPERTY_RULES: PropertyRules = (platform) => platform.filter(selectsWorkers);
+export const OPEN_PROPERTY_RULES: PropertyRules = (platform) => ({
+  required: platform.filter(selectsWorkers),
+  optional: platform.filter((property) => property[1] !== '' && !selectsWorkers(property)),
+});
 
 export interface DynamicPropertyKeys {
   /** Keys that a worker must offer with the same value. */
@@ -52,7 +62,7 @@ export function createDynamicRules(keys: DynamicPropertyKeys): PropertyRules {
         throw platformError(`${quote(name)} may have only one value`);
       }
     }
-    return platform.filter(isMatched);
+    return { required: platform.filter(isMatched) };
   };
 }
 
@@ -82,7 +92,7 @@ export function createStaticRules(labels: readonly PropertyLabel[], wildcard: re
     if (!found) {
       throw platformError(`it fits none of this server's labels: ${labels.map(({ label }) => label).join(', ')}`);
     }
-    return found.properties;
+    return { required: found.properties };
   };
 }
 

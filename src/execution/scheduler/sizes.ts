@@ -1,4 +1,4 @@
-import { formatSize } from '../../lib/units.ts';
+import { formatSize, MINUTE } from '../../lib/units.ts';
 import type { ComputeResources } from '../../protocol/estimates.ts';
 import type { PlatformProperty } from '../../protocol/platform.ts';
 import type { Job } from './tables.ts';
@@ -24,6 +24,24 @@ type SizedJob = Pick<Job, 'platform'> & LearnedColumns;
 
 /** By default a worker lets one action have at least this share of its memory. */
 const ASSURED_MEMORY_SHARE = 0.75;
+
+/** A worker counts as larger only by this factor, since machines of one type report slightly different sizes. */
+const LARGER_FACTOR = 1.25;
+const MAX_MEMORY_WAIT = 2 * MINUTE;
+
+/**
+ * Whether a job may still wait for its learned memory, which is only a guess. The time counts from when the job was
+ * queued, so the waits of jobs that are queued together overlap and do not add up.
+ */
+export function mayWaitForMemory({ queued_at, due_at }: Pick<Job, 'queued_at' | 'due_at'>, now: number): boolean {
+  // The second half of the queue timeout is left for finding an ordinary slot.
+  return now < Math.min(queued_at + MAX_MEMORY_WAIT, (queued_at + (due_at ?? queued_at)) / 2);
+}
+
+export function hasMoreMemory(worker: ComputeResources | undefined, other: ComputeResources | undefined): boolean {
+  if (!worker || !other) return false;
+  return worker.memoryBytes >= LARGER_FACTOR * other.memoryBytes && worker.memoryBytes > other.memoryBytes;
+}
 
 export function getLearnedSize({ learned_cpus, learned_memory }: LearnedColumns): ComputeResources | undefined {
   return learned_cpus === null ? undefined : { cpus: learned_cpus, memoryBytes: learned_memory ?? 0 };
@@ -116,8 +134,12 @@ export class WorkerCapacity {
     return this.#remaining !== undefined && !canFit(this.#remaining, ONE_SLOT);
   }
 
+  /** A job needs only one free slot for its learned CPUs, since too few only slow it down. */
   hasRoomFor(job: SizedJob): boolean {
-    return !this.#remaining || canFit(this.#remaining, this.#getSize(job));
+    if (!this.#remaining) return true;
+    const size = this.#getSize(job);
+    if (job.learned_cpus === null) return canFit(this.#remaining, size);
+    return !this.isFull && size.memoryBytes <= this.#remaining.memoryBytes;
   }
 
   reserve(job: SizedJob): void {
@@ -125,10 +147,10 @@ export class WorkerCapacity {
     this.#remaining &&= { cpus: this.#remaining.cpus - cpus, memoryBytes: this.#remaining.memoryBytes - memoryBytes };
   }
 
-  /** A job whose learned size is larger than the worker takes the whole worker. */
+  /** A job whose learned memory exceeds the worker's takes the whole worker. */
   #getSize(job: SizedJob): ComputeResources {
     const learned = getLearnedSize(job);
     if (!learned || !this.#total) return decodeSize(job.platform) ?? ONE_SLOT;
-    return canFit(this.#total, learned) ? learned : this.#total;
+    return learned.memoryBytes <= this.#total.memoryBytes ? learned : this.#total;
   }
 }

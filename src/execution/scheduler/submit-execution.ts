@@ -14,7 +14,7 @@ import {
   type PlatformProperty,
   RUNNER_PROPERTY,
 } from '../../protocol/platform.ts';
-import { type Action, ActionSchema, type Command, CommandSchema } from '../../protocol/proto/reapi.ts';
+import { type Action, ActionSchema, CommandSchema } from '../../protocol/proto/reapi.ts';
 import { missingBlobsError } from '../../protocol/status.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import { decodeMessage } from '../../protocol/wire/messages.ts';
@@ -24,7 +24,8 @@ import { isBuildTool } from './build-tools.ts';
 import type { ExecutionLimits, ExecutionPolicy, SchedulerDeps } from './deps.ts';
 import { encodeEnding } from './ending.ts';
 import { inspectInputRoot } from './input-root.ts';
-import { encodeProperties } from './matching.ts';
+import { encodeJobPlatform } from './matching.ts';
+import type { WantedProperties } from './property-rules.ts';
 import type { Requester } from './requester.ts';
 import { isSizeProperty, roundEstimate, toSizeProperties } from './sizes.ts';
 import type { NewOperation } from './store/queue.ts';
@@ -42,8 +43,6 @@ export interface ExecutionRequest {
 
 /** The whole `Action` is stored in the queue. It holds only a few digests and a platform, so this is generous. */
 const MAX_ACTION_SIZE = 64 * KiB;
-/** The queue is indexed by platform, and PostgreSQL limits an index entry to about 2.7 kB. */
-const MAX_PLATFORM_BYTES = 2 * KiB;
 
 /**
  * Answers an Execute request from the action cache, or validates its action and queues it. Returns the new
@@ -88,8 +87,13 @@ export async function submitExecution(deps: SchedulerDeps, request: ExecutionReq
     );
   }
 
-  const platform = computeRequiredPlatform(action, command, policy);
-  const settings = new Map(readSettings(getPlatformProperties(action, command), policy.ignoredProperties));
+  const properties = getPlatformProperties(action, command);
+  const settings = new Map(readSettings(properties, policy.unreadProperties));
+  const { required, optional } = selectProperties(properties, policy);
+  const platform = encodeJobPlatform([
+    ...required,
+    ...toSizeProperties(roundEstimate(parseResourceEstimate(settings))),
+  ]);
   const identity = identifyAction({ instance: key.instance, platform, command: checked, requester });
   const affinity = computeAffinity({ instance: key.instance, settings, identity, root: inputRoot.directory });
   // Only an action that gives no estimate is sized by its history.
@@ -97,7 +101,7 @@ export async function submitExecution(deps: SchedulerDeps, request: ExecutionReq
   const job = { key: jobKey, action: encoded, platform, priority, timeoutMs, lookedUpAt, affinity, historyKey };
   const needsWatcher = policy.discardsUnwatchedJobs || isBuildTool(requester.tool_name);
   // Identical requests share one job if it is `mergeable`.
-  return store.submitJob({ ...job, mergeable: !action.doNotCache, needsWatcher }, requester);
+  return store.submitJob({ ...job, optional, mergeable: !action.doNotCache, needsWatcher }, requester);
 }
 
 async function readAction(blobs: BlobStore, digest: Digest, signal?: AbortSignal): Promise<Uint8Array> {
@@ -124,10 +128,9 @@ function resolveTimeout({ timeout }: Action, { actionTimeout }: ExecutionLimits)
   );
 }
 
-/** Returns the encoded properties that a worker must offer to run the action, with its CPU and memory estimates. */
-function computeRequiredPlatform(action: Action, command: Command, policy: ExecutionPolicy): string {
-  const { properties: rules, ignoredProperties } = policy;
-  const platform = getPlatformProperties(action, command);
+/** Returns the properties of an action's platform that a worker must offer to run it. */
+function selectProperties(platform: readonly PlatformProperty[], policy: ExecutionPolicy): WantedProperties {
+  const { properties: rules, unreadProperties } = policy;
   // A setting such as `network` says how to run the action, and not where. The size properties are Kiln's own encoding
   // of the estimates, so an action may not set them directly.
   const properties = platform.filter((property) => !isWorkerSetting(property) && !isSizeProperty(property));
@@ -137,17 +140,5 @@ function computeRequiredPlatform(action: Action, command: Command, policy: Execu
       `${RUNNER_PROPERTY[0]} is reserved for CI runs; remove it from the action`,
     );
   }
-  const required = rules(properties.filter(([name]) => !isIgnoredProperty(name, ignoredProperties)));
-  const estimate = parseResourceEstimate(new Map(readSettings(platform, ignoredProperties)));
-  return encodeJobPlatform([...required, ...toSizeProperties(roundEstimate(estimate))]);
-}
-
-/** Encodes the properties that a job requires. Throws INVALID_ARGUMENT if they are too large for the queue's index. */
-export function encodeJobPlatform(properties: readonly PlatformProperty[]): string {
-  const platform = encodeProperties(properties);
-  if (Buffer.byteLength(platform) <= MAX_PLATFORM_BYTES) return platform;
-  throw invalidArgument(
-    'action.platform',
-    `the properties exceed the fixed limit of ${MAX_PLATFORM_BYTES} bytes; use fewer or shorter ones`,
-  );
+  return rules(properties.filter(([name]) => !isIgnoredProperty(name, unreadProperties.ignored)));
 }

@@ -1,6 +1,17 @@
 import { invalidArgument } from '../../lib/errors.ts';
-import { isPoolProperty, normalizeProperty, USER_PROPERTIES } from '../../protocol/known-properties.ts';
-import { IGNORES_PROPERTY, IMAGE_PROPERTY, type PlatformProperty, RESERVED_PROPERTY } from '../../protocol/platform.ts';
+import {
+  ISOLATION_PROPERTIES,
+  isPoolProperty,
+  normalizeProperty,
+  USER_PROPERTIES,
+} from '../../protocol/known-properties.ts';
+import {
+  IGNORES_PROPERTY,
+  IMAGE_PROPERTY,
+  type PlatformProperty,
+  RESERVED_PROPERTY,
+  SANDBOX_PROPERTIES,
+} from '../../protocol/platform.ts';
 import type { Sandbox } from './sandbox/sandbox.ts';
 
 /**
@@ -65,14 +76,26 @@ export function checkReservation({ properties, reserved }: Pick<WorkerOffer, 'pr
   }
 }
 
+function getOwnUserProperties(): PlatformProperty[] {
+  if (!process.getuid || !process.getgid) return [];
+  return [
+    [SANDBOX_PROPERTIES.uid, String(process.getuid())],
+    [SANDBOX_PROPERTIES.gid, String(process.getgid())],
+  ];
+}
+
 /** Returns all the properties that a worker tells the server about. */
-export function getWorkerProperties(offer: WorkerOffer, sandbox: Pick<Sandbox, 'supportsUsers'>): PlatformProperty[] {
+export function getWorkerProperties(
+  offer: WorkerOffer,
+  sandbox: Pick<Sandbox, 'isolates' | 'supportsUsers'>,
+): PlatformProperty[] {
   const { properties, images, ignoredProperties = [], reserved } = offer;
   return getHostProperties([
     ...properties,
     ...images.map((image): PlatformProperty => [IMAGE_PROPERTY, image]),
     ...ignoredProperties.map((name): PlatformProperty => [IGNORES_PROPERTY, name]),
-    ...(sandbox.supportsUsers ? USER_PROPERTIES : []),
+    ...(sandbox.supportsUsers ? USER_PROPERTIES : getOwnUserProperties()),
+    ...(sandbox.isolates ? ISOLATION_PROPERTIES : []),
     ...(reserved ? [RESERVED_PROPERTY] : []),
   ]);
 }

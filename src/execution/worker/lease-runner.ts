@@ -77,7 +77,7 @@ export class LeaseRunner {
     const liveLogs = { stdout: this.#getLiveLogTarget(params.stdout), stderr: this.#getLiveLogTarget(params.stderr) };
     const { retry } = remote;
     const task = { action, fn, timeoutMs, blobs, maxBlobSize, retry, liveLogs, signal };
-    return executeAction(executor, { ...task, instance: remote.instance });
+    return executeAction(executor, { ...task, instance: remote.instance, unread: params.unread });
   }
 
   #getLiveLogTarget(name: string | undefined): LiveLogTarget | undefined {

@@ -5,7 +5,7 @@ import type { Teardown } from '../../lib/async/teardown.ts';
 import { type CheckedCommand, checkCommand } from '../../protocol/command.ts';
 import { parseDigest, uniqueDigests } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
-import { readSettings } from '../../protocol/known-properties.ts';
+import { readSettings, type UnreadProperties } from '../../protocol/known-properties.ts';
 import { getPlatformProperties, wantsNetwork, wantsOwnInputs } from '../../protocol/platform.ts';
 import { type Action, CommandSchema } from '../../protocol/proto/reapi.ts';
 import { parseSandboxSettings, readDockerUser } from '../../protocol/sandbox-settings.ts';
@@ -56,6 +56,8 @@ export interface ActionRequest {
   readonly blobs: BlobStore;
   /** The largest blob that the CAS accepts. */
   readonly maxBlobSize: number;
+  /** The platform properties that the server disregards. */
+  readonly unread?: UnreadProperties;
   readonly signal: AbortSignal;
 }
 
@@ -101,7 +103,8 @@ export async function prepareAction(
   }
   const checked = checkCommand(message);
   const properties = getPlatformProperties(action, message);
-  const platform = readSettings(properties, deps.ignoredProperties);
+  const { ignored = [], aliases = [] } = task.unread ?? {};
+  const platform = readSettings(properties, { ignored: [...deps.ignoredProperties, ...ignored], aliases });
   const settings = parseSandboxSettings(platform);
   // A worker that cannot change user gets `dockerUser` only if its --platform declares that it is that user.
   const dockerUser = sandbox.supportsUsers ? readDockerUser(platform) : undefined;

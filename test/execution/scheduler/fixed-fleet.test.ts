@@ -18,11 +18,11 @@ async function setUp(startServer, options) {
   const { client, connect } = await startServer({ clock, limit: LIMITS, ...options });
   const bazel = connect({ requestMetadata: { toolDetails: { toolName: 'bazel' } } });
   const submit = async (platform, caller = bazel) => caller.start(await caller.action({ platform }));
-  const join = (slots, properties, id) =>
+  const join = (slots, properties, id, memory = 8 * GiB) =>
     TestBot.join(client, {
       id,
       properties,
-      configs: { capacity: String(slots), 'kiln.memory-bytes': String(8 * GiB) },
+      configs: { capacity: String(slots), 'kiln.memory-bytes': String(memory) },
     });
   const waitForStatus = async ({ done }) => (await clock.advanceUntil(done, 2 * SECOND)).status;
   const isDone = async ({ name }) => (await client.operation(name)).done;
@@ -75,13 +75,15 @@ onEachDatabase((startServer) => {
     test('does not take a drained worker for the largest, and keeps the jobs that need its properties', async () => {
       const { client, submit, join, waitForStatus, isDone } = await setUp(startServer);
       const small = await join(1);
-      await join(4, { Pool: 'gpu' }, 'drained');
+      await join(4, { Pool: 'gpu' }, 'drained', 64 * GiB);
       await client.call(Workers.method.drainWorker, { name: 'drained' });
       const waiting = await submit({ Pool: 'gpu' });
+      const large = await submit({ EstimatedCPU: '4', EstimatedMemory: '60G' });
+      expect(await poll(small)).toEqual([]);
       await submit({ EstimatedCPU: '3' });
       expect(await poll(small)).toHaveLength(1);
       await waitForStatus(await submit({ Pool: 'other' }));
-      expect(await isDone(waiting)).toBe(false);
+      expect([await isDone(waiting), await isDone(large)]).toEqual([false, false]);
     });
 
     test('neither fails nor shrinks the jobs of a worker that may be restarting', async () => {

@@ -86,6 +86,40 @@ onEachDatabase((testServer) => {
       expect(getOfferedNames(await bot.update(first.leases.map(active)))).toEqual(['c']);
     });
 
+    test('never makes a job wait for CPUs, but counts them once it runs', async () => {
+      const { run, submitAll, join } = await setUp();
+      await run({ memory: MiB, cpus: 8 });
+      await submitAll(['long'], ['wide', LINK], ['small']);
+      expect(getOfferedNames(await (await join(8)).update())).toEqual(['long', 'wide']);
+    });
+
+    test('does not add up the waits of jobs that were queued together', async () => {
+      const { run, submitAll, join, clock } = await setUp();
+      await run({ memory: 5 * GiB });
+      await submitAll(['a', LINK], ['b', LINK], ['c', LINK]);
+      const bot = await join(4);
+      const held = (await bot.update()).leases.map(active);
+      clock.advance(2 * MINUTE);
+      const { leases } = await bot.update(held);
+      expect(getOfferedNames({ leases })).toEqual(['b']);
+      expect(getOfferedNames(await bot.update([...held, completed(leases.at(-1))]))).toEqual(['c']);
+    });
+
+    test('wakes an idle large worker when another has no room and a small one leaves the job', async () => {
+      const { run, submit, join, waitForPolls } = await setUp();
+      await run({ memory: 20 * GiB });
+      await submit('first', LINK);
+      const busy = await join(2, 32 * GiB);
+      busy.update((await busy.update()).leases.map(active)).catch(() => {});
+      await waitForPolls(1);
+      (await join(1)).update().catch(() => {});
+      await waitForPolls(2);
+      const idlePoll = (await join(1, 32 * GiB)).update();
+      await waitForPolls(3);
+      await submit('second', LINK);
+      expect(getOfferedNames(await idlePoll)).toEqual(['second']);
+    });
+
     test('runs a job that is too large for every worker alone', async () => {
       const { run, submitAll, join } = await setUp();
       await run({ memory: 100 * GiB, cpus: 32 });

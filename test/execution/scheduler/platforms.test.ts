@@ -1,4 +1,4 @@
-import { readFileSync } from 'node:fs';
+import { readFileSync, readlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { getHostProperties } from '../../../src/execution/worker/host-properties.ts';
@@ -82,7 +82,29 @@ describe('a platform property', () => {
       [{ dockerUser: 'root' }, {}, false],
       [{ 'workload-isolation-type': 'firecracker' }, {}, false],
       [{ 'env-overrides': 'A=b' }, {}, false],
+      [{ 'block-network': 'true' }, {}, false],
+      [{ 'block-network': 'false', 'min-cores': '0' }, {}, true],
+      [{ unixUID: '0' }, {}, false],
+      [{ InputRootAbsolutePath: '/b' }, {}, false],
     ]);
+  });
+
+  test('that would be ignored is matched while a worker offers it', async () => {
+    const { client } = await testServer();
+    const gpu = { gceMachineType: 'a2-highgpu-1g' };
+    await expectLeases(client, [[gpu, {}, true]]);
+    await TestBot.join(client, { properties: { ...gpu, dockerRunAsRoot: 'true' } });
+    await expectLeases(client, [
+      [gpu, {}, false],
+      [gpu, gpu, true],
+      [{ dockerReuse: 'true', dockerRunAsRoot: 'false' }, {}, true],
+    ]);
+  });
+
+  test('that the server ignores is ignored by a remote worker', async () => {
+    const { client, grpcUrl } = await testServer({ ignoreProperty: ['input-root'] });
+    await testWorker(grpcUrl);
+    expect((await client.run({ run: 'echo ran', platform: { 'input-root': 'bad' } })).stdout).toBe('ran\n');
   });
 
   test('that a worker ignores fits it with any value', async () => {
@@ -113,7 +135,7 @@ describe('a platform property', () => {
 });
 
 describe('a property set', () => {
-  const connect = async (set) => {
+  const start = (set) => {
     const config = `${LOOPBACK_CHANNEL}
 instances:
   - name: ''
@@ -122,8 +144,19 @@ instances:
       - !cas {storage: *cas}
       - !bytestream {storage: *cas}
       - !execution {scheduler: !memory-scheduler {storage: *cas, property-set: ${set}}}`;
-    return (await testServer({ config })).client;
+    return testServer({ config });
   };
+  const connect = async (set) => (await start(set)).client;
+
+  test('that lists an alias as a wildcard turns off that alias alone', async () => {
+    const { client, grpcUrl } = await start(
+      '!dynamic-property-set {wildcard-property-keys: [min-cores, InputRootAbsolutePath]}',
+    );
+    await testWorker(grpcUrl);
+    const platform = { 'min-cores': '512', InputRootAbsolutePath: 'bad' };
+    expect((await client.run({ run: 'echo ran', platform })).stdout).toBe('ran\n');
+    expect(await explainWait(client, { EstimatedCPU: '512' })).toContain('no worker is large enough');
+  });
 
   test('that lists keys matches on them, and allows the properties that ask nothing of a worker', async () => {
     const client = await connect(
@@ -194,6 +227,10 @@ describeWith(['bubblewrap'], 'a worker with a sandbox', () => {
     ]) {
       expect((await client.run({ run: 'echo $(id -u; id -g; pwd)', platform })).stdout).toBe(`${expected}\n`);
     }
+    const findNetwork = async (platform) => (await client.run({ run: 'readlink /proc/self/ns/net', platform })).stdout;
+    const own = `${readlinkSync('/proc/self/ns/net')}\n`;
+    expect(await findNetwork({ 'block-network': 'false' })).toBe(own);
+    expect(await findNetwork({ 'block-network': 'true', dockerNetwork: 'standard' })).not.toBe(own);
     expect(await explainWait(client, { dockerUser: 'ubuntu' })).toContain('no worker offers "dockerUser=ubuntu"');
   });
 });

@@ -70,7 +70,9 @@ describeWith(['bubblewrap'], 'a sandbox', () => {
 
 test('a worker with no sandbox refuses to move the input root or to change user', async () => {
   const { client, grpcUrl } = await testServer();
-  await testWorker(grpcUrl);
+  // The worker is given such actions only because it claims to offer their properties.
+  const properties = Object.entries({ 'input-root': '/src', unixUID: '4321' });
+  await testWorker(grpcUrl, { properties });
   const buildStream = { platform: { OSFamily: '', ISA: '' }, inputs: { dev: {}, proc: {}, tmp: {} } };
   for (const spec of [{ platform: { 'input-root': '/src' } }, { platform: { unixUID: '4321' } }, buildStream]) {
     expect((await client.run(spec)).status).toEqual(

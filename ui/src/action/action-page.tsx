@@ -92,7 +92,8 @@ function describeState({ execution, result }: ActionView): [string, Tone] {
 
 function describeSize({ cpus, memoryBytes, source }: SizeView): string {
   const memory = memoryBytes > 0 ? ` and ${formatBytes(memoryBytes)}` : '';
-  return `Sized at ${pluralize(cpus, 'slot')}${memory} by its ${source === 'history' ? 'last run' : 'estimate'}`;
+  // An estimate may have been lowered to fit the largest worker, so the size is not attributed to it.
+  return `Sized at ${pluralize(cpus, 'slot')}${memory}${source === 'history' ? ' by its last run' : ''}`;
 }
 
 function Command({ definition }: { definition: NonNullable<ActionView['definition']> }): ReactNode {

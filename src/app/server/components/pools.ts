@@ -17,6 +17,7 @@ import {
 } from '../../../execution/scheduler/property-rules.ts';
 import { EXECUTION_SCHEMA } from '../../../execution/scheduler/tables.ts';
 import { SECOND } from '../../../lib/units.ts';
+import { isAlias } from '../../../protocol/known-properties.ts';
 import type { PlatformProperty } from '../../../protocol/platform.ts';
 import type { ExecutionConfig, InstanceConfig } from '../../config/instances.ts';
 import { mergeLimits } from '../../config/limits.ts';
@@ -125,12 +126,18 @@ function toExecutionPolicy(execution: ExecutionConfig, ignoredProperties: readon
   } = execution;
   return {
     properties: toPropertyRules(execution),
-    ignoredProperties,
+    unreadProperties: { ignored: ignoredProperties, aliases: listWildcardKeys(execution).filter(isAlias) },
     commands,
     discardsUnwatchedJobs,
     maxPageSize,
     quietUpdateMs: Math.min(quietUpdateMs, QUIET_UPDATE_INTERVAL_MS),
   };
+}
+
+function listWildcardKeys({ propertySet, propertyKeys }: ExecutionConfig): readonly string[] {
+  const set = propertySet && deref(propertySet);
+  if (set?.tag === 'open-property-set') return [];
+  return set && 'wildcardPropertyKeys' in set ? set.wildcardPropertyKeys : propertyKeys.wildcard;
 }
 
 /** Returns the rules that say which platform properties an action may have, and which of them a worker must match. */

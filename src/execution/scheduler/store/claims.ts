@@ -1,7 +1,7 @@
 import { type RawBuilder, sql } from 'kysely';
 import { type PreparedQuery, prepareQuery } from '../../../lib/db/prepared-query.ts';
 import { WorkerPlatform } from '../matching.ts';
-import { isTightFit, WorkerCapacity } from '../sizes.ts';
+import { isTightFit, mayWaitForMemory, WorkerCapacity } from '../sizes.ts';
 import { type BotSessionRow, type ExecutionTables, IS_QUEUED, type Job } from '../tables.ts';
 import type { JobStoreDeps, JobStoreTx } from './deps.ts';
 import { leaseJob } from './jobs.ts';
@@ -26,6 +26,8 @@ export interface ClaimRequest {
 export interface CapacityShortage {
   /** The next job in the queue, which does not fit yet. It is unset if the worker is full or drained. */
   readonly blockedJobId?: string;
+  /** Whether that job waits only for its learned memory. Nothing announces the end of that wait. */
+  readonly isTimed?: boolean;
 }
 
 export interface ClaimResult {
@@ -36,6 +38,8 @@ export interface ClaimResult {
    */
   readonly contended: boolean;
   readonly shortage?: CapacityShortage;
+  /** The platforms of the jobs that the worker left to larger ones. */
+  readonly leftPlatforms?: readonly string[];
 }
 
 /** A worker leaves at most about this many jobs to larger ones, so that they cannot hide the rest of the queue. */
@@ -50,7 +54,7 @@ export async function claimJobs(deps: JobStoreDeps, tx: JobStoreTx, request: Cla
   const worker = new WorkerPlatform(session.properties);
   const capacity = new WorkerCapacity(worker.size, count, leasedJobs);
   if (session.drained || capacity.isFull) return { jobs: [], contended: false, shortage: {} };
-  const { nextJobs, contended } = await lockNextJobs(deps, tx, request, worker);
+  const { nextJobs, ...skipped } = await lockNextJobs(deps, tx, request, worker);
   const lastJobs = new Map(nextJobs.map((job) => [job.platform, job]));
   const mayTake: WarmJobSearch['mayTake'] = (job) =>
     !excludedJobIds.has(job.id) &&
@@ -59,10 +63,11 @@ export async function claimJobs(deps: JobStoreDeps, tx: JobStoreTx, request: Cla
     capacity.hasRoomFor(job);
   const jobs: Job[] = [];
   for (const next of nextJobs) {
-    if (capacity.isFull) return { jobs, contended, shortage: {} };
+    if (capacity.isFull) return { jobs, ...skipped, shortage: {} };
     // Stop at a job that does not fit yet. If smaller jobs could overtake it, they could starve it.
-    if (!capacity.hasRoomFor(next) && (next.learned_cpus === null || deps.sizeWaits.mayWait(next, deps.clock.now()))) {
-      return { jobs, contended, shortage: { blockedJobId: next.id } };
+    const isTimed = next.learned_cpus !== null;
+    if (!capacity.hasRoomFor(next) && (!isTimed || mayWaitForMemory(next, deps.clock.now()))) {
+      return { jobs, ...skipped, shortage: { blockedJobId: next.id, isTimed } };
     }
     const search = { worker: session.bot_id, after: lastJobs.get(next.platform) as Job, mayTake };
     // With fewer jobs than free slots, the queue has no others to choose from.
@@ -70,7 +75,7 @@ export async function claimJobs(deps: JobStoreDeps, tx: JobStoreTx, request: Cla
     capacity.reserve(job);
     jobs.push(await leaseJob(deps, tx, job, session));
   }
-  return { jobs, contended };
+  return { jobs, ...skipped };
 }
 
 /** Loads and locks the jobs whose turn it is on a worker, one for each of its free slots. */
@@ -79,7 +84,7 @@ async function lockNextJobs(
   tx: JobStoreTx,
   { session, count, excludedJobIds, reservations }: ClaimRequest,
   worker: WorkerPlatform,
-): Promise<{ nextJobs: Job[]; contended: boolean }> {
+): Promise<{ nextJobs: Job[] } & Pick<ClaimResult, 'contended' | 'leftPlatforms'>> {
   const { pool, clock } = deps;
   const platforms = (await selectPlatforms(tx, { pool })).filter(({ platform }) => worker.fits(platform));
   const left: Job[] = [];
@@ -92,13 +97,14 @@ async function lockNextJobs(
       const eligible = (await getHeadQuery(count)(tx, params)).filter(
         (job) => !excludedJobIds.has(job.id) && !mayBeReserved(deps, job, session.bot_id, reservations),
       );
-      // The platform has a queued job, so if none is eligible or left, it is locked, reserved for another bot or excluded.
+      // The platform has a queued job. Unless this worker left it to a larger one, finding none means that the job is
+      // locked, reserved for another bot, or excluded.
       contended ||= eligible.length === 0 && !left.some((job) => job.platform === platform);
       platformQueues.push(eligible);
     }
     const nextJobs = takeFirstJobs(platformQueues, count);
     const tooLarge = left.length < MAX_LEFT_JOBS ? await findJobsForLargerWorkers(deps, tx, worker, nextJobs) : [];
-    if (tooLarge.length === 0) return { nextJobs, contended };
+    if (tooLarge.length === 0) return { nextJobs, contended, leftPlatforms: left.map(({ platform }) => platform) };
     left.push(...tooLarge);
   }
 }

@@ -4,7 +4,6 @@ import type { ExecutionTables } from '../tables.ts';
 import type { JobEvent } from './events.ts';
 import type { PassedJobs } from './passed-jobs.ts';
 import type { QueueLength } from './queue-length.ts';
-import type { SizeWaits } from './size-waits.ts';
 
 /** Sizes are in bytes and durations in milliseconds. app/config/limits.ts describes each limit. */
 export interface QueueLimits {
@@ -43,10 +42,9 @@ export interface JobStoreDeps extends JobStoreSettings {
   readonly db: Database<ExecutionTables>;
   readonly clock: { now(): number };
   readonly queueLength: QueueLength;
-  /** These three are hints for placing jobs. They are kept in memory, and losing them is harmless. */
+  /** These two are hints for placing jobs. They are kept in memory, and losing them is harmless. */
   readonly warmWorkers: WarmWorkers;
   readonly passedJobs: PassedJobs;
-  readonly sizeWaits: SizeWaits;
   /** Sends an event to the serving thread if `tx` commits. */
   report(tx: JobStoreTx, event: JobEvent): void;
 }

@@ -8,6 +8,7 @@ import { type BotSessionRow, type ExecutionTables, IS_QUEUED } from '../tables.t
 import { schedulerTopics } from '../topics.ts';
 import { listQueuedPlatforms } from './claims.ts';
 import type { JobStoreDeps, JobStoreTx } from './deps.ts';
+import { getNextRound } from './fair-share.ts';
 import { finishJob } from './jobs.ts';
 
 /*
@@ -23,7 +24,7 @@ interface Fleet {
   readonly connected: readonly WorkerPlatform[];
   /** Those workers, and the ones that left within the last session timeout and so may be restarting. */
   readonly expected: readonly WorkerPlatform[];
-  /** A job that only a drained worker fits runs on a smaller one if it can, and otherwise waits for the drain to end. */
+  /** A job that only a drained worker fits runs on one with fewer CPUs, but waits for the drained worker's memory. */
   readonly drained: readonly WorkerPlatform[];
 }
 
@@ -36,28 +37,33 @@ export interface UnfitPlatform {
 /** Returns the platform to queue a new job under, which has a lower estimate if no worker is large enough. */
 export async function fitToFleet(deps: JobStoreDeps, tx: JobStoreTx, platform: string): Promise<string> {
   if (!deps.fixedFleet || (decodeSize(platform) ?? ONE_SLOT).cpus <= ONE_SLOT.cpus) return platform;
-  return shrinkPlatform(platform, (await loadFleet(tx, deps.pool)).expected) ?? platform;
+  return shrinkToFleet(platform, await loadFleet(tx, deps.pool)) ?? platform;
 }
 
 /** The list is empty while no worker is connected, since the fleet has then yet to start. */
 export async function listUnfitPlatforms({ db, pool }: JobStoreDeps): Promise<UnfitPlatform[]> {
   const platforms = (await listQueuedPlatforms(db, pool)).filter((platform) => !isRunPlatform(platform));
   if (platforms.length === 0) return [];
-  const { connected, expected } = await loadFleet(db, pool);
+  const fleet = await loadFleet(db, pool);
+  const { connected } = fleet;
   if (connected.length === 0) return [];
   return platforms
     .filter((platform) => !connected.some((worker) => worker.fits(platform)))
-    .map((platform) => ({ platform, canShrink: shrinkPlatform(platform, expected) !== undefined }));
+    .map((platform) => ({ platform, canShrink: shrinkToFleet(platform, fleet) !== undefined }));
 }
 
 /** Lowers the estimate of some queued jobs, whose larger worker has left or never came. Returns whether any changed. */
 export async function shrinkJobs({ pool }: JobStoreDeps, tx: JobStoreTx, platform: string): Promise<boolean> {
-  const smaller = shrinkPlatform(platform, (await loadFleet(tx, pool)).expected);
+  const smaller = shrinkToFleet(platform, await loadFleet(tx, pool));
   if (!smaller) return false;
-  const jobs = await tx.lockSkippingLocked(selectQueued(tx, pool, platform).select('id')).execute();
+  const queued = selectQueued(tx, pool, platform).select(['id', 'priority', 'build']);
+  const jobs = await tx.lockSkippingLocked(queued.orderBy('priority').orderBy('round').orderBy('id')).execute();
   if (jobs.length === 0) return false;
-  const ids = jobs.map(({ id }) => id);
-  await tx.query.updateTable('kiln_jobs').set({ platform: smaller }).where('id', 'in', ids).execute();
+  for (const { id, priority, build } of jobs) {
+    // Rounds are counted separately for each platform.
+    const round = await getNextRound(tx, { pool, platform: smaller, priority, build });
+    await tx.query.updateTable('kiln_jobs').set({ platform: smaller, round }).where('id', '=', id).execute();
+  }
   // An empty payload wakes every idle worker.
   tx.notify(schedulerTopics.queue(pool), '');
   return true;
@@ -80,10 +86,18 @@ export async function failUnfitJobs(
     `${mismatch.description}: ${mismatch.remedy}. No such worker joined in ${formatDuration(limits.noWorkerTimeout)} ` +
     '(raise it with --limit no-worker-timeout=DURATION)';
   const ending = encodeEnding({ status: { code: Code.FAILED_PRECONDITION, message } });
-  const unwanted = selectQueued(tx, pool, platform).selectAll().where(hasOnlyBuildTools);
-  const jobs = await tx.lockSkippingLocked(unwanted).execute();
+  const failing = selectQueued(tx, pool, platform).selectAll().where(hasOnlyBuildTools);
+  const jobs = await tx.lockSkippingLocked(failing).execute();
   for (const job of jobs) await finishJob(deps, tx, job, ending);
   return jobs.length > 0 ? 'failedSome' : 'noneToFail';
+}
+
+/** Too little memory kills an action, so a job's memory is cut only if the drained workers lack it too. */
+function shrinkToFleet(platform: string, { expected, drained }: Fleet): string | undefined {
+  const smaller = shrinkPlatform(platform, expected);
+  const getMemory = (encoded: string): number => (decodeSize(encoded) ?? ONE_SLOT).memoryBytes;
+  const losesMemory = smaller !== undefined && getMemory(smaller) < getMemory(platform);
+  return losesMemory ? shrinkPlatform(platform, [...expected, ...drained]) : smaller;
 }
 
 function selectQueued({ query }: JobStoreTx, pool: string, platform: string) {

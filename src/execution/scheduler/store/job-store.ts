@@ -27,7 +27,6 @@ import { recordHit, submitJob } from './queue.ts';
 import { QueueLength } from './queue-length.ts';
 import { closeBotSession, isBotAvailable, openBotSession } from './sessions.ts';
 import { pruneLearnedSizes } from './size-history.ts';
-import { SizeWaits } from './size-waits.ts';
 import { describeMismatches, readPoolStats } from './stats.ts';
 import { listWorkers } from './workers.ts';
 
@@ -42,7 +41,6 @@ export function createJobStore({ db, clock, emit }: StoreHost<ExecutionTables, J
     queueLength: new QueueLength(settings.pool, settings.limits.queueLength),
     warmWorkers: new WarmWorkers(clock),
     passedJobs: new PassedJobs(),
-    sizeWaits: new SizeWaits(),
     report: (tx, event) => tx.afterCommit(() => emit(event)),
   };
   type InTransaction<Args extends unknown[], Result> = (

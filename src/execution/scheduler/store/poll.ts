@@ -27,6 +27,8 @@ export interface PollResult {
   readonly contended?: boolean;
   /** Set if the bot has a free slot, but too little CPU or memory left for the next job. */
   readonly shortage?: CapacityShortage;
+  /** The platforms of the jobs that the bot left to larger ones. */
+  readonly leftPlatforms?: readonly string[];
 }
 
 /** Leases as many jobs as a bot has capacity for, extends its session, and returns the jobs that it then holds. */

@@ -1,4 +1,5 @@
 import { v7 as newId } from 'uuid';
+import type { PlatformProperty } from '../../../protocol/platform.ts';
 import { LeaseState } from '../../../protocol/proto/bots.ts';
 import { ExecutionStage_Value as Stage } from '../../../protocol/proto/reapi.ts';
 import { getFairShareKey, type Requester } from '../requester.ts';
@@ -7,6 +8,7 @@ import { type QueuedJobNotice, schedulerTopics } from '../topics.ts';
 import type { JobStoreDeps, JobStoreTx } from './deps.ts';
 import { getCurrentRound, getNextRound } from './fair-share.ts';
 import { fitToFleet } from './fixed-fleet.ts';
+import { addRoutingProperties } from './routing.ts';
 import { insertJobRow, insertOperationRow, lockJobRows, updateJobRow } from './rows.ts';
 import { findLearnedSize } from './size-history.ts';
 
@@ -32,6 +34,8 @@ export interface JobRequest {
   readonly action: Uint8Array;
   /** The properties that a worker must offer, from `encodeJobPlatform`. */
   readonly platform: string;
+  /** The properties that a worker must offer only if the fleet uses them: see routing.ts. */
+  readonly optional?: readonly PlatformProperty[];
   /** Jobs with lower numbers run first. */
   readonly priority: number;
   /** Set for a CI run, to steer it to the runner that is likely to have its files already. */
@@ -88,7 +92,8 @@ async function enqueue(
   const { clock, limits, pool } = deps;
   await deps.queueLength.reserve(tx, clock.now());
   const { key, action, priority, prefers, affinity = null, historyKey = null } = request;
-  const platform = await fitToFleet(deps, tx, request.platform);
+  const routed = await addRoutingProperties(deps, tx, request.platform, request.optional);
+  const platform = await fitToFleet(deps, tx, routed);
   const now = clock.now();
   const job: Job = {
     ...createBlankJob(pool, key, now),

@@ -67,6 +67,7 @@ const KERNEL_MOUNTS = [
  */
 export class BubblewrapSandbox implements Sandbox {
   readonly description: string;
+  readonly isolates = true;
   readonly supportsImages = true;
   readonly supportsUsers: boolean;
   readonly supportsLayers = true;

@@ -28,6 +28,7 @@ const REPORT_FD = 3;
  */
 export class PlainSandbox implements Sandbox {
   readonly description: string;
+  readonly isolates = false;
   readonly supportsImages = false;
   readonly supportsUsers = false;
   readonly supportsLayers = false;

@@ -45,6 +45,8 @@ export interface SandboxLaunch extends CommandStopSignals, SandboxSettings {
 export interface Sandbox {
   /** One line that tells the operator how actions are isolated. */
   readonly description: string;
+  /** Whether a command has a file system and a network of its own. */
+  readonly isolates: boolean;
   readonly supportsImages: boolean;
   /** Whether a command can run as a user other than the worker's. */
   readonly supportsUsers: boolean;
