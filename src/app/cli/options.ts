@@ -107,7 +107,7 @@ export function addWorkerOptions(command: Command): void {
     )
     .option(
       '--memory <size>',
-      "the memory that running actions may use together, such as 16G (default: the machine's memory)",
+      "the memory that running actions may use together, such as 16G (default: most of the machine's)",
       positiveParser(parseSize),
     )
     .option(

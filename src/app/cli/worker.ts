@@ -74,6 +74,8 @@ export function addWorkerCommand(program: Command): void {
     'messageSize',
     'treeEntries',
     'treeDepth',
+    'outputSize',
+    'failedOutputSize',
     'actionTimeout',
     'terminationGrace',
     'logSize',

@@ -63,7 +63,7 @@ worker:
   sandbox-allowed-syscalls: ${toYaml(flags.sandboxAllowSyscall ?? [])}
   ${flags.inputRoot ? `input-root: ${toYaml(flags.inputRoot)}` : `# input-root: ${DEFAULT_ROOT_PATH}`}
   container-images: ${toYaml(flags.containerImage ?? [])}
-  ${flags.memory === undefined ? "# memory: all of the machine's memory" : `memory: ${formatExactSize(flags.memory)}`}
+  ${flags.memory === undefined ? "# memory: most of the machine's memory" : `memory: ${formatExactSize(flags.memory)}`}
   ${flags.memoryLimit === undefined ? '# memory-limit: most of that' : `memory-limit: ${formatExactSize(flags.memoryLimit)}`}
   ${flags.diskLimit === undefined ? '# disk-limit: most of the spare space' : `disk-limit: ${formatExactSize(flags.diskLimit)}`}
   ${flags.processLimit === undefined ? '# process-limit: 4096 or more' : `process-limit: ${flags.processLimit}`}

@@ -42,6 +42,8 @@ const LIMITS = {
   blobSize: defineLimit(SIZE, '256T', 'the size of one blob; its storage may have a lower limit'),
   treeEntries: defineLimit(COUNT, '2000000', "the entries in an expanded input tree, or in a result's output trees"),
   treeDepth: defineLimit(COUNT, '512', 'the depth of a directory tree', 1024),
+  outputSize: defineLimit(SIZE, '256T', "the total size of an action's outputs; a built-in worker may allow less"),
+  failedOutputSize: defineLimit(SIZE, '256M', 'the total size of the outputs that are kept of an action that failed'),
   filterSize: defineLimit(SIZE, '4K', 'the size of a ListOperations filter or a build ID pattern', 8 * KiB),
   idleTransfer: defineLimit(DURATION, '10m', 'how long a stream may stall, or a broken upload wait to be resumed'),
   cacheRetention: defineLimit(DURATION, '3h', 'evicting a blob that was used this recently logs a warning'),

@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { fitOutputLimits } from '../../execution/worker/output-limits.ts';
 import type { WorkerSettings } from '../../execution/worker/worker.ts';
 import { mapSequentially } from '../../lib/async/batches.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
@@ -14,6 +15,7 @@ import { HttpServer } from '../../transport/http/server.ts';
 import { formatBazelrcLines } from '../config/bazelrc.ts';
 import type { BuiltInWorkerConfig } from '../config/built-ins.ts';
 import { isExposed } from '../config/listen-config.ts';
+import { deref } from '../config/schema/tags.ts';
 import type { ServerConfig } from '../config/server-config.ts';
 import { ChildSupervisor } from './child-supervisor.ts';
 import { startPeriodicCleanup } from './cleanup.ts';
@@ -217,6 +219,15 @@ function toWorkerSettings(config: ServerConfig, worker: BuiltInWorkerConfig): Om
       allowedSyscalls: worker.allowedSyscalls,
       inputRoot: worker.inputRoot,
     },
-    limits: config.limits,
+    limits: { ...config.limits, ...fitOutputLimits(config.limits, getOutputStoreSize(config, instance)) },
   };
+}
+
+/** Returns the size of the storage that receives an instance's outputs, or infinity if that has no fixed size. */
+function getOutputStoreSize({ instances }: ServerConfig, instance: string): number {
+  const served = instances.find(({ name }) => name === instance) ?? instances.find(({ name }) => name === '*');
+  const reference = served?.execution?.storage;
+  const storage = reference && deref(reference);
+  if (storage?.tag === 'embedded-storage') return storage.maxSize;
+  return storage?.tag === 'lru-storage' ? storage.size : Number.POSITIVE_INFINITY;
 }

@@ -6,6 +6,7 @@ import type { Clock } from '../../lib/clock.ts';
 import { Code, errorMessage, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import type { Telemetry } from '../../lib/telemetry/telemetry.ts';
 import { formatSize, KiB, MINUTE, SECOND } from '../../lib/units.ts';
+import { LOG_CUT_NOTE } from '../../protocol/log-notes.ts';
 import type { LogName, LogParent } from './log-name.ts';
 import { type LogLimits, LogQuota } from './log-quota.ts';
 import type { LogState, LogStore } from './log-store.ts';
@@ -34,6 +35,7 @@ export interface FollowLogOptions {
 export const LOG_CHUNK_SIZE = 256 * KiB;
 /** How often a waiter polls the store, in case a notification was lost. */
 const RECHECK_INTERVAL = 2 * SECOND;
+const CUT_NOTE = Buffer.from(LOG_CUT_NOTE);
 const ID_PATTERN = /^[\w.-]{1,128}$/;
 
 /**
@@ -87,6 +89,7 @@ export class LogStreams implements AsyncDisposable {
 
   /** Writes `data` at `offset`. A write is safe to retry: bytes that are already stored are accepted if they match. */
   async write(name: LogName, offset: number, data: Uint8Array): Promise<void> {
+    if (CUT_NOTE.equals(data)) return this.#endWithCutNote(name);
     const { limits, clock } = this.#options;
     for (let position = offset, rest = data; rest.length > 0; ) {
       const { length, finished } = await this.getStateForWriter(name);
@@ -154,6 +157,16 @@ export class LogStreams implements AsyncDisposable {
 
   async [Symbol.asyncDispose](): Promise<void> {
     await this.#sweepTask?.[Symbol.asyncDispose]();
+  }
+
+  /**
+   * Appends a worker's note that it has stopped copying, even to a stream that is full. The note goes at the stream's end,
+   * since a refused write may have been stored in part. Finishing the stream keeps it to one note.
+   */
+  async #endWithCutNote(name: LogName): Promise<void> {
+    const { length } = await this.getStateForWriter(name);
+    await this.#store.append(name.id, length, CUT_NOTE, this.#options.clock.now());
+    await this.finish([name]);
   }
 
   /** Yields the stream's state immediately, and again whenever it may have changed. */

@@ -7,12 +7,13 @@ import { type ActionResult, ActionResultSchema, ExecutedActionMetadataSchema } f
 import { packResourceUsage } from '../../protocol/resource-usage.ts';
 import type { RetryPolicy } from '../../transport/client/retry.ts';
 import { ActionTimeout } from './action-timeout.ts';
+import type { CommandExit } from './command-exit.ts';
 import { InputLease } from './inputs/input-lease.ts';
 import { type LiveLogTarget, streamFileToLog } from './live-log.ts';
 import { readLogExcerpts, uploadLogExcerpts } from './log-files.ts';
+import type { OutputLimits } from './output-limits.ts';
 import { type ActionRequest, type PrepareDeps, type PreparedAction, prepareAction } from './prepare-action.ts';
 import { uploadOutputs } from './upload-outputs.ts';
-import type { CommandExit } from './warm/warm-run.ts';
 
 /** The resources that all of a worker's slots share. */
 export interface ExecutorDeps extends PrepareDeps {
@@ -22,7 +23,8 @@ export interface ExecutorDeps extends PrepareDeps {
    * `terminationGrace` is the time from SIGTERM to SIGKILL at a timeout, in milliseconds. `logSize` is the most that is
    * written to a log stream.
    */
-  readonly limits: PrepareDeps['limits'] & { readonly terminationGrace: number; readonly logSize: number };
+  readonly limits: PrepareDeps['limits'] &
+    OutputLimits & { readonly terminationGrace: number; readonly logSize: number };
   readonly clock: Clock;
 }
 

@@ -15,10 +15,10 @@ import { decodeMessage } from '../../protocol/wire/messages.ts';
 import { CasClient } from '../../transport/client/cas-client.ts';
 import { RemoteInstance } from '../../transport/client/remote-instance.ts';
 import type { Channel } from '../../transport/grpc/channel.ts';
+import { isActionFault } from './action-fault.ts';
 import { type ExecutionOutcome, type ExecutorDeps, executeAction } from './executor.ts';
 import type { LeaseOutcome } from './lease-tracker.ts';
 import type { LiveLogTarget } from './live-log.ts';
-import { isActionFault } from './upload-outputs.ts';
 
 export interface LeaseRunnerOptions {
   readonly executor: ExecutorDeps;

@@ -2,7 +2,7 @@ import { statSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { sleep } from '../../lib/async/notifier.ts';
 import { settlesWithin, systemClock } from '../../lib/clock.ts';
-import { errorMessage } from '../../lib/errors.ts';
+import { Code, errorMessage, hasCode } from '../../lib/errors.ts';
 import { readFileRange } from '../../lib/fs/files.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { MiB, SECOND } from '../../lib/units.ts';
@@ -85,7 +85,13 @@ async function tailFile(
     while (offset < Math.min(size, end) && !isLate()) {
       const data = await readFileRange(file, offset, Math.min(MiB, size - offset, end - offset));
       if (data.length === 0) break;
-      await append(data);
+      try {
+        await append(data);
+      } catch (error) {
+        // The server's own limits are reached. It still takes the note.
+        if (hasCode(error, Code.RESOURCE_EXHAUSTED)) return append(CUT_NOTE);
+        throw error;
+      }
     }
     // The stream is full, or too far behind.
     if (offset !== size) return append(CUT_NOTE);

@@ -30,20 +30,22 @@ const NOTES_SIZE = KiB;
 /**
  * Hashes a stdout or stderr file. A file that is too large for the CAS is truncated, instead of failing the action. So
  * is one over `failureLogSize`, which is given for an action that failed, perhaps after printing until its timeout.
+ * `note` is added to the end of the file, whether or not it is truncated.
  */
 export async function digestLogFile(
   path: string,
   { fn, maxBlobSize, signal }: LogUploadOptions,
-  failureLogSize = Number.POSITIVE_INFINITY,
+  { failureLogSize = Number.POSITIVE_INFINITY, note = '' }: { failureLogSize?: number; note?: string },
 ): Promise<LocalFile> {
   const maxSize = Math.min(maxBlobSize, failureLogSize);
-  if (lstatSync(path).size > maxSize) {
+  let ending = note;
+  if (lstatSync(path).size + Buffer.byteLength(note) > maxSize) {
     const flags =
       maxSize < maxBlobSize ? "worker's --limit log-size=SIZE" : "server's --max-size or --limit blob-size=SIZE";
-    const note = `\nkiln: cut off at ${formatSize(maxSize)} (raise the ${flags})\n`;
-    truncateSync(path, Math.max(0, maxSize - note.length));
-    appendFileSync(path, note);
+    ending = `\nkiln: cut off at ${formatSize(maxSize)} (raise the ${flags})\n${note}`;
+    truncateSync(path, Math.max(0, maxSize - Buffer.byteLength(ending)));
   }
+  if (ending) appendFileSync(path, ending);
   return { path, digest: await computeFileDigest(fn, { path, size: lstatSync(path).size }, signal) };
 }
 

@@ -4,8 +4,8 @@ import { create } from '@bufbuild/protobuf';
 import { type Timestamp, TimestampSchema } from '@bufbuild/protobuf/wkt';
 import { computeFileDigest, type LocalFile } from '../../cache/trees/transfers.ts';
 import { yieldIfDue } from '../../lib/async/yield.ts';
-import { Code, KilnError, quote } from '../../lib/errors.ts';
-import { formatSize } from '../../lib/units.ts';
+import { Code, hasErrno, KilnError, quote } from '../../lib/errors.ts';
+import { formatSize, KiB } from '../../lib/units.ts';
 import type { Blob } from '../../protocol/blob.ts';
 import { BLOB_SIZE_HINT } from '../../protocol/blob.ts';
 import type { NodePropertyName } from '../../protocol/command.ts';
@@ -49,6 +49,8 @@ export interface OutputEntry {
 }
 
 const NANOS_PER_SECOND = 1_000_000_000n;
+/** Even an empty file takes room in its tree and in the cache's index. */
+const MIN_ENTRY_SIZE = KiB / 4;
 
 /**
  * Converts the files that an action left on disk to REAPI messages. It never follows a symlink, so nothing outside the
@@ -82,6 +84,28 @@ export class OutputReader {
   /** Whether a path is a directory that the action left, or else one of its inputs. */
   isDirectory(segments: readonly string[]): boolean {
     return this.find(segments)?.stats.isDirectory() ?? findDirectory(this.#options.inputs, segments) !== undefined;
+  }
+
+  /** Adds up the lengths of the files at and below a path, without reading them. It stops once they pass `maxSize`. */
+  async measure(segments: readonly string[], maxSize: number): Promise<number> {
+    let size = 0;
+    const add = async (entry: OutputEntry | undefined): Promise<void> => {
+      if (!entry) return;
+      size += Math.max(MIN_ENTRY_SIZE, entry.stats.isFile() ? Number(entry.stats.size) : 0);
+      for (const name of entry.stats.isDirectory() ? readdirSync(entry.path) : []) {
+        if (size > maxSize) return;
+        this.#options.signal.throwIfAborted();
+        await yieldIfDue();
+        await add(this.#statEntry(`${entry.path}/${name}`, name));
+      }
+    };
+    try {
+      await add(this.find(segments));
+    } catch (error) {
+      // Reading the output reports this fault.
+      if (!hasErrno(error, 'ENAMETOOLONG')) throw error;
+    }
+    return size;
   }
 
   async readFile(entry: OutputEntry): Promise<FileNode> {

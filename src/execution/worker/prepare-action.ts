@@ -13,6 +13,7 @@ import { missingBlobsError } from '../../protocol/status.ts';
 import type { TreeLimits } from '../../protocol/tree.ts';
 import type { ActionDirectories, ActionDirectory } from './action-directories.ts';
 import type { ActionImageResolver } from './action-images.ts';
+import type { CommandExit } from './command-exit.ts';
 import { completeEnvironment } from './environment.ts';
 import { type FileTree, listFiles } from './inputs/file-tree.ts';
 import { FreshRun } from './inputs/fresh-run.ts';
@@ -26,7 +27,7 @@ import type { CommandStopSignals, Sandbox, SandboxLaunch } from './sandbox/sandb
 import { isSystemRoot, makeOutputsWritable } from './system-root.ts';
 import type { WarmPool } from './warm/pool.ts';
 import { asksForReuse, planReuse } from './warm/reuse-plan.ts';
-import { type CommandExit, WarmRun } from './warm/warm-run.ts';
+import { WarmRun } from './warm/warm-run.ts';
 import type { WarmWorkspace } from './warm/warm-workspace.ts';
 
 /** The parts of a worker that preparing an action needs. */
@@ -147,8 +148,8 @@ export async function prepareAction(
   const start: PreparedAction['start'] = (stop) =>
     fresh.run(stop, (layers) => {
       monitor.markInputsStaged();
-      return monitor.run(limitRequest, directory, async (group) => ({
-        exitCode: await sandbox.run({ ...launch, ...stop, layers, group }),
+      return monitor.run(limitRequest, { ...directory, ...stop }, async (limited) => ({
+        exitCode: await sandbox.run({ ...launch, ...stop, ...limited, layers }),
       }));
     });
   return { ...prepared, start };

@@ -1,15 +1,16 @@
 import { create } from '@bufbuild/protobuf';
 import type { BlobStore } from '../../cache/storage/blob-store.ts';
 import { uploadMissingBlobs } from '../../cache/trees/transfers.ts';
-import { Code, hasCode, type KilnError } from '../../lib/errors.ts';
+import type { KilnError } from '../../lib/errors.ts';
 import type { CheckedCommand } from '../../protocol/command.ts';
 import { toDigestMessage } from '../../protocol/digest.ts';
 import { type ActionResult, ActionResultSchema } from '../../protocol/proto/reapi.ts';
-import { isServerBusyError } from '../../protocol/status.ts';
 import type { RetryPolicy } from '../../transport/client/retry.ts';
 import type { ActionDirectory } from './action-directories.ts';
+import { isActionFault } from './action-fault.ts';
 import { collectOutputs } from './collect-outputs.ts';
 import { digestLogFile } from './log-files.ts';
+import { checkOutputSize, chooseFailedOutputs, type OutputLimits } from './output-limits.ts';
 import { OutputReader, type OutputReaderOptions } from './output-reader.ts';
 
 export interface UploadOutputsOptions extends Omit<OutputReaderOptions, 'root' | 'nodeProperties'> {
@@ -17,7 +18,7 @@ export interface UploadOutputsOptions extends Omit<OutputReaderOptions, 'root' |
   readonly command: CheckedCommand;
   readonly blobs: BlobStore;
   readonly retry: RetryPolicy;
-  readonly limits: OutputReaderOptions['limits'] & { readonly logSize: number };
+  readonly limits: OutputReaderOptions['limits'] & OutputLimits & { readonly logSize: number };
 }
 
 /**
@@ -28,17 +29,22 @@ export async function uploadOutputs(
   options: UploadOutputsOptions,
   result: ActionResult,
 ): Promise<KilnError | undefined> {
-  const { directory, command, signal } = options;
-  const failureLogSize = result.exitCode === 0 ? undefined : options.limits.logSize;
-  const stdout = await digestLogFile(directory.stdout, options, failureLogSize);
-  const stderr = await digestLogFile(directory.stderr, options, failureLogSize);
+  const { directory, command, limits, signal } = options;
+  const reader = new OutputReader({ ...options, root: directory.root, nodeProperties: command.nodeProperties });
+  const hasFailed = result.exitCode !== 0;
+  const { outputs, note } = hasFailed
+    ? await chooseFailedOutputs(reader, command.outputs, Math.min(limits.failedOutputSize, limits.outputSize))
+    : { outputs: command.outputs };
+  const failureLogSize = hasFailed ? limits.logSize : undefined;
+  const stdout = await digestLogFile(directory.stdout, options, { failureLogSize });
+  const stderr = await digestLogFile(directory.stderr, options, { failureLogSize, note });
   result.stdoutDigest = toDigestMessage(stdout.digest);
   result.stderrDigest = toDigestMessage(stderr.digest);
-  const reader = new OutputReader({ ...options, root: directory.root, nodeProperties: command.nodeProperties });
   // Outputs are collected into a separate message, so that `result` lists none unless all of them were uploaded.
   const found = create(ActionResultSchema);
   try {
-    const messages = await collectOutputs(reader, command, found);
+    const messages = await collectOutputs(reader, { ...command, outputs }, found);
+    checkOutputSize(reader.files, limits.outputSize);
     await uploadMissingBlobs(options, { files: [stdout, stderr, ...reader.files], messages }, signal);
   } catch (error) {
     if (!isActionFault(error)) throw error;
@@ -54,13 +60,4 @@ export async function uploadOutputs(
     outputDirectorySymlinks,
   });
   return undefined;
-}
-
-/**
- * Whether an error is the action's own fault, so that retrying it on any worker would fail in the same way. An
- * overloaded server also answers RESOURCE_EXHAUSTED, but that is worth retrying.
- */
-export function isActionFault(error: unknown): error is KilnError {
-  const codes = [Code.INVALID_ARGUMENT, Code.FAILED_PRECONDITION, Code.RESOURCE_EXHAUSTED];
-  return hasCode(error, ...codes) && !isServerBusyError(error);
 }

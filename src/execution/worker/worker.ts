@@ -17,7 +17,7 @@ import { LayerCache } from './inputs/layer-cache.ts';
 import { findLayerProblem } from './inputs/probe-layers.ts';
 import { LeaseRunner } from './lease-runner.ts';
 import type { ActionLimitSettings } from './limits/action-limits.ts';
-import { readMachineMemory } from './limits/capacity.ts';
+import { readMemoryCapacity } from './limits/capacity.ts';
 import type { OomCounter } from './limits/oom.ts';
 import { openLimiter } from './limits/open-limiter.ts';
 import { chooseSandbox, type SandboxOptions } from './sandbox/choose.ts';
@@ -41,8 +41,8 @@ export interface WorkerSettings extends WorkerOffer {
   readonly name?: string;
   readonly slots: number;
   /**
-   * The bytes that the running actions may use together, and that their estimates may add up to. It defaults to the
-   * machine's memory, or to the process's cgroup limit if that is lower.
+   * The bytes that the running actions may use together, and that their estimates may add up to. It defaults to, and
+   * cannot exceed, what `readMemoryCapacity` finds that the machine can spare.
    */
   readonly memory?: number;
   readonly actionLimits?: ActionLimitSettings;
@@ -162,7 +162,7 @@ export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): P
     instance,
     defaultTimeoutMs: limits.actionTimeout,
   });
-  const memoryBytes = settings.memory ?? readMachineMemory();
+  const memoryBytes = readMemoryCapacity(settings.memory);
   const properties = getWorkerProperties(settings, sandbox);
   const start = (onJoin: () => void): Bot =>
     new Bot({ channel, instance, id: name, properties, slots, memoryBytes, work: runner.run, onJoin, clock, log });

@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { concatChunks } from '../../../src/lib/bytes.ts';
 import { KiB } from '../../../src/lib/units.ts';
+import { LOG_CUT_NOTE } from '../../../src/protocol/log-notes.ts';
 import { unpackExecuteMetadata } from '../../../src/transport/client/execution-client.ts';
 import { followRemoteLog } from '../../../src/transport/client/log-client.ts';
 import { TestBot } from '../../support/bot.ts';
@@ -65,14 +66,19 @@ test("the streams may be on a server of their own, which the scheduler's logstre
   expect(logged).toContainEqual(expect.stringContaining('actions run without log streams'));
 });
 
-test('output past log-size is missing from the stream, and whole in the result', async () => {
-  const { grpcUrl, client } = await testServer({ limit: { logSize: 10 * KiB } });
+test.each([
+  ['logSize', 10 * KiB],
+  ['keptLogs', 0],
+])('output past %s is missing from the stream, which says so, and whole in the result', async (limit, kept) => {
+  const { grpcUrl, client } = await testServer({ limit: { [limit]: 10 * KiB } });
   await workerProcess(grpcUrl, UNCONFINED);
   const held = gate();
-  const run = await client.start(await client.action({ run: `${held.command}; head -c 50000 /dev/zero` }));
+  const run = await client.start(
+    await client.action({ run: `${held.command}; dd if=/dev/zero bs=50000 count=1 status=none` }),
+  );
   const [stdout] = await followOutput(run, client);
   held.open();
-  expect((await concatChunks(stdout)).length).toBe(10 * KiB);
+  expect(Buffer.from(await concatChunks(stdout)).toString()).toBe('\0'.repeat(kept) + LOG_CUT_NOTE);
   expect((await run.done).result.stdoutDigest.sizeBytes).toBe(50_000n);
 });
 

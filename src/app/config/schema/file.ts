@@ -159,7 +159,7 @@ const workerSection = mappingType({
     ),
     memory: optional(
       sizeType(1),
-      "The memory that running actions may use together. The default is the machine's memory.",
+      "The memory that running actions may use together. The default is most of the machine's.",
     ),
     memoryLimit: optional(sizeType(MiB), 'The memory that one action may use. See [limits](workers.md#limits).'),
     diskLimit: optional(sizeType(MiB), 'The disk space that one action may use.'),

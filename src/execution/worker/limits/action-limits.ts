@@ -19,6 +19,8 @@ export interface LimitRequest {
   readonly disk?: number;
   readonly estimatedMemory: number;
   readonly cpus: number;
+  /** Whether the command is a persistent worker, which goes on to serve other actions. */
+  readonly isPersistent?: boolean;
 }
 
 /** A smaller limit is most likely a size whose unit was left out. */
@@ -52,9 +54,8 @@ export function parseLimitRequest(platform: readonly PlatformProperty[]): LimitR
 /**
  * Returns an action's limits, none of which is above the worker's capacity.
  *
- * By default an action may use all but a quarter of each other slot's share, so at least three quarters of the worker.
- * A large link therefore fits however many slots there are, while a runaway usually meets its own limit before the
- * worker runs out.
+ * By default an action may use the whole worker with one slot, 7/8 of it with two, and never less than 3/4. A large link
+ * therefore fits however many slots there are, while a runaway usually meets its own limit before the worker runs out.
  */
 export function chooseLimits(
   request: LimitRequest,

@@ -19,7 +19,7 @@ const RESERVED_MEMORY = 2 * GiB;
 export const DISK_RESERVE: DiskUsage = { disk: 2 * GiB, files: 100_000 };
 
 /** Returns the machine's memory, or the limit of the worker's control group if that is lower. */
-export function readMachineMemory(): number {
+function readMachineMemory(): number {
   return Math.min(totalmem(), readInheritedLimit('memory', 'memory.max', 'memory.limit_in_bytes'));
 }
 
@@ -40,7 +40,7 @@ export function readProcessCapacity(): number {
   return Math.floor(allowed / 2);
 }
 
-/** Returns what is free on a file system, and its size. One that reports no blocks or no inodes has no end of them. */
+/** Returns what is free on a file system, and its size. A total of 0 blocks or inodes means that they are unlimited. */
 export function readFreeSpace(path: string): DiskUsage & { readonly size: number } {
   const { blocks, bavail, bsize, files, ffree } = statfsSync(path);
   const unlimited = Number.POSITIVE_INFINITY;

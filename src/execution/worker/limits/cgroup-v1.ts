@@ -49,12 +49,23 @@ export const CGROUP_V1: CgroupVersion = {
   },
 
   readOomKill(group) {
-    if (group.readField('memory.oom_control', 'oom_kill') === 0) return undefined;
-    // Version 1 does not say whose limit caused the kill.
-    const peak = Number(group.read('memory.max_usage_in_bytes'));
-    return peak >= AT_LIMIT * Number(group.read('memory.limit_in_bytes')) ? 'memory' : 'outer-memory';
+    // Version 1 does not say whose limit caused a kill, so the group's peak has to tell.
+    if (hasOomKill(group)) return hasPeakedAtLimit(group) ? 'memory' : 'outer-memory';
+    if (!hasPeakedAtLimit(group)) return undefined;
+    // The page cache fills a group to its limit harmlessly. Resetting the peak keeps that from explaining a later kill.
+    group.write('memory.max_usage_in_bytes', 0);
+    // A kill may have come just before the reset.
+    return hasOomKill(group) ? 'memory' : undefined;
   },
 };
+
+function hasOomKill(group: Cgroup): boolean {
+  return group.readField('memory.oom_control', 'oom_kill') > 0;
+}
+
+function hasPeakedAtLimit(group: Cgroup): boolean {
+  return Number(group.read('memory.max_usage_in_bytes')) >= AT_LIMIT * Number(group.read('memory.limit_in_bytes'));
+}
 
 function setLimits(group: Cgroup, memory: number, cpus: number): void {
   group.write('memory.limit_in_bytes', memory);

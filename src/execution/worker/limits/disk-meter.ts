@@ -22,7 +22,7 @@ const SMALL_FILE_BYTES = 256 * KiB;
 /** A scan keeps returning to the open files, or a fast writer could fill the disk while it reads a large input root. */
 const ENTRIES_BETWEEN_OPEN_FILE_CHECKS = 2000;
 const MAX_OUTSIDE_FILES = 1000;
-/** Open files with such names are in memory, and count towards the memory limit. */
+/** Open files with such names take no disk space. */
 const MEMORY_FILE = /^\/(memfd:|dev\/|proc\/|sys\/)/;
 
 /**

@@ -3,11 +3,13 @@ import type { Logger } from '../../../lib/telemetry/log.ts';
 import { formatSize, GiB } from '../../../lib/units.ts';
 import type { ActionDirectory } from '../action-directories.ts';
 import { type ActionLimitSettings, chooseLimits, type LimitRequest } from './action-limits.ts';
+import type { ResourceAllowance } from './blame.ts';
 import { DISK_RESERVE, getDiskCapacity, RESOURCES, type Resource, type Resources, readFreeSpace } from './capacity.ts';
 import type { DiskUsage } from './disk-meter.ts';
 import { InputSpace } from './input-space.ts';
 import type { ProcessGroups } from './process-group.ts';
-import { type MonitorHost, type ResourceAllowance, ResourceMonitor, type ScanBudget } from './resource-monitor.ts';
+import { type MonitorHost, ResourceMonitor } from './resource-monitor.ts';
+import type { ScanBudget } from './scan-pacer.ts';
 
 export interface LimiterOptions extends ActionLimitSettings {
   readonly slots: number;
@@ -138,7 +140,7 @@ export class Limiter implements MonitorHost, AsyncDisposable {
     };
     for (const monitor of this.#monitors) monitor.poll(this.#free, budget);
     // What has ended is about to give its share back, so nothing else need be killed on its account.
-    const live = [...this.#monitors].filter(({ state }) => state === 'running' || state === 'idle');
+    const live = [...this.#monitors].filter(({ state }) => state !== 'ended');
     const capacity = this.#capacity;
     const exhausted = RESOURCES.find((resource) => sumHeld(live, resource) > capacity[resource]);
     const isDiskTaken = sumHeld(live, 'disk') + this.inputSpace.idleSize > capacity.disk;
@@ -155,18 +157,26 @@ export class Limiter implements MonitorHost, AsyncDisposable {
 
   #evictLargest(live: readonly ResourceMonitor[], resource: Resource, excess: number): void {
     const holders = live.filter(({ held }) => held[resource] > 0).sort((a, b) => b.held[resource] - a.held[resource]);
-    const pooled = holders.find(({ onEvicted }) => onEvicted);
-    // If the most is held by an action that is uploading its outputs, the others may use half of the reserve meanwhile.
+    const pooled = holders.find(({ state }) => state === 'pooled');
+    // If the most is held by an action that is staging or uploading, the others may use half of the reserve meanwhile.
     const isOnDisk = resource === 'disk' || resource === 'files';
-    const canWait = holders[0]?.state === 'idle' && isOnDisk && excess < this.#free[resource];
+    const canWait = holders[0]?.state !== 'running' && isOnDisk && excess < this.#free[resource];
     const running = canWait ? undefined : holders.find(({ state }) => state === 'running');
     (pooled ?? running)?.evict(resource);
   }
 
-  /** An action can write where a scan cannot look. It is ended if that could explain why the disk is nearly full. */
+  /**
+   * An action can write where a scan cannot look. Of those for which that could explain why the disk is nearly full,
+   * this ends the one that wrote the most. In a tie it ends the youngest, since the disk was fine without it for longest.
+   */
   #evictUnaccounted(live: readonly ResourceMonitor[]): void {
     if (!this.#isDiskLow || [...this.#monitors].some(({ state }) => state === 'ended')) return;
-    live.find(({ unaccountedDisk }) => unaccountedDisk > 2 * this.#free.disk)?.evict('disk');
+    const [suspect] = live
+      .filter(({ state }) => state === 'running' || state === 'pooled')
+      .filter(({ unaccountedDisk }) => unaccountedDisk > 2 * this.#free.disk)
+      .map((monitor) => ({ monitor, written: monitor.readUnaccountedWrites() }))
+      .sort((a, b) => b.written - a.written || a.monitor.unaccountedDisk - b.monitor.unaccountedDisk);
+    suspect?.monitor.evict('disk');
   }
 }
 

@@ -7,6 +7,8 @@ export interface GroupLimits {
   readonly processes: number;
   /** The action's weight when actions compete for CPU time. It is 1 unless the action gives an estimate. */
   readonly cpus: number;
+  /** Whether the processes go on to serve other actions, so that nothing irreversible may be done to them. */
+  readonly isPersistent?: boolean;
 }
 
 /** What an action's processes hold at one moment. */

@@ -1,4 +1,5 @@
 import { statfsSync, statSync } from 'node:fs';
+import { readFile } from 'node:fs/promises';
 import { findKernelField, listKernelDirectory, readKernelFile } from '../../../lib/linux/kernel-files.ts';
 import { KiB, MiB } from '../../../lib/units.ts';
 
@@ -11,49 +12,63 @@ const REMEASURE_MS = 1000;
 const MEMORY_DIRECTORIES = ['/dev', '/dev/shm'];
 const TMPFS_TYPE = 0x01021994;
 
+/** Whether the kernel splits the proportional size by kind, as it does from Linux 5.3. */
+let hasSplitSizes: boolean | undefined;
+
 /** Measures the memory of one action's processes from /proc, without the page cache. */
 export class ProcessMemoryMeter {
   #last = { resident: 0, proportional: 0, at: 0 };
+  #isMeasuring = false;
 
   measure(pids: readonly number[]): number {
     let resident = 0;
     let largest = 0;
     let mapped = 0;
+    const sizes = new Map<number, number>();
     for (const pid of pids) {
       const status = readKernelFile(`/proc/${pid}/status`);
       const shared = findKernelField(status, 'RssShmem') * KiB;
       const bytes = (findKernelField(status, 'RssAnon') + findKernelField(status, 'VmSwap')) * KiB + shared;
+      sizes.set(pid, bytes);
       resident += bytes;
       largest = Math.max(largest, bytes);
       mapped = Math.max(mapped, shared);
     }
-    const held = resident - largest < NEGLIGIBLE_SHARING ? resident : this.#discountSharing(pids, resident);
+    const mayShare = resident - largest >= NEGLIGIBLE_SHARING;
+    const held = mayShare ? Math.max(largest, this.#discountSharing(sizes, resident)) : resident;
     // A file in /dev/shm that is mapped has been counted already.
     return held + Math.max(0, measureMemoryFiles(pids) - mapped);
   }
 
-  /** Forked processes share pages, which each of them reports as resident. The proportional sizes count them once. */
-  #discountSharing(pids: readonly number[], resident: number): number {
-    const now = performance.now();
+  /**
+   * Forked processes share pages, which each of them reports as resident. The proportional sizes count them once. They
+   * are measured in the background, so this returns the last total that is known.
+   */
+  #discountSharing(sizes: ReadonlyMap<number, number>, resident: number): number {
+    hasSplitSizes ??= readKernelFile('/proc/self/smaps_rollup').includes('Pss_Anon');
+    if (!hasSplitSizes) return resident;
     const hasMoved = Math.abs(resident - this.#last.resident) > REMEASURE_FRACTION * resident;
-    if (hasMoved || now - this.#last.at > REMEASURE_MS) {
-      this.#last = { resident, proportional: measureProportionalSize(pids), at: now };
+    if (!this.#isMeasuring && (hasMoved || performance.now() - this.#last.at > REMEASURE_MS)) {
+      this.#isMeasuring = true;
+      void measureProportionalSize(sizes).then((proportional) => {
+        this.#last = { resident, proportional, at: performance.now() };
+        this.#isMeasuring = false;
+      });
     }
-    // A kernel before 5.3 does not split the proportional size by kind.
-    return Math.min(resident, this.#last.proportional || resident);
+    return Math.min(resident, this.#last.proportional);
   }
 }
 
-function measureProportionalSize(pids: readonly number[]): number {
+/** `sizes` has each process's resident size. The kernel walks all its pages, so a large one is read in another thread. */
+async function measureProportionalSize(sizes: ReadonlyMap<number, number>): Promise<number> {
+  const rollups = [...sizes].map(([pid, size]) => {
+    if (isBetweenVforkAndExec(pid)) return '';
+    const path = `/proc/${pid}/smaps_rollup`;
+    return size < NEGLIGIBLE_SHARING ? readKernelFile(path) : readFile(path, 'utf8').catch(() => '');
+  });
   let bytes = 0;
-  for (const pid of pids) {
-    if (isBetweenVforkAndExec(pid)) continue;
-    const rollup = readKernelFile(`/proc/${pid}/smaps_rollup`);
-    bytes +=
-      (findKernelField(rollup, 'Pss_Anon') +
-        findKernelField(rollup, 'Pss_Shmem') +
-        findKernelField(rollup, 'SwapPss')) *
-      KiB;
+  for (const rollup of await Promise.all(rollups)) {
+    for (const field of ['Pss_Anon', 'Pss_Shmem', 'SwapPss']) bytes += findKernelField(rollup, field) * KiB;
   }
   return bytes;
 }

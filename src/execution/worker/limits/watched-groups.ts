@@ -32,7 +32,7 @@ export class WatchedGroups implements ProcessGroups {
   }
 
   create(limits: GroupLimits): ProcessGroup {
-    return new WatchedGroup(this, limits.cpus);
+    return new WatchedGroup(this, limits);
   }
 
   /** Whether any process belongs to an action other than `group`'s. */
@@ -82,7 +82,7 @@ export class WatchedGroups implements ProcessGroups {
 class WatchedGroup implements ProcessGroup {
   readonly members = new Set<number>();
   readonly #groups: WatchedGroups;
-  readonly #cpus: number;
+  readonly #limits: GroupLimits;
   readonly #memory = new ProcessMemoryMeter();
   #oomKillsAtStart = 0;
   #usage = { peakMemoryBytes: 0, userTimeMs: 0, systemTimeMs: 0 };
@@ -90,9 +90,9 @@ class WatchedGroup implements ProcessGroup {
   #earlier = this.#usage;
   #sharedCpuAt = performance.now();
 
-  constructor(groups: WatchedGroups, cpus: number) {
+  constructor(groups: WatchedGroups, limits: GroupLimits) {
     this.#groups = groups;
-    this.#cpus = cpus;
+    this.#limits = limits;
   }
 
   add(pid: number): void {
@@ -123,8 +123,9 @@ class WatchedGroup implements ProcessGroup {
     if (userTimeMs + systemTimeMs > this.#usage.userTimeMs + this.#usage.systemTimeMs) {
       this.#usage = { peakMemoryBytes: 0, userTimeMs, systemTimeMs };
     }
-    if (performance.now() - this.#sharedCpuAt > CPU_SHARING_INTERVAL) {
-      if (this.#groups.hasRivals(this)) limitCpuWeight(pids, this.#cpus);
+    // A plain user cannot undo niceness, so a persistent worker would keep it for all its later actions.
+    if (!this.#limits.isPersistent && performance.now() - this.#sharedCpuAt > CPU_SHARING_INTERVAL) {
+      if (this.#groups.hasRivals(this)) limitCpuWeight(pids, this.#limits.cpus);
       this.#sharedCpuAt = performance.now();
     }
     return { memory: this.#memory.measure(pids), processes };

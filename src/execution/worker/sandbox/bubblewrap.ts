@@ -12,8 +12,8 @@ import { buildLauncher, parseLauncherReport } from './launcher.ts';
 import { wrapInOverlay } from './overlay.ts';
 import {
   findFirstChildOfInit,
+  findLiveProcess,
   forceKill,
-  readProcessStatus,
   spawnCommand,
   terminateGroup,
   waitForExitCode,
@@ -142,7 +142,7 @@ export class BubblewrapSandbox implements Sandbox {
     const status = readFileSync(statusPath, 'utf8');
     const initPid = parseInitPid(status);
     // `group` is the process group's id. The fallback of 0 matches neither pid, for a process that no longer exists.
-    const isInitAlive = (): boolean => [initPid, child.pid].includes(readProcessStatus(initPid)?.group ?? 0);
+    const isInitAlive = (): boolean => [initPid, child.pid].includes(findLiveProcess(initPid)?.group ?? 0);
     // During setup, init does not yet die with bubblewrap, so kill it explicitly. At the very start its pid has not
     // been reported either, but it is then still in bubblewrap's process group.
     killProcessGroup();

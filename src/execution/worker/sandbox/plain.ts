@@ -9,8 +9,8 @@ import { listProcessIds, readKernelLink } from '../../../lib/linux/kernel-files.
 import { DEFAULT_ROOT_PATH } from '../../../protocol/sandbox-settings.ts';
 import { buildLauncher, parseLauncherReport } from './launcher.ts';
 import {
+  findLiveProcess,
   forceKill,
-  readProcessStatus,
   spawnCommand,
   terminateGroup,
   waitForExitCode,
@@ -80,7 +80,7 @@ async function runOnce(launch: SandboxLaunch): Promise<number> {
     });
   // A process that started before the command cannot be its descendant. If the command has already exited, the worker's
   // own start time serves as the bound.
-  const since = readProcessStatus(pid)?.startedAt ?? readProcessStatus(process.pid)?.startedAt ?? 0;
+  const since = findLiveProcess(pid)?.startedAt ?? findLiveProcess(process.pid)?.startedAt ?? 0;
   const exitCode = await waitForExitCode(child);
   await terminated;
   forceKill(-pid);
@@ -108,7 +108,7 @@ function spawnLauncher(launch: SandboxLaunch, cwd: string, reportPath: string): 
  */
 function findStrays({ root, stdout, stderr }: SandboxLaunch, group: number, since: number): number[] {
   return listProcessIds().filter((pid) => {
-    const status = readProcessStatus(pid);
+    const status = findLiveProcess(pid);
     if (!status || status.startedAt < since || pid === process.pid) return false;
     const outputs = [readKernelLink(`/proc/${pid}/fd/1`), readKernelLink(`/proc/${pid}/fd/2`)];
     if (status.group === group || outputs.includes(stdout) || outputs.includes(stderr)) return true;

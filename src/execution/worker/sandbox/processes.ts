@@ -72,13 +72,13 @@ function sendSignal(id: number, signal: NodeJS.Signals | 0): boolean {
 /** Finds the process that the init of a PID namespace started first, which has pid 2 inside that namespace. */
 export function findFirstChildOfInit(initPid: number): number | undefined {
   return listProcessIds().find((pid) => {
-    if (readProcessStatus(pid)?.parent !== initPid) return false;
+    if (findLiveProcess(pid)?.parent !== initPid) return false;
     return /^NSpid:.*\t2$/m.test(readKernelFile(`/proc/${pid}/status`));
   });
 }
 
 /** Returns undefined if the process is gone or is a zombie, or if the system has no /proc. */
-export function readProcessStatus(pid: number): ProcessStat | undefined {
+export function findLiveProcess(pid: number): ProcessStat | undefined {
   const stat = readProcessStat(pid);
   return stat?.state === 'Z' ? undefined : stat;
 }

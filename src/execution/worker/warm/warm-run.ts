@@ -2,13 +2,13 @@ import { appendFileSync, writeFileSync } from 'node:fs';
 import { copyFile } from 'node:fs/promises';
 import { Code, KilnError, quote } from '../../../lib/errors.ts';
 import type { ActionDirectories } from '../action-directories.ts';
+import { isActionFault } from '../action-fault.ts';
+import type { CommandExit } from '../command-exit.ts';
 import type { UnpackedImage } from '../image-cache.ts';
 import { listFiles } from '../inputs/file-tree.ts';
 import type { LimitRequest } from '../limits/action-limits.ts';
 import type { Limiter } from '../limits/limiter.ts';
-import type { RunReport } from '../limits/resource-monitor.ts';
 import type { CommandStopSignals, Sandbox, SandboxLaunch } from '../sandbox/sandbox.ts';
-import { isActionFault } from '../upload-outputs.ts';
 import { copyOutputs } from './copy-outputs.ts';
 import { PersistentProcess } from './persistent-process.ts';
 import type { WarmPool } from './pool.ts';
@@ -28,12 +28,6 @@ export interface WarmRunOptions extends Omit<InputRootContents, 'shouldCleanInpu
   readonly maxBlobSize: number;
 }
 
-/** How a command ended. If there is an error, the action's result must not be cached. */
-export interface CommandExit extends RunReport {
-  readonly exitCode: number;
-  readonly error?: KilnError;
-}
-
 /**
  * Runs one action in a warm workspace, which is an input root (and any persistent worker) that is kept between actions.
  * Call `stage`, then `run`, and then dispose. The workspace returns to the pool only if the action was not aborted, its
@@ -42,6 +36,8 @@ export interface CommandExit extends RunReport {
 export class WarmRun implements AsyncDisposable {
   readonly #options: WarmRunOptions;
   #workspace: WarmWorkspace | undefined;
+  /** Whether the workspace has served an earlier action. */
+  #isReused = false;
   #isReusable = false;
 
   constructor(options: WarmRunOptions) {
@@ -52,9 +48,10 @@ export class WarmRun implements AsyncDisposable {
   async stage(): Promise<void> {
     const { plan, warmPool, signal } = this.#options;
     this.#workspace = warmPool.take(plan.key);
-    if (this.#workspace) this.#workspace.monitor.onEvicted = undefined;
+    this.#workspace?.monitor.leavePool();
     // Reuse can fail because of what the previous action left behind. If this action is at fault, it fails again below.
-    if (this.#workspace && (await this.#tryReuse(this.#workspace).catch(() => false))) return;
+    this.#isReused = this.#workspace !== undefined && (await this.#tryReuse(this.#workspace).catch(() => false));
+    if (this.#isReused) return;
     signal.throwIfAborted();
     await this.#createWorkspace();
   }
@@ -81,7 +78,7 @@ export class WarmRun implements AsyncDisposable {
     const { plan, warmPool } = this.#options;
     const workspace = this.#workspace;
     if (!workspace || !this.#isReusable) return workspace?.[Symbol.asyncDispose]();
-    workspace.monitor.onEvicted = () => warmPool.discard(workspace);
+    workspace.monitor.enterPool(() => warmPool.discard(workspace));
     await warmPool.put(plan.key, workspace);
   }
 
@@ -99,6 +96,7 @@ export class WarmRun implements AsyncDisposable {
   async #createWorkspace(): Promise<void> {
     const { actionDirectories, limiter, image } = this.#options;
     await this.#workspace?.[Symbol.asyncDispose]();
+    this.#isReused = false;
     this.#workspace = new WarmWorkspace(limiter.watch(actionDirectories.create()), image);
     await this.#sync(this.#workspace.inputRoot);
     this.#workspace.monitor.markInputsStaged();
@@ -113,27 +111,32 @@ export class WarmRun implements AsyncDisposable {
     return await inputRoot.sync({ ...this.#options, shouldCleanInput, remembersTimes });
   }
 
-  #runRecycled(launch: SandboxLaunch): Promise<CommandExit> {
+  async #runRecycled(launch: SandboxLaunch): Promise<CommandExit> {
     const { sandbox, limitRequest } = this.#options;
     const { monitor } = this.#getWorkspace();
     const { root, scratch } = monitor.directory;
-    return monitor.run(limitRequest, launch, async (group) => ({
-      exitCode: await sandbox.run({ ...launch, root, scratch, group }),
+    const exit = await monitor.run(limitRequest, launch, async (limited) => ({
+      exitCode: await sandbox.run({ ...launch, ...limited, root, scratch }),
     }));
+    if (!exit.violation || !this.#isReused || wasStopped(launch)) return exit;
+    // A reused workspace is charged for its new inputs and for what earlier actions left, so retry once in a new one.
+    for (const log of [launch.stdout, launch.stderr]) writeFileSync(log, '');
+    await this.#createWorkspace();
+    return this.#runRecycled(launch);
   }
 
   async #runPersistent(tool: PersistentTool, launch: SandboxLaunch): Promise<CommandExit> {
     const { sandbox, limits, limitRequest } = this.#options;
     const workspace = this.#getWorkspace();
     const { root, scratch, stdout, stderr } = workspace.inputRoot.directory;
-    const wasRunning = workspace.process !== undefined;
     // The process's stderr is shown only if it fails. Truncate it, so that it then has nothing from earlier actions.
     writeFileSync(stderr, '');
     const command = { ...launch.command, arguments: tool.arguments };
-    const exit = await workspace.monitor.run(limitRequest, { stdout, stderr }, async (group) => {
+    const request = { ...limitRequest, isPersistent: true };
+    const exit = await workspace.monitor.run(request, { ...launch, stdout, stderr }, async ({ group, signal }) => {
       const processLaunch = { ...launch, root, scratch, stdout, stderr, command, group };
       workspace.process ??= new PersistentProcess(sandbox, processLaunch, tool.protocol);
-      const outcome = await workspace.process.send(tool.request, limits.messageSize, launch);
+      const outcome = await workspace.process.send(tool.request, limits.messageSize, { ...launch, signal });
       return { outcome, exitCode: 'response' in outcome ? outcome.response.exitCode : outcome.exitCode };
     });
     const outcome = 'outcome' in exit && !exit.violation ? exit.outcome : undefined;
@@ -144,7 +147,7 @@ export class WarmRun implements AsyncDisposable {
       return exit;
     }
     // An earlier action may have broken the process, or left it near a limit, so retry once with a new one.
-    if (wasRunning && !wasStopped(launch)) {
+    if (this.#isReused && !wasStopped(launch)) {
       await this.#createWorkspace();
       return this.#runPersistent(tool, launch);
     }

@@ -128,6 +128,13 @@ function diskCases(fixture) {
     for (let count = 0; count < 5; count++) expect((await fixture.client.run(spec)).status.code).toBe(Code.OK);
   });
 
+  test("a recycled workspace's new inputs fail no action", async () => {
+    const platform = { 'disk-limit': '4M', 'recycle-runner': 'true' };
+    await fixture.client.run({ run: 'true', platform });
+    const second = await fixture.client.run({ run: 'echo ran', inputs: { big: 'y'.repeat(6 * MiB) }, platform });
+    expect(second).toMatchObject({ status: { code: Code.OK }, stdout: 'ran\n' });
+  });
+
   test.each([
     ['memory-limit', 'lots', /memory-limit: "lots" is not a size/],
     ['disk-limit', '512', /disk-limit: "512" is less than 1 MiB/],

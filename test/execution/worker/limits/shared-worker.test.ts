@@ -57,6 +57,18 @@ describe.runIf(process.platform === 'linux').each(['auto', 'off'])('with --cgrou
     expect([countLines(smallRuns.path), countLines(largeRuns.path)]).toEqual([1, 2]);
   });
 
+  test('an action that is evicted just within a small limit of its own gets another attempt', async () => {
+    const { client, grpcUrl } = await testServer();
+    await testWorker(grpcUrl, { slots: 2, memory: 170 * MiB, actionLimits: { cgroups } });
+    const [started, retried, runs] = Array.from({ length: 3 }, () => newFlag(tempDir()));
+    const run = `echo >>${runs.path}; test -e ${started.path} && exec ${retried.raise}; ${started.raise}; ${holdMemory(100)}`;
+    const large = client.run({ run, platform: { 'memory-limit': '110M' } });
+    await started.raised();
+    const small = client.run({ run: `${holdMemory(80)} & ${retried.wait}` });
+    expect([(await large).status.code, (await small).status.code]).toEqual([Code.OK, Code.OK]);
+    expect(countLines(runs.path)).toBe(2);
+  });
+
   test('an idle persistent worker is ended when it passes a limit, or when an action needs its memory', async () => {
     const { client, grpcUrl } = await testServer();
     await testWorker(grpcUrl, { memory: 250 * MiB, actionLimits: { cgroups } });
