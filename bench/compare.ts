@@ -59,8 +59,8 @@ const COMPARISONS: readonly Comparison[] = [
   { load: 'download-zstd', title: `${large} down, zstd`, goals: [1, 1] },
   { load: 'upload', title: `${large} up`, goals: [1, 1] },
   { load: 'upload-zstd', title: `${large} up, zstd`, goals: [1, 1] },
-  { load: 'jobs-one-slot', title: 'Jobs through 16 bots with one slot', goals: [] },
-  { load: 'jobs-many-slots', title: 'Jobs through 4 bots with 8 slots', goals: [] },
+  { load: 'jobs-one-slot', title: 'Jobs through 64 bots with one slot', goals: [] },
+  { load: 'jobs-many-slots', title: 'Jobs through 8 bots with 16 slots', goals: [] },
 ];
 
 function printFigures(load: string, result: LoadResult, first = result): void {

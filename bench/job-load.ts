@@ -24,8 +24,8 @@ interface JobLoadOptions {
 
 export function createJobLoads({ actions }: Pick<JobLoadOptions, 'actions'>) {
   return {
-    'jobs-one-slot': (target: Target) => prepareJobLoad(target, { actions, bots: 16, slots: 1 }),
-    'jobs-many-slots': (target: Target) => prepareJobLoad(target, { actions, bots: 4, slots: 8 }),
+    'jobs-one-slot': (target: Target) => prepareJobLoad(target, { actions, bots: 64, slots: 1 }),
+    'jobs-many-slots': (target: Target) => prepareJobLoad(target, { actions, bots: 8, slots: 16 }),
   };
 }
 

@@ -71,9 +71,13 @@ async function measure(leave: string): Promise<string> {
       ...[corrected, percentile(latencies, 100)].map(formatNumber),
     );
   };
+  const phases: { latencies: number[]; seconds: number }[] = [];
   const runPhase = async (title: string, work: () => Promise<unknown>) => {
     const startedAt = performance.now();
-    printLatencies(title, await probe.during(work), (performance.now() - startedAt) / 1000);
+    const latencies = await probe.during(work);
+    const seconds = (performance.now() - startedAt) / 1000;
+    phases.push({ latencies, seconds });
+    printLatencies(title, latencies, seconds);
   };
 
   printLatencies('Idle', idle, pauseMs / 1000);
@@ -92,6 +96,12 @@ async function measure(leave: string): Promise<string> {
     if (leave === 'cancel') await waitUntilDrained(server, 'kiln_jobs_queued');
   });
   await server.stop();
+  const totalSeconds = phases.reduce((sum, { seconds }) => sum + seconds, 0);
+  printLatencies(
+    'All three',
+    phases.flatMap(({ latencies }) => latencies),
+    totalSeconds,
+  );
   const bytes = (waiting.memoryBytes - before.memoryBytes) / jobs;
   return `While the jobs waited, the server used ${cores.toFixed(3)} cores, and ${formatNumber(bytes)} bytes for each.`;
 }

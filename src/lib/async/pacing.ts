@@ -8,7 +8,9 @@ import { setImmediate } from 'node:timers/promises';
  */
 
 const MIN_SLICE_MS = 0.5;
-const MAX_SLICE_MS = 10;
+const MAX_SLICE_MS = 2;
+/** A slice is this fraction of the time that other work has just taken, so that a busy cache cannot starve the tasks. */
+const SLICE_FRACTION = 0.25;
 /** One task in this many is an ordinary one, if any is waiting, so that urgent tasks cannot starve them. */
 const ORDINARY_TURN_INTERVAL = 32;
 
@@ -77,6 +79,5 @@ async function startSlice(): Promise<number> {
   const pausedAt = performance.now();
   await setImmediate();
   const now = performance.now();
-  // The slice is as long as the other work took, so that a busy cache cannot starve the queue.
-  return now + Math.min(MAX_SLICE_MS, Math.max(MIN_SLICE_MS, now - pausedAt));
+  return now + Math.min(MAX_SLICE_MS, Math.max(MIN_SLICE_MS, SLICE_FRACTION * (now - pausedAt)));
 }
