@@ -13,7 +13,6 @@ inputs:
       - proto/api
       - proto/bazel
       - proto/build
-      - proto/buildbarn
       - proto/buildgrid
       - proto/buildstream
       - proto/grpc

@@ -8,14 +8,9 @@ import {
 } from '@bufbuild/protobuf';
 import { EmptySchema } from '@bufbuild/protobuf/wkt';
 import { type ActionResult, ActionResultSchema, type Digest } from '../../../protocol/proto/reapi.ts';
-import { POSIXResourceUsageSchema } from '../../../protocol/proto/resource-usage.ts';
 import { PreconditionFailureSchema } from '../../../protocol/proto/status.ts';
 
-const knownTypes = createRegistry(
-  ActionResultSchema.file,
-  PreconditionFailureSchema.file,
-  POSIXResourceUsageSchema.file,
-);
+const knownTypes = createRegistry(ActionResultSchema.file, PreconditionFailureSchema.file);
 /**
  * Other servers' workers may attach `Any` messages of unknown types, which would make `toJson` throw. This registry
  * decodes them as a message with no fields, so only their type URL is printed.

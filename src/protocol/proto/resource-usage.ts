@@ -1,1 +1,0 @@
-export * from './generated/buildbarn/resourceusage_pb.ts';
