@@ -1,4 +1,5 @@
-import { randomBytes, randomUUID } from 'node:crypto';
+import { randomBytes } from 'node:crypto';
+import { v7 as newId } from 'uuid';
 import { Notifier } from '../../lib/async/notifier.ts';
 import { runPeriodically } from '../../lib/async/periodic.ts';
 import { concatChunks, isSameSecret } from '../../lib/bytes.ts';
@@ -69,7 +70,8 @@ export class LogStreams implements AsyncDisposable {
     await this.#quota.reserve(parents.length * STREAM_OVERHEAD);
     const names = parents.map((parent) => ({
       ...parent,
-      id: prefix + randomUUID(),
+      // Ids that sort by age keep a SQL store's recent streams on a few pages of its index.
+      id: prefix + newId(),
       token: randomBytes(16).toString('hex'),
     }));
     const initialState = { length: 0, finished: false, readers: 0, changedAt: this.#options.clock.now() };
