@@ -124,7 +124,7 @@ test.each([
 test.each([
   ['many-blobs.js', ['--blobs=5000', '--seconds=0.02'], 4],
   ['large-calls.js', ['--files=1000', '--rounds=1'], 5],
-  ['waiting-jobs.js', ['--jobs=100', '--seconds=0.05', '--leave=disconnect'], 4],
+  ['waiting-jobs.js', ['--jobs=100', '--seconds=0.05', '--leave=disconnect'], 5],
   ['feature-cost.js', ['--keys=100', '--seconds=0.25', '--only=mixed'], 1],
 ])('%s prints all of its rows at a small scale', async (script, args, rows) => {
   const { tables, stderr } = await runScript(script, ...args);

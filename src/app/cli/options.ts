@@ -1,12 +1,12 @@
 import { resolve } from 'node:path';
 import { type Command, InvalidArgumentError, Option } from 'commander';
-import { parseLimitSize } from '../../execution/worker/limits/action-limits.ts';
 import { errorMessage } from '../../lib/errors.ts';
 import { parseDeniedSyscall } from '../../lib/linux/seccomp.ts';
 import { parseNameValue } from '../../lib/name-value.ts';
 import { LOG_LEVELS } from '../../lib/telemetry/levels.ts';
 import { formatDuration, parseCount, parseDuration, parseSize } from '../../lib/units.ts';
 import { MAX_CAPACITY } from '../../protocol/bots-extensions.ts';
+import { parseLimitSize } from '../../protocol/estimates.ts';
 import { parseImagePattern, parsePropertyPattern } from '../../protocol/platform.ts';
 import { DEFAULT_ROOT_PATH, parseRootPath } from '../../protocol/sandbox-settings.ts';
 import { CGROUP_MODES, PROCESS_LIMIT_RANGE, SANDBOX_KINDS, WARM_DEFAULTS } from '../config/flags.ts';

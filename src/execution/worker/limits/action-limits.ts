@@ -1,6 +1,5 @@
-import { errorMessage, invalidArgument, quote } from '../../../lib/errors.ts';
-import { formatSize, MiB, parseSize } from '../../../lib/units.ts';
-import { parseResourceEstimate } from '../../../protocol/estimates.ts';
+import { errorMessage, invalidArgument } from '../../../lib/errors.ts';
+import { parseLimitSize, parseResourceEstimate } from '../../../protocol/estimates.ts';
 import { LIMIT_PROPERTIES, type PlatformProperty } from '../../../protocol/platform.ts';
 import type { Resources } from './capacity.ts';
 
@@ -23,18 +22,8 @@ export interface LimitRequest {
   readonly isPersistent?: boolean;
 }
 
-/** A smaller limit is most likely a size whose unit was left out. */
-const MIN_LIMIT = MiB;
 const MIN_DEFAULT_PROCESSES = 4096;
 const DEFAULT_PROCESSES_PER_SLOT = 256;
-
-/** Parses the value of a memory or disk limit. */
-export function parseLimitSize(text: string): number {
-  const bytes = parseSize(text);
-  if (bytes < MIN_LIMIT)
-    throw new Error(`${quote(text)} is less than ${formatSize(MIN_LIMIT)}; give a size such as 4G`);
-  return bytes;
-}
 
 /** Throws INVALID_ARGUMENT for a malformed value. An empty value is the same as none. */
 export function parseLimitRequest(platform: readonly PlatformProperty[]): LimitRequest {
