@@ -54,6 +54,9 @@ export async function lockBuild(tx: BuildsTransaction, id: string, caller: strin
     publisher: null,
     outcome: null,
     branch: '',
+    workspace: '',
+    author: '',
+    commit_id: '',
     parent: '',
     search: '',
     facts: '{}',
@@ -64,6 +67,7 @@ export async function lockBuild(tx: BuildsTransaction, id: string, caller: strin
     event_bytes: 0,
     request_bytes: 0,
     revision: 0,
+    indexed_revision: 0,
     unsettled: 0,
   };
   await tx.query
@@ -81,12 +85,15 @@ export async function lockBuild(tx: BuildsTransaction, id: string, caller: strin
 export function computeFactColumns(
   { id, caller }: BuildRow,
   facts: BuildFacts,
-): Pick<BuildRow, 'facts' | 'branch' | 'parent' | 'search'> {
-  const { tool, command, patterns = [], user, host, branch = '', commit, repo } = facts;
+): Pick<BuildRow, 'facts' | 'branch' | 'workspace' | 'author' | 'commit_id' | 'parent' | 'search'> {
+  const { tool, command, patterns = [], user, host, branch = '', commit = '', repo, workspace } = facts;
   const words = [id, caller, tool, command, user, host, branch, commit, repo, ...patterns];
   return {
     facts: JSON.stringify(facts),
     branch: toStorableText(branch),
+    workspace: workspace ? toStorableText(`${host || caller}:${workspace}`) : '',
+    author: user || caller,
+    commit_id: commit,
     parent: facts.parent ?? '',
     search: toStorableText(words.join(' ').toLowerCase(), MAX_SEARCH_TEXT_LENGTH),
   };

@@ -7,10 +7,10 @@ import { MINUTE, SECOND } from '../lib/units.ts';
 import { BUILD_IDLE_TIMEOUT, findBuild, type InstanceFilter } from './build-queries.ts';
 import type { BuildsDeps } from './deps.ts';
 import { setLastSeen } from './events/event-store.ts';
+import { ExecutionLogs } from './execution-log/execution-logs.ts';
 import type { BlobsByInstance } from './explain/action-reader.ts';
 import { Explainer } from './explain/explainer.ts';
-import { storeMisses } from './explain/history.ts';
-import { collectMisses } from './requests/action-summaries.ts';
+import { describeBuilds } from './explain/explanation.ts';
 import { RequestRecorder } from './requests/recorder.ts';
 import { RequestLogs } from './requests/request-logs.ts';
 import { expireBuilds, getStoredBuildBytes } from './retention.ts';
@@ -49,7 +49,12 @@ export class Builds implements AsyncDisposable {
     this.recorder = new RequestRecorder(deps);
     this.requestLogs = new RequestLogs(deps);
     this.traffic = new TrafficHistory(deps);
-    this.#explainer = new Explainer(deps, this.requestLogs, getBlobStore);
+    this.#explainer = new Explainer({
+      ...deps,
+      requestLogs: this.requestLogs,
+      executionLogs: new ExecutionLogs(deps, getBlobStore),
+      getBlobStore,
+    });
 
     const repeat = (taskName: string, intervalMs: number, task: () => Promise<void>): void => {
       const onError = (error: unknown): void => {
@@ -83,8 +88,11 @@ export class Builds implements AsyncDisposable {
   ): Promise<Explanation> {
     await this.recorder.flush();
     const build = await this.find(id, canSee);
-    if (against === '') return this.#explainer.explain(build, signal);
-    return this.#explainer.compare(build, await this.find(against, canSee), signal);
+    const explanation =
+      against === ''
+        ? await this.#explainer.explain(build, signal)
+        : await this.#explainer.compare(build, await this.find(against, canSee), signal);
+    return describeBuilds(this.deps.db, explanation, canSee);
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -108,9 +116,7 @@ export class Builds implements AsyncDisposable {
     while (!stopping.aborted) {
       const build = await next.executeTakeFirst();
       if (!build) return;
-      await this.requestLogs.compact(build, async (table) =>
-        storeMisses(this.deps, build, await collectMisses(build.id, table)),
-      );
+      await this.requestLogs.compact(build, (table) => this.#explainer.index(build, table, stopping));
     }
   }
 }

@@ -14,6 +14,7 @@ const CHILD_TABLES = {
   kiln_build_targets: ['label', 500],
   kiln_build_items: ['kind, owner, name', 50],
   kiln_build_actions: ['action', 200],
+  kiln_build_outputs: ['action, hash, name', 500],
   kiln_build_streams: ['id', 500],
   kiln_runs: ['action', 1],
 } as const;

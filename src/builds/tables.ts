@@ -1,6 +1,7 @@
 import { sql } from 'kysely';
 import type { Database, Transaction } from '../lib/db/database.ts';
 import { createTableBuilder, type DatabaseSchema, type Migration } from '../lib/db/migrations.ts';
+import { addHistoryColumns } from './history/migration.ts';
 import type { BuildOutcome, PurgeKind, RequestCounts } from './views.ts';
 
 /* The tables of the builds database. Times are milliseconds since the Unix epoch. */
@@ -24,6 +25,11 @@ export interface BuildRow extends RequestCounts {
   heard_at: number;
   outcome: BuildOutcome | null;
   branch: string;
+  /** The host and the directory that the build ran in, or empty if they are unknown. */
+  workspace: string;
+  /** The build's user or, if it names none, its caller. */
+  author: string;
+  commit_id: string;
   /** The id of the CI run that started the build, or empty. */
   parent: string;
   /** The text that searches match against, in lower case. */
@@ -42,6 +48,8 @@ export interface BuildRow extends RequestCounts {
   request_bytes: number;
   /** This number increases with each flush of the build's requests. */
   revision: number;
+  /** The `revision` up to which the build's actions are in `kiln_build_actions`. */
+  indexed_revision: number;
   /**
    * This is 1 while the build needs compaction. Its cache requests are first written to a journal, and compaction then
    * merges them into one compressed log.
@@ -97,18 +105,28 @@ export interface ItemRow {
   data: Uint8Array;
 }
 
-/** An action that a build did not get from the cache. */
+/** An action that a build did not get from the cache, or a hit of which no other build has a recent row. */
 export interface BuildActionRow {
   build: string;
   /** A hash of the instance name and the action digest. */
   action: string;
-  /** A hash of what all versions of the action have in common. See explain/history.ts. */
+  /** A hash of what all versions of the action have in common. See history/keys.ts. */
   slot: string;
   /** When the build first made a request about the action. */
   at: number;
   branch: string;
+  /** This is 1 if the build's execution log describes the action. */
+  is_logged: 0 | 1;
   /** The `ActionSummary`, as JSON. */
   data: string;
+}
+
+/** A file that an action of `kiln_build_actions` produced. It leads from a changed input to the action that made it. */
+export interface BuildOutputRow extends Pick<BuildActionRow, 'build' | 'action' | 'at'> {
+  /** The start of the hash of the file's contents. */
+  hash: string;
+  /** The last segment of the file's path. */
+  name: string;
 }
 
 /** A CI run, which ci/runs manages. Its log and its outcome are those of the build with the same id. */
@@ -152,6 +170,7 @@ export interface BuildTables {
   kiln_build_targets: TargetRow;
   kiln_build_items: ItemRow;
   kiln_build_actions: BuildActionRow;
+  kiln_build_outputs: BuildOutputRow;
   /** The rules that hide bad results from the action cache. See purges.ts. */
   kiln_purges: { kind: PurgeKind; value: string; at: number; caller: string };
   /** The history of the cache's hit and eviction counts. See traffic.ts. */
@@ -216,7 +235,10 @@ const createTables: Migration = async (query, dialect) => {
   }
 };
 
-export const BUILDS_SCHEMA: DatabaseSchema = { name: 'builds', migrations: [createTables] };
+export const BUILDS_SCHEMA: DatabaseSchema = {
+  name: 'builds',
+  migrations: [createTables, addHistoryColumns],
+};
 
 /** Truncates a client's text to `length`, and removes NUL characters, which PostgreSQL rejects. */
 export function toStorableText(text: string, length = 512): string {

@@ -67,7 +67,7 @@ test.each([
   const base = { args: ['cc', 'a.c'], env: { LANG: 'C' }, platform: { pool: 'small' }, inputs: { src: { 'a.c': '' } } };
   await buildOf(server, { '//:a': base });
   expect((await explain(server, { '//:a': { ...base, ...change } })).rootCauses).toMatchObject([
-    { reason, changed, summary: `//:a ran because ${because}` },
+    { reason, changed, summary: `//:a ${change.stores === false ? 'missed the cache' : 'ran'} because ${because}` },
   ]);
 });
 
@@ -156,7 +156,7 @@ test('another configuration is named, and an action that was never uploaded is n
     .catch(() => {});
   expect((await build.read('/explain')).rootCauses.map(({ summary }) => summary)).toEqual([
     '//:a ran because it was built in k8-fastbuild before, and is new in k8-opt',
-    '//:b ran and what changed cannot be known',
+    '//:b missed the cache and what changed cannot be known',
   ]);
 });
 

@@ -2,7 +2,7 @@ import { fromBinary } from '@bufbuild/protobuf';
 import { type Timestamp, timestampMs } from '@bufbuild/protobuf/wkt';
 import { redactArguments, redactText, redactVariable } from '../../builds/events/redact.ts';
 import { type ActionDefinition, ActionReader } from '../../builds/explain/action-reader.ts';
-import { listActionMisses } from '../../builds/explain/history.ts';
+import { listActionMisses } from '../../builds/history/stored-history.ts';
 import type { FileRef } from '../../builds/views.ts';
 import { decodeOrigin } from '../../cache/services/provenance.ts';
 import { isDigestSet } from '../../cache/services/result-digests.ts';

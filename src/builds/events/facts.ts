@@ -39,6 +39,7 @@ export function addFacts(
       facts.tool = toStorableText(`bazel ${value.buildToolVersion}`.trim());
       facts.command = toStorableText(value.command);
       facts.startedAt = toEpochMs(value.startTime, value.startTimeMillis);
+      facts.workspace = toStorableText(value.workspaceDirectory) || undefined;
       facts.user ||= toStorableText(value.user);
       facts.host ||= toStorableText(value.host);
       break;

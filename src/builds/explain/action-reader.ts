@@ -1,6 +1,8 @@
 import { posix } from 'node:path';
 import type { DescMessage, MessageShape } from '@bufbuild/protobuf';
-import { type BlobStore, readMessage } from '../../cache/storage/blob-store.ts';
+import { LRUCache } from 'lru-cache';
+import { type BlobStore, readBlobs, readMessage } from '../../cache/storage/blob-store.ts';
+import { asBuffer } from '../../lib/bytes.ts';
 import { Code, hasCode } from '../../lib/errors.ts';
 import { MiB } from '../../lib/units.ts';
 import { type Digest, parseDigest } from '../../protocol/digest.ts';
@@ -13,6 +15,7 @@ import {
   DirectorySchema,
 } from '../../protocol/proto/reapi.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
+import type { ActionRef } from '../views.ts';
 
 /** Returns an instance's CAS, or undefined if this server has none for it. */
 export type BlobsByInstance = (instance: string) => BlobStore | undefined;
@@ -27,6 +30,10 @@ export interface ActionDefinition {
 }
 
 const MAX_MESSAGE_SIZE = 16 * MiB;
+const MAX_TEXT_SIZE = 2 * MiB;
+/** The cache of definitions holds this many bytes of encoded commands. */
+const MAX_CACHED_BYTES = 8 * MiB;
+const DEFINITION_OVERHEAD = 512;
 
 /**
  * Reads actions and their input directories from the CAS. A message that is missing or malformed reads as undefined.
@@ -34,6 +41,10 @@ const MAX_MESSAGE_SIZE = 16 * MiB;
 export class ActionReader {
   readonly #getBlobStore: BlobsByInstance;
   readonly #signal: AbortSignal;
+  readonly #definitions = new LRUCache<string, { definition: ActionDefinition | undefined }>({
+    maxSize: MAX_CACHED_BYTES,
+    sizeCalculation: ({ definition }) => DEFINITION_OVERHEAD + Number(definition?.action.commandDigest?.sizeBytes ?? 0),
+  });
 
   constructor(getBlobStore: BlobsByInstance, signal: AbortSignal) {
     this.#getBlobStore = getBlobStore;
@@ -43,12 +54,29 @@ export class ActionReader {
   /** `action` is the action's digest, as `[FUNCTION/]HASH/SIZE`. */
   async readDefinition({
     instance,
-    action: text,
-  }: {
-    instance: string;
-    action: string;
-  }): Promise<ActionDefinition | undefined> {
-    const digest = parseDigestText(text, 'action');
+    action,
+  }: Pick<ActionRef, 'instance' | 'action'>): Promise<ActionDefinition | undefined> {
+    const key = `${action} ${instance}`;
+    const cached = this.#definitions.get(key);
+    if (cached) return cached.definition;
+    const definition = await this.#readDefinition(instance, parseDigestText(action, 'action'));
+    this.#definitions.set(key, { definition });
+    return definition;
+  }
+
+  readDirectory(instance: string, digest: Digest): Promise<Directory | undefined> {
+    return this.#read(instance, DirectorySchema, digest);
+  }
+
+  /** Reads a small file. A large one reads as undefined. */
+  async readText(instance: string, digest: Digest): Promise<string | undefined> {
+    const blobs = this.#getBlobStore(instance);
+    if (!blobs || digest.size > MAX_TEXT_SIZE) return undefined;
+    const [data] = (await readBlobs(blobs, [digest], this.#signal).catch(ignoreInvalid)) ?? [];
+    return data && asBuffer(data).toString();
+  }
+
+  async #readDefinition(instance: string, digest: Digest): Promise<ActionDefinition | undefined> {
     const action = await this.#read(instance, ActionSchema, digest);
     if (!action) return undefined;
     try {
@@ -69,10 +97,6 @@ export class ActionReader {
     } catch (error) {
       return ignoreInvalid(error);
     }
-  }
-
-  readDirectory(instance: string, digest: Digest): Promise<Directory | undefined> {
-    return this.#read(instance, DirectorySchema, digest);
   }
 
   async #read<Schema extends DescMessage>(

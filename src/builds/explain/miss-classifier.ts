@@ -1,37 +1,82 @@
-import { isDeepStrictEqual } from 'node:util';
-import { type ActionSummary, toActionRef } from '../requests/action-summaries.ts';
+import { forEachConcurrently, splitIntoBatches } from '../../lib/async/batches.ts';
+import { yieldIfDue } from '../../lib/async/yield.ts';
+import type { ExecutionLogSource } from '../execution-log/execution-log.ts';
+import type { ActionHistory } from '../history/action-history.ts';
+import { computeActionKey } from '../history/keys.ts';
+import type { StoredHistory } from '../history/stored-history.ts';
+import type { ActionSummary } from '../requests/action-summaries.ts';
 import { parseFileLines } from '../requests/journal-chunks.ts';
 import type { ActionDifference, Nondeterminism, RootCauseReason } from '../views.ts';
-import { type ActionDefinition, type ActionReader, getRootRelativeOutputs } from './action-reader.ts';
-import { diffCommands } from './command-diff.ts';
-import { type ActionHistory, CONFIGURATION_PREFIX } from './history.ts';
-import { TreeDiffer } from './tree-diff.ts';
+import { ActionComparer, type ActionComparison, type ActionVersion } from './action-comparer.ts';
+import type { ActionReader } from './action-reader.ts';
+import type { UpstreamMiss } from './attribution.ts';
+import { type Baseline, BaselineSearch, type SearchDeps, type SearchResult } from './baseline-search.ts';
+import { getConfiguration } from './bazel-paths.ts';
+import { ChangeTracer } from './change-tracer.ts';
+import {
+  type Change,
+  type Changes,
+  createDifferenceChange,
+  createNondeterminismChange,
+  createUnnamedChange,
+  mergeChanges,
+  NO_CHANGES,
+  toChanges,
+} from './changes.ts';
+import { findNondeterminism } from './nondeterminism.ts';
+import { OutputIndex } from './output-index.ts';
+import { findRerunReason, type RerunReason } from './rerun-reasons.ts';
 import { MISS_NOTES } from './wording.ts';
 
-/** The reason that one action missed the cache, without regard to the build's other misses. */
-export interface Classification {
+/** Why one action missed the cache. */
+interface Classification {
   readonly reason: RootCauseReason;
   readonly note?: string;
-  /**
-   * True if this reason may be a side effect of a change to the action. If a change is found, it is reported instead.
-   */
-  readonly mayHideChange?: boolean;
-  /** What another build did with the same or a comparable action. The missed action was compared with it. */
+  /** The changes that the action missed for, and those of them that no earlier miss accounts for. */
+  readonly changes: Changes;
+  readonly ownChanges: Changes;
+  /** The earliest miss whose outputs brought some of the changes. */
+  readonly upstream?: UpstreamMiss;
+  readonly isCertain: boolean;
+  /** What another build did with the same action, or the action that this one was compared with. */
   readonly baseline?: ActionSummary;
-  readonly differences?: readonly ActionDifference[];
-  /** For the reason `input-changed`, this is false if more inputs may have changed than `differences` lists. */
-  readonly isComplete?: boolean;
-  /** If the changed inputs are unknown, these are the generated files that the action's command line mentions. */
-  readonly mentionedFiles?: readonly string[];
+  readonly comparison?: ActionComparison;
+  /** The first few changed inputs behind `ownChanges`. */
+  readonly ownInputs?: readonly ActionDifference[];
 }
 
 export interface ClassifiedMiss extends Classification {
-  readonly actionSummary: ActionSummary;
-  /** The action's output paths, relative to the input root. */
-  readonly outputs: readonly string[];
-  readonly nondeterminism: Nondeterminism | undefined;
+  readonly summary: ActionSummary;
+  /** The miss's position among the build's misses. */
+  readonly order: number;
+  readonly nondeterminism: Omit<Nondeterminism, 'downstream'> | undefined;
 }
 
+export interface ClassifierOptions {
+  readonly reader: ActionReader;
+  readonly executionLogs: ExecutionLogSource;
+  readonly stored: StoredHistory;
+  readonly history: ActionHistory;
+  /** The options of the build's Bazel command. */
+  readonly options: readonly string[];
+  /** If set, only how an action differs from its baseline is reported, and not why the cache lacked it. */
+  readonly onlyCompares: boolean;
+  readonly signal: AbortSignal;
+}
+
+/** What can be found out about a miss before the earlier ones are explained. */
+interface PreparedMiss {
+  readonly summary: ActionSummary;
+  version?: ActionVersion;
+  runs: readonly ActionSummary[];
+  rerun?: RerunReason;
+  search?: BaselineSearch;
+}
+
+const BATCH_LIMITS = { maxCount: 200 };
+const MAX_CONCURRENT_READS = 8;
+/** The comparisons of one explanation are shared out among its misses, within these bounds for each. */
+const COMPARISONS = { total: 400_000, min: 4, max: 256 };
 /**
  * The first kind of difference here that an action has gives its reason. All of these kinds outrank changed inputs,
  * since the action would have run even with the same inputs.
@@ -42,181 +87,149 @@ const REASON_BY_DIFFERENCE: [ActionDifference['kind'], RootCauseReason][] = [
   ['argument', 'arguments-changed'],
   ['setting', 'arguments-changed'],
 ];
-/** Earlier versions of an action are looked up by at most this many of its output paths. */
-const MAX_OUTPUTS_TRIED = 32;
-/** At most this many earlier actions are tried as the baseline, and fewer once one with the same outputs is found. */
-const MAX_CANDIDATES = 32;
-const MAX_CANDIDATES_AFTER_MATCH = 6;
-const MAX_MENTIONED_FILES = 200;
-const MAX_DIFFERING_OUTPUTS = 20;
 
-/** Finds why an action missed the cache, by comparing it with what other builds did. */
-export class MissClassifier {
-  readonly #history: ActionHistory;
-  readonly #reader: ActionReader;
-  readonly #treeDiffer: TreeDiffer;
-
-  constructor(history: ActionHistory, reader: ActionReader) {
-    this.#history = history;
-    this.#reader = reader;
-    this.#treeDiffer = new TreeDiffer(reader);
-  }
-
-  /** With `onlyCompare`, reports only how the action differs from its baseline, and not why the cache lacked it. */
-  async classify(summary: ActionSummary, { onlyCompare }: { onlyCompare: boolean }): Promise<ClassifiedMiss> {
-    // `definition` holds the Action and the Command, if the CAS has them.
-    const [definition, sameAction] = await Promise.all([
-      this.#reader.readDefinition(summary),
-      this.#history.findSameAction(summary),
-    ]);
-    const fromHistory = onlyCompare ? undefined : classifyFromOwnHistory(summary, definition, sameAction);
-    const compared =
-      !fromHistory || fromHistory.mayHideChange ? await this.#compareWithBaseline(summary, definition) : undefined;
-    // A change that the comparison found replaces the reason from history. At least one of the two results is defined.
-    const classification: Classification =
-      fromHistory && compared?.differences?.length && compared.reason !== 'first-seen'
-        ? { ...compared, note: fromHistory.note }
-        : ((fromHistory ?? compared) as Classification);
-    const outputs = definition ? getRootRelativeOutputs(definition) : [...parseFileLines(summary.outputs).keys()];
-    return {
-      ...classification,
-      actionSummary: summary,
-      outputs,
-      nondeterminism: findNondeterminism(summary, sameAction),
-    };
-  }
-
-  /**
-   * Picks a baseline and compares the action with it. The baseline is the latest comparable action, unless that one
-   * differs in several ways and an earlier one differs in only some of those ways. That keeps a source edit from being
-   * blamed on the flags of an unrelated build in between.
-   */
-  async #compareWithBaseline(
-    summary: ActionSummary,
-    definition: ActionDefinition | undefined,
-  ): Promise<Classification> {
-    if (!definition) return { reason: 'first-seen', note: MISS_NOTES.notUploaded };
-    const names = new Set([summary.output, ...definition.outputs.slice(0, MAX_OUTPUTS_TRIED)].filter(Boolean));
-    const tried = new Set<string>();
-    // This is the answer if no earlier action has the same outputs. Once it has a baseline, it is not replaced.
-    let fallback: Classification = { reason: 'first-seen' };
-    let best: { baseline: ActionSummary; earlier: ActionDefinition; kinds: Set<string> } | undefined;
-    for await (const baseline of this.#history.findComparable(summary, [...names])) {
-      if (tried.size >= (best ? MAX_CANDIDATES_AFTER_MATCH : MAX_CANDIDATES)) break;
-      if (tried.has(baseline.action) || baseline.action === summary.action) continue;
-      tried.add(baseline.action);
-      const earlier = await this.#reader.readDefinition(baseline);
-      if (!earlier && baseline.output !== '' && !fallback.baseline)
-        fallback = { reason: 'first-seen', baseline, note: MISS_NOTES.baselineEvicted };
-      if (earlier && !fallback.baseline)
-        fallback = classifyConfigurationChange(baseline, earlier, definition) ?? fallback;
-      if (!earlier || !isDeepStrictEqual(earlier.outputs, definition.outputs)) continue;
-      const kinds = getDifferenceKinds(earlier, definition);
-      if (!best || isProperSubset(kinds, best.kinds)) best = { baseline, earlier, kinds };
-      if (best.kinds.size <= 1) break;
+/** Finds why each of a build's actions missed the cache. An action must come after those whose outputs it uses. */
+export async function* classifyMisses(
+  missed: readonly ActionSummary[],
+  options: ClassifierOptions,
+): AsyncGenerator<ClassifiedMiss[]> {
+  const misses = new OutputIndex<UpstreamMiss>();
+  const comparer = new ActionComparer(options);
+  const share = Math.floor(COMPARISONS.total / missed.length);
+  const deps: SearchDeps = {
+    history: options.history,
+    comparer,
+    tracer: new ChangeTracer({ ...options, comparer, misses }),
+    maxComparisons: Math.min(COMPARISONS.max, Math.max(COMPARISONS.min, share)),
+  };
+  let order = 0;
+  for (const batch of splitIntoBatches(missed, BATCH_LIMITS)) {
+    options.signal.throwIfAborted();
+    const classified: ClassifiedMiss[] = [];
+    for (const prepared of await prepareBatch(batch, deps, options)) {
+      const { summary, version, runs } = prepared;
+      const outputs = version?.outputs ?? [...parseFileLines(summary.outputs).keys()];
+      const classification = classifyTestReport(summary, outputs, misses) ?? (await classify(prepared, options));
+      const miss = { ...classification, summary, order: order++, nondeterminism: findNondeterminism(summary, runs) };
+      misses.add(toUpstreamMiss(miss, prepared), outputs, summary.outputs);
+      classified.push(miss);
+      await yieldIfDue();
     }
-    if (!best) return fallback;
-    return { ...(await this.#classifyDifferences(summary, best.earlier, definition)), baseline: best.baseline };
+    yield classified;
   }
+}
 
-  async #classifyDifferences(
-    { instance }: ActionSummary,
-    before: ActionDefinition,
-    after: ActionDefinition,
-  ): Promise<Classification> {
-    const commandChanges = diffCommands(before, after);
-    const { changes, isComplete } = await this.#treeDiffer.diff(instance, before.inputRoot, after.inputRoot);
-    const differences = [...commandChanges, ...changes];
-    const [, reason] =
-      REASON_BY_DIFFERENCE.find(([kind]) => commandChanges.some((difference) => difference.kind === kind)) ?? [];
-    if (reason) return { reason, differences, note: isComplete ? undefined : MISS_NOTES.inputsToo };
-    if (isComplete && changes.length > 0) return { reason: 'input-changed', differences, isComplete };
-    if (isComplete) return { reason: 'arguments-changed', note: MISS_NOTES.onlyEncoding };
-    if (changes.length > 0) return { reason: 'input-changed', differences, isComplete, note: MISS_NOTES.partOfTree };
-    // The input roots differ, but no changed file could be found, so look for generated files on the command line.
-    const mentionedFiles = [...new Set(after.command.arguments.join(' ').match(/bazel-out\/[^\s'";:,)]+/g))].slice(
-      0,
-      MAX_MENTIONED_FILES,
-    );
-    return { reason: 'input-changed', isComplete, note: MISS_NOTES.noTree, mentionedFiles };
+async function prepareBatch(
+  batch: readonly ActionSummary[],
+  deps: SearchDeps,
+  { stored, history, options, onlyCompares }: ClassifierOptions,
+): Promise<PreparedMiss[]> {
+  const keys = batch.map(computeActionKey);
+  await stored.prefetch('action', keys);
+  const prepared = batch.map((summary): PreparedMiss => ({ summary, runs: [] }));
+  await forEachConcurrently(prepared.entries(), MAX_CONCURRENT_READS, async ([index, miss]) => {
+    miss.version = await deps.comparer.load(miss.summary);
+    if (onlyCompares) return;
+    miss.runs = await stored.findRuns(keys[index] as string, miss.summary.end);
+    miss.rerun = findRerunReason({ summary: miss.summary, version: miss.version, runs: miss.runs, options });
+  });
+  const toSearch = prepared.filter(({ version, rerun }) => version && (!rerun || rerun.mayHideChange));
+  history.prepare(toSearch.map(({ version }) => version as ActionVersion));
+  await forEachConcurrently(toSearch, MAX_CONCURRENT_READS, (miss) => {
+    miss.search = new BaselineSearch(deps, miss.version as ActionVersion);
+    return miss.search.prepare();
+  });
+  return prepared;
+}
+
+async function classify({ version, rerun, search }: PreparedMiss, options: ClassifierOptions): Promise<Classification> {
+  const result = await search?.finish();
+  // A change that the comparison found replaces a reason that may hide one.
+  if (result?.baseline) {
+    const classification = classifyChanges(result.baseline);
+    return { ...classification, note: classification.note ?? rerun?.note };
   }
+  if (rerun) {
+    const { reason, note, baseline } = rerun;
+    const kind = reason === 'outputs-evicted' ? 'evicted' : reason;
+    return { ...blameChange(reason, createUnnamedChange(kind, note)), baseline };
+  }
+  if (!version || !result) return blameUnknown(MISS_NOTES.notUploaded);
+  return classifyFirstSeen(version, result, options);
+}
+
+function classifyChanges({ summary: baseline, comparison, attribution, isClosest }: Baseline): Classification {
+  const { own: ownChanges, inherited, upstream, ownInputs } = attribution;
+  const { command, inputs } = comparison;
+  const changes = mergeChanges(ownChanges, inherited);
+  if (changes.size === 0) {
+    const note = inputs.isComplete ? MISS_NOTES.onlyEncoding : MISS_NOTES.partOfTree;
+    return { ...blameUnknown(note), reason: inputs.isComplete ? 'arguments-changed' : 'input-changed', baseline };
+  }
+  // The changes include those in a parameter file. An argument that only names a new input is not among them.
+  const kinds = new Set([...ownChanges.values()].map(({ kind }) => kind));
+  const isDirect = (kind: ActionDifference['kind']): boolean =>
+    command.some((difference) => difference.kind === kind) || (kind === 'argument' && ownInputs.length === 0);
+  const [, reason = 'input-changed'] = REASON_BY_DIFFERENCE.find(([kind]) => kinds.has(kind) && isDirect(kind)) ?? [];
+  const isCertain = attribution.isCertain && isClosest;
+  const note = describeDoubt(comparison, reason) ?? (isClosest ? undefined : MISS_NOTES.notClosest);
+  return { reason, note, changes, ownChanges, upstream, isCertain, baseline, comparison, ownInputs };
+}
+
+function describeDoubt({ inputs }: ActionComparison, reason: RootCauseReason): string | undefined {
+  if (inputs.isComplete) return undefined;
+  if (reason !== 'input-changed') return MISS_NOTES.inputsToo;
+  return inputs.differences.length + inputs.nested.length > 0 ? MISS_NOTES.partOfTree : MISS_NOTES.noTree;
+}
+
+function classifyFirstSeen(
+  { outputs }: ActionVersion,
+  { lost, otherConfiguration }: SearchResult,
+  { onlyCompares }: ClassifierOptions,
+): Classification {
+  if (lost) return { ...blameUnknown(MISS_NOTES.baselineEvicted), baseline: lost };
+  if (!otherConfiguration) {
+    return blameChange('first-seen', createUnnamedChange('new', onlyCompares ? MISS_NOTES.notInOther : undefined));
+  }
+  // Bazel puts the outputs of each configuration, such as `-c opt`, in their own directory.
+  const { name: before, summary: baseline } = otherConfiguration;
+  const after = getConfiguration(outputs[0] ?? '');
+  const change = createDifferenceChange({ kind: 'setting', name: 'configuration', before, after });
+  return { ...blameChange('first-seen', change), baseline };
 }
 
 /**
- * Detects an action that was built before only in another configuration. Bazel puts the outputs of each configuration,
- * such as `-c opt`, in their own directory, so the two actions' paths differ in that directory alone.
+ * If a test writes no XML report, Bazel runs a second `TestRunner` action whose only output is that report. This puts
+ * that second action down to whatever made the test itself run.
  */
-function classifyConfigurationChange(
-  baseline: ActionSummary,
-  earlier: ActionDefinition,
-  { outputs }: ActionDefinition,
+function classifyTestReport(
+  { mnemonic }: ActionSummary,
+  [output = '', ...others]: readonly string[],
+  misses: OutputIndex<UpstreamMiss>,
 ): Classification | undefined {
-  const [before, after] = [earlier.outputs, outputs].map(([path = '']) => CONFIGURATION_PREFIX.exec(path)?.[1]);
-  const [oldPaths, newPaths] = [earlier.outputs, outputs].map((paths) =>
-    paths.map((path) => path.replace(CONFIGURATION_PREFIX, '')),
-  );
-  if (before === after || !isDeepStrictEqual(oldPaths, newPaths)) return undefined;
-  return { reason: 'first-seen', baseline, differences: [{ kind: 'setting', name: 'configuration', before, after }] };
+  const upstream = mnemonic === 'TestRunner' && others.length === 0 ? misses.findByPath(output) : undefined;
+  if (!upstream) return undefined;
+  const { passedOn: changes, isCertain } = upstream;
+  return { reason: 'input-changed', changes, ownChanges: NO_CHANGES, upstream, isCertain };
 }
 
-function getDifferenceKinds(before: ActionDefinition, after: ActionDefinition): Set<ActionDifference['kind']> {
-  const kinds = new Set(diffCommands(before, after).map(({ kind }) => kind));
-  return before.inputRoot.hash === after.inputRoot.hash ? kinds : kinds.add('input');
+function toUpstreamMiss(miss: ClassifiedMiss, { runs }: PreparedMiss): UpstreamMiss {
+  const { summary, order, changes, isCertain, baseline, comparison, reason, nondeterminism } = miss;
+  const upstream = { summary, order, isCertain, earlierOutputs: comparison ? (baseline?.outputs ?? '') : '' };
+  // A test's log is new every time, and only the action that writes its report reads it.
+  if (comparison || reason === 'first-seen' || summary.mnemonic === 'TestRunner')
+    return { ...upstream, passedOn: changes };
+  if (!nondeterminism) return { ...upstream, passedOn: NO_CHANGES };
+  // An action may go back to an output that it has had before, and then that output is not new.
+  const earlierOutputs = runs.map(({ outputs }) => outputs).join('');
+  return { ...upstream, passedOn: toChanges([createNondeterminismChange(nondeterminism)]), earlierOutputs };
 }
 
-function isProperSubset(subset: ReadonlySet<string>, superset: ReadonlySet<string>): boolean {
-  return subset.size < superset.size && [...subset].every((item) => superset.has(item));
+function blameChange(reason: RootCauseReason, change: Change): Classification {
+  const changes = toChanges([change]);
+  return { reason, note: change.note, changes, ownChanges: changes, isCertain: true };
 }
 
-/** Finds the reasons that show in the action itself or in other summaries of the same digest, and so need no diff. */
-function classifyFromOwnHistory(
-  summary: ActionSummary,
-  definition: ActionDefinition | undefined,
-  sameAction: readonly ActionSummary[],
-): Classification | undefined {
-  // A summary counts as earlier if it ended before this one started, with 1 ms of tolerance.
-  const earlier = sameAction.filter(({ end }) => end <= summary.start + 1);
-  const stored = earlier.find(({ outcome }) => outcome === 'hit' || outcome === 'ran');
-  // After a test has failed, Bazel marks it do_not_cache and does not look it up.
-  if (summary.mnemonic === 'TestRunner' && (definition?.action.doNotCache || !summary.looked))
-    return {
-      reason: 'not-cached',
-      note: MISS_NOTES.testRunAgain,
-      baseline: earlier[0],
-      mayHideChange: earlier.length === 0,
-    };
-  if (definition?.action.doNotCache) return { reason: 'not-cached', note: MISS_NOTES.doNotCache, baseline: earlier[0] };
-  if (!summary.looked) return { reason: 'not-cached', note: MISS_NOTES.didNotLook, baseline: earlier[0] };
-  // `withheld` means that the cache had a result and did not serve it: an output was evicted, or an admin purged it.
-  if (summary.withheld) return { reason: summary.withheld, baseline: stored };
-  if (stored) return { reason: 'evicted', baseline: stored };
-  const baseline = earlier[0] ?? sameAction[0];
-  if (!baseline) return undefined;
-  if (earlier.length > 0 && baseline.outcome === 'failed') {
-    return { reason: 'not-cached', baseline, note: MISS_NOTES.failedBefore, mayHideChange: false };
-  }
-  const note = earlier.length === 0 ? MISS_NOTES.stillRunning : MISS_NOTES.neverStored;
-  return { reason: 'not-cached', baseline, note, mayHideChange: true };
-}
-
-/**
- * Reports the outputs that differ from those of another run of the same action. Tests are skipped, because their
- * outputs are logs that contain timestamps.
- */
-export function findNondeterminism(
-  summary: ActionSummary,
-  sameAction: readonly ActionSummary[],
-): Nondeterminism | undefined {
-  if (summary.outcome !== 'ran' || summary.mnemonic === 'TestRunner') return undefined;
-  const hashes = parseFileLines(summary.outputs);
-  for (const other of sameAction.filter(({ outcome }) => outcome === 'ran')) {
-    const outputs = [...parseFileLines(other.outputs)]
-      // The kind `input` stands for any file, although these files are outputs.
-      .map(([name, before]): ActionDifference => ({ kind: 'input', name, before, after: hashes.get(name) }))
-      .filter(({ before, after }) => before !== after);
-    if (outputs.length > 0) {
-      return { ...toActionRef(summary), otherBuild: other.build, outputs: outputs.slice(0, MAX_DIFFERING_OUTPUTS) };
-    }
-  }
-  return undefined;
+function blameUnknown(note: string): Classification {
+  return { ...blameChange('first-seen', createUnnamedChange('unknown', note)), isCertain: false };
 }

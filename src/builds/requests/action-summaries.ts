@@ -24,6 +24,15 @@ export interface ActionSummary extends ActionRef {
   withheld?: MissReason;
   /** The outputs of the result that the build produced, as lines that `parseFileLines` reads. */
   outputs: string;
+  /** The action's position in the build's execution log, if it is there. */
+  spawn?: number;
+  /** How long the action took by the execution log. */
+  durationMs?: number;
+  /**
+   * This is set if only the execution log knows of the action, because the build made no request about it. It is a hash
+   * of the action's definition, which stands in for the digest if the log gives none and `action` is empty.
+   */
+  localId?: string;
 }
 
 const ROWS_PER_STEP = 1024;
@@ -65,12 +74,6 @@ export async function collectActionSummaries(
   };
   await forEachRangeYielding(table.length, scanRows, ROWS_PER_STEP);
   return [...summaries.values()].sort((a, b) => a.start - b.start);
-}
-
-/** Like `collectActionSummaries`, but skips the requests that were cache hits. */
-export function collectMisses(build: string, table: RequestTable): Promise<ActionSummary[]> {
-  const { kind, code } = table.columns;
-  return collectActionSummaries(build, table, (row) => kind[row] !== Kind.READ_RESULT || code[row] !== Code.OK);
 }
 
 export function toActionRef({ target, mnemonic, instance, action, output }: ActionRef): ActionRef {

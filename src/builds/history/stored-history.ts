@@ -1,0 +1,112 @@
+import type { ActionSummary } from '../requests/action-summaries.ts';
+import type { BuildsDb } from '../tables.ts';
+import type { ActionRef } from '../views.ts';
+import { computeActionKey, computeOutputKey } from './keys.ts';
+
+type KeyColumn = 'action' | 'slot';
+
+interface StoredRow {
+  readonly at: number;
+  readonly data: string;
+}
+
+const MAX_RUNS = 16;
+/** A look-up of an action's earlier versions returns at most this many rows. */
+export const MAX_STORED_VERSIONS = 256;
+const MAX_PRODUCERS = 8;
+const MAX_PREFETCHED_ROWS = 4000;
+
+/** Looks up the actions that `HistoryIndexer` has stored for all builds but one. Each list has the newest first. */
+export class StoredHistory {
+  readonly #db: BuildsDb;
+  readonly #build: string;
+  /** All rows of each key that was last prefetched. */
+  readonly #prefetched: Record<KeyColumn, Map<string, StoredRow[]>> = { action: new Map(), slot: new Map() };
+
+  constructor(db: BuildsDb, excludedBuild: string) {
+    this.#db = db;
+    this.#build = excludedBuild;
+  }
+
+  /**
+   * Loads the rows of many keys in one query, for the look-ups that follow. If there are too many, each look-up makes its
+   * own query instead, which the index lets stop at the newest rows.
+   */
+  async prefetch(column: KeyColumn, keys: readonly string[]): Promise<void> {
+    const cache = this.#prefetched[column];
+    cache.clear();
+    if (keys.length === 0) return;
+    const rows = await this.#selectOthers()
+      .select(['action', 'slot', 'at', 'data'])
+      .where(column, 'in', keys)
+      .limit(MAX_PREFETCHED_ROWS)
+      .execute();
+    if (rows.length === MAX_PREFETCHED_ROWS) return;
+    for (const key of keys) cache.set(key, []);
+    for (const row of rows) cache.get(row[column])?.push(row);
+  }
+
+  /** Finds what other builds did with the same action, up to the time `until`. */
+  findRuns(actionKey: string, until = Number.MAX_SAFE_INTEGER): Promise<ActionSummary[]> {
+    return this.#find('action', [actionKey], until, MAX_RUNS);
+  }
+
+  /** Finds the actions in these slots that started by the time `until`. */
+  findVersions(slotKeys: readonly string[], until: number): Promise<ActionSummary[]> {
+    return this.#find('slot', slotKeys, until, MAX_STORED_VERSIONS);
+  }
+
+  /** Finds the actions that produced a file with this hash and, unless `anyName` is set, with the same name. */
+  async findProducers(path: string, hash: string, { anyName }: { anyName: boolean }): Promise<ActionSummary[]> {
+    const key = computeOutputKey(path, hash);
+    const rows = await this.#db.query
+      .selectFrom('kiln_build_outputs as o')
+      .innerJoin('kiln_build_actions as a', (join) =>
+        join.onRef('a.build', '=', 'o.build').onRef('a.action', '=', 'o.action'),
+      )
+      .select('a.data')
+      .where('o.hash', '=', key.hash)
+      .$if(!anyName, (query) => query.where('o.name', '=', key.name).orderBy('o.at', 'desc'))
+      .limit(MAX_PRODUCERS)
+      .execute();
+    return rows.map(parseSummary);
+  }
+
+  async #find(column: KeyColumn, keys: readonly string[], until: number, limit: number): Promise<ActionSummary[]> {
+    const cache = this.#prefetched[column];
+    const rows: StoredRow[] = [];
+    for (const key of keys) {
+      const found =
+        cache.get(key) ??
+        (await this.#selectOthers()
+          .select(['at', 'data'])
+          .where(column, '=', key)
+          .where('at', '<=', Math.ceil(until))
+          .orderBy('at', 'desc')
+          .limit(limit)
+          .execute());
+      for (const row of found) if (row.at <= until) rows.push(row);
+    }
+    return rows
+      .sort((a, b) => b.at - a.at)
+      .slice(0, limit)
+      .map(parseSummary);
+  }
+
+  #selectOthers() {
+    return this.#db.query.selectFrom('kiln_build_actions').where('build', '!=', this.#build);
+  }
+}
+
+/** Lists the latest summaries of an action that were not cache hits, newest first. */
+export async function listActionMisses(
+  db: BuildsDb,
+  action: Pick<ActionRef, 'instance' | 'action'>,
+): Promise<ActionSummary[]> {
+  const runs = await new StoredHistory(db, '').findRuns(computeActionKey(action));
+  return runs.filter(({ outcome }) => outcome !== 'hit');
+}
+
+function parseSummary({ data }: { data: string }): ActionSummary {
+  return JSON.parse(data);
+}
