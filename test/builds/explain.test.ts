@@ -193,7 +193,11 @@ onEachDatabase((start) => {
     const explanation = await later.read('/explain');
     expect(explanation.reasons).toEqual({ purged: 2 });
     expect(explanation.nondeterministic).toMatchObject([
-      { target: '//:time', otherBuild: earlier.id, outputs: [{ name: 'now' }] },
+      {
+        target: '//:time',
+        otherBuild: earlier.id,
+        outputs: [{ name: 'now', before: digestText(blob('noon')), after: digestText(blob('one')) }],
+      },
     ]);
     const variants = async () => {
       clock.advance(MINUTE);

@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { DirectorySchema } from '../../src/protocol/proto/reapi.ts';
 import { blob } from './blobs.ts';
-import { finished, onBranch, publish } from './build-events.ts';
+import { bazelEvent, finished, onBranch, publish } from './build-events.ts';
 import { message, tree } from './client.ts';
 import { request } from './http.ts';
 
@@ -44,11 +44,18 @@ export class TestBuild {
 
   /**
    * Asks for an action's result, and on a miss stores `makes`, the contents of its outputs by path. With `local` the
-   * input tree is not uploaded; with `stores: false` the result is not.
+   * input tree is not uploaded; with `stores: false` the result is not. With `looks: false` it does not ask.
    */
   async step(
     target,
-    { makes = { [`${target.split(':').at(-1)}.out`]: 'made' }, inputs = {}, local, stores = true, ...spec } = {},
+    {
+      makes = { [`${target.split(':').at(-1)}.out`]: 'made' },
+      inputs = {},
+      local,
+      looks = true,
+      stores = true,
+      ...spec
+    } = {},
   ) {
     const root = tree(inputs);
     const hidden = local && { ...message(DirectorySchema, root.directory), blobs: [] };
@@ -56,7 +63,7 @@ export class TestBuild {
       .connect({ ...this.connection, credentials: { token: this.key } })
       .action({ salt: undefined, root: hidden || root, outputs: Object.keys(makes), ...spec });
     const client = this.client({ targetId: target, actionMnemonic: 'Step', actionId: action.digest.hash });
-    const isHit = await client.cached(action).then(Boolean, () => false);
+    const isHit = looks && (await client.cached(action).then(Boolean, () => false));
     if (!isHit && stores) {
       const outputs = Object.entries(makes).map(([path, contents]) => ({ path, contents: blob(contents) }));
       await client.put(...outputs.map(({ contents }) => contents));
@@ -67,8 +74,9 @@ export class TestBuild {
     return { ...action, isHit };
   }
 
-  end(branch = 'main') {
-    return publish(this.server, this.id, [onBranch(branch), finished()], { key: this.key });
+  end(branch = 'main', { user, workspace } = {}) {
+    const start = user ? [bazelEvent('started', { user, host: user, workspaceDirectory: workspace })] : [];
+    return publish(this.server, this.id, [...start, onBranch(branch), finished()], { key: this.key });
   }
 
   read(path = '', params = {}) {
@@ -77,11 +85,11 @@ export class TestBuild {
 }
 
 /** A whole build of these steps, each a target and its options. */
-export async function buildOf(server, steps, { branch, ...options } = {}) {
+export async function buildOf(server, steps, { branch, user, workspace, ...options } = {}) {
   const build = new TestBuild(server, options);
   build.actions = [];
   for (const [target, spec] of Object.entries(steps)) build.actions.push(await build.step(target, spec));
-  await build.end(branch);
+  await build.end(branch, { user, workspace });
   return build;
 }
 

@@ -104,7 +104,10 @@ export async function listActionMisses(
   action: Pick<ActionRef, 'instance' | 'action'>,
 ): Promise<ActionSummary[]> {
   const runs = await new StoredHistory(db, '').findRuns(computeActionKey(action));
-  return runs.filter(({ outcome }) => outcome !== 'hit');
+  // Runs are told apart by `outputs`, in which only some rows have sizes.
+  return runs
+    .filter(({ outcome }) => outcome !== 'hit')
+    .map((run) => ({ ...run, outputs: run.outputs.replace(/^([0-9a-f]+)\/\d+ /gm, '$1 ') }));
 }
 
 function parseSummary({ data }: { data: string }): ActionSummary {

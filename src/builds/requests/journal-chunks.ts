@@ -1,5 +1,6 @@
+import { fromBinary } from '@bufbuild/protobuf';
 import { peekOriginInvocation } from '../../cache/services/provenance.ts';
-import type { CacheRequest } from '../../cache/services/request-observer.ts';
+import { type CacheRequest, RequestKind } from '../../cache/services/request-observer.ts';
 import { copyBytes } from '../../lib/bytes.ts';
 import { KiB } from '../../lib/units.ts';
 import { DigestSchema } from '../../protocol/proto/reapi.ts';
@@ -19,8 +20,8 @@ import { type ByteSpan, delimitedTag, findField, toSpan, viewSpan } from '../../
  *
  * A REQUEST belongs to the preceding CALL, and a RESULT to the preceding REQUEST. `code` is a gRPC status code, and
  * `sent` is the bytes transferred. For FindMissingBlobs, `size` and `sent` count the digests asked for and missing.
- * `files` has one line, `HASH PATH`, for each file. A directory's path ends in a slash. A FILES record holds the names
- * that the build's events give to blobs.
+ * `files` has one line, `HASH PATH`, for each file. A directory's path ends in a slash. In a result that the build
+ * produced, a file's hash may be followed by `/SIZE`. A FILES record holds the names that the build's events give to blobs.
  */
 
 const CHUNK_FORMAT = 1;
@@ -115,7 +116,7 @@ export class JournalChunkWriter {
     this.#view.setFloat64(at + 12, sent, true);
     this.#view.setUint32(at + 20, hashLength, true);
     digest?.copyHexTo(bytes, at + 24);
-    if (result) this.#writeResult(result);
+    if (result) this.#writeResult(result, { isHit: kind === RequestKind.READ_RESULT });
   }
 
   writeFiles(lines: string): void {
@@ -123,14 +124,16 @@ export class JournalChunkWriter {
     this.#writeText(lines);
   }
 
-  #writeResult(result: EncodedResult): void {
+  #writeResult(result: EncodedResult, { isHit }: { isHit: boolean }): void {
     const at = this.#beginRecord(JournalRecordType.RESULT, 4);
     this.#view.setFloat32(at, result.executionMs, true);
     this.#writeField(peekOriginInvocation(result));
     // The length prefix of `files` is filled in at the end.
     const lengthAt = this.#allocate(4);
     let remaining = MAX_OUTPUTS;
-    for (const { contents, path } of result.files) if (remaining-- > 0) this.#writeFileLine(findHash(contents), path);
+    for (const { contents, path } of result.files) {
+      if (remaining-- > 0) this.#writeFileLine(isHit ? findHash(contents) : describeDigest(contents), path);
+    }
     for (const { treeDigest, rootDirectoryDigest, path } of result.directories) {
       const isDirectory = true;
       if (remaining-- > 0) this.#writeFileLine(findHash(treeDigest ?? rootDirectoryDigest), path, isDirectory);
@@ -249,18 +252,36 @@ export function formatFileLine(hash: string, path: string): string {
 
 /** Parses a `files` field into a map from path to hash. */
 export function parseFileLines(lines: string): Map<string, string> {
-  // Every line ends in a newline, so the last piece is empty. A line is split at its first space only.
-  const pairs = lines
-    .split('\n')
-    .slice(0, -1)
-    .map((line) => line.split(/ (.*)/s));
-  return new Map(pairs.map(([hash = '', path = '']) => [path, hash]));
+  const files = parseSizedFileLines(lines);
+  for (const [path, contents] of files) files.set(path, removeSize(contents));
+  return files;
+}
+
+/** Parses a `files` field into a map from path to `HASH/SIZE`, or to the hash alone where the size is not given. */
+export function parseSizedFileLines(lines: string): Map<string, string> {
+  const files = new Map<string, string>();
+  for (let start = 0, end = lines.indexOf('\n'); end >= 0; start = end + 1, end = lines.indexOf('\n', start)) {
+    const space = lines.indexOf(' ', start);
+    files.set(lines.slice(space + 1, end), lines.slice(start, space));
+  }
+  return files;
+}
+
+export function removeSize(contents: string): string {
+  const slash = contents.indexOf('/');
+  return slash < 0 || contents.startsWith('link:') ? contents : contents.slice(0, slash);
 }
 
 const EMPTY_SPAN = toSpan(new Uint8Array(0));
 
 function findHash(digest: ByteSpan | undefined): ByteSpan | undefined {
   return digest && findField(digest, HASH_TAG, 'action_result');
+}
+
+/** The size lets a page fetch the file, to show how the outputs of a nondeterministic action differ. */
+function describeDigest(digest: ByteSpan = EMPTY_SPAN): ByteSpan {
+  const { hash, sizeBytes } = fromBinary(DigestSchema, viewSpan(digest));
+  return toSpan(Buffer.from(`${hash}/${sizeBytes}`));
 }
 
 /** A symlink has no hash, so its line has `link:TARGET` in that position. */

@@ -14,6 +14,9 @@ import type { TextPool } from './text-pool.ts';
 
 const NEWLINE = 10;
 const SPACE = 32;
+const SLASH = 47;
+const DIGIT_0 = 48;
+const DIGIT_9 = 57;
 const MAX_LABEL_LENGTH = 1024;
 const RECORDS_PER_STEP = 512;
 /** When an action gives another name to a blob that has one, only about this many of its latest requests may get it. */
@@ -111,7 +114,7 @@ export async function nameBlobs(table: RequestTable, chunks: AsyncIterable<Uint8
   const applyNames = ({ bytes, fieldStart, offset: end }: JournalChunkReader, action: number): void => {
     for (let at = fieldStart; at < end; at = bytes.indexOf(NEWLINE, at) + 1 || end) {
       const space = bytes.indexOf(SPACE, at);
-      const hash = texts.find(bytes, at, space);
+      const hash = texts.find(bytes, at, findHashEnd(bytes, at, space));
       if (hash === 0 || !latest[hash]) continue;
       const path = texts.intern(bytes, space + 1, bytes.indexOf(NEWLINE, at));
       // One blob may have several names. A row gets the name that its own action gives, or else the first name seen.
@@ -158,6 +161,13 @@ async function forEachRecord(
   } catch (error) {
     if (!(error instanceof RangeError)) throw error;
   }
+}
+
+/** Returns where the hash ends in `HASH` or `HASH/SIZE`. */
+function findHashEnd(bytes: Uint8Array, start: number, end: number): number {
+  let at = end - 1;
+  while (at > start && (bytes[at] as number) >= DIGIT_0 && (bytes[at] as number) <= DIGIT_9) at--;
+  return bytes[at] === SLASH ? at : end;
 }
 
 function internMetadataField(metadata: Uint8Array, { number }: { number: number }, texts: TextPool): number {

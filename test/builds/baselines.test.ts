@@ -1,0 +1,139 @@
+import { expect, test } from 'vitest';
+import { MINUTE } from '../../src/lib/units.ts';
+import { buildOf } from '../support/builds.ts';
+import { ManualClock } from '../support/clock.ts';
+import { onEachDatabase } from '../support/databases.ts';
+import { testServer } from '../support/server.ts';
+
+const BIN = 'bazel-out/k8/bin';
+const inBin = (files) => ({ 'bazel-out': { k8: { bin: files } } });
+const explain = async (...args) => (await buildOf(...args)).read('/explain');
+const summarize = ({ causes }) => causes.map(({ summary, actions }) => [summary, actions]).sort();
+
+/** Two objects that each have their own header, and a program of both. */
+function program({ a = '1', b = '1', link = {} } = {}) {
+  const objects = { 'a.o': `object a${a}`, 'b.o': `object b${b}` };
+  return {
+    '//:a': { inputs: { 'a.h': a }, makes: { [`${BIN}/a.o`]: objects['a.o'] } },
+    '//:b': { inputs: { 'b.h': b }, makes: { [`${BIN}/b.o`]: objects['b.o'] } },
+    '//:app': { makes: { [`${BIN}/app`]: `app ${a} ${b}` }, ...link, inputs: inBin({ ...objects, ...link.files }) },
+  };
+}
+
+onEachDatabase((start) => {
+  test.each([
+    ['on branches', (name) => ({ branch: name, user: name })],
+    ['with no metadata', () => ({})],
+  ])("one person's edit is not blamed on another's, %s", async (_, as) => {
+    const server = await start();
+    const steps = (a, b) => ({ '//:x': { inputs: { 'a.h': a, 'b.h': b } } });
+    const main = await buildOf(server, steps('1', '1'), as('main'));
+    await buildOf(server, steps('2', '1'), as('ann'));
+    const { causes, rootCauses, builds } = await explain(server, steps('1', '2'), as('bob'));
+    expect(causes).toMatchObject([{ summary: 'b.h changed', certain: true, comparedWith: [main.id] }]);
+    expect(rootCauses).toMatchObject([{ changed: ['b.h'], certain: true, comparedWith: { build: main.id } }]);
+    expect(builds[main.id].branch).toBe('main');
+  });
+
+  test('a generated input whose action was a hit is traced to its source', async () => {
+    const server = await start();
+    await buildOf(server, program(), { user: 'ci' });
+    await buildOf(server, program({ a: '2' }), { user: 'ann' });
+    await buildOf(server, program({ b: '2' }), { user: 'bob' });
+    const explanation = await explain(server, program({ a: '2', b: '2' }), { user: 'ann' });
+    expect(explanation.misses).toBe(1);
+    expect(explanation.causes).toMatchObject([{ summary: 'b.h changed', certain: true }]);
+  });
+});
+
+test('of equally close versions, that of the same workspace wins over that of the same user or branch', async () => {
+  const server = await testServer();
+  const steps = (inputs) => ({ '//:x': { inputs: { a: '1', b: '1', c: '1', d: '1', ...inputs } } });
+  await buildOf(server, steps({ a: '2' }), { user: 'ann', workspace: '/one', branch: 'old' });
+  await buildOf(server, steps({ b: '2' }), { user: 'ann', workspace: '/two', branch: 'other' });
+  await buildOf(server, steps({ c: '2' }), { user: 'bob', workspace: '/three', branch: 'topic' });
+  await buildOf(server, steps({ d: '2' }), { user: 'eve', workspace: '/four', branch: 'latest' });
+  const ask = async (as) => summarize(await explain(server, { '//:x': { ...steps()['//:x'], stores: false } }, as));
+  expect(await ask({ user: 'cy', workspace: '/new', branch: 'new' })).toEqual([['d changed', 1]]);
+  expect(await ask({ user: 'di', workspace: '/new', branch: 'topic' })).toEqual([['c changed', 1]]);
+  expect(await ask({ user: 'ann', workspace: '/new', branch: 'topic' })).toEqual([['b changed', 1]]);
+  expect(await ask({ user: 'ann', workspace: '/one', branch: 'topic' })).toEqual([['a changed', 1]]);
+});
+
+test('the closest version is found behind 40 others, after compaction', async () => {
+  const clock = new ManualClock();
+  const server = await testServer({ clock });
+  const link = (flag) => ({ link: { files: { 'app-2.params': `a.o\nb.o\n${flag}` } } });
+  await buildOf(server, program(link('')));
+  for (let number = 0; number < 40; number++) {
+    clock.advance(MINUTE);
+    await buildOf(server, { '//:app': program(link(`-Wl,--id=${number}`))['//:app'] });
+  }
+  expect(summarize(await explain(server, program({ a: '2', ...link('') })))).toEqual([['a.h changed', 2]]);
+});
+
+test('an argument in a parameter file is named, and one that only names a new input is not', async () => {
+  const server = await testServer();
+  const link = (params, files) => program({ link: { files: { 'app-2.params': params, ...files } } });
+  await buildOf(server, link('-o'));
+  expect(summarize(await explain(server, link('-o\n-Wl,-s')))).toEqual([['the argument -Wl,-s was added', 1]]);
+  const added = { '//:c': { makes: { [`${BIN}/c.o`]: 'c' } }, ...link(`-o\n${BIN}/c.o`, { 'c.o': 'c' }) };
+  expect(summarize(await explain(server, added))).toEqual([['these actions are new to this cache', 2]]);
+});
+
+test('causes count an action under each, merge changes that cost the same actions, and name runfiles as sources', async () => {
+  const server = await testServer();
+  const steps = (text) => ({
+    ...program({ a: text, b: text }),
+    '//:test': {
+      inputs: inBin({ 'test.runfiles': { _main: { data: { x: text, y: `${text}.` }, app: `app ${text} ${text}` } } }),
+    },
+  });
+  expect(summarize(await explain(server, steps('1')))).toEqual([['these actions are new to this cache', 4]]);
+  const { causes } = await explain(server, steps('2'));
+  expect(causes.map(({ changed, actions, targets, shared }) => [changed, actions, targets, shared]).sort()).toEqual([
+    [['a.h'], 3, 3, 2],
+    [['b.h'], 3, 3, 2],
+    [['data/x', 'data/y'], 1, 1, 1],
+  ]);
+});
+
+test("the misses after a nondeterministic action's new output are its followers, also in somebody else's build", async () => {
+  const server = await testServer();
+  const steps = (time) => ({
+    '//:time': { makes: { [`${BIN}/time`]: time } },
+    '//:use': { inputs: inBin({ time }) },
+  });
+  await buildOf(server, steps('noon'));
+  // A build that does not look in the cache replaces the result.
+  await buildOf(server, { '//:time': { ...steps('one')['//:time'], looks: false } });
+  const { causes, nondeterministic } = await explain(server, steps('one'));
+  expect(causes).toMatchObject([{ kind: 'nondeterministic', changed: ['//:time'], actions: 1, certain: true }]);
+  expect(nondeterministic).toMatchObject([{ target: '//:time', downstream: 1 }]);
+});
+
+test('the shards of a test whose results have no outputs are each compared with their own earlier version', async () => {
+  const server = await testServer();
+  const run = async (data) => {
+    const build = await buildOf(server, {});
+    for (let shard = 0; shard < 20; shard++) {
+      await build.step('//:test', { makes: {}, outputs: [`shard_${shard}/test.xml`], inputs: { data } });
+    }
+    return build.read('/explain');
+  };
+  await run('1');
+  expect(summarize(await run('2'))).toEqual([['data changed', 20]]);
+});
+
+test('a comparison with an incremental build uses what its workspace had up to date', async () => {
+  const server = await testServer();
+  const as = { user: 'ann', workspace: '/src' };
+  await buildOf(server, program(), as);
+  const { '//:b': _, ...changed } = program({ a: '2' });
+  const incremental = await buildOf(server, changed, as);
+  const full = await buildOf(server, { ...program(), '//:more': {} });
+  expect(summarize(await full.read('/explain', { against: incremental.id }))).toEqual([
+    ['a.h changed', 2],
+    ['the other build did not request these actions', 1],
+  ]);
+});
