@@ -7,7 +7,9 @@ import {
   useInfiniteQuery,
   useQuery,
 } from '@tanstack/react-query';
+import { useEffect } from 'react';
 import { type QueryParams, withParams } from './urls.ts';
+import { recallViewValue, rememberViewValue } from './view-state.ts';
 import type { ResultPage } from './views.ts';
 
 /** This exceeds the server's 5-minute deadline for explaining cache misses, which is its slowest route. */
@@ -84,14 +86,14 @@ export type PagedQuery<P> = UseInfiniteQueryResult<P[]>;
 
 /**
  * Fetches a paginated list from the API. Polling stops once a second page is loaded, so that rows do not shift while
- * the user reads further down.
+ * the user reads further down. When the user comes back to the page, as many pages are loaded as there were.
  */
 export function usePagedApi<P extends ResultPage<unknown>>(
   path: string,
   params: QueryParams,
   { pollInterval, version }: RefreshOptions<never> = {},
 ): PagedQuery<P> {
-  return useInfiniteQuery({
+  const query = useInfiniteQuery({
     queryKey: [path, params, version],
     queryFn: ({ pageParam: after, signal }) => fetchApiJson<P>(path, { ...params, after }, { signal }),
     initialPageParam: '',
@@ -103,4 +105,14 @@ export function usePagedApi<P extends ResultPage<unknown>>(
     refetchOnWindowFocus: false,
     placeholderData: keepPreviousData,
   });
+  const viewKey = `pages ${withParams(path, params)}`;
+  const loaded = query.isPlaceholderData ? 0 : (query.data?.length ?? 0);
+  const canLoadMore = query.hasNextPage && !query.isFetching && !query.isError;
+  const { fetchNextPage } = query;
+  useEffect(() => {
+    const wanted = Number(recallViewValue(viewKey) ?? 1);
+    if (loaded > wanted) rememberViewValue(viewKey, loaded);
+    else if (loaded < wanted && canLoadMore) void fetchNextPage();
+  }, [viewKey, loaded, canLoadMore, fetchNextPage]);
+  return query;
 }

@@ -1,5 +1,5 @@
 import { SearchX } from 'lucide-react';
-import { type ReactNode, useEffect } from 'react';
+import type { ReactNode } from 'react';
 import { Link, Redirect, Route, Switch, useLocation } from 'wouter';
 import { ActionPage } from './action/action-page.tsx';
 import { BuildPage } from './build/build-page.tsx';
@@ -15,11 +15,8 @@ import { TopBar } from './top-bar.tsx';
 export function App(): ReactNode {
   // The session's data (`view` below) is null if the user must sign in.
   const session = useSession();
-  const [path] = useLocation();
-  // Scroll to the top after each navigation. `path` is never empty; it is tested so that the effect depends on it.
-  useEffect(() => {
-    if (path) scrollTo(0, 0);
-  }, [path]);
+  // The routes read the path from `location`, so they must be rendered again whenever it changes.
+  useLocation();
   return (
     <>
       <a className="skip" href="#main">

@@ -3,12 +3,14 @@ import { StrictMode } from 'react';
 import { createRoot } from 'react-dom/client';
 import { queryClient } from './api.ts';
 import { App } from './app.tsx';
+import { trackViewState } from './view-state.ts';
 import './styles/base.css';
 import './styles/layout.css';
 import './styles/controls.css';
 import './styles/data.css';
 import './styles/charts.css';
 
+trackViewState();
 createRoot(document.getElementById('app') as HTMLElement).render(
   <StrictMode>
     <QueryClientProvider client={queryClient}>

@@ -3,6 +3,7 @@ import { Link } from 'wouter';
 import { Badge, Bar, DefinitionList, type Tone } from '../components/layout.tsx';
 import { abbreviateDigest, capitalize, formatBytes, formatDateTime, formatElapsed, splitDigest } from '../format.ts';
 import { actionPageUrl, blobDownloadUrl, buildPageUrl } from '../urls.ts';
+import { recallViewValue, rememberViewValue } from '../view-state.ts';
 import type { RequestPage, RequestView } from '../views.ts';
 
 const TONES: Record<RequestView['status'], Tone> = {
@@ -43,7 +44,12 @@ interface RowProps {
 
 /** Shows one cache request. Its full details appear in a tooltip, and below the row when it is clicked. */
 export function RequestRow({ build, row, span: [firstStart, lastEnd], columns, isGrouped }: RowProps): ReactNode {
-  const [isOpen, setOpen] = useState(false);
+  const viewKey = `request ${row.id}`;
+  const [isOpen, setOpen] = useState(recallViewValue(viewKey) === true);
+  const toggle = (): void => {
+    rememberViewValue(viewKey, !isOpen);
+    setOpen(!isOpen);
+  };
   // `name` is a file's path, an action's first output, or the number of blobs that a FindMissingBlobs call lacked.
   const { cache, status, name, target, actionId, mnemonic, digest, origin } = row;
   const details = listDetails(row, firstStart);
@@ -53,7 +59,7 @@ export function RequestRow({ build, row, span: [firstStart, lastEnd], columns, i
     <>
       <tr className="request" title={details.map((detail) => detail.join(': ')).join('\n')}>
         <td className="main">
-          <button type="button" className="bare clip" aria-expanded={isOpen} onClick={() => setOpen(!isOpen)}>
+          <button type="button" className="bare clip" aria-expanded={isOpen} onClick={toggle}>
             {!isGrouped && <strong>{target || actionId.slice(0, 16)} </strong>}
             <span className="muted">{mnemonic} </span>
             {name.replace(/^bazel-out\/[^/]+\/[^/]+\//, '') ||

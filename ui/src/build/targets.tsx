@@ -69,7 +69,7 @@ export function TargetItem({ build, target, startsOpen }: TargetProps & { starts
     </>
   );
   return (
-    <Collapsible className="item" summary={summary} startsOpen={startsOpen}>
+    <Collapsible id={target.label} className="item" summary={summary} startsOpen={startsOpen}>
       <TargetContents build={build} target={target} />
     </Collapsible>
   );

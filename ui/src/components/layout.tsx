@@ -1,5 +1,6 @@
 import { ChevronRight, CircleAlert, Info, TriangleAlert } from 'lucide-react';
-import { Fragment, type ReactNode, useEffect, useState } from 'react';
+import { Fragment, type ReactNode, useEffect, useLayoutEffect, useRef, useState } from 'react';
+import { recallViewValue, rememberViewValue } from '../view-state.ts';
 
 /** A semantic colour. Each is a CSS class in styles/base.css. */
 export type Tone = 'good' | 'bad' | 'warn' | 'info' | 'plain';
@@ -75,19 +76,41 @@ export function DefinitionList({ of }: { of: readonly (readonly [string, ReactNo
 
 interface CollapsibleProps {
   summary: ReactNode;
+  /** Identifies the section among its siblings. The default is the summary's text, which suits if it is unique and fixed. */
+  id?: string;
   className?: string;
   startsOpen?: boolean;
   children: ReactNode;
 }
 
-/** A section that can be expanded. Its children are mounted only while it is open, so they fetch nothing until then. */
-export function Collapsible({ summary, className = '', startsOpen = false, children }: CollapsibleProps): ReactNode {
+/**
+ * A section that can be expanded. Its children are mounted only while it is open, so they fetch nothing until then.
+ * When the user comes back to the page, it is open or closed as it was left.
+ */
+export function Collapsible({
+  summary,
+  id,
+  className = '',
+  startsOpen = false,
+  children,
+}: CollapsibleProps): ReactNode {
   const [isOpen, setOpen] = useState(startsOpen);
+  const details = useRef<HTMLDetailsElement>(null);
+  useLayoutEffect(() => {
+    const wasOpen = recallViewValue(getSectionKey(details.current));
+    if (wasOpen !== undefined) setOpen(wasOpen === true);
+  }, []);
   return (
     <details
+      ref={details}
       className={`collapsible ${className}`}
+      data-id={id}
       open={isOpen}
-      onToggle={(event) => setOpen(event.currentTarget.open)}
+      onToggle={({ currentTarget }) => {
+        if (currentTarget.open === isOpen) return;
+        rememberViewValue(getSectionKey(currentTarget), currentTarget.open);
+        setOpen(currentTarget.open);
+      }}
     >
       <summary>
         <ChevronRight className="chevron" />
@@ -96,6 +119,13 @@ export function Collapsible({ summary, className = '', startsOpen = false, child
       {isOpen && <div className="inside">{children}</div>}
     </details>
   );
+}
+
+/** Names a collapsible section by its path through the cards and sections that contain it. */
+function getSectionKey(element: HTMLElement | null | undefined): string {
+  if (!element) return '';
+  const name = element.dataset.id ?? element.getAttribute('aria-label') ?? element.firstElementChild?.textContent;
+  return `${getSectionKey(element.parentElement?.closest<HTMLElement>('details, section'))}\n${name}`;
 }
 
 interface TableProps {
