@@ -20,6 +20,12 @@ export function createBuildsService(builds: Builds, purges: Purges): RpcService 
       return { explanation: JSON.parse(JSON.stringify(explanation)) };
     },
 
+    async listCauses({ since, kind, repo, branch, user, limit }, { context, signal }) {
+      const query = { since, kind, repo, branch, user, limit };
+      const report = await builds.listCauses(query, { canSee: createInstanceFilter(context), signal });
+      return { report: JSON.parse(JSON.stringify(report)) };
+    },
+
     purge: (request, { context }) => purges.add(request, context.caller),
 
     listPurges: async () => ({ purges: await purges.list(MAX_LISTED_PURGES) }),

@@ -15,6 +15,8 @@ import { RequestRecorder } from './requests/recorder.ts';
 import { RequestLogs } from './requests/request-logs.ts';
 import { expireBuilds, getStoredBuildBytes } from './retention.ts';
 import type { BuildRow } from './tables.ts';
+import { summarizeCauses } from './team-causes/summary.ts';
+import type { TeamCauses, TeamCausesQuery } from './team-causes/views.ts';
 import { TrafficHistory } from './traffic.ts';
 import type { Explanation } from './views.ts';
 
@@ -93,6 +95,11 @@ export class Builds implements AsyncDisposable {
         ? await this.#explainer.explain(build, signal)
         : await this.#explainer.compare(build, await this.find(against, canSee), signal);
     return describeBuilds(this.deps.db, explanation, canSee);
+  }
+
+  /** Sums what each cause of misses cost the builds that the caller may see. */
+  listCauses(query: TeamCausesQuery, options: { canSee: InstanceFilter; signal: AbortSignal }): Promise<TeamCauses> {
+    return summarizeCauses(this.deps, query, options);
   }
 
   [Symbol.asyncDispose](): Promise<void> {

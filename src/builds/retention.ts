@@ -10,6 +10,7 @@ const MAX_BUILDS_PER_PASS = 1000;
  * rows one statement deletes. The batches are small so that a deletion does not delay calls.
  */
 const CHILD_TABLES = {
+  kiln_build_causes: ['revision', 1],
   kiln_build_events: ['stream, sequence', 500],
   kiln_build_targets: ['label', 500],
   kiln_build_items: ['kind, owner, name', 50],

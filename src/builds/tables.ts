@@ -2,6 +2,7 @@ import { sql } from 'kysely';
 import type { Database, Transaction } from '../lib/db/database.ts';
 import { createTableBuilder, type DatabaseSchema, type Migration } from '../lib/db/migrations.ts';
 import { addHistoryColumns } from './history/migration.ts';
+import { addBuildCausesTable, type BuildCausesRow } from './team-causes/migration.ts';
 import type { BuildOutcome, PurgeKind, RequestCounts } from './views.ts';
 
 /* The tables of the builds database. Times are milliseconds since the Unix epoch. */
@@ -171,6 +172,7 @@ export interface BuildTables {
   kiln_build_items: ItemRow;
   kiln_build_actions: BuildActionRow;
   kiln_build_outputs: BuildOutputRow;
+  kiln_build_causes: BuildCausesRow;
   /** The rules that hide bad results from the action cache. See purges.ts. */
   kiln_purges: { kind: PurgeKind; value: string; at: number; caller: string };
   /** The history of the cache's hit and eviction counts. See traffic.ts. */
@@ -237,7 +239,7 @@ const createTables: Migration = async (query, dialect) => {
 
 export const BUILDS_SCHEMA: DatabaseSchema = {
   name: 'builds',
-  migrations: [createTables, addHistoryColumns],
+  migrations: [createTables, addHistoryColumns, addBuildCausesTable],
 };
 
 /** Truncates a client's text to `length`, and removes NUL characters, which PostgreSQL rejects. */

@@ -4,6 +4,7 @@ import { Link, Redirect, Route, Switch, useLocation } from 'wouter';
 import { ActionPage } from './action/action-page.tsx';
 import { BuildPage } from './build/build-page.tsx';
 import { BuildsPage } from './builds/builds-page.tsx';
+import { CausesPage } from './causes/causes-page.tsx';
 import { ClusterPage } from './cluster/cluster-page.tsx';
 import { EmptyState, QueryBoundary } from './components/states.tsx';
 import { RepoPage } from './repos/repo-page.tsx';
@@ -38,6 +39,7 @@ function AppRoutes({ isSignedIn }: { isSignedIn: boolean }): ReactNode {
       <Route path="/" component={BuildsPage} />
       <Route path="/invocation/*">{() => <BuildPage key={getPathSuffix()} id={getPathSuffix()} />}</Route>
       <Route path="/action/*">{() => <ActionPage key={getPathSuffix()} path={getPathSuffix()} />}</Route>
+      <Route path="/causes" component={CausesPage} />
       <Route path="/repos" component={ReposPage} />
       <Route path="/repo/*">{() => <RepoPage key={getPathSuffix()} name={getPathSuffix()} />}</Route>
       <Route path="/cluster" component={ClusterPage} />

@@ -7,6 +7,7 @@ import { signOut, useSession } from './session.ts';
 const THEME_STORAGE_KEY = 'kiln-theme';
 const SECTIONS = [
   ['/', 'Builds'],
+  ['/causes', 'Misses'],
   ['/repos', 'Workflows'],
   ['/cluster', 'Cluster'],
 ] as const;
@@ -48,7 +49,7 @@ export function TopBar(): ReactNode {
 
 /** Returns the link in SECTIONS that the page at `path` belongs under. */
 function findSection(path: string): string {
-  if (path === '/cluster') return path;
+  if (SECTIONS.some(([href]) => href === path)) return path;
   return path.startsWith('/repo') ? '/repos' : '/';
 }
 

@@ -6,6 +6,7 @@ import { addActionCacheCommand } from './action-cache.ts';
 import { addBenchCommand } from './bench.ts';
 import { addCapabilitiesCommand } from './capabilities.ts';
 import { addCasCommand } from './cas.ts';
+import { addCausesCommand } from './causes.ts';
 import { addCleanupCommand } from './cleanup.ts';
 import { addDoctorCommand } from './doctor.ts';
 import { addExecuteCommand, joinPropertyPairs } from './execute.ts';
@@ -50,6 +51,7 @@ export async function main(argv: readonly string[]): Promise<void> {
   addRepoCommand(program);
   addSecretCommand(program);
   addExplainCommand(program);
+  addCausesCommand(program);
   addPurgeCommand(program);
   addKeyCommand(program);
   addMigrateCommand(program);

@@ -101,6 +101,7 @@ export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
   serverRule(QueryBuildEvents.method.queryEventStreams, 'read'),
   serverRule(NewerQueryBuildEvents.method.queryEventStreams, 'read'),
   serverRule(Builds.method.explain, 'read'),
+  serverRule(Builds.method.listCauses, 'read'),
   serverRule(Runs.method.listOutputs, 'read'),
   serverRule(ApiService.method.getInvocation, 'read'),
   serverRule(ApiService.method.getLog, 'read'),

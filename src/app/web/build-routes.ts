@@ -38,6 +38,20 @@ export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
       return listBuilds(deps, { search, state, after }, createInstanceFilter(exchange.context));
     }),
 
+    defineApiRoute('GET /causes', READ_ACCESS, (exchange) =>
+      builds.listCauses(
+        {
+          since: getStringParam(exchange, 'since'),
+          kind: getStringParam(exchange, 'kind'),
+          repo: getStringParam(exchange, 'repo'),
+          branch: getStringParam(exchange, 'branch'),
+          user: getStringParam(exchange, 'user'),
+          limit: getIntegerParam(exchange, 'limit') ?? 0,
+        },
+        { canSee: createInstanceFilter(exchange.context), signal: exchange.signal },
+      ),
+    ),
+
     buildRoute(
       '',
       async (build, { context }): Promise<BuildDetail> => ({
