@@ -44,7 +44,7 @@ export interface TeamCause {
   readonly isAvoidable: boolean;
   /** Says how such misses can be avoided, or why they are expected. */
   readonly hint: string;
-  /** The sum of the actions' times. Changes that made exactly the same actions miss share those times evenly. */
+  /** The sum of the actions' times. Changes that are one `MissCause` share its time evenly. */
   readonly durationMs: number;
   /** The part of `durationMs` that is from builds in which the cause was not certain. */
   readonly uncertainMs: number;

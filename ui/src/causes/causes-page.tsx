@@ -80,7 +80,7 @@ function Report({ report, showMore }: { report: TeamCauses; showMore: (() => voi
           <footer>
             <small className="muted grow">
               {causeCount > causes.length && `These are ${formatCount(causes.length)} of ${formatCount(causeCount)}. `}A
-              time is the sum of the actions' times. Changes that made exactly the same actions miss share it evenly.
+              time is the sum of the actions' times. Changes of one kind that cost the same actions share it evenly.
               Otherwise an action with several causes counts under each, so the rows do not add up.
             </small>
             {showMore && causeCount > causes.length && (
