@@ -23,6 +23,10 @@ export interface BuildQuery {
 export const BUILD_IDLE_TIMEOUT = MINUTE;
 const PAGE_SIZE = 50;
 const MAX_CHILDREN = 200;
+/** The pages shorten an id to this many characters. */
+const SHORT_ID_LENGTH = 8;
+const MAX_PREFIX_MATCHES = 1000;
+const MAX_LISTED_MATCHES = 10;
 const MAX_SEARCH_WORDS = 8;
 const MAX_SEARCH_TEXT_LENGTH = 4096;
 
@@ -104,13 +108,48 @@ export function isBuildVisible({ instances }: Pick<BuildRow, 'instances'>, canSe
   return (JSON.parse(instances) as string[]).every(canSee);
 }
 
-/** Throws the same NOT_FOUND error for a build that the caller may not see as for one that does not exist. */
-export async function findBuild({ db }: BuildsDeps, id: string, canSee: InstanceFilter): Promise<BuildRow> {
-  const query = db.query.selectFrom('kiln_builds').selectAll().where('id', '=', id);
-  const row = isBuildId(id) ? await query.executeTakeFirst() : undefined;
-  // `listed` is 0 for a row that users must not see, such as that of a build that is being removed.
-  if (row?.listed && isBuildVisible(row, canSee)) return row;
-  throw new KilnError(Code.NOT_FOUND, `build ${quote(id)} was not found; it may not have started, or may have expired`);
+/**
+ * Finds a build by its id or, failing that, by a prefix of at least `SHORT_ID_LENGTH` characters, so callers must go on
+ * with the id of the returned row. A build that the caller may not see is treated as one that does not exist.
+ */
+export async function findBuild(deps: BuildsDeps, id: string, canSee: InstanceFilter): Promise<BuildRow> {
+  const findExact = async (fullId: string): Promise<BuildRow | undefined> => {
+    const row = await deps.db.query.selectFrom('kiln_builds').selectAll().where('id', '=', fullId).executeTakeFirst();
+    // `listed` is 0 for a row that users must not see, such as that of a build that is being removed.
+    return row?.listed && isBuildVisible(row, canSee) ? row : undefined;
+  };
+  const exact = isBuildId(id) && (await findExact(id));
+  if (exact) return exact;
+  const fullId = isBuildId(id) && id.length >= SHORT_ID_LENGTH && (await expandShortId(deps, id, canSee));
+  const row = fullId && (await findExact(fullId));
+  if (row) return row;
+  const hint = id.length < SHORT_ID_LENGTH ? ` (a short id needs at least ${SHORT_ID_LENGTH} characters)` : '';
+  throw new KilnError(
+    Code.NOT_FOUND,
+    `build ${quote(id)} was not found; it may not have started, or may have expired${hint}`,
+  );
+}
+
+/** Returns the id of the one visible build that starts with `prefix`, if any. Throws if there may be several. */
+async function expandShortId({ db }: BuildsDeps, prefix: string, canSee: InstanceFilter): Promise<string | undefined> {
+  // Both databases order text by its bytes, so this range of the primary key holds the ids with the prefix.
+  const rows = await db.query
+    .selectFrom('kiln_builds')
+    .select(['id', 'instances', 'listed'])
+    .where('id', '>', prefix)
+    .where('id', '<', `${prefix}\u{10ffff}`)
+    .orderBy('id')
+    .limit(MAX_PREFIX_MATCHES)
+    .execute();
+  const ids = rows.filter((row) => row.listed && isBuildVisible(row, canSee)).map(({ id }) => id);
+  const isComplete = rows.length < MAX_PREFIX_MATCHES;
+  if (ids.length <= 1 && isComplete) return ids[0];
+  const listed = ids.slice(0, MAX_LISTED_MATCHES).map((id) => JSON.stringify(id));
+  if (!isComplete || ids.length > listed.length) listed.push(listed.length > 0 ? 'and more' : 'too many builds');
+  throw new KilnError(
+    Code.INVALID_ARGUMENT,
+    `the short id ${quote(prefix)} is ambiguous: it matches ${listed.join(', ')}; give more of the id`,
+  );
 }
 
 /**

@@ -3,6 +3,7 @@ import { splitIntoBatches } from '../lib/async/batches.ts';
 import { columnContains, parsePageCursor } from './build-queries.ts';
 import type { BuildsDeps } from './deps.ts';
 import { parseJsonItem, readJsonItems, selectItems } from './items.ts';
+import { parseSearchTerm } from './search-terms.ts';
 import { type BuildsTransaction, SQL_BATCH_LIMITS, type TargetRow, toStorableText } from './tables.ts';
 import type { BuildDetail, FileRef, ResultPage, TargetDetail, TargetStatus, TargetView, TestRun } from './views.ts';
 
@@ -80,7 +81,7 @@ export class TargetChanges {
 }
 
 export interface TargetQuery {
-  /** Text that a target's label must contain. */
+  /** Text that a target's label must contain. If it is quoted, or is a whole label, the label must equal it. */
   readonly search: string;
   readonly onlyTests: boolean;
   /** The previous page's `next` cursor, or empty for the first page. */
@@ -93,7 +94,12 @@ export async function listTargets(
   { search, onlyTests, after }: TargetQuery,
 ): Promise<ResultPage<TargetView>> {
   let query = db.query.selectFrom('kiln_build_targets').selectAll().where('build', '=', build);
-  if (search) query = query.where(columnContains('label', search));
+  const { text, isQuoted } = parseSearchTerm(search);
+  if (text) {
+    const label = toStorableText(text);
+    const exact = query.where(sql<boolean>`(label = ${label} or lower(label) = ${label.toLowerCase()})`);
+    query = isQuoted || (await exact.limit(1).executeTakeFirst()) ? exact : query.where(columnContains('label', text));
+  }
   if (onlyTests) query = query.where('is_test', '=', 1);
   if (after) {
     const [status, label] = parsePageCursor(after);

@@ -37,6 +37,12 @@ test('a build is hidden from a caller who may not read an instance that it used'
   expect(JSON.parse((await get('other', '/builds')).text).rows).toMatchObject([{ id: 'public' }]);
   const { streams } = await server.connect(as('other')).call(QueryBuildEvents.method.queryEventStreams, {});
   expect(streams).toMatchObject([{ streamId: { invocationId: 'public' } }]);
+
+  for (const instance of ['open', 'closed'])
+    await buildOf(server, { '//:a': {} }, { id: `prefixed-${instance}`, instance, ...as('robot') });
+  expect((await get('robot', '/builds/prefixed')).text).toContain('"prefixed-closed", "prefixed-open"');
+  expect(JSON.parse((await get('other', '/builds/prefixed')).text).id).toBe('prefixed-open');
+  expect((await get('other', '/builds/prefixed-c')).status).toBe(404);
 });
 
 test("one caller cannot add events to another's build", async () => {

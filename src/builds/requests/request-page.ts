@@ -3,6 +3,7 @@ import { forEachRangeYielding } from '../../lib/async/yield.ts';
 import { Code, invalidArgument } from '../../lib/errors.ts';
 import type { RequestPage, RequestView } from '../views.ts';
 import { RequestFlag } from './journal-chunks.ts';
+import { createRequestSearch } from './request-search.ts';
 import type { RequestTable } from './table.ts';
 
 /** Selects a page of requests. `filter`, `sort` and `groupBy` use the same numbers as BuildBuddy's URLs. */
@@ -106,21 +107,12 @@ export async function getRequestPage(table: RequestTable, query: RequestQuery): 
   };
 }
 
-async function createMatcher(
-  { columns, texts }: RequestTable,
-  { filter, search }: RequestQuery,
-): Promise<(row: number) => boolean> {
+async function createMatcher(table: RequestTable, { filter, search }: RequestQuery): Promise<(row: number) => boolean> {
   const predicate = FILTERS[filter];
   if (!predicate) throw invalidArgument('filter', `expected 0 to ${FILTERS.length - 1}`);
-  const { kind, code, target, mnemonic, action, hash, name } = columns;
-  const passesFilter = (row: number): boolean => predicate(kind[row] as Kind, code[row] as Code);
-  if (search === '') return passesFilter;
-  // `found` has a 1 at the id of each text that matches.
-  const found = await texts.search(search);
-  const has = (column: Uint32Array, row: number): boolean => found[column[row] as number] === 1;
-  return (row) =>
-    (has(target, row) || has(mnemonic, row) || has(action, row) || has(hash, row) || has(name, row)) &&
-    passesFilter(row);
+  const { kind, code } = table.columns;
+  const matchesSearch = await createRequestSearch(table, search);
+  return (row) => matchesSearch(row) && predicate(kind[row] as Kind, code[row] as Code);
 }
 
 function findInsertionIndex(row: number, sorted: readonly number[], compare: (a: number, b: number) => number): number {

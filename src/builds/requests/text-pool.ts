@@ -5,6 +5,9 @@ const NEWLINE = 10;
 const HASH_SEED = randomInt(2 ** 32);
 const FNV_PRIME = 16_777_619;
 
+/** How much of a string a search matched. Each level implies those below it. */
+export const TextMatch = { PART: 1, START: 2, WHOLE: 3 } as const;
+
 /** Returns `array` if it has at least `length` elements, or else a copy that does and is at least twice as long. */
 export function ensureCapacity<T extends Uint8Array | Uint32Array | Float32Array | Float64Array>(
   array: T,
@@ -100,10 +103,11 @@ export class TextPool {
     return id;
   }
 
-  /** Returns an array, indexed by id, with a 1 for each string that contains `needle`. Case is ignored. */
+  /** Returns an array, indexed by id, with the `TextMatch` of each string that contains `needle`. Case is ignored. */
   async search(needle: string): Promise<Uint8Array> {
     const found = new Uint8Array(this.count);
     const pattern = createBytePattern(needle);
+    const needleBytes = Buffer.byteLength(needle);
     await forEachRangeYielding(found.length, (first, last) => {
       const base = this.#getStart(first);
       const block = this.#slice(base, this.#getStart(last)).toString('latin1');
@@ -111,8 +115,11 @@ export class TextPool {
       for (let id = first; pattern.test(block); id++) {
         // Find the string in which the match ended, mark it, and resume the search at the next string.
         while (this.#getStart(id + 1) - base < pattern.lastIndex) id++;
-        found[id] = 1;
-        pattern.lastIndex = this.#getStart(id + 1) - base;
+        const end = base + pattern.lastIndex;
+        const next = this.#getStart(id + 1);
+        if (end - needleBytes !== this.#getStart(id)) found[id] = TextMatch.PART;
+        else found[id] = end === next - 1 ? TextMatch.WHOLE : TextMatch.START;
+        pattern.lastIndex = next - base;
       }
     });
     return found;

@@ -78,9 +78,11 @@ export async function getInvocationLog(
 
 /** Finds a build. If it is a run, its state is first brought up to date with its job. */
 async function findReconciledBuild(deps: RunsDeps, id: string, canSee: InstanceFilter): Promise<BuildRow> {
-  const run = await findRun(deps, id);
-  if (run) await reconcileRun(deps, run);
-  return deps.builds.find(id, canSee);
+  const build = await deps.builds.find(id, canSee);
+  const run = await findRun(deps, build.id);
+  if (!run) return build;
+  await reconcileRun(deps, run);
+  return deps.builds.find(build.id, canSee);
 }
 
 function toInvocation({ builds }: RunsDeps, build: BuildRow, request: api.GetInvocationRequest): api.Invocation {

@@ -39,14 +39,15 @@ export function createRunRoutes(deps: RunsDeps): HttpRoute[] {
  */
 export async function getVisibleRun(
   deps: RunsDeps,
-  { pathParam: id, context }: HttpExchange,
+  { pathParam, context }: HttpExchange,
 ): Promise<{ run: RunRow; build: BuildRow }> {
-  const run = await findRun(deps, id);
-  if (run) await reconcileRun(deps, run);
+  const canSee = createInstanceFilter(context);
   // This is the access check: `find` throws NOT_FOUND for a build that the caller may not see.
-  const build = await deps.builds.find(id, createInstanceFilter(context));
+  const { id } = await deps.builds.find(pathParam, canSee);
+  const run = await findRun(deps, id);
   if (!run) throw new KilnError(Code.NOT_FOUND, `the build ${quote(id)} is not a run`);
-  return { run, build };
+  await reconcileRun(deps, run);
+  return { run, build: await deps.builds.find(id, canSee) };
 }
 
 function mayCancel({ context }: HttpExchange, { instance }: RunRow, { caller }: BuildRow): boolean {
