@@ -10,7 +10,6 @@ import {
 import { useEffect } from 'react';
 import { type QueryParams, withParams } from './urls.ts';
 import { recallViewValue, rememberViewValue } from './view-state.ts';
-import type { ResultPage } from './views.ts';
 
 /** This exceeds the server's 5-minute deadline for explaining cache misses, which is its slowest route. */
 const REQUEST_TIMEOUT_MS = 6 * 60_000;
@@ -88,16 +87,16 @@ export type PagedQuery<P> = UseInfiniteQueryResult<P[]>;
  * Fetches a paginated list from the API. Polling stops once a second page is loaded, so that rows do not shift while
  * the user reads further down. When the user comes back to the page, as many pages are loaded as there were.
  */
-export function usePagedApi<P extends ResultPage<unknown>>(
+export function usePagedApi<P extends { readonly next?: string } | null>(
   path: string,
   params: QueryParams,
   { pollInterval, version }: RefreshOptions<never> = {},
 ): PagedQuery<P> {
   const query = useInfiniteQuery({
-    queryKey: [path, params, version],
+    queryKey: [path, params, version, 'pages'],
     queryFn: ({ pageParam: after, signal }) => fetchApiJson<P>(path, { ...params, after }, { signal }),
     initialPageParam: '',
-    getNextPageParam: ({ next }: P) => next,
+    getNextPageParam: (page: P) => page?.next,
     maxPages: MAX_PAGES,
     select: ({ pages }) => pages,
     refetchInterval: ({ state }) =>

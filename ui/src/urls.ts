@@ -7,7 +7,7 @@ import { useSearchParams } from 'wouter';
 
 export type QueryParams = Record<string, string | number | boolean | undefined>;
 
-interface BlobAddress {
+export interface BlobAddress {
   readonly instance: string;
   readonly digest: string;
 }

@@ -1,10 +1,10 @@
 import { type BlobStore, readMessage } from '../../cache/storage/blob-store.ts';
 import { parseLogName } from '../../execution/logstream/log-name.ts';
-import { Code, KilnError, quote } from '../../lib/errors.ts';
+import { Code, hasCode, KilnError, quote } from '../../lib/errors.ts';
 import { KiB } from '../../lib/units.ts';
 import { type Digest, formatDigest, parseDigest } from '../../protocol/digest.ts';
 import { type Directory, DirectorySchema } from '../../protocol/proto/reapi.ts';
-import { parseDigestText } from '../../protocol/resource-name.ts';
+import { parseDigestText, parseInstanceName } from '../../protocol/resource-name.ts';
 import { decodeTree } from '../../protocol/tree.ts';
 import { encodeAsBlob } from '../../protocol/wire/messages.ts';
 import {
@@ -18,9 +18,11 @@ import type { HttpExchange } from '../../transport/http/exchange.ts';
 import type { HttpRoute } from '../../transport/http/route.ts';
 import { loadActionView } from './action-view.ts';
 import type { WebDeps } from './deps.ts';
-import type { DirectoryView, DirectoryViewEntry } from './views.ts';
+import type { DirectoryView, DirectoryViewEntry, MissingBlobsView } from './views.ts';
 
-const MAX_DIRECTORY_ENTRIES = 2000;
+const DIRECTORY_PAGE_SIZE = 2000;
+/** This holds over 1,000 digests of any function. */
+const MAX_DIGEST_LIST_BYTES = 256 * KiB;
 /** The memory to reserve while a blob streams to the client. */
 const READ_WINDOW_BYTES = 512 * KiB;
 
@@ -41,9 +43,14 @@ export function createActionRoutes(deps: WebDeps): HttpRoute[] {
     wanted: Digest,
     signal: AbortSignal,
   ): Promise<Directory | undefined> => {
-    for await (const directory of decodeTree(blobs.read(tree, { signal }), limits)) {
-      if (wanted.hash === tree.hash || encodeAsBlob(tree.fn, DirectorySchema, directory).digest.hash === wanted.hash)
-        return directory;
+    try {
+      for await (const directory of decodeTree(blobs.read(tree, { signal }), limits)) {
+        if (wanted.hash === tree.hash || encodeAsBlob(tree.fn, DirectorySchema, directory).digest.hash === wanted.hash)
+          return directory;
+      }
+    } catch (error) {
+      // An evicted Tree gets the same answer as a missing directory.
+      if (!hasCode(error, Code.NOT_FOUND)) throw error;
     }
     return undefined;
   };
@@ -61,6 +68,7 @@ export function createActionRoutes(deps: WebDeps): HttpRoute[] {
       const blobs = getBlobStore(instance);
       const digest = parseDigestParam(exchange);
       const tree = getStringParam(exchange, 'tree');
+      const start = getIntegerParam(exchange, 'after') ?? 0;
       const { signal } = exchange;
       // This counts the message against the server's memory budget until the request ends.
       exchange.context.reserve(Math.min(digest.size, limits.messageSize));
@@ -68,7 +76,18 @@ export function createActionRoutes(deps: WebDeps): HttpRoute[] {
         ? await findInTree(blobs, parseDigestText(tree, 'tree'), digest, signal)
         : await readMessage(blobs, DirectorySchema, digest, { field: 'digest', maxSize: limits.messageSize, signal });
       // A missing directory is not an error, because the inputs of an action that ran locally are never uploaded.
-      return directory ? toDirectoryView(directory, digest) : null;
+      return directory ? toDirectoryView(directory, digest, start) : null;
+    }),
+
+    // This only reads. It is a POST because its digests, one on each line of the body, do not fit in a URL.
+    defineApiRoute('POST /blobs/missing', { permission: 'read', request: 'FindMissingBlobs' }, async (exchange) => {
+      const instance = parseInstanceName(getStringParam(exchange, 'instance'), 'instance');
+      exchange.context.authorizeInstance(() => instance);
+      const lines = (await exchange.readBody(MAX_DIGEST_LIST_BYTES)).toString().split(/\s+/).filter(Boolean);
+      const digests = [...new Set(lines)].map((line) => parseDigestText(line, 'digest'));
+      const blobs = getBlobStore(instance);
+      const missing = await (blobs.peekMissing?.(digests) ?? blobs.findMissing(digests, exchange.signal));
+      return { missing: missing.map(formatDigest) } satisfies MissingBlobsView;
     }),
 
     defineInstanceApiRoute('/blob', 'Read', (exchange, instance) => {
@@ -96,13 +115,14 @@ export function createActionRoutes(deps: WebDeps): HttpRoute[] {
   ];
 }
 
-function toDirectoryView({ directories, files, symlinks }: Directory, { fn }: Digest): DirectoryView {
+function toDirectoryView({ directories, files, symlinks }: Directory, { fn }: Digest, start: number): DirectoryView {
   const nodes = [
     ...directories.map((node) => ({ ...node, kind: 'directory' as const })),
     ...files.map((node) => ({ ...node, kind: 'file' as const })),
     ...symlinks.map((node) => ({ ...node, kind: 'link' as const })),
   ];
-  const entries = nodes.slice(0, MAX_DIRECTORY_ENTRIES).map(
+  const end = start + DIRECTORY_PAGE_SIZE;
+  const entries = nodes.slice(start, end).map(
     (node): DirectoryViewEntry => ({
       name: node.name,
       kind: node.kind,
@@ -110,7 +130,7 @@ function toDirectoryView({ directories, files, symlinks }: Directory, { fn }: Di
       digest: node.kind === 'link' ? node.target : formatDigest(parseDigest(node.digest, quote(node.name), fn)),
     }),
   );
-  return { entries, omitted: nodes.length - entries.length };
+  return { entries, omitted: Math.max(0, nodes.length - end), next: end < nodes.length ? String(end) : undefined };
 }
 
 function throwNotServed(instance: string, what: string): never {

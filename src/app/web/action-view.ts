@@ -19,12 +19,13 @@ import {
   ExecutionStage_Value as Stage,
 } from '../../protocol/proto/reapi.ts';
 import { readResourceUsage } from '../../protocol/resource-usage.ts';
+import { getIntegerParam } from '../../transport/http/api.ts';
 import type { HttpExchange } from '../../transport/http/exchange.ts';
 import { describeWaiting } from './cancel-routes.ts';
 import type { WebDeps } from './deps.ts';
 import type { ActionView, ResultView, SizeView } from './views.ts';
 
-const MAX_OUTPUTS = 2000;
+const OUTPUTS_PAGE_SIZE = 2000;
 
 /**
  * Gathers everything that an action's page shows: its definition from the CAS, its cache entry, its operation, and the
@@ -34,8 +35,10 @@ export async function loadActionView(
   { builds, getInstance }: WebDeps,
   digest: Digest,
   search: OperationSearch,
-  { signal, context }: HttpExchange,
+  exchange: HttpExchange,
 ): Promise<ActionView> {
+  const { signal, context } = exchange;
+  const firstOutput = getIntegerParam(exchange, 'after') ?? 0;
   const { instance } = search;
   const { blobs, actionCache, scheduler } = getInstance(instance);
   // The cache calls `onMiss` with a reason if it has a result that it does not serve.
@@ -57,13 +60,17 @@ export async function loadActionView(
   // `runs` has an entry for each build that missed this action. A variant is one distinct set of the outputs that those
   // builds produced.
   const variants = [...new Set(runs.filter(({ outcome }) => outcome === 'ran').map(({ outputs }) => outputs))];
+  const definitionView = definition && selectOutputs(toDefinitionView(definition), firstOutput);
+  const resultView = result && selectOutputs(toResultView(result, instance, digest), firstOutput);
+  const hasMoreOutputs = definitionView?.omittedOutputs || resultView?.omittedOutputs;
   return {
     target: operation?.target_id ?? runs[0]?.target ?? '',
     mnemonic: operation?.action_mnemonic ?? runs[0]?.mnemonic ?? '',
-    definition: definition && toDefinitionView(definition),
+    definition: definitionView,
     cache: cached ? 'cached' : missReason,
     origin: at > 0 ? { caller, invocation, at, worker } : undefined,
-    result: result && toResultView(result, instance, digest),
+    result: resultView,
+    next: hasMoreOutputs ? String(firstOutput + OUTPUTS_PAGE_SIZE) : undefined,
     execution: operation && {
       ...toExecutionView(operation, response?.status?.message ?? ''),
       operation: operation.id,
@@ -80,13 +87,27 @@ export async function loadActionView(
   };
 }
 
-function toDefinitionView({ action, command, inputRoot, outputs }: ActionDefinition): ActionView['definition'] {
+/** Cuts a view's outputs down to the page that begins at `start`. */
+function selectOutputs<View extends { outputs: readonly unknown[] }>(
+  view: View,
+  start: number,
+): View & { omittedOutputs: number } {
+  const end = start + OUTPUTS_PAGE_SIZE;
+  return { ...view, outputs: view.outputs.slice(start, end), omittedOutputs: Math.max(0, view.outputs.length - end) };
+}
+
+function toDefinitionView({
+  action,
+  command,
+  inputRoot,
+  outputs,
+}: ActionDefinition): Omit<NonNullable<ActionView['definition']>, 'omittedOutputs'> {
   return {
     arguments: redactArguments(command.arguments),
     env: command.environmentVariables.map(({ name, value }) => [name, redactVariable(name, value)]),
     platform: getPlatformProperties(action, command).map(([name, value]) => [name, redactVariable(name, value)]),
     workingDirectory: command.workingDirectory,
-    outputs: outputs.slice(0, MAX_OUTPUTS),
+    outputs,
     inputRoot: formatDigest(inputRoot),
     doNotCache: action.doNotCache,
   };
@@ -116,7 +137,7 @@ function toSizeView(operation: OperationRecord): SizeView | undefined {
   return learned && { ...learned, source: 'history' };
 }
 
-function toResultView(result: ActionResult, instance: string, { fn }: Digest): ResultView {
+function toResultView(result: ActionResult, instance: string, { fn }: Digest): Omit<ResultView, 'omittedOutputs'> {
   const toFileRef = (name: string, digest: DigestMessage | undefined): FileRef => ({
     name,
     blob: isDigestSet(digest) ? { instance, digest: formatDigest(parseDigest(digest, name, fn)) } : undefined,
@@ -142,7 +163,7 @@ function toResultView(result: ActionResult, instance: string, { fn }: Digest): R
         kind: 'directory' as const,
       })),
       ...links.map(({ path, target }) => ({ name: path, text: target, kind: 'link' as const })),
-    ].slice(0, MAX_OUTPUTS),
+    ],
     stdout: result.stdoutDigest?.sizeBytes ? toFileRef('stdout', result.stdoutDigest) : undefined,
     stderr: result.stderrDigest?.sizeBytes ? toFileRef('stderr', result.stderrDigest) : undefined,
     worker: times?.worker ?? '',

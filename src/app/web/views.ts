@@ -24,6 +24,8 @@ export interface SessionView {
 export interface ResultView {
   readonly exitCode: number;
   readonly outputs: (FileRef & { readonly kind: 'file' | 'directory' | 'link' })[];
+  /** The number of outputs on later pages. */
+  readonly omittedOutputs: number;
   readonly stdout?: FileRef;
   readonly stderr?: FileRef;
   readonly worker: string;
@@ -59,6 +61,8 @@ export interface ActionView {
     readonly platform: (readonly [string, string])[];
     readonly workingDirectory: string;
     readonly outputs: readonly string[];
+    /** The number of outputs on later pages. */
+    readonly omittedOutputs: number;
     /** The digest of the input root directory. */
     readonly inputRoot: string;
     readonly doNotCache: boolean;
@@ -74,6 +78,8 @@ export interface ActionView {
   };
   /** The result of `execution` if that is present, and otherwise the cached result. */
   readonly result?: ResultView;
+  /** The cursor to pass as `after` for more of the outputs in `definition` and `result`. */
+  readonly next?: string;
   readonly execution?: {
     readonly operation: string;
     /** It is absent once the operation has completed. */
@@ -103,8 +109,15 @@ export interface DirectoryViewEntry {
 /** One level of an input or output tree. */
 export interface DirectoryView {
   readonly entries: DirectoryViewEntry[];
-  /** The number of entries that were left out because the directory is too large. */
+  /** The number of entries on later pages. */
   readonly omitted: number;
+  /** The cursor to pass as `after` for the next page. The last page has none. */
+  readonly next?: string;
+}
+
+/** Lists those of the requested digests that are not in the CAS. */
+export interface MissingBlobsView {
+  readonly missing: string[];
 }
 
 /** The usage of one store. */

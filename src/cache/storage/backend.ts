@@ -38,6 +38,7 @@ export function createSelfManagedBackend(
     maxBlobSize,
     chunking: store.chunking,
     readZstd: store.readZstd,
+    peekMissing: store.peekMissing,
     findMissing: (digests, signal) => store.findMissing(digests, signal),
     read: (digest, options) => store.read(digest, options),
     readMany: (digests, signal) => store.readMany(digests, signal),

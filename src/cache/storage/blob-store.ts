@@ -36,6 +36,9 @@ export interface BlobStore {
    */
   readonly readZstd?: (digest: Digest, signal?: AbortSignal) => AsyncIterable<Uint8Array>;
 
+  /** Like `findMissing`, but does not count as an access. It is present if the store can look without renewing. */
+  readonly peekMissing?: (digests: readonly Digest[]) => Promise<Digest[]>;
+
   /** Returns the digests that are not stored, in the order given. */
   findMissing(digests: readonly Digest[], signal?: AbortSignal): Promise<Digest[]>;
 

@@ -14,13 +14,15 @@ const NO_BYTES = new Uint8Array(0);
 export class ProtocolRulesStore implements BlobStore {
   readonly chunking: ChunkingSupport | undefined;
   readonly readZstd: BlobStore['readZstd'];
+  readonly peekMissing: BlobStore['peekMissing'];
   readonly #store: BlobStore;
   readonly #maxBlobSize: number;
 
   constructor(store: BlobStore, maxBlobSize = Number.POSITIVE_INFINITY) {
     this.#store = store;
     this.#maxBlobSize = maxBlobSize;
-    const { chunking, readZstd } = store;
+    const { chunking, readZstd, peekMissing } = store;
+    this.peekMissing = peekMissing && ((digests) => peekMissing(digests.filter((digest) => !isEmptyDigest(digest))));
     this.readZstd =
       readZstd && ((digest, signal) => (isEmptyDigest(digest) ? compressStream([]) : readZstd(digest, signal)));
     this.chunking = chunking && {

@@ -133,6 +133,7 @@ const ADMITTED = {
   'GET /api/action': READERS,
   'GET /api/folder': READERS,
   'GET /api/blob': READERS,
+  'POST /api/blobs/missing': READERS,
   'GET /api/stream': READERS,
   'GET /api/cluster': READERS,
   'POST /api/workers/drain': ADMINS,

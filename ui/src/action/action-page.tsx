@@ -11,7 +11,8 @@ import { capitalize, formatBytes, formatShellCommand, pluralize } from '../forma
 import { buildPageUrl, useParam } from '../urls.ts';
 import type { ActionView, SizeView } from '../views.ts';
 import { CacheEntryCard } from './cache-entry.tsx';
-import { OutputStreams, OutputsCard, TimingsCard } from './result.tsx';
+import { OutputsCard } from './outputs.tsx';
+import { OutputStreams, TimingsCard } from './result.tsx';
 
 /**
  * Shows one action. `path` is `[INSTANCE/][blake3/]HASH/SIZE`. The instance is there only in links that the server
@@ -26,7 +27,8 @@ export function ActionPage({ path }: { path: string }): ReactNode {
   // Poll only while the action is queued or executing.
   const pollInterval = (last?: ActionView): number | false =>
     last?.execution && last.execution.stage !== 'completed' ? 1000 : false;
-  const query = useApi<ActionView>('/action', { instance, digest, build, operation }, { pollInterval });
+  const params = { instance, digest, build, operation };
+  const query = useApi<ActionView>('/action', params, { pollInterval });
   return (
     <QueryBoundary query={query}>
       {(action) => {
@@ -70,7 +72,7 @@ export function ActionPage({ path }: { path: string }): ReactNode {
             {definition ? <Command definition={definition} /> : <MissingCommand />}
             <div className="columns">
               {definition && <Inputs instance={instance} digest={definition.inputRoot} />}
-              <OutputsCard action={action} />
+              <OutputsCard action={action} params={params} />
             </div>
             <div className="columns">
               {result && result.phases.length > 0 && <TimingsCard result={result} />}

@@ -1,10 +1,9 @@
 import { Download } from 'lucide-react';
 import type { ReactNode } from 'react';
-import { DirectoryLine, FileLine, FileLines } from '../components/files.tsx';
+import { BlobLink } from '../components/blob-link.tsx';
 import { Badge, Bar, Card, DataTable, DefinitionList } from '../components/layout.tsx';
 import { formatBytes, formatElapsed } from '../format.ts';
 import { BlobLog, LogView } from '../log/log-view.tsx';
-import { blobDownloadUrl } from '../urls.ts';
 import type { ActionView, ResultView } from '../views.ts';
 
 const STREAMS = [
@@ -27,9 +26,9 @@ export function OutputStreams({ action: { execution, result } }: { action: Actio
     }
     if (!file?.blob) return null;
     const link = (
-      <a className="button icon" href={blobDownloadUrl(file.blob, stream)} download aria-label={`Download ${stream}`}>
+      <BlobLink blob={file.blob} name={stream} buttonLabel={`Download ${stream}`} wasStored>
         <Download />
-      </a>
+      </BlobLink>
     );
     return (
       <Card key={stream} title={title} tools={link}>
@@ -37,26 +36,6 @@ export function OutputStreams({ action: { execution, result } }: { action: Actio
       </Card>
     );
   });
-}
-
-/** Lists the result's outputs or, if there is no result, the outputs that the command declares. */
-export function OutputsCard({ action: { result, definition } }: { action: ActionView }): ReactNode {
-  if (!result && !definition) return null;
-  return (
-    <Card title={result ? 'Outputs' : 'Expected outputs'}>
-      <div className="padded">
-        {result?.outputs.map(({ kind, ...file }) =>
-          // An output directory's digest is that of a Tree message, which `tree` tells DirectoryLine to read from.
-          kind === 'directory' && file.blob ? (
-            <DirectoryLine key={file.name} name={file.name} {...file.blob} tree={file.blob.digest} />
-          ) : (
-            <FileLine key={file.name} file={file} isLink={kind === 'link'} />
-          ),
-        ) ?? <FileLines of={definition?.outputs.map((name) => ({ name })) ?? []} />}
-        {(result ?? definition)?.outputs.length === 0 && <p className="muted">None</p>}
-      </div>
-    </Card>
-  );
 }
 
 export function TimingsCard({ result: { phases, worker, usage } }: { result: ResultView }): ReactNode {

@@ -1,8 +1,9 @@
 import { type ReactNode, useState } from 'react';
 import { Link } from 'wouter';
+import { BlobLink } from '../components/blob-link.tsx';
 import { Badge, Bar, DefinitionList, type Tone } from '../components/layout.tsx';
 import { abbreviateDigest, capitalize, formatBytes, formatDateTime, formatElapsed, splitDigest } from '../format.ts';
-import { actionPageUrl, blobDownloadUrl, buildPageUrl } from '../urls.ts';
+import { actionPageUrl, buildPageUrl } from '../urls.ts';
 import { recallViewValue, rememberViewValue } from '../view-state.ts';
 import type { RequestPage, RequestView } from '../views.ts';
 
@@ -106,11 +107,11 @@ export function RequestRow({ build, row, span: [firstStart, lastEnd], columns, i
 function DigestLink({ build, row }: Pick<RowProps, 'build' | 'row'>): ReactNode {
   const text = abbreviateDigest(row.digest);
   if (text && row.cache === 'AC') return <Link href={actionPageUrl(row, { build })}>{text}</Link>;
-  if (row.status !== 'hit' && row.status !== 'write') return text;
+  if (!text || (row.status !== 'hit' && row.status !== 'write')) return text;
   return (
-    <a href={blobDownloadUrl(row, row.name)} download>
+    <BlobLink blob={row} name={row.name} wasStored>
       {text}
-    </a>
+    </BlobLink>
   );
 }
 

@@ -51,7 +51,12 @@ export function RequestsTab({ build }: { build: BuildDetail }): ReactNode {
   };
   const tools = (
     <>
-      <SearchBox label="Search by target, file or digest" value={search} onChange={setSearch} />
+      <SearchBox
+        label="Search by target, file or digest"
+        hint="A whole label finds only that target. Put other text in quotes to match it exactly."
+        value={search}
+        onChange={setSearch}
+      />
       <Select label="Show" value={filter} onChange={setFilter} options={FILTERS} />
       <Select label="Group by" value={groupBy} onChange={setGroupBy} options={GROUPINGS} />
       <Select label="Sort by" value={sort} onChange={sortBy} options={SORTS} />

@@ -30,7 +30,12 @@ export function TargetsTab({ build }: { build: BuildDetail }): ReactNode {
   const targets = pages.data?.flatMap(({ rows }) => rows) ?? [];
   const tools = (
     <>
-      <SearchBox label="Search by label" value={search} onChange={setSearch} />
+      <SearchBox
+        label="Search by label"
+        hint="A whole label finds only that target. Part of one, such as :add, finds all that contain it."
+        value={search}
+        onChange={setSearch}
+      />
       <Select label="Show" value={tests} onChange={setTests} options={KINDS} />
     </>
   );
@@ -100,7 +105,7 @@ function TargetContents({ build, target: { label, status } }: TargetProps): Reac
               </div>
             )}
             {isCut && <p className="muted">This list is truncated.</p>}
-            <Link href={buildPageUrl(build.id, { tab: 'requests', search: label })}>View cache requests</Link>
+            <Link href={buildPageUrl(build.id, { tab: 'requests', search: `"${label}"` })}>View cache requests</Link>
           </>
         );
       }}

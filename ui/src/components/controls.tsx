@@ -1,5 +1,5 @@
 import { Check, Copy, Search as SearchIcon } from 'lucide-react';
-import { type ReactNode, useEffect, useEffectEvent, useRef, useState } from 'react';
+import { type ReactNode, useEffect, useEffectEvent, useId, useRef, useState } from 'react';
 
 const DEBOUNCE_MS = 300;
 
@@ -9,11 +9,17 @@ interface InputProps {
   onChange: (value: string) => void;
 }
 
+interface SearchBoxProps extends InputProps {
+  /** Describes the syntax of a search. It is shown while the box has the focus. */
+  hint?: string;
+}
+
 /** A search box that calls `onChange` once typing pauses. Pressing `/` focuses the first search box on the page. */
-export function SearchBox({ label, value, onChange }: InputProps): ReactNode {
+export function SearchBox({ label, hint, value, onChange }: SearchBoxProps): ReactNode {
   // `draft` is the typed text that has not yet been passed to `onChange`.
   const [draft, setDraft] = useState<string>();
   const input = useRef<HTMLInputElement>(null);
+  const hintId = useId();
   const commit = useEffectEvent((text: string) => {
     onChange(text);
     setDraft(undefined);
@@ -39,11 +45,17 @@ export function SearchBox({ label, value, onChange }: InputProps): ReactNode {
         ref={input}
         type="search"
         aria-label={label}
+        aria-describedby={hint && hintId}
         placeholder={label}
         maxLength={1024}
         value={draft ?? value}
         onChange={(event) => setDraft(event.target.value)}
       />
+      {hint && (
+        <small id={hintId} className="hint muted">
+          {hint}
+        </small>
+      )}
     </span>
   );
 }

@@ -1,28 +1,29 @@
 import { File, Folder, Link2 } from 'lucide-react';
 import type { ReactNode } from 'react';
-import { useApi } from '../api.ts';
-import { abbreviateDigest, formatBytes, pluralize, splitDigest } from '../format.ts';
-import { blobDownloadUrl } from '../urls.ts';
+import { usePagedApi } from '../api.ts';
+import { formatBytes, pluralize, splitDigest } from '../format.ts';
 import type { DirectoryView, FileRef } from '../views.ts';
+import { BlobLink } from './blob-link.tsx';
 import { Collapsible } from './layout.tsx';
-import { QueryBoundary } from './states.tsx';
+import { LoadMore, QueryBoundary } from './states.tsx';
+
+interface FileLineProps {
+  file: FileRef;
+  isLink?: boolean;
+  /** See `BlobLink`. */
+  wasStored?: boolean;
+}
 
 /**
  * Shows a file or a symlink. A file in the CAS gets a download link. For any other, the location that the client
  * reported is shown as plain text, never as a link, because it is untrusted.
  */
-export function FileLine({ file: { name, blob, text }, isLink }: { file: FileRef; isLink?: boolean }): ReactNode {
+export function FileLine({ file: { name, blob, text }, isLink, wasStored }: FileLineProps): ReactNode {
   const detail = isLink ? `→ ${text}` : text;
   return (
     <div className="file">
       {isLink ? <Link2 /> : <File />}
-      {blob ? (
-        <a href={blobDownloadUrl(blob, name)} download title={abbreviateDigest(blob.digest)}>
-          {name}
-        </a>
-      ) : (
-        <span>{name}</span>
-      )}
+      {blob ? <BlobLink {...{ blob, name, wasStored }}>{name}</BlobLink> : <span>{name}</span>}
       <span className="muted">{blob ? formatBytes(splitDigest(blob.digest).bytes) : detail}</span>
     </div>
   );
@@ -51,7 +52,7 @@ export function DirectoryLine({
     </span>
   );
   return (
-    <Collapsible className="directory" summary={summary} startsOpen={startsOpen}>
+    <Collapsible id={name} className="directory" summary={summary} startsOpen={startsOpen}>
       <DirectoryContents {...directory} />
     </Collapsible>
   );
@@ -67,12 +68,14 @@ export function DirectoryContents({
   tree,
   missing,
 }: DirectoryProps & { missing?: string }): ReactNode {
-  const query = useApi<DirectoryView | null>('/folder', { instance, digest, tree });
-  if (query.data === null) return <p className="muted">{missing ?? 'No longer in the cache'}</p>;
-  // Passing `data` again narrows its type to exclude null.
+  const pages = usePagedApi<DirectoryView | null>('/folder', { instance, digest, tree });
+  const lastPage = pages.data?.at(-1);
+  if (lastPage === null)
+    return <p className="muted">{missing ?? (tree ? 'Evicted from the cache' : 'Not in the cache')}</p>;
+  const entries = pages.data?.flatMap((page) => page?.entries ?? []) ?? [];
   return (
-    <QueryBoundary query={{ ...query, data: query.data }}>
-      {({ entries, omitted }) => (
+    <QueryBoundary query={pages}>
+      {() => (
         <>
           {entries.map(({ name, kind, digest }) =>
             kind === 'directory' ? (
@@ -81,13 +84,16 @@ export function DirectoryContents({
               <FileLine
                 key={name}
                 isLink={kind === 'link'}
+                wasStored={tree !== undefined}
                 // A symlink's `digest` field holds its target.
                 file={kind === 'link' ? { name, text: digest } : { name, blob: { instance, digest } }}
               />
             ),
           )}
           {entries.length === 0 && <p className="muted">Empty</p>}
-          {omitted > 0 && <p className="muted">And {pluralize(omitted, 'more entry', 'more entries')}</p>}
+          {lastPage?.next && (
+            <LoadMore pages={pages}>{pluralize(lastPage.omitted, 'more entry', 'more entries')}</LoadMore>
+          )}
         </>
       )}
     </QueryBoundary>

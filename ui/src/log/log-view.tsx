@@ -1,8 +1,10 @@
 import { useVirtualizer } from '@tanstack/react-virtual';
 import Anser from 'anser';
 import { type CSSProperties, memo, type ReactNode, useLayoutEffect, useMemo, useRef } from 'react';
-import { QueryBoundary } from '../components/states.tsx';
+import { Loading, QueryBoundary } from '../components/states.tsx';
 import { splitDigest } from '../format.ts';
+import { useIsBlobMissing } from '../missing-blobs.ts';
+import type { BlobAddress } from '../urls.ts';
 import type { FileRef } from '../views.ts';
 import { type LoadedLog, type LogSource, useLog } from './use-log.ts';
 
@@ -20,8 +22,15 @@ export function LogView({ source, ...props }: LogProps & { source: LogSource }):
 }
 
 export function BlobLog({ file: { name, blob } }: { file: FileRef }): ReactNode {
+  return blob && <StoredLog name={name} blob={blob} />;
+}
+
+function StoredLog({ name, blob: { instance, digest } }: { name: string; blob: BlobAddress }): ReactNode {
+  const { data: isMissing, isPending } = useIsBlobMissing({ instance, digest });
+  if (isPending) return <Loading />;
+  if (isMissing) return <p className="muted padded">{name} is not in the cache. It was evicted, or never uploaded.</p>;
   return (
-    blob && <LogView label={name} source={{ path: '/blob', params: blob, size: splitDigest(blob.digest).bytes }} />
+    <LogView label={name} source={{ path: '/blob', params: { instance, digest }, size: splitDigest(digest).bytes }} />
   );
 }
 

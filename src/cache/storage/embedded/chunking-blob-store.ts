@@ -73,6 +73,20 @@ export class ChunkingBlobStore implements BlobStore {
     return chunked.length > 0 ? excluding(missing, chunked) : missing;
   }
 
+  /** Reading a manifest renews it, but a manifest is small and does not keep its chunks. */
+  readonly peekMissing = async (digests: readonly Digest[]): Promise<Digest[]> => {
+    const { values } = this.#options;
+    const isStoredWhole = await values.hasBlobs(digests, false);
+    const missing: Digest[] = [];
+    for (const digest of digests.filter((_, index) => !isStoredWhole[index])) {
+      const manifest = digest.size > MAX_CHUNK_SIZE && (await values.get(manifestKey(digest)));
+      const hasChunks = manifest && (await values.hasBlobs(decodeManifest(digest, manifest), false)).every(Boolean);
+      if (!hasChunks) missing.push(digest);
+      await yieldIfDue();
+    }
+    return missing;
+  };
+
   read(digest: Digest, options?: ReadOptions): AsyncIterable<Uint8Array> {
     return digest.size > MAX_CHUNK_SIZE ? this.#readLarge(digest, options) : this.#inner.read(digest, options);
   }

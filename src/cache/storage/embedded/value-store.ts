@@ -38,9 +38,9 @@ export class ValueStore {
     this.#files = files;
   }
 
-  /** Returns whether each blob is stored. Like every read, this counts as an access. */
-  hasBlobs(digests: readonly Digest[]): Promise<boolean[]> {
-    return mapBatchesYielding(digests, LOOKUPS_PER_BATCH, (batch) => this.#engine.hasBlobs(packBlobKeys(batch)));
+  /** Returns whether each blob is stored. Like every read, this counts as an access, unless `renew` is false. */
+  hasBlobs(digests: readonly Digest[], renew = true): Promise<boolean[]> {
+    return mapBatchesYielding(digests, LOOKUPS_PER_BATCH, (batch) => this.#engine.hasBlobs(packBlobKeys(batch), renew));
   }
 
   /** Returns undefined if the value is missing. */

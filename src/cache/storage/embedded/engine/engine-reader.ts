@@ -36,7 +36,7 @@ export class EngineReader {
    * Returns whether each blob is stored. In `packedKeys`, each key follows a byte that holds its length. All keys are
    * hashed into fingerprints first, so that the index probes run in a tight loop in which CPU cache misses can overlap.
    */
-  hasBlobs(packedKeys: Buffer): boolean[] {
+  hasBlobs(packedKeys: Buffer, renew: boolean): boolean[] {
     const { index, accessClock } = this.#deps;
     const now = accessClock.now();
     const fingerprints: KeyFingerprint[] = [];
@@ -47,6 +47,7 @@ export class EngineReader {
       sizes.push(readKeySize(packedKeys, end));
       at = end;
     }
+    if (!renew) return fingerprints.map((fingerprint, i) => index.get(fingerprint)?.size === sizes[i]);
     return fingerprints.map((fingerprint, i) => this.#touch(fingerprint, sizes[i], now) !== undefined);
   }
 

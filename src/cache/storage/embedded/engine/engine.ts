@@ -34,8 +34,11 @@ export interface StoreUsage {
  * not yield to the event loop between items, so callers must keep their lists short.
  */
 export interface StoreEngine {
-  /** Returns whether each blob is stored. `packedKeys` holds the blobs' keys in one buffer, from `packBlobKeys`. */
-  hasBlobs(packedKeys: Buffer): Promise<boolean[]>;
+  /**
+   * Returns whether each blob is stored. `packedKeys` holds the blobs' keys in one buffer, from `packBlobKeys`. With
+   * `renew`, this counts as an access.
+   */
+  hasBlobs(packedKeys: Buffer, renew: boolean): Promise<boolean[]>;
 
   get(keys: readonly Buffer[]): Promise<LookupResult[]>;
 

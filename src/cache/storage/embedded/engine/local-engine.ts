@@ -39,8 +39,8 @@ export class LocalEngine implements StoreEngine {
     this.#deps = deps;
   }
 
-  async hasBlobs(packedKeys: Buffer): Promise<boolean[]> {
-    return this.#deps.engineReader.hasBlobs(packedKeys);
+  async hasBlobs(packedKeys: Buffer, renew: boolean): Promise<boolean[]> {
+    return this.#deps.engineReader.hasBlobs(packedKeys, renew);
   }
 
   async get(keys: readonly Buffer[]): Promise<LookupResult[]> {

@@ -37,8 +37,8 @@ export class RemoteEngine implements StoreEngine, Disposable {
     });
   }
 
-  hasBlobs(packedKeys: Buffer): Promise<boolean[]> {
-    return this.#call('hasBlobs', packedKeys);
+  hasBlobs(packedKeys: Buffer, renew: boolean): Promise<boolean[]> {
+    return this.#call('hasBlobs', packedKeys, renew);
   }
 
   get(keys: readonly Buffer[]): Promise<LookupResult[]> {
