@@ -101,9 +101,9 @@ export class RequestRecorder {
     this.#bufferedBytes += chunk.length - before;
   }
 
-  /** Returns true if some of this build's requests may not be stored yet. */
+  /** Returns true if some of this build's requests may not be stored yet. The id may be a short one. */
   hasUnflushed(id: string): boolean {
-    return this.#pending.has(id) || this.#flushing.has(id);
+    return [...this.#pending.keys(), ...this.#flushing.keys()].some((fullId) => fullId.startsWith(id));
   }
 
   /** Stores everything recorded before the call. It never rejects: requests that it cannot store count as dropped. */
