@@ -7,6 +7,7 @@ import type { BuildsDb } from './tables.ts';
 /** The limits that apply to builds. app/config/limits.ts describes each one. */
 export interface BuildLimits extends TreeLimits {
   readonly buildEventSize: number;
+  readonly executionLogSize: number;
   readonly buildRetention: number;
   readonly keptBuilds: number;
   readonly buildRequests: number;

@@ -12,10 +12,18 @@ import { type BuildTables, type ItemRow, SQL_BATCH_LIMITS } from './tables.ts';
  * These names are part of the stored format. `journal` items are batches of a build's cache requests, and `requests`
  * items are the compressed log that replaces them. A `problem` is a failed action or an error that aborted a target.
  * A `file-set` is one of Bazel's named sets of files, and an `outputs` item lists the sets that a target produced. An
- * `explanation` is the cached analysis of a build's cache misses.
+ * `explanation` is the cached analysis of a build's cache misses. `execution-log` items are the index of Bazel's log.
  */
 export type ItemKind =
-  'console' | 'problem' | 'file-set' | 'outputs' | 'test-run' | 'journal' | 'requests' | 'explanation';
+  | 'console'
+  | 'problem'
+  | 'file-set'
+  | 'outputs'
+  | 'test-run'
+  | 'journal'
+  | 'requests'
+  | 'explanation'
+  | 'execution-log';
 
 /** All of an item's key but its name. The items that share a prefix sort by name. */
 export interface ItemKeyPrefix {

@@ -75,6 +75,7 @@ const LIMITS = {
   fetches: defineLimit(COUNT, '64', 'the number of concurrent asset downloads in one instance'),
   fetchTimeout: defineLimit(DURATION, '15m', 'how long one asset download may take'),
   buildEventSize: defineLimit(SIZE, '256M', 'the size of one build event', 512 * MiB),
+  executionLogSize: defineLimit(SIZE, '2G', "the size of a build's execution log, once it is decompressed"),
   buildRetention: defineLimit(DURATION, '30d', 'how long a build is kept'),
   keptBuilds: defineLimit(SIZE, '4G', "the total size of all builds' events, logs and cache requests"),
   buildRequests: defineLimit(COUNT, '1000000', 'the number of cache requests recorded for one build', 4_000_000),

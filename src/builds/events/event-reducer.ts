@@ -4,6 +4,7 @@ import { KiB } from '../../lib/units.ts';
 import * as bazel from '../../protocol/proto/bazel-events.ts';
 import { type BuildEvent, BuildStatus_Result as Result } from '../../protocol/proto/build-events.ts';
 import { computeFactColumns } from '../build-queries.ts';
+import { computeLogColumns } from '../execution-log/log-file.ts';
 import { createItem, createJsonItem, type ItemKind, toSortableName } from '../items.ts';
 import { type BuildRow, type ItemRow, toStorableText } from '../tables.ts';
 import { type FileSet, TargetChanges } from '../targets.ts';
@@ -96,6 +97,7 @@ export class BuildEventReducer {
     const items = [...this.#items, ...pieces];
     const columns = {
       ...computeFactColumns(this.#build, this.#facts),
+      ...computeLogColumns(this.#build, this.#facts),
       outcome: this.#outcome,
       malformed: malformed + this.#malformedCount,
       console_bytes: start + text.length,

@@ -37,6 +37,8 @@ export interface ExecutionLog {
    * there are more than `maxCount`.
    */
   listInputs(spawn: number, maxCount: number): InputListing | undefined;
+  /** Yields the inputs and outputs of all spawns, but for empty files. */
+  listFiles(): Iterable<[hash: string, path: string]>;
 }
 
 export interface SpawnRef {
@@ -49,13 +51,16 @@ export interface SpawnDiffer {
   diff(before: SpawnRef, after: SpawnRef): InputDiff;
 }
 
+/** With `revision`, the result is at least as recent as the row. Without it, it may be what was loaded last. */
+export type LoggedBuild = Pick<BuildRow, 'id'> & Partial<Pick<BuildRow, 'revision'>>;
+
 /** Finds the execution logs of builds. */
 export interface ExecutionLogSource {
   /**
    * Returns a build's log, which it indexes first if that has not been done. If the build names a log that cannot be
    * used, `problem` is a sentence that says why and what to do. Neither field is set if the build has no log.
    */
-  load(build: Pick<BuildRow, 'id'>, signal: AbortSignal): Promise<{ log?: ExecutionLog; problem?: string }>;
+  load(build: LoggedBuild, signal: AbortSignal): Promise<{ log?: ExecutionLog; problem?: string }>;
 
   /** Returns a differ for one explanation. It remembers its results, since most spawns share inputs. */
   createDiffer(): SpawnDiffer;

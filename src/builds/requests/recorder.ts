@@ -32,7 +32,7 @@ const CHUNK_SIZE = 512 * KiB;
 const CHUNK_HEADROOM = 64 * KiB;
 const MAX_PENDING_BUILDS = 10_000;
 /** The most instances that a build's row lists. */
-const MAX_INSTANCES = 16;
+export const MAX_INSTANCES = 16;
 
 /**
  * Records the cache requests of builds. Recording only appends to a buffer in memory, so it never delays a call.
