@@ -73,6 +73,9 @@ export async function lockBuild(tx: BuildsTransaction, id: string, caller: strin
     revision: 0,
     indexed_revision: 0,
     unsettled: 0,
+    unexplained: 0,
+    attempts: 0,
+    due_at: 0,
   };
   await tx.query
     .insertInto('kiln_builds')

@@ -1,5 +1,6 @@
-import { Builds as BuildsService } from '../protocol/proto/builds.ts';
-import { defineService, type RpcService } from '../transport/grpc/service.ts';
+import { Builds as BuildsService, ExplainRequestSchema } from '../protocol/proto/builds.ts';
+import { createEncodedReplyCodec } from '../protocol/wire/codec.ts';
+import { defineService, type RpcService, withCodec } from '../transport/grpc/service.ts';
 import { createInstanceFilter } from './build-queries.ts';
 import type { Builds } from './builds.ts';
 import type { Purges } from './purges.ts';
@@ -9,16 +10,12 @@ const MAX_LISTED_PURGES = 1000;
 /** Creates the gRPC service behind `kiln explain`, and `kiln purge`, which hides bad results from the action cache. */
 export function createBuildsService(builds: Builds, purges: Purges): RpcService {
   return defineService(BuildsService, {
-    async explain({ invocationId, against }, { context, signal }) {
-      // `against` is the id of a build to compare with, or empty.
-      const explanation = await builds.explain(invocationId, {
-        against,
-        canSee: createInstanceFilter(context),
-        signal,
-      });
-      // The field is a protobuf Struct, which cannot hold undefined values. The round trip through JSON removes them.
-      return { explanation: JSON.parse(JSON.stringify(explanation)) };
-    },
+    // `against` is the id of a build to compare with, or empty.
+    explain: withCodec(
+      createEncodedReplyCodec(ExplainRequestSchema),
+      ({ invocationId, against }, { context, signal }) =>
+        builds.explain(invocationId, { against, format: 'protobuf', canSee: createInstanceFilter(context), signal }),
+    ),
 
     async listCauses({ since, kind, repo, branch, user, limit }, { context, signal }) {
       const query = { since, kind, repo, branch, user, limit };

@@ -12,6 +12,7 @@ export interface BuildLimits extends TreeLimits {
   readonly keptBuilds: number;
   readonly buildRequests: number;
   readonly requestBuffer: number;
+  readonly analysisMemory: number;
   readonly logSize: number;
   readonly filterSize: number;
 }

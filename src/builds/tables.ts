@@ -1,6 +1,7 @@
 import { sql } from 'kysely';
 import type { Database, Transaction } from '../lib/db/database.ts';
 import { createTableBuilder, type DatabaseSchema, type Migration } from '../lib/db/migrations.ts';
+import { addAnalysisColumns } from './analysis/migration.ts';
 import { addHistoryColumns } from './history/migration.ts';
 import { addBuildCausesTable, type BuildCausesRow } from './team-causes/migration.ts';
 import type { BuildOutcome, PurgeKind, RequestCounts } from './views.ts';
@@ -58,6 +59,12 @@ export interface BuildRow extends RequestCounts {
   unsettled: 0 | 1;
   /** The id of the current compacted log, or empty if there is none. */
   log_version: string;
+  /** This is 1 from the build's compaction until it has been explained in the background. */
+  unexplained: 0 | 1;
+  /** How often the build's next background step has been started without success. See analysis/backlog.ts. */
+  attempts: number;
+  /** That step is not started before this time, because a replica is working on it or it has just failed. */
+  due_at: number;
 }
 
 /** One stream of the Build Event Service. A build may have several. */
@@ -239,7 +246,7 @@ const createTables: Migration = async (query, dialect) => {
 
 export const BUILDS_SCHEMA: DatabaseSchema = {
   name: 'builds',
-  migrations: [createTables, addHistoryColumns, addBuildCausesTable],
+  migrations: [createTables, addHistoryColumns, addBuildCausesTable, addAnalysisColumns],
 };
 
 /** Truncates a client's text to `length`, and removes NUL characters, which PostgreSQL rejects. */

@@ -80,6 +80,7 @@ const LIMITS = {
   keptBuilds: defineLimit(SIZE, '4G', "the total size of all builds' events, logs and cache requests"),
   buildRequests: defineLimit(COUNT, '1000000', 'the number of cache requests recorded for one build', 4_000_000),
   requestBuffer: defineLimit(SIZE, '64M', 'the memory for recorded cache requests that are waiting to be stored'),
+  analysisMemory: defineLimit(SIZE, '1G', 'the JavaScript heap of the thread that explains and compacts builds'),
   drain: defineLimit(DURATION, '30s', 'how long a stopping server waits for running actions, and then for calls'),
 };
 

@@ -97,6 +97,7 @@ export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
     buildRoute('/explain', ({ id }, exchange) =>
       builds.explain(id, {
         against: getStringParam(exchange, 'against'),
+        format: 'json',
         canSee: createInstanceFilter(exchange.context),
         signal: exchange.signal,
       }),

@@ -17,8 +17,10 @@ import {
 import { parseDigestText } from '../../protocol/resource-name.ts';
 import type { ActionRef } from '../views.ts';
 
+export type BlobReader = Pick<BlobStore, 'read' | 'readMany' | 'findMissing'>;
+
 /** Returns an instance's CAS, or undefined if this server has none for it. */
-export type BlobsByInstance = (instance: string) => BlobStore | undefined;
+export type BlobsByInstance = (instance: string) => BlobReader | undefined;
 
 /** An action with its command, as read from the CAS. */
 export interface ActionDefinition {

@@ -3,11 +3,20 @@ import { v7 as uuid } from 'uuid';
 import { SerialQueue } from '../../lib/async/serial-queue.ts';
 import { yieldIfDue } from '../../lib/async/yield.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
-import { MINUTE, MiB } from '../../lib/units.ts';
+import { MINUTE } from '../../lib/units.ts';
 import { createQueueLimit } from '../../protocol/status.ts';
 import type { BuildsDeps } from '../deps.ts';
-import { createItem, putItems, readItem, removeItems, toSortableName } from '../items.ts';
+import {
+  createItem,
+  type ItemKeyPrefix,
+  putItems,
+  readItem,
+  removeItems,
+  selectItems,
+  toSortableName,
+} from '../items.ts';
 import { type BuildRow, UNSYNCED } from '../tables.ts';
+import type { RequestJournal } from './journals.ts';
 import { nameBlobs, replayChunk } from './replay.ts';
 import { RequestTable } from './table.ts';
 import { decodeRequestTable, encodeRequestTable } from './table-codec.ts';
@@ -25,7 +34,8 @@ interface CachedTable {
   readonly revision: number;
 }
 
-const MAX_CACHED_BYTES = 384 * MiB;
+type RequestLogDeps = Pick<BuildsDeps, 'db' | 'stopping'> & { readonly journal: Omit<RequestJournal, 'add'> };
+
 /** Each cached table counts as this much more than its arrays, which also bounds the number of small tables. */
 const TABLE_OVERHEAD = 4096;
 const MAX_QUEUED_LOADS = 64;
@@ -42,18 +52,20 @@ const NAMING_LOOKBACK_CHUNKS = 4;
  * at a time, and recently used ones are cached in memory.
  */
 export class RequestLogs {
-  readonly #deps: BuildsDeps;
+  readonly #deps: RequestLogDeps;
   readonly #queue = new SerialQueue(createQueueLimit('request logs', MAX_QUEUED_LOADS));
-  readonly #cache = new LRUCache<string, CachedTable>({
-    maxSize: MAX_CACHED_BYTES,
-    sizeCalculation: ({ table }) => Math.min(MAX_CACHED_BYTES, table.byteLength + TABLE_OVERHEAD),
-    ttl: CACHE_TTL,
-    ttlAutopurge: true,
-    updateAgeOnGet: true,
-  });
+  readonly #cache: LRUCache<string, CachedTable>;
 
-  constructor(deps: BuildsDeps) {
+  /** The cache holds `maxCachedBytes`, or one table that is larger. */
+  constructor(deps: RequestLogDeps, maxCachedBytes: number) {
     this.#deps = deps;
+    this.#cache = new LRUCache({
+      maxSize: maxCachedBytes,
+      sizeCalculation: ({ table }) => Math.min(maxCachedBytes, table.byteLength + TABLE_OVERHEAD),
+      ttl: CACHE_TTL,
+      ttlAutopurge: true,
+      updateAgeOnGet: true,
+    });
   }
 
   /**
@@ -122,10 +134,21 @@ export class RequestLogs {
         unsettled: row?.revision === build.revision ? 0 : 1,
       } as const;
       if (isCurrent) await query.updateTable('kiln_builds').set(change).where('id', '=', id).execute();
-      await removeItems(query, getPrefix(isCurrent ? oldVersion : version));
       return isCurrent;
     });
     if (isCurrent) await journal.remove(id, [...table.chunkIds]);
+    await this.#removeLog(getPrefix(isCurrent ? oldVersion : version));
+  }
+
+  /**
+   * Each frame has its own transaction, because SQLite lets nobody else write meanwhile. Frames that a crash leaves are
+   * removed with their build.
+   */
+  async #removeLog(prefix: ItemKeyPrefix): Promise<void> {
+    const { db } = this.#deps;
+    for (const { name } of await selectItems(db.query, prefix).select('name').execute()) {
+      await db.transaction(({ query }) => removeItems(query, prefix, [name]), UNSYNCED);
+    }
   }
 
   /** Returns undefined if any of the log's frames has been removed. */

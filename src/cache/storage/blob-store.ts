@@ -84,7 +84,7 @@ export interface ReadMessageOptions {
 
 /** Reads and decodes a protobuf message. Returns undefined if the blob is not stored. */
 export async function readMessage<Schema extends DescMessage>(
-  store: BlobStore,
+  store: Pick<BlobStore, 'readMany'>,
   schema: Schema,
   digest: Digest,
   options: ReadMessageOptions,

@@ -6,12 +6,12 @@ import type { SqliteDatabase, SqliteStatement } from 'kysely';
 import { Code, errorMessage, hasCode, KilnError } from '../errors.ts';
 import { isDiskFull } from '../fs/full-disk.ts';
 import { tryOrError } from '../results.ts';
-import { MiB, SECOND } from '../units.ts';
+import { KiB, MiB, SECOND } from '../units.ts';
 import { SqliteError, SqliteHandle } from './sqlite-driver.ts';
 
 const MAX_CACHED_STATEMENTS = 256;
-/** This is SQLite's default. A larger cache would only duplicate pages that the kernel caches too. */
-const PAGE_CACHE_KIB = 2000;
+/** This is SQLite's default. Short statements gain little from more, since the kernel caches the same pages. */
+const DEFAULT_PAGE_CACHE_BYTES = 2000 * KiB;
 const BUSY_TIMEOUT = 5 * SECOND;
 
 /**
@@ -22,6 +22,7 @@ const BUSY_TIMEOUT = 5 * SECOND;
  */
 export class SqliteConnection implements SqliteDatabase {
   readonly #path: string;
+  readonly #pageCacheBytes: number;
   readonly #statements = new Map<string, SqliteStatement>();
   #database: SqliteHandle;
   /** The sizes and modification times of the database's files, from just before the connection opened. */
@@ -30,10 +31,11 @@ export class SqliteConnection implements SqliteDatabase {
   #isReopening = false;
   #isClosed = false;
 
-  constructor(path: string) {
+  constructor(path: string, pageCacheBytes = DEFAULT_PAGE_CACHE_BYTES) {
     this.#path = path;
+    this.#pageCacheBytes = pageCacheBytes;
     this.#fileState = readFileState(path);
-    this.#database = connect(path, { readIfShared: true });
+    this.#database = this.#connect({ readIfShared: true });
   }
 
   get isReadOnly(): boolean {
@@ -96,7 +98,7 @@ export class SqliteConnection implements SqliteDatabase {
     this.#database.close();
     this.#statements.clear();
     this.#isReopening = true;
-    this.#database = connect(this.#path, { readIfShared: isDiskFull(dirname(this.#path)) });
+    this.#database = this.#connect({ readIfShared: isDiskFull(dirname(this.#path)) });
     this.#isReopening = false;
     this.#fileState = fileState;
     this.#reopenings++;
@@ -116,6 +118,11 @@ export class SqliteConnection implements SqliteDatabase {
   close(): void {
     this.#isClosed = true;
     this.#database.close();
+  }
+
+  #connect(options: { readIfShared: boolean }): SqliteHandle {
+    // A negative `cache_size` is in KiB instead of pages.
+    return initialize(connect(this.#path, options), `pragma cache_size = -${Math.ceil(this.#pageCacheBytes / KiB)}`);
   }
 
   #beginUnlessBusy(): void {
@@ -173,8 +180,7 @@ function connectForReading(path: string): SqliteHandle {
 
 function initialize(database: SqliteHandle, statements: string): SqliteHandle {
   try {
-    // A negative `cache_size` is in KiB instead of pages.
-    database.exec(`${statements}\npragma cache_size = -${PAGE_CACHE_KIB}`);
+    database.exec(statements);
     return database;
   } catch (error) {
     database.close();

@@ -18,10 +18,10 @@ import { SqliteNotifications } from './sqlite-notifications.ts';
  * Opens a database, and creates it if it is missing. On a full disk it still opens and can be read, and writes fail
  * with RESOURCE_EXHAUSTED until there is room.
  */
-export async function openSqlite(path: string): Promise<Database & AsyncDisposable> {
+export async function openSqlite(path: string, pageCacheBytes?: number): Promise<Database & AsyncDisposable> {
   await using teardown = new Teardown();
   await mkdir(dirname(path), { recursive: true });
-  const connection = new SqliteConnection(path);
+  const connection = new SqliteConnection(path, pageCacheBytes);
   let writeAheadLog: FileHandle | undefined;
   teardown.defer(() => writeAheadLog?.close());
   teardown.defer(() => connection.close());

@@ -7,8 +7,8 @@ import type { HttpRoute } from './route.ts';
 export const READ_ACCESS: AccessRule = { permission: 'read' };
 
 /**
- * Defines a route under /api. The handler's result is sent as JSON. A handler that resolves to undefined must have sent
- * its own response.
+ * Defines a route under /api. The handler's result is sent as JSON, unless it is bytes, which are taken to be JSON
+ * already. A handler that resolves to undefined must have sent its own response.
  */
 export function defineApiRoute(
   endpoint: `${HttpRoute['method']} /${string}`,
@@ -23,7 +23,8 @@ export function defineApiRoute(
     async handle(exchange) {
       exchange.setHeader('cache-control', 'no-store');
       const value = await handler(exchange);
-      if (value !== undefined) exchange.sendText(200, JSON.stringify(value), 'application/json');
+      if (value === undefined) return;
+      exchange.sendText(200, value instanceof Uint8Array ? value : JSON.stringify(value), 'application/json');
     },
   };
 }

@@ -109,7 +109,7 @@ export class HttpExchange {
     this.#response.writeHead(200, { 'content-length': 0 }).end();
   }
 
-  sendText(status: number, text: string, type?: string): void {
+  sendText(status: number, text: string | Uint8Array, type?: string): void {
     this.context.bytesOut += sendTextResponse(this.#response, { status, text, type }, this.#lingerMs);
   }
 

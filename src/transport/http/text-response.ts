@@ -4,7 +4,8 @@ import { systemClock } from '../../lib/clock.ts';
 
 export interface TextResponse {
   readonly status: number;
-  readonly text: string;
+  /** Bytes must be UTF-8. */
+  readonly text: string | Uint8Array;
   /** The content type. The default is plain text. */
   readonly type?: string | undefined;
 }
@@ -20,7 +21,7 @@ export function sendTextResponse(
   lingerMs: number,
 ): number {
   const request = response.req;
-  const bytes = Buffer.from(text);
+  const bytes = typeof text === 'string' ? Buffer.from(text) : text;
   response.writeHead(status, { 'content-type': type ?? 'text/plain; charset=utf-8', 'content-length': bytes.length });
   request.resume();
   if (request.complete) response.end(bytes);

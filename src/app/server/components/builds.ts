@@ -11,7 +11,7 @@ import { parseSqlitePath } from '../../config/schema/connections.ts';
 import { deref } from '../../config/schema/tags.ts';
 import type { BuildsConfig } from '../../config/server-config.ts';
 import type { InstanceComponents } from '../../web/deps.ts';
-import { openMigratedDatabase, openRedisConnection } from './connections.ts';
+import { locateDatabase, openMigratedDatabase, openRedisConnection } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
 
 /**
@@ -35,7 +35,12 @@ export async function openBuilds(
 ): Promise<Builds> {
   const db = await openMigratedDatabase<BuildTables>(registry, config, BUILDS_SCHEMA);
   const deps = { ...registry.context, db, journal: await openJournal(registry, config, db) };
-  return registry.context.teardown.use(new Builds(deps, (instance) => getInstance(instance).blobs, registry));
+  const builds = new Builds(deps, {
+    location: await locateDatabase(registry, config),
+    getBlobStore: (instance) => getInstance(instance).blobs,
+    runsMaintenance: registry.runsMaintenance,
+  });
+  return registry.context.teardown.use(builds);
 }
 
 /**

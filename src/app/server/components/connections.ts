@@ -72,7 +72,7 @@ export async function openComponentDatabase(registry: ComponentRegistry, config:
 }
 
 /** Configs with the same URL get the same object, with the first one's settings, and therefore share connections. */
-function locateDatabase(registry: ComponentRegistry, config: DatabaseConfig): Promise<DatabaseLocation> {
+export function locateDatabase(registry: ComponentRegistry, config: DatabaseConfig): Promise<DatabaseLocation> {
   const settings = getSqlSettings(config);
   const url = settings.connectionString;
   const hasSeveralProcesses = registry.context.multiProcess !== undefined;

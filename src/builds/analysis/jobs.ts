@@ -1,0 +1,100 @@
+import type { DatabaseLog } from '../../lib/db/database.ts';
+import { MiB } from '../../lib/units.ts';
+import { ExplainResponseSchema } from '../../protocol/proto/builds.ts';
+import { encodeMessage } from '../../protocol/wire/codec.ts';
+import type { InstanceFilter } from '../build-queries.ts';
+import type { BuildsDeps } from '../deps.ts';
+import { ExecutionLogs } from '../execution-log/execution-logs.ts';
+import type { BlobsByInstance } from '../explain/action-reader.ts';
+import { Explainer } from '../explain/explainer.ts';
+import { describeBuilds } from '../explain/explanation.ts';
+import type { RequestJournal } from '../requests/journals.ts';
+import { RequestLogs } from '../requests/request-logs.ts';
+import type { BuildRow } from '../tables.ts';
+import { recordCauses } from '../team-causes/record.ts';
+import { summarizeCauses } from '../team-causes/summary.ts';
+import type { TeamCauses, TeamCausesQuery } from '../team-causes/views.ts';
+import type { Explanation } from '../views.ts';
+
+/** What the code in the analysis thread has to work with. */
+export interface AnalysisDeps extends Pick<BuildsDeps, 'db' | 'limits' | 'clock' | 'stopping'> {
+  readonly journal: Omit<RequestJournal, 'add'>;
+  readonly getBlobStore: BlobsByInstance;
+  readonly log: DatabaseLog;
+}
+
+export interface JobContext {
+  readonly signal: AbortSignal;
+  /** Asks the serving thread whether the job's caller may see an instance. */
+  readonly canSee: (instance: string) => Promise<boolean>;
+}
+
+/** An explanation is encoded as JSON, or as an `ExplainResponse`. */
+export type ExplanationFormat = 'json' | 'protobuf';
+
+/** The jobs of the analysis thread. Inputs and results are plain data, and a result that may be large is bytes. */
+export interface AnalysisJobs {
+  /** Explains a build's misses, or how it differs from `other`. */
+  explain(
+    input: { build: BuildRow; other?: BuildRow; format: ExplanationFormat },
+    context: JobContext,
+  ): Promise<Uint8Array>;
+  /** Compacts a build's requests. With `analyzes`, it also adds the build's actions to the history. */
+  compact(input: { build: BuildRow; analyzes: boolean }, context: JobContext): Promise<void>;
+  /** Stores the explanation of a build that has finished and been compacted, and what each cause cost it. */
+  explainFinished(build: BuildRow, context: JobContext): Promise<void>;
+  /** Sums the costs of causes across builds. */
+  listCauses(query: TeamCausesQuery, context: JobContext): Promise<TeamCauses>;
+}
+
+const MAX_CACHED_REQUEST_BYTES = 96 * MiB;
+
+export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
+  const { db, getBlobStore } = deps;
+  const requestLogs = new RequestLogs(deps, MAX_CACHED_REQUEST_BYTES);
+  const executionLogs = new ExecutionLogs(deps, getBlobStore);
+  const explainer = new Explainer({ ...deps, requestLogs, executionLogs });
+  return {
+    async explain({ build, other, format }, context) {
+      const { signal } = context;
+      const explanation = await (other ? explainer.compare(build, other, signal) : explainer.explain(build, signal));
+      const described = await withInstanceFilter(context, (canSee) => describeBuilds(db, explanation, canSee));
+      return encodeExplanation(described, format);
+    },
+
+    compact: ({ build, analyzes }, { signal }) =>
+      requestLogs.compact(build, async (table) => (analyzes ? explainer.index(build, table, signal) : 0)),
+
+    async explainFinished(build, { signal }) {
+      await recordCauses(db, build, await explainer.explain(build, signal));
+    },
+
+    listCauses: (query, context) =>
+      withInstanceFilter(context, (canSee) => summarizeCauses(deps, query, { canSee, signal: context.signal })),
+  };
+}
+
+/**
+ * Runs a read that needs a synchronous filter. The filter lets new instances through, and the serving thread is asked
+ * about them afterwards. If the caller may not see one, the result is discarded and the read runs again.
+ */
+async function withInstanceFilter<T>({ canSee }: JobContext, read: (canSee: InstanceFilter) => Promise<T>): Promise<T> {
+  const answers = new Map<string, boolean>();
+  for (;;) {
+    const assumed = new Set<string>();
+    const result = await read((instance) => {
+      if (!answers.has(instance)) assumed.add(instance);
+      return answers.get(instance) ?? true;
+    });
+    for (const instance of assumed) answers.set(instance, await canSee(instance));
+    if ([...assumed].every((instance) => answers.get(instance))) return result;
+  }
+}
+
+function encodeExplanation(explanation: Explanation, format: ExplanationFormat): Uint8Array {
+  const json = JSON.stringify(explanation);
+  // The field is a protobuf Struct, which cannot hold undefined values. The round trip through JSON removes them.
+  return format === 'json'
+    ? Buffer.from(json)
+    : encodeMessage(ExplainResponseSchema, { explanation: JSON.parse(json) });
+}
