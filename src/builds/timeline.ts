@@ -36,8 +36,7 @@ export async function getBuildTimeline(
     actions: longest.map(
       ({ target, mnemonic, instance, action: digest, start, end, outcome }): TimelineSpan => ({
         label: `${target} ${mnemonic}`.trim() || digest,
-        // An action that missed and stored no result, as in a build that may not write to the cache, shows as run.
-        kind: outcome === 'missed' ? 'ran' : outcome,
+        kind: outcome,
         startMs: Math.max(0, start - build.created_at),
         durationMs: end - start,
         action: { instance, digest },

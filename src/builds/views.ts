@@ -93,6 +93,8 @@ export interface BuildDetail extends BuildView {
   readonly tests: number;
   /** True if the console log was truncated at the limit `log-size`. */
   readonly consoleIsCut: boolean;
+  /** Increases whenever more of the build's cache requests, or names for its files, are recorded. */
+  readonly revision: number;
   /** For a CI run, the builds that it started. */
   readonly children: BuildView[];
 }
@@ -177,8 +179,11 @@ export interface RequestPage extends ResultPage<RequestView> {
 
 export interface TimelineSpan {
   readonly label: string;
-  /** `test` is a test's run. The others are actions that were a cache hit, that ran, or that failed. */
-  readonly kind: 'hit' | 'ran' | 'failed' | 'test';
+  /**
+   * `test` is a test's run, and the others are actions. One that `missed` left no result: it never started, was stopped,
+   * or ran on a client that may not write to the cache.
+   */
+  readonly kind: 'hit' | 'missed' | 'ran' | 'failed' | 'test';
   /** The offset from the start of the build. */
   readonly startMs: number;
   readonly durationMs: number;

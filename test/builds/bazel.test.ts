@@ -53,7 +53,7 @@ describeWith(['bazel', 'g++'], "Bazel's misses", () => {
     const explanation = await build('build', '//...').finally(undo);
     expect(causesIn(explanation)).toEqual([['//:shout', 'input-changed', ['greeting.txt'], 2]]);
     const { stdout } = await kiln(['explain', explanation.build, '--remote', server.grpcUrl]).exited;
-    expect(stdout).toContain('//:shout ran because greeting.txt changed; 2 actions followed from it');
+    expect(stdout).toContain('greeting.txt changed: 3 actions, 3 targets');
   });
 
   test('an edited source, with libraries, programs and tests downstream', async () => {

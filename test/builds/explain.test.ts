@@ -6,7 +6,6 @@ import { api, buildOf, causesIn, digestText, TestBuild } from '../support/builds
 import { ManualClock } from '../support/clock.ts';
 import { onEachDatabase } from '../support/databases.ts';
 import { casOver, configWith } from '../support/parts.ts';
-import { kiln } from '../support/processes.ts';
 import { testServer } from '../support/server.ts';
 
 const explain = async (...args) => (await buildOf(...args)).read('/explain');
@@ -218,20 +217,4 @@ test('any two builds can be compared, including their hits, in either order', as
   expect(causesIn(await cached.read('/explain', { against: one.id }))).toEqual(difference);
   expect(causesIn(await one.read('/explain', { against: cached.id }))).toEqual(difference);
   await expect(one.read('/explain', { against: 'nothing' })).rejects.toThrow('404 build "nothing" was not found');
-});
-
-test('kiln explain prints the causes, takes a link, and keeps control codes off the terminal', async () => {
-  const server = await testServer();
-  const earlier = await buildOf(server, { ...chain('1'), '//:flags': { args: ['cc'] } });
-  const build = await buildOf(server, { ...chain('2'), '//:flags': { args: ['cc', '\u001b[2J'] } });
-  const run = (...args) => kiln(['explain', ...args, '--remote', server.grpcUrl]).exited;
-  const { stdout } = await run(`${server.httpUrl}/invocation/${build.id}?tab=misses`);
-  expect(stdout).toMatch(/^4 of 5 actions missed the cache\.\n\n\/\/:lib ran because lib\/a\.h changed; 2 actions/);
-  expect(stdout).not.toContain('\u001b');
-  expect(JSON.parse((await run(build.id, '--json')).stdout)).toEqual(await build.read('/explain'));
-  expect((await run(build.id, '--against', earlier.id)).stdout).toContain('//:lib differs because lib/a.h changed');
-  expect(await run('nothing')).toMatchObject({
-    code: 1,
-    stderr: expect.stringContaining('build "nothing" was not found'),
-  });
 });

@@ -1,17 +1,10 @@
+export { formatCount, pluralize } from './explanation-text.ts';
+
 const SIZE_UNITS = ['B', 'KiB', 'MiB', 'GiB', 'TiB'];
 const SECOND = 1000;
 const MINUTE = 60 * SECOND;
 const HOUR = 60 * MINUTE;
 const DAY = 24 * HOUR;
-
-export function formatCount(number: number): string {
-  return number.toLocaleString('en');
-}
-
-/** Formats a count with its noun, such as "1 hit" or "1,200 hits". */
-export function pluralize(number: number, noun: string, nouns = `${noun}s`): string {
-  return `${formatCount(number)} ${number === 1 ? noun : nouns}`;
-}
 
 export function formatBytes(bytes: number): string {
   const power = Math.min(SIZE_UNITS.length - 1, Math.floor(Math.log2(Math.max(1, bytes)) / 10));

@@ -9,6 +9,7 @@ import './styles/layout.css';
 import './styles/controls.css';
 import './styles/data.css';
 import './styles/charts.css';
+import './styles/causes.css';
 
 trackViewState();
 createRoot(document.getElementById('app') as HTMLElement).render(

@@ -1,4 +1,4 @@
-/* The types of the server's API responses. The UI imports nothing else from the server. */
+/* The types of the server's API responses. */
 
 export type * from '../../src/app/web/views.ts';
 export type * from '../../src/builds/team-causes/views.ts';

@@ -8,7 +8,7 @@ export function addExplainCommand(program: Command): void {
     .description("explain a build's cache misses")
     .argument('<invocation>', "the build's invocation id, or the URL of its page")
     .option('--against <invocation>', "compare the build with this other build, instead of with the cache's history")
-    .option('--all', 'list every root cause, instead of the first 20')
+    .option('--all', 'list all of the actions and changes of every cause, instead of a few')
     .option('--json', 'print the result as JSON')
     .addHelpText(
       'after',

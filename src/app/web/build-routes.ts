@@ -62,6 +62,7 @@ export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
         children: (await listChildBuilds(deps, build, createInstanceFilter(context))).map((child) =>
           toBuildView(child, deps.clock.now()),
         ),
+        revision: build.revision,
         consoleIsCut: build.console_bytes >= deps.limits.logSize,
       }),
     ),

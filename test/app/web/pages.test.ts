@@ -12,7 +12,7 @@ import {
   publish,
   started,
 } from '../../support/build-events.ts';
-import { buildOf, digestText, TestBuild } from '../../support/builds.ts';
+import { api, buildOf, digestText, TestBuild } from '../../support/builds.ts';
 import { guardedServer } from '../../support/keys.ts';
 import { longSleep, serverProcess } from '../../support/processes.ts';
 import { suiteScope } from '../../support/scope.ts';
@@ -73,6 +73,7 @@ describeWith(['chromium'], 'the web UI', () => {
     await page.reload();
     for (const name of ['Overview', 'Targets', 'Cache misses', 'Cache requests', 'Timeline', 'Details']) {
       await page.getByRole('navigation', { name: 'Build' }).getByRole('link', { name }).click();
+      if (name === 'Cache misses') await page.locator('.cause > summary').click();
       await expectText(page.getByRole('region').first()).toContain(markup);
       expect(await page.locator('main img, a[href^="javascript"]').count()).toBe(0);
     }
@@ -91,14 +92,102 @@ describeWith(['chromium'], 'the web UI', () => {
     await expect.poll(() => page.locator('tr.request').count()).toBe(230);
   });
 
-  test('compares two builds, with the changed word marked', async () => {
+  test('compares two builds, picked from the list or by a short id, and survives a bad id', async () => {
     const server = await testServer();
     const one = await buildOf(server, { '//:a': { env: { FLAGS: 'fast and small' } } });
-    const two = await buildOf(server, { '//:a': { env: { FLAGS: 'slow and small' } } });
-    const page = await open(server, `/invocation/${one.id}?tab=misses`);
-    await page.getByLabel('Compare with', { exact: true }).selectOption(two.id);
-    await expectMain(page).toContain('//:a differs because the variable FLAGS changed');
+    const two = await buildOf(server, { '//:a': { env: { FLAGS: 'slow and small' } } }, { branch: 'topic' });
+    const page = await open(server, `/invocation/${one.id}?tab=misses&against=nothing`, { allowed: /status of 404/ });
+    const picker = page.getByLabel('Compare with', { exact: true });
+    await expectText(page.getByRole('alert')).toContain('Build "nothing" was not found');
+    await expectText(picker).toMatch(new RegExp(`${two.id.slice(0, 8)} · \\S+ · topic · Succeeded`));
+    await picker.selectOption(two.id);
+    await expectMain(page).toContain('The variable FLAGS changed');
     expect(await page.locator('mark').allInnerTexts()).toEqual(['slow', 'fast']);
+
+    await picker.selectOption('');
+    await expectMain(page).toContain('These actions are new to this cache');
+    await page.getByLabel('ID or URL of a build').fill(two.id.slice(0, 8));
+    await page.keyboard.press('Enter');
+    await expectMain(page).toContain('The variable FLAGS changed');
+    expect(await picker.inputValue()).toBe(two.id);
+  });
+
+  test('shows one line for each cause, with its baseline and its actions beneath it', async () => {
+    const server = await testServer();
+    const steps = (value) => ({
+      ...Object.fromEntries(Array.from('abcdefg', (name) => [`//:${name}`, { inputs: { 'x.h': value } }])),
+      '//:both': { inputs: { 'x.h': value }, env: { MODE: value } },
+    });
+    const earlier = await buildOf(server, steps('1'));
+    const { id } = await buildOf(server, steps('2'));
+    const page = await open(server, `/invocation/${id}?tab=misses`);
+    const lines = page.locator('.cause > summary');
+    await expectMain(page).toContain('8 of 8 actions missed the cache. Some actions have several causes');
+    expect(await lines.allInnerTexts()).toEqual([
+      expect.stringMatching(/x\.h changed\s+8 actions\s+8 targets/),
+      expect.stringMatching(/The variable MODE changed\s+1 action\s+1 target/),
+    ]);
+    await lines.first().click();
+    await expectMain(page).toMatch(/Compared with \w{8}.*main.*And 3 more.*1 of these 8 actions has another cause/s);
+    const baseline = page.getByRole('link', { name: earlier.id.slice(0, 8) });
+    expect(await baseline.getAttribute('href')).toBe(`/invocation/${earlier.id}`);
+    await page.getByText('And 3 more').click();
+    await expect.poll(() => page.locator('.caused-action').count()).toBe(8);
+
+    await page.goto(`/invocation/${id}?tab=misses&reason=env-changed`);
+    await expect.poll(() => lines.allInnerTexts()).toEqual([expect.stringContaining('MODE')]);
+  });
+
+  test('puts a nondeterministic action first, with a diff of its outputs', async () => {
+    const server = await testServer();
+    const steps = (now) => ({
+      '//:time': { makes: { 'bazel-out/now': now } },
+      '//:use': { inputs: { 'bazel-out': { now } } },
+    });
+    const earlier = await buildOf(server, steps('at noon\n'));
+    await api(server, '/purges', { method: 'POST', kind: 'entry', value: digestText(earlier.actions[0]) });
+    const { id } = await buildOf(server, steps('at one\n'));
+    const page = await open(server, `/invocation/${id}`);
+    for (const name of ['Overview', 'Cache misses']) {
+      await page.getByRole('navigation', { name: 'Build' }).getByRole('link', { name }).click();
+      await expectText(page.getByRole('region').first()).toMatch(
+        /^Nondeterministic actions.*\/\/:time.*1 miss followed from it.*at noon.*at one/s,
+      );
+    }
+  });
+
+  test('counts each action once in the header and the explanation, and does not say that a miss ran', async () => {
+    const server = await testServer();
+    const build = new TestBuild(server);
+    const client = build.client({ targetId: '//:unasked' });
+    await client.cache(await client.action(), {});
+    await build.end();
+    const page = await open(server, `/invocation/${build.id}`);
+    await expectMain(page).toMatch(/1 not looked up.*1 of 1 action was not looked up in the cache/s);
+
+    // These requests come after the build's last event, as those for an execution log do.
+    for (let count = 0; count < 3; count++) await build.step('//:stopped', { stores: false });
+    await expectMain(page).toMatch(/0 hits, 1 miss, 1 not looked up.*1 of 2 actions missed the cache, and 1 more was/s);
+    await page.getByRole('link', { name: 'Timeline' }).click();
+    expect(await page.getByRole('link', { name: '//:stopped' }).getAttribute('title')).toContain('Missed, no result');
+    await page.getByRole('link', { name: 'Builds', exact: true }).click();
+    await expectMain(page).toContain('0 of 3 lookups');
+  });
+
+  test('says which flag would name the changed file, unless Bazel is too old for it', async () => {
+    const server = await testServer();
+    const buildWith = async (buildToolVersion) => {
+      const build = new TestBuild(server);
+      await build.step('//:a', { local: true, inputs: { 'a.h': buildToolVersion } });
+      await publish(server, build.id, [bazelEvent('started', { command: 'build', buildToolVersion }), finished()]);
+      return `/invocation/${build.id}?tab=misses`;
+    };
+    await buildWith('8.0.0');
+    const page = await open(server, await buildWith('7.4.0'));
+    await expectMain(page).toMatch(/Bazel 7\.4 or later.*--execution_log_compact_file=.*Uncertain/s);
+    await page.goto(await buildWith('7.3.2'));
+    await expectMain(page).toContain('used Bazel 7.3.2, so it needs Bazel 7.4 or later, or remote execution');
+    await expectMain(page).not.toContain('--execution_log_compact_file');
   });
 
   test("says why a job waits, and shows a running action's output", async () => {

@@ -76,9 +76,8 @@ describeWith(['bazel', 'chromium'], "Bazel's builds in the browser", () => {
     await expectText(getRequestRows(page).first()).toMatch(/^\/\/:shout Genrule/);
 
     await page.getByRole('link', { name: 'Cache misses' }).click();
-    await expectText(page.locator('.item > summary')).toContain(
-      '//:shout ran because greeting.txt changed; 2 actions followed',
-    );
+    await expectText(page.locator('.item > summary')).toMatch(/greeting\.txt changed\s+3 actions\s+3 targets/);
+    await expectText(page.locator('.caused-action').first()).toMatch(/^\/\/:shout Genrule/);
     await expectText(page.locator('.diff .added')).toMatch(/^2\s+world$/);
   });
 

@@ -1,23 +1,26 @@
-import { Clock, GitBranch, GitCommitHorizontal, type LucideIcon, Timer, User } from 'lucide-react';
+import { Clock, GitBranch, GitCommitHorizontal, Hash, Timer, User } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
 import { useApi } from '../api.ts';
-import { formatBuildAuthor, formatBuildTitle } from '../builds/describe.ts';
+import { formatBuildAuthor, formatBuildTitle, formatLookups } from '../builds/describe.ts';
 import { CancelBuildActionsButton } from '../components/cancel-button.tsx';
 import { Callout, PageTitle, StatTile } from '../components/layout.tsx';
 import { QueryBoundary } from '../components/states.tsx';
 import { StatusLabel } from '../components/status.tsx';
+import { shortenBuildId, splitActionCounts } from '../explanation-text.ts';
 import { formatBytes, formatCount, formatDateTime, formatElapsed, formatPercent, pluralize } from '../format.ts';
 import { RunControls } from '../run/run-controls.tsx';
 import { RunOverview } from '../run/run-overview.tsx';
 import { buildApiPath, buildPageUrl, useParam } from '../urls.ts';
 import type { BuildDetail } from '../views.ts';
+import { BuildFact } from './build-ref.tsx';
 import { DetailsTab } from './details.tsx';
 import { MissesTab } from './misses.tsx';
 import { ConsoleCard, OverviewTab } from './overview.tsx';
 import { RequestsTab } from './requests.tsx';
 import { TargetsTab } from './targets.tsx';
 import { TimelineTab } from './timeline.tsx';
+import { useExplanation } from './use-build.ts';
 
 const TABS: [name: string, label: string, content: (props: { build: BuildDetail }) => ReactNode][] = [
   ['', 'Overview', OverviewTab],
@@ -76,13 +79,6 @@ export function BuildPage({ id }: { id: string }): ReactNode {
 }
 
 function Heading({ build }: { build: BuildDetail }): ReactNode {
-  const renderFact = (Icon: LucideIcon, text: string | undefined): ReactNode =>
-    text && (
-      <span className="with-icon">
-        <Icon />
-        {text}
-      </span>
-    );
   return (
     <div className="stack tight">
       <PageTitle>{formatBuildTitle(build)}</PageTitle>
@@ -97,19 +93,21 @@ function Heading({ build }: { build: BuildDetail }): ReactNode {
         )}
       </div>
       <div className="row loose muted">
-        {renderFact(User, formatBuildAuthor(build))}
-        {renderFact(GitBranch, build.facts.branch)}
-        {renderFact(GitCommitHorizontal, build.facts.commit?.slice(0, 8))}
-        {renderFact(Clock, formatDateTime(build.startedAt))}
-        {build.facts.run && renderFact(Timer, formatElapsed(build.durationMs))}
+        <BuildFact icon={User} text={formatBuildAuthor(build)} />
+        <BuildFact icon={GitBranch} text={build.facts.branch} />
+        <BuildFact icon={GitCommitHorizontal} text={build.facts.commit?.slice(0, 8)} />
+        <BuildFact icon={Clock} text={formatDateTime(build.startedAt)} />
+        {build.facts.run && <BuildFact icon={Timer} text={formatElapsed(build.durationMs)} />}
+        <BuildFact icon={Hash} text={shortenBuildId(build.id)} />
         {build.facts.parent && <Link href={buildPageUrl(build.facts.parent)}>Parent run</Link>}
       </div>
     </div>
   );
 }
 
-function BuildStats({ build: { counts, targets, tests, durationMs, facts } }: { build: BuildDetail }): ReactNode {
-  const { hits, misses, executions, uploaded, downloaded } = counts;
+function BuildStats({ build }: { build: BuildDetail }): ReactNode {
+  const { counts, targets, tests, durationMs, facts } = build;
+  const { executions, uploaded, downloaded } = counts;
   const failed = (targets.failed ?? 0) + (targets.timeout ?? 0);
   const total = Object.values(targets).reduce((sum, number) => sum + number, 0);
   return (
@@ -120,11 +118,7 @@ function BuildStats({ build: { counts, targets, tests, durationMs, facts } }: { 
         value={formatCount(total)}
         detail={failed > 0 ? `${formatCount(failed)} failed` : pluralize(tests, 'test')}
       />
-      <StatTile
-        label="Cache hits"
-        value={formatPercent(hits, hits + misses)}
-        detail={`${pluralize(hits, 'hit')}, ${pluralize(misses, 'miss', 'misses')}`}
-      />
+      <CacheHitsTile build={build} />
       <StatTile
         label="Executed remotely"
         value={formatCount(executions)}
@@ -133,6 +127,22 @@ function BuildStats({ build: { counts, targets, tests, durationMs, facts } }: { 
       <StatTile label="Downloaded" value={formatBytes(downloaded)} detail={`${formatBytes(uploaded)} uploaded`} />
     </div>
   );
+}
+
+/** Counts actions as the explanation does. Until that arrives it counts lookups, of which an action may have any number. */
+function CacheHitsTile({ build }: { build: BuildDetail }): ReactNode {
+  const explanation = useExplanation(build).data;
+  if (!explanation) {
+    const { hits, misses } = build.counts;
+    return <StatTile label="Cache hits" value={formatPercent(hits, hits + misses)} detail={formatLookups(build)} />;
+  }
+  const { hits, missed, notLookedUp } = splitActionCounts(explanation);
+  const parts = [
+    (hits + missed > 0 || notLookedUp === 0) && `${pluralize(hits, 'hit')}, ${pluralize(missed, 'miss', 'misses')}`,
+    notLookedUp > 0 && `${formatCount(notLookedUp)} not looked up`,
+  ];
+  const detail = parts.filter(Boolean).join(', ');
+  return <StatTile label="Cache hits" value={formatPercent(hits, hits + missed)} detail={detail} />;
 }
 
 function Warnings({ build: { state, malformedEvents, counts } }: { build: BuildDetail }): ReactNode {

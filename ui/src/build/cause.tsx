@@ -1,81 +1,115 @@
 import type { ReactNode } from 'react';
-import { Link } from 'wouter';
-import { Badge, Callout, Collapsible, type Tone } from '../components/layout.tsx';
-import { formatCount, pluralize } from '../format.ts';
-import { actionPageUrl, buildPageUrl } from '../urls.ts';
-import type { RootCause, RootCauseReason } from '../views.ts';
+import { Badge, Bar, Callout, Collapsible, type Tone } from '../components/layout.tsx';
+import { describeBaselineRole } from '../explanation-text.ts';
+import { capitalize, formatCount, formatElapsed, pluralize } from '../format.ts';
+import type { Explanation, MissCause, MissCauseKind } from '../views.ts';
+import { OtherBuild } from './build-ref.tsx';
+import { CausedActions } from './caused-actions.tsx';
 import { Differences } from './differences.tsx';
 
-export const REASON_BADGES: Record<RootCauseReason, [label: string, tone: Tone]> = {
-  'input-changed': ['Input changed', 'info'],
-  'env-changed': ['Environment changed', 'warn'],
-  'arguments-changed': ['Arguments changed', 'warn'],
-  'platform-changed': ['Platform changed', 'warn'],
+export const CAUSE_BADGES: Record<MissCauseKind, [label: string, tone: Tone]> = {
+  input: ['File', 'info'],
+  env: ['Variable', 'warn'],
+  argument: ['Argument', 'warn'],
+  platform: ['Platform', 'warn'],
+  setting: ['Setting', 'warn'],
+  stamp: ['Stamp', 'warn'],
+  nondeterministic: ['Not deterministic', 'bad'],
   evicted: ['Evicted', 'bad'],
-  'outputs-evicted': ['Output evicted', 'bad'],
-  // An admin purges a result to stop the cache from serving it.
   purged: ['Purged', 'bad'],
   'not-cached': ['Not cached', 'plain'],
-  'first-seen': ['New', 'plain'],
+  new: ['New', 'plain'],
+  unknown: ['Unknown', 'plain'],
 };
 
-interface CauseProps {
-  build: string;
-  cause: RootCause;
+interface CauseListProps {
+  explanation: Explanation;
+  causes: readonly MissCause[];
   startsOpen?: boolean;
 }
 
-/** Shows one root cause of cache misses: what changed, and the downstream actions that missed because of it. */
-export function RootCauseItem({ build, cause, startsOpen }: CauseProps): ReactNode {
-  // `downstream` counts the misses that this one caused, and `followers` lists the first few of them.
-  const { instance, action: digest, target, comparedWith: earlier, followers, downstream } = cause;
-  const [label, tone] = REASON_BADGES[cause.reason];
-  const summary = (
+/** Shows one line for each of `causes`, with what it cost. A line expands to the change and the actions. */
+export function CauseList({ explanation, causes, startsOpen }: CauseListProps): ReactNode {
+  const longestMs = Math.max(...explanation.causes.map(({ durationMs }) => durationMs));
+  return causes.map((cause) => {
+    // The costs are left out of the id, because they grow while the build runs.
+    const id = JSON.stringify([cause.kind, cause.changed[0] ?? cause.notes[0], cause.summary]);
+    const summary = <CauseLine cause={cause} longestMs={longestMs} />;
+    return (
+      <Collapsible key={id} id={id} className="item cause" summary={summary} startsOpen={startsOpen}>
+        <CauseDetails cause={cause} explanation={explanation} />
+      </Collapsible>
+    );
+  });
+}
+
+function CauseLine({ cause, longestMs }: { cause: MissCause; longestMs: number }): ReactNode {
+  const { kind, certain, actions, targets, durationMs } = cause;
+  const [label, tone] = CAUSE_BADGES[kind];
+  return (
     <>
-      <span className="reason">
+      <span className="cause-kind" data-kind={kind}>
         <Badge tone={tone}>{label}</Badge>
       </span>
       <span className="grow">
-        <strong>{target}</strong>
-        {/* The summary starts with the target, which is shown in bold above. */}
-        {cause.summary.slice(target.length)}
+        <CauseSummary cause={cause} /> {!certain && <Badge tone="warn">Uncertain</Badge>}
       </span>
-      {!cause.certain && <Badge>Uncertain</Badge>}
-      <span className="muted wide-only">{cause.mnemonic}</span>
+      <span className="costs">
+        <span>{pluralize(actions, 'action')}</span>
+        {/* A client need not name targets, and an explanation of an older release has no times. */}
+        <span className="muted">{targets > 0 && pluralize(targets, 'target')}</span>
+        <span title="The sum of the actions' times, which may have overlapped">
+          {durationMs > 0 && formatElapsed(durationMs)}
+        </span>
+        {durationMs > 0 && <Bar length={durationMs / longestMs} tone={tone} />}
+      </span>
     </>
   );
+}
+
+/** Shows a cause's summary, with the names of what changed in bold. The server starts a long name with an ellipsis. */
+function CauseSummary({ cause: { kind, summary, changed } }: { cause: MissCause }): ReactNode {
+  const startsWithName = kind === 'input' || kind === 'nondeterministic';
+  const words = (startsWithName ? summary : capitalize(summary)).split(/(,? )/);
+  return [...words.entries()].map(([index, word]) =>
+    changed.includes(word) || word.startsWith('…') ? <strong key={index}>{word}</strong> : word,
+  );
+}
+
+function CauseDetails({ cause, explanation }: { cause: MissCause; explanation: Explanation }): ReactNode {
+  const { comparedWith, notes, differences, changed, instance, actions, shared } = cause;
+  const shownNames = new Set(differences.map(({ name }) => name));
+  const otherNames = cause.kind === 'nondeterministic' ? [] : changed.filter((name) => !shownNames.has(name));
   return (
-    <Collapsible className="item" summary={summary} startsOpen={startsOpen}>
-      {cause.notes.map((note) => (
+    <>
+      {comparedWith.length > 0 && (
+        <div>
+          {comparedWith.map((id, index) => (
+            <OtherBuild
+              key={id}
+              label={index === 0 ? capitalize(describeBaselineRole(cause)) : 'For some actions,'}
+              id={id}
+              builds={explanation.builds}
+            />
+          ))}
+        </div>
+      )}
+      {notes.map((note) => (
         <Callout key={note}>{note}</Callout>
       ))}
-      <Differences of={cause.differences} instance={instance} />
-      {downstream > 0 && (
-        <Collapsible summary={pluralize(downstream, 'downstream action')}>
-          <div>
-            {followers.map(({ target, mnemonic, output, instance, action: digest }) => (
-              <div key={digest} className="file">
-                <Link href={actionPageUrl({ instance, digest }, { build })}>{target || digest}</Link>
-                <span className="muted">
-                  {mnemonic} {output}
-                </span>
-              </div>
-            ))}
-            {downstream > followers.length && (
-              <p className="muted">And {formatCount(downstream - followers.length)} more</p>
-            )}
-          </div>
+      <Differences of={differences} instance={instance} />
+      {differences.length > 0 && otherNames.length > 0 && (
+        <Collapsible id="names" summary="Other changes">
+          <pre>{otherNames.join('\n')}</pre>
         </Collapsible>
       )}
-      <div className="row loose">
-        <Link href={actionPageUrl({ instance, digest }, { build })}>View action</Link>
-        {earlier && earlier.action !== digest && (
-          <Link href={actionPageUrl({ instance, digest: earlier.action }, { build: earlier.build })}>
-            View earlier action
-          </Link>
-        )}
-        {earlier && <Link href={buildPageUrl(earlier.build)}>View earlier build</Link>}
-      </div>
-    </Collapsible>
+      <CausedActions build={explanation.build} cause={cause} />
+      {shared > 0 && (
+        <p className="muted">
+          {actions === 1 ? 'This action' : `${formatCount(shared)} of these ${formatCount(actions)} actions`}
+          {shared === 1 ? ' has another cause too, and counts' : ' have another cause too, and count'} under each.
+        </p>
+      )}
+    </>
   );
 }

@@ -1,139 +1,121 @@
-import { CircleCheck } from 'lucide-react';
+import { CircleCheck, CircleDashed, SearchX } from 'lucide-react';
 import type { ReactNode } from 'react';
-import { Link } from 'wouter';
-import { useApi } from '../api.ts';
-import { formatBuildTitle } from '../builds/describe.ts';
-import { Select, type SelectOptions } from '../components/controls.tsx';
-import { Badge, Callout, Card, Collapsible } from '../components/layout.tsx';
-import { EmptyState, Loading, QueryBoundary } from '../components/states.tsx';
-import { formatCount, formatDateTime, pluralize } from '../format.ts';
-import { actionPageUrl, buildPageUrl, useParam } from '../urls.ts';
-import type { BuildDetail, BuildView, Explanation, Nondeterminism, ResultPage, RootCauseReason } from '../views.ts';
-import { REASON_BADGES, RootCauseItem } from './cause.tsx';
-import { Differences } from './differences.tsx';
+import { hasStatus } from '../api.ts';
+import { Badge, Callout, Card } from '../components/layout.tsx';
+import { EmptyState, QueryBoundary } from '../components/states.tsx';
+import { formatActionCounts, SHARED_ACTIONS_NOTE } from '../explanation-text.ts';
+import { capitalize, formatCount } from '../format.ts';
+import { useParam } from '../urls.ts';
+import type { BuildDetail, Explanation, MissCause, MissCauseKind, RootCauseReason } from '../views.ts';
+import { OtherBuild } from './build-ref.tsx';
+import { CAUSE_BADGES, CauseList } from './cause.tsx';
+import { ComparisonPicker } from './comparison-picker.tsx';
+import { ExecutionLogAdvice } from './log-advice.tsx';
+import { NondeterminismCard } from './nondeterminism.tsx';
 import { useExplanation } from './use-build.ts';
+
+/** The URL's `reason` is a kind of cause, or one of these reasons of a root cause. */
+const KINDS_BY_REASON = new Map<string, readonly MissCauseKind[]>([
+  ['input-changed', ['input', 'stamp']],
+  ['env-changed', ['env']],
+  ['arguments-changed', ['argument', 'setting']],
+  ['platform-changed', ['platform']],
+  ['outputs-evicted', ['evicted']],
+  ['first-seen', ['new', 'unknown']],
+] satisfies [RootCauseReason, MissCauseKind[]][]);
+/** A shorter list is read at a glance, and needs no filter. */
+const MIN_CAUSES_TO_FILTER = 6;
 
 /** Explains a build's cache misses, compared with the cache's history or with another build. */
 export function MissesTab({ build }: { build: BuildDetail }): ReactNode {
   const [against, setAgainst] = useParam('against');
   const query = useExplanation(build, against);
-  const nondeterministic = query.data?.nondeterministic ?? [];
+  const isBadChoice = against !== '' && !query.data && hasStatus(query.error, 400, 404);
   return (
     <>
+      <NondeterminismCard explanation={query.data} />
       <Card
         title={against ? 'Differences from the other build' : 'Cache miss causes'}
-        tools={<ComparisonPicker build={build} against={against} onChange={setAgainst} />}
+        // The URL may have a short id, and the answer has the whole one.
+        tools={<ComparisonPicker build={build.id} against={query.data?.against ?? against} onChange={setAgainst} />}
       >
-        {/* After `against` changes, the query still holds the old comparison, so show a spinner until the new one. */}
-        <QueryBoundary query={query}>
-          {(explanation) =>
-            (explanation.against ?? '') === against ? <Causes explanation={explanation} /> : <Loading />
-          }
-        </QueryBoundary>
+        {isBadChoice ? (
+          <div role="alert">
+            <EmptyState icon={SearchX} title={capitalize(query.error?.message ?? '')}>
+              <p>Pick a build from the list, or enter another ID.</p>
+            </EmptyState>
+          </div>
+        ) : (
+          <QueryBoundary query={query}>{(explanation) => <Causes {...{ build, explanation }} />}</QueryBoundary>
+        )}
       </Card>
-      {nondeterministic.length > 0 && (
-        <Card title="Nondeterministic actions" tone="warn">
-          {nondeterministic.map((action, index) => (
-            <NondeterministicAction key={action.action} build={build.id} action={action} startsOpen={index === 0} />
-          ))}
-        </Card>
+    </>
+  );
+}
+
+function Causes({ build, explanation }: { build: BuildDetail; explanation: Explanation }): ReactNode {
+  const { against, actions, misses, causes, builds, notes } = explanation;
+  const [reason, setReason] = useParam('reason');
+  const wanted = KINDS_BY_REASON.get(reason) ?? [reason];
+  const matching = causes.filter(({ kind }) => wanted.includes(kind));
+  const shown = matching.length > 0 ? matching : causes;
+  const otherBuild = against && <OtherBuild label="Compared with" id={against} builds={builds} />;
+  return (
+    <>
+      {misses === 0 ? (
+        <EmptyState icon={actions === 0 ? CircleDashed : CircleCheck} title={formatActionCounts(explanation)}>
+          {otherBuild}
+        </EmptyState>
+      ) : (
+        <div className="row padded">
+          <div className="grow lead">
+            <ActionCounts explanation={explanation} />
+            {otherBuild}
+          </div>
+          {(causes.length >= MIN_CAUSES_TO_FILTER || matching.length > 0) && (
+            <KindFilter causes={causes} selected={wanted} onChange={setReason} />
+          )}
+        </div>
       )}
-    </>
-  );
-}
-
-interface ComparisonPickerProps {
-  build: BuildDetail;
-  against: string;
-  onChange: (id: string) => void;
-}
-
-/** Picks the build to compare with: one of the most recent from a list, or any other by its id or URL. */
-function ComparisonPicker({ build, against, onChange }: ComparisonPickerProps): ReactNode {
-  const others = useApi<ResultPage<BuildView>>('/builds').data?.rows.filter(({ id }) => id !== build.id) ?? [];
-  const options: SelectOptions = [
-    ['', 'Cache history'],
-    ...(against && !others.some(({ id }) => id === against) ? [[against, against] as const] : []),
-    ...others.map((other) => [other.id, `${formatDateTime(other.startedAt)} · ${formatBuildTitle(other)}`] as const),
-  ];
-  const submit = (form: FormData): void => {
-    const given = String(form.get('build')).trim();
-    onChange(/\/invocation\/([^/?#]+)/.exec(given)?.[1] ?? given);
-  };
-  return (
-    <>
-      <Select label="Compare with" value={against} onChange={onChange} options={options} />
-      <form action={submit}>
-        <input name="build" aria-label="ID or URL of a build to compare with" placeholder="or a build ID or URL" />
-      </form>
-    </>
-  );
-}
-
-function Causes({ explanation }: { explanation: Explanation }): ReactNode {
-  // `reasons` maps each reason for a miss to its number of root causes.
-  const { build, against, actions, misses, rootCauses, reasons, notes } = explanation;
-  const [reasonFilter, setReasonFilter] = useParam('reason');
-  if (misses === 0 && notes.length === 0) {
-    const title = against ? 'Every action is also in the other build' : 'Every action was a cache hit';
-    return <EmptyState icon={CircleCheck} title={actions === 0 ? 'This build made no action cache lookups' : title} />;
-  }
-  const shown = reasonFilter in reasons ? rootCauses.filter(({ reason }) => reason === reasonFilter) : rootCauses;
-  return (
-    <>
-      <div className="row padded">
-        <span className="grow">
-          <strong>{formatCount(misses)}</strong> of {pluralize(actions, 'action')}{' '}
-          {against ? <Link href={buildPageUrl(against)}>not in the other build</Link> : 'missed the cache'}
-        </span>
-        {(Object.entries(reasons) as [RootCauseReason, number][]).map(([reason, number]) => (
-          <button
-            key={reason}
-            type="button"
-            aria-pressed={reason === reasonFilter}
-            onClick={() => setReasonFilter(reason === reasonFilter ? '' : reason)}
-          >
-            {REASON_BADGES[reason][0]} <Badge>{formatCount(number)}</Badge>
-          </button>
-        ))}
-      </div>
       {notes.map((note) => (
         <Callout key={note} tone="warn">
           {note}
         </Callout>
       ))}
-      {shown.map((cause, index) => (
-        <RootCauseItem key={cause.action} build={build} cause={cause} startsOpen={index === 0} />
-      ))}
+      <ExecutionLogAdvice build={build} explanation={explanation} />
+      {/* An open cause would push the others out of sight, and a first build has nothing to show but its actions. */}
+      <CauseList explanation={explanation} causes={shown} startsOpen={shown.length === 1 && shown[0]?.kind !== 'new'} />
     </>
   );
 }
 
-function NondeterministicAction({
-  build,
-  action,
-  startsOpen,
-}: {
-  build: string;
-  action: Nondeterminism;
-  startsOpen: boolean;
-}): ReactNode {
-  const { target, mnemonic, instance, action: digest, otherBuild, outputs } = action;
-  const summary = (
-    <>
-      <span className="grow">
-        <strong>{target || digest}</strong> produced different outputs from the same inputs
-      </span>
-      <span className="muted wide-only">{mnemonic}</span>
-    </>
-  );
+/** Says how many actions the causes account for. */
+export function ActionCounts({ explanation }: { explanation: Explanation }): ReactNode {
   return (
-    <Collapsible className="item" summary={summary} startsOpen={startsOpen}>
-      <Differences of={outputs} instance={instance} />
-      <div className="row loose">
-        <Link href={actionPageUrl({ instance, digest }, { build })}>View action</Link>
-        <Link href={buildPageUrl(otherBuild)}>View other build</Link>
-      </div>
-    </Collapsible>
+    <p>
+      {formatActionCounts(explanation)}.{' '}
+      {explanation.causes.some(({ shared }) => shared > 0) && <span className="muted">{SHARED_ACTIONS_NOTE}</span>}
+    </p>
   );
+}
+
+interface KindFilterProps {
+  causes: readonly MissCause[];
+  selected: readonly string[];
+  onChange: (kind: string) => void;
+}
+
+function KindFilter({ causes, selected, onChange }: KindFilterProps): ReactNode {
+  const kinds = [...new Set(causes.map(({ kind }) => kind))];
+  if (kinds.length < 2) return null;
+  return kinds.map((kind) => (
+    <button
+      key={kind}
+      type="button"
+      aria-pressed={selected.includes(kind)}
+      onClick={() => onChange(selected.includes(kind) ? '' : kind)}
+    >
+      {CAUSE_BADGES[kind][0]} <Badge>{formatCount(causes.filter((cause) => cause.kind === kind).length)}</Badge>
+    </button>
+  ));
 }

@@ -9,21 +9,24 @@ import { pluralize } from '../format.ts';
 import { BlobLog, LogView } from '../log/log-view.tsx';
 import { buildApiPath, buildPageUrl } from '../urls.ts';
 import type { BuildDetail, BuildProblem, ResultPage, TargetView } from '../views.ts';
-import { RootCauseItem } from './cause.tsx';
+import { CauseList } from './cause.tsx';
+import { ExecutionLogAdvice } from './log-advice.tsx';
+import { ActionCounts } from './misses.tsx';
+import { NondeterminismCard } from './nondeterminism.tsx';
 import { TargetItem } from './targets.tsx';
 import { refreshWhileRunning, useExplanation } from './use-build.ts';
 
 const MAX_FAILED_TESTS_SHOWN = 6;
-const MAX_CAUSES_SHOWN = 3;
+const MAX_CAUSES_SHOWN = 5;
 
 /** Shows a build's errors, failed tests, main causes of cache misses, and log. `facts` come from its build events. */
 export function OverviewTab({ build }: { build: BuildDetail }): ReactNode {
-  const { problems, targets, tests, counts, facts } = build;
+  const { problems, targets, tests, facts } = build;
   return (
     <>
       {(problems.length > 0 || facts.failure) && <ErrorsCard build={build} />}
       {tests > 0 && (targets.failed || targets.timeout) && <FailedTests build={build} />}
-      {counts.misses + counts.executions > 0 && <MainCauses build={build} />}
+      <MainCauses build={build} />
       <ConsoleCard build={build} />
     </>
   );
@@ -79,21 +82,33 @@ function FailedTests({ build }: { build: BuildDetail }): ReactNode {
 
 function MainCauses({ build }: { build: BuildDetail }): ReactNode {
   const query = useExplanation(build);
-  // `reasons` counts every root cause (a miss that no other miss caused), whereas `rootCauses` may be truncated.
-  const total = Object.values(query.data?.reasons ?? {}).reduce((sum, number) => sum + number, 0);
+  const { data } = query;
+  // Until the explanation arrives, the build's requests tell whether it is likely to have anything to show.
+  const hasMisses = data ? data.misses > 0 : build.counts.misses + build.counts.executions > 0;
+  if (!hasMisses) return null;
+  const total = data?.causes.length ?? 0;
   const link = (
-    <Link href={buildPageUrl(build.id, { tab: 'misses' })}>{query.data && pluralize(total, 'root cause')}</Link>
+    <Link href={buildPageUrl(build.id, { tab: 'misses' })}>
+      {total > MAX_CAUSES_SHOWN ? `All ${pluralize(total, 'cause')}` : 'Compare builds'}
+    </Link>
   );
   return (
-    <Card title="Cache miss causes" tools={link}>
-      <QueryBoundary query={query}>
-        {({ rootCauses }) =>
-          rootCauses
-            .slice(0, MAX_CAUSES_SHOWN)
-            .map((cause) => <RootCauseItem key={cause.action} build={build.id} cause={cause} />)
-        }
-      </QueryBoundary>
-    </Card>
+    <>
+      <NondeterminismCard explanation={data} />
+      <Card title="Cache miss causes" tools={link}>
+        <QueryBoundary query={query}>
+          {(explanation) => (
+            <>
+              <div className="padded">
+                <ActionCounts explanation={explanation} />
+              </div>
+              <ExecutionLogAdvice build={build} explanation={explanation} />
+              <CauseList explanation={explanation} causes={explanation.causes.slice(0, MAX_CAUSES_SHOWN)} />
+            </>
+          )}
+        </QueryBoundary>
+      </Card>
+    </>
   );
 }
 

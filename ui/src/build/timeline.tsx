@@ -13,6 +13,7 @@ import { refreshWhileRunning } from './use-build.ts';
 const KINDS: Record<TimelineSpan['kind'], [label: string, tone: Tone]> = {
   hit: ['Cache hit', 'good'],
   ran: ['Executed', 'info'],
+  missed: ['Missed, no result', 'plain'],
   failed: ['Failed', 'bad'],
   test: ['Test', 'warn'],
 };

@@ -6,7 +6,7 @@ import { StatusLabel } from '../components/status.tsx';
 import { formatDateTime, formatElapsed, formatPercent, formatTimeAgo } from '../format.ts';
 import { buildPageUrl } from '../urls.ts';
 import type { BuildView } from '../views.ts';
-import { formatBuildAuthor, formatBuildTitle } from './describe.ts';
+import { formatBuildAuthor, formatBuildTitle, formatLookups } from './describe.ts';
 
 export function BuildsTable({ builds }: { builds: readonly BuildView[] }): ReactNode {
   // A `>` before a heading aligns that column to the right.
@@ -48,6 +48,7 @@ function BuildRow({ build }: { build: BuildView }): ReactNode {
           <Bar length={hits / (hits + misses)} tone="good" />
           {formatPercent(hits, hits + misses)}
         </span>
+        <small className="muted clip">{formatLookups(build)}</small>
       </td>
       <td className="number">{formatElapsed(build.durationMs)}</td>
       <td className="number muted" title={formatDateTime(build.startedAt)}>

@@ -1,3 +1,4 @@
+import { formatCount, pluralize } from '../format.ts';
 import type { BuildView } from '../views.ts';
 
 /** Returns a title such as "bazel test //...". If the build's command is unknown, the title uses its id. */
@@ -13,4 +14,13 @@ export function formatBuildTitle({ id, facts: { tool = '', command, patterns = [
 /** Returns the user and host that the build reported, or else the server's name for the client that sent it. */
 export function formatBuildAuthor({ caller, facts: { user, host } }: BuildView): string {
   return [user, host].filter(Boolean).join('@') || caller;
+}
+
+/**
+ * Says how many of a build's action cache lookups were hits. An execution that no lookup went before is not among the
+ * misses, so the executions are given too if they outnumber those.
+ */
+export function formatLookups({ counts: { hits, misses, executions } }: BuildView): string {
+  const lookups = hits + misses > 0 ? `${formatCount(hits)} of ${pluralize(hits + misses, 'lookup')}` : 'No lookups';
+  return executions > misses ? `${lookups}, ${formatCount(executions)} executed` : lookups;
 }
