@@ -73,7 +73,6 @@ describeWith(['chromium'], 'files in the web UI', () => {
     }
     const secret = await reveal(page, page.locator('.diff', { hasText: 'NPM_TOKEN' }));
     await expectText(secret).toContain('<REDACTED> The redacted part changed');
-    // SHOT
   });
 
   test('a file that has left the cache has no link, and a download that fails says why', async () => {
@@ -100,7 +99,6 @@ describeWith(['chromium'], 'files in the web UI', () => {
     for (let count = 0; count < 64 && !(await isEvicted()); count++) await server.client.put(blob(MiB));
     await page.getByRole('link', { name: 'kept.xml' }).click();
     await expectText(page.getByRole('alert')).toContain('Download failed: the file is no longer in the cache');
-    // SHOT
   });
 
   test('Back and a reload restore the loaded pages, the open rows and the scroll position', async () => {

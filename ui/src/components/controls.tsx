@@ -10,7 +10,7 @@ interface InputProps {
 }
 
 interface SearchBoxProps extends InputProps {
-  /** Describes the syntax of a search. It is shown while the box has the focus. */
+  /** Describes the syntax of a search. It is shown while the box is empty and has the focus. */
   hint?: string;
 }
 
