@@ -2,6 +2,7 @@ import { sql } from 'kysely';
 import type { Database, Transaction } from '../lib/db/database.ts';
 import { createTableBuilder, type DatabaseSchema, type Migration } from '../lib/db/migrations.ts';
 import { addAnalysisColumns } from './analysis/migration.ts';
+import { type AuditTables, addAuditTables } from './audit/tables.ts';
 import { addHistoryColumns } from './history/migration.ts';
 import { addBuildCausesTable, type BuildCausesRow } from './team-causes/migration.ts';
 import type { BuildOutcome, PurgeKind, RequestCounts } from './views.ts';
@@ -170,7 +171,7 @@ export interface RunRow {
   saved_at: number;
 }
 
-export interface BuildTables {
+export interface BuildTables extends AuditTables {
   kiln_runs: RunRow;
   kiln_builds: BuildRow;
   kiln_build_streams: BuildStreamRow;
@@ -246,7 +247,7 @@ const createTables: Migration = async (query, dialect) => {
 
 export const BUILDS_SCHEMA: DatabaseSchema = {
   name: 'builds',
-  migrations: [createTables, addHistoryColumns, addBuildCausesTable, addAnalysisColumns],
+  migrations: [createTables, addHistoryColumns, addBuildCausesTable, addAnalysisColumns, addAuditTables],
 };
 
 /** Truncates a client's text to `length`, and removes NUL characters, which PostgreSQL rejects. */

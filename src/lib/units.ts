@@ -39,6 +39,13 @@ export function parseCount(text: string): number {
   return Number(text);
 }
 
+/** Parses a percentage such as `1%` or `0.25%`. The sign is required, since a bare `1` could also mean all. */
+export function parsePercent(text: string): number {
+  const percent = Number(/^(\d{1,3}(?:\.\d{1,4})?) ?%$/.exec(text.trim())?.[1]);
+  if (!(percent <= 100)) throw parseError('a percentage from 0% to 100%, such as 1% or 0.25%', text);
+  return percent;
+}
+
 /** Formats a size for a person to read, rounded to one decimal: `1.5 GiB`. */
 export function formatSize(bytes: number): string {
   const power = Math.max(

@@ -54,6 +54,14 @@ export const ISOLATION_PROPERTIES: readonly PlatformProperty[] = [
   [BLOCK_NETWORK_PROPERTY, 'true'],
 ];
 
+/** These properties ask for a privileged container, or for a Docker daemon. */
+export const PRIVILEGE_PROPERTIES: readonly string[] = [
+  'dockerPrivileged',
+  'dockerSiblingContainers',
+  'init-dockerd',
+  'enable-dockerd-tcp',
+];
+
 /** The worker that gets the action checks the value, and says what is wrong with it. */
 const SANDBOX_SETTING = {
   use: 'matched',
@@ -91,14 +99,7 @@ export const KNOWN_PROPERTIES: readonly KnownProperty[] = [
     isCaseSensitive: true,
     covers: (offered, value) => offered === ANY_USER_ID && parseDockerUser(value) !== undefined,
   },
-  ...[
-    DOCKER_USER_PROPERTIES.asRoot,
-    BLOCK_NETWORK_PROPERTY,
-    'dockerPrivileged',
-    'dockerSiblingContainers',
-    'init-dockerd',
-    'enable-dockerd-tcp',
-  ].map(
+  ...[DOCKER_USER_PROPERTIES.asRoot, BLOCK_NETWORK_PROPERTY, ...PRIVILEGE_PROPERTIES].map(
     (name): KnownProperty => ({ names: [name], use: 'matched', satisfied: ['false', '0'], synonyms: [['true', '1']] }),
   ),
   // One container runtime is as good as another. A microVM or gVisor is another kernel, so it must be offered.

@@ -9,7 +9,7 @@ import { describeWith } from './tools.ts';
 function formatReplicaConfig({ url, redis }, flags) {
   return formatDefaultConfig({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, ...flags })
     .replace(/connection-string: .*/g, `connection-string: "${url}"`)
-    .replace('builds: {}', `builds: {connection-string: "${url}"}`)
+    .replace('builds: {', `builds: {connection-string: "${url}", `)
     .replace(/!embedded-storage &store\n.*\n.*/, `!sql-storage &store {connection-string: "${url}"}`)
     .replace(/!embedded-action-cache &results\n.*/, `!redis-action-cache &results {storage: *store, ${redis.keys}}`);
 }

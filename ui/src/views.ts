@@ -1,6 +1,7 @@
 /* The types of the server's API responses. */
 
 export type * from '../../src/app/web/views.ts';
+export type * from '../../src/builds/audit/views.ts';
 export type * from '../../src/builds/team-causes/views.ts';
 export type * from '../../src/builds/views.ts';
 export type * from '../../src/ci/runs/views.ts';

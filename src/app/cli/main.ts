@@ -3,6 +3,7 @@ import { KilnError } from '../../lib/errors.ts';
 import { VERSION } from '../../lib/version.ts';
 import { allowManyListeners } from '../server/max-listeners.ts';
 import { addActionCacheCommand } from './action-cache.ts';
+import { addAuditCommand } from './audit.ts';
 import { addBenchCommand } from './bench.ts';
 import { addCapabilitiesCommand } from './capabilities.ts';
 import { addCasCommand } from './cas.ts';
@@ -52,6 +53,7 @@ export async function main(argv: readonly string[]): Promise<void> {
   addSecretCommand(program);
   addExplainCommand(program);
   addCausesCommand(program);
+  addAuditCommand(program);
   addPurgeCommand(program);
   addKeyCommand(program);
   addMigrateCommand(program);

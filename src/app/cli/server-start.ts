@@ -2,7 +2,7 @@ import { type Command, Option } from 'commander';
 import { invalidArgument } from '../../lib/errors.ts';
 import { parsePublicUrl } from '../../lib/net/hosts.ts';
 import type { LogLevel } from '../../lib/telemetry/levels.ts';
-import { formatSize, parseSize } from '../../lib/units.ts';
+import { formatSize, parsePercent, parseSize } from '../../lib/units.ts';
 import { VERSION } from '../../lib/version.ts';
 import { MAX_CAPACITY } from '../../protocol/bots-extensions.ts';
 import { ANONYMOUS_ROLES } from '../../transport/auth/roles.ts';
@@ -95,6 +95,11 @@ export function addServerStartCommand(server: Command): void {
       '--processes <count>',
       'the number of processes that serve the cache, sharing the gRPC port (default: 1)',
       countParser(1, MAX_PROCESSES),
+    )
+    .option(
+      '--audit <percent>',
+      'run this share of the cached actions again on idle workers, such as 1%, to find those that are not deterministic',
+      flagParser(parsePercent),
     )
     .action(run);
   addWorkerOptions(command);

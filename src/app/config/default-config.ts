@@ -44,7 +44,7 @@ ${formatAuthorizationLines(flags, dataDir)}
 
 data-dir: ${toYaml(dataDir)}
 
-builds: {}
+builds: {${flags.audit ? `audit: ${flags.audit}%` : ''}}
 
 processes: ${flags.processes ?? 1}
 

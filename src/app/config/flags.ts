@@ -37,6 +37,8 @@ export interface ServerFlags extends WorkerFlags {
   processes?: number;
   slots?: number;
   runnerSlots?: number;
+  /** The percentage of cached actions to audit. */
+  audit?: number;
   allowInsecure?: boolean;
   auth?: boolean;
   anonymousRole?: Role;

@@ -73,7 +73,7 @@ function resolveServerConfig(file: ConfigFile, flags: ServerFlags): ServerConfig
   const workerDataDir = dataDir ?? defaultDataDir();
   const worker = resolveWorkerConfig(file, flags, { dataDir: workerDataDir, listening });
   const runner = resolveRunnerConfig(file, flags, { dataDir: workerDataDir, listening });
-  const builds = resolveBuildsConfig(file, dataDir);
+  const builds = applyAuditFlag(resolveBuildsConfig(file, dataDir), flags, instances);
   if (runner && !builds) {
     throw invalidArgument('runner', 'runs are stored as builds, so the config needs `builds` too; add `builds: {}`');
   }
@@ -124,6 +124,27 @@ function resolveProcessCount({ components, ...file }: ConfigFile, flags: ServerF
     );
   }
   return count;
+}
+
+/** Lets `--audit` override the config's key. Throws if the audit is on, and the server could not run it. */
+function applyAuditFlag(
+  builds: BuildsConfig | undefined,
+  { audit = builds?.audit }: ServerFlags,
+  instances: ConfigFile['instances'],
+): BuildsConfig | undefined {
+  if (audit && !builds) {
+    throw invalidArgument(
+      '--audit',
+      'it samples the actions of builds, so the config needs `builds`; add `builds: {}`',
+    );
+  }
+  if (audit && !instances.some(({ execution, actionCache }) => execution && actionCache)) {
+    throw invalidArgument(
+      'audit',
+      'it runs cached actions on workers, so an instance needs both an !execution and an !action-cache service',
+    );
+  }
+  return builds && { ...builds, audit };
 }
 
 /** Returns undefined if builds are off. Builds with no database of their own get a SQLite file in `dataDir`. */

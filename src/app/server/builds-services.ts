@@ -23,6 +23,7 @@ import type { HttpRoute } from '../../transport/http/route.ts';
 import type { ServerConfig } from '../config/server-config.ts';
 import { createWebRoutes } from '../web/routes.ts';
 import { chooseDefaultInstance, createInstanceLookup } from './by-instance.ts';
+import { startAudit } from './components/audit.ts';
 import { openBuilds, openPurges } from './components/builds.ts';
 import type { ComponentRegistry } from './components/registry.ts';
 import { createStoreUsageReader, openInstanceComponents } from './components/web-ui.ts';
@@ -45,6 +46,8 @@ export interface ServiceSet {
   readonly verifyRun?: AccessPolicy['verifyRun'];
   /** Starts background work that needs the server's addresses, so call it once the server listens. */
   readonly startBackgroundWork?: () => AsyncDisposable;
+  /** Starts the determinism audit, if it is on. Only one of a server's processes calls this. */
+  readonly startAudit?: () => Promise<AsyncDisposable>;
 }
 
 /**
@@ -71,6 +74,7 @@ export async function createBuildsServices(
     bazelrc,
     stores: await createStoreUsageReader(registry, config),
     schedulers,
+    auditPercent: config.builds.audit ?? 0,
     cacheRetentionMs: config.limits.cacheRetention,
     takesCredentials: config.authorization?.method === 'jwt' || config.authorization?.apiKeys !== undefined,
   };
@@ -112,7 +116,7 @@ export async function createBuildsServices(
       Promise.all(schedulers.map((scheduler) => cancelLeftoverOperations(scheduler, build, caller))),
     ),
     ...createQueryBuildEventsServices(builds.deps),
-    createBuildsService(builds, purges),
+    createBuildsService(builds, purges, webDeps.auditPercent),
   ];
   return {
     services: [
@@ -127,6 +131,7 @@ export async function createBuildsServices(
       : [],
     observer: builds.recorder.observe,
     verifyRun: (credential) => verifyRunCredential(runs, credential),
+    startAudit: webDeps.auditPercent > 0 ? () => startAudit(webDeps) : undefined,
     // Workflows start CI runs, which need a scheduler.
     startBackgroundWork: pools.size > 0 ? () => startWorkflowTasks(workflows) : undefined,
   };

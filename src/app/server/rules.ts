@@ -114,6 +114,8 @@ export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
   withAclName('UpdateBotSession', instanceRule(Runners.method.appendLog, 'work', fromLease)),
   withAclName('UpdateBotSession', instanceRule(Runners.method.beginStep, 'work', fromLease)),
   withAclName('UpdateBotSession', instanceRule(Runners.method.addSnapshot, 'work', fromInstanceName)),
+  // The report covers only the instances that the caller may read.
+  serverRule(Builds.method.getAuditReport, 'read'),
   // A purge hides poisoned results from the action cache.
   serverRule(Builds.method.purge, 'admin'),
   serverRule(Builds.method.listPurges, 'admin'),

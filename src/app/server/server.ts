@@ -150,6 +150,8 @@ export async function startServerFromConfig(
     sandboxDescription = await worker?.start();
   }
   runner?.startInBackground();
+  // The audit starts last so that it stops first, and a drain does not wait for its action.
+  if (core.startAudit) teardown.use(await core.startAudit());
 
   ready = true;
   // Startup has succeeded. Moving the steps out of `teardown` keeps them from running when this function returns.

@@ -82,6 +82,7 @@ export async function createServices(
     services,
     verifyRun,
     startBackgroundWork: builds.startBackgroundWork,
+    startAudit: builds.startAudit,
     routes: [...(await createCacheRoutes(registry, instances, spool)), ...builds.routes],
   };
 }

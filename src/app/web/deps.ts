@@ -19,6 +19,8 @@ export interface WebDeps {
   readonly getInstance: (instance: string) => InstanceComponents;
   /** One scheduler for each worker pool. */
   readonly schedulers: readonly SchedulerDeps[];
+  /** The percentage of actions that the determinism audit samples, or 0 if it is off. */
+  readonly auditPercent: number;
   /** Returns the current usage of each store. */
   readonly stores: () => Promise<StoreView[]>;
   /** The `cache-retention` limit: how long an entry should stay in the cache after its last use. */

@@ -1,6 +1,7 @@
 import type { HttpRoute } from '../../transport/http/route.ts';
 import { createActionRoutes } from './action-routes.ts';
 import { createAppRoutes } from './app-routes.ts';
+import { createAuditRoutes } from './audit-routes.ts';
 import { createBuildRoutes } from './build-routes.ts';
 import { createCancelRoutes } from './cancel-routes.ts';
 import { createClusterRoutes } from './cluster-routes.ts';
@@ -18,6 +19,7 @@ export async function createWebRoutes(deps: WebDeps, extraRoutes: readonly HttpR
     ...signIn.createRoutes(deps),
     ...createBuildRoutes(deps),
     ...createActionRoutes(deps),
+    ...createAuditRoutes(deps),
     ...createClusterRoutes(deps),
     ...createCancelRoutes(deps),
     ...extraRoutes,

@@ -5,6 +5,9 @@ import type { OperationRow } from './tables.ts';
 /** The caller that requested an operation and its `RequestMetadata`, as they are stored in the operation's row. */
 export type Requester = Omit<OperationRow, 'id' | 'job_id' | 'instance' | 'cancelled_at' | 'watcher' | 'abandon_at'>;
 
+/** The caller of the determinism audit's operations. A client's is an address or has a prefix, so it is never this. */
+export const AUDIT_CALLER = 'audit';
+
 const MAX_FIELD_LENGTH = 512;
 
 export function toRequester(metadata: RequestMetadata, caller: string): Requester {

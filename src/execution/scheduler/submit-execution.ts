@@ -28,7 +28,7 @@ import { encodeJobPlatform } from './matching.ts';
 import type { WantedProperties } from './property-rules.ts';
 import type { Requester } from './requester.ts';
 import { isSizeProperty, roundEstimate, toSizeProperties } from './sizes.ts';
-import type { NewOperation } from './store/queue.ts';
+import type { JobAction, JobRequest, NewOperation } from './store/queue.ts';
 
 export interface ExecutionRequest {
   readonly key: ActionKey;
@@ -49,10 +49,9 @@ const MAX_ACTION_SIZE = 64 * KiB;
  * operation. It throws, and creates no operation, if the action is invalid, a blob is missing or the queue is full.
  */
 export async function submitExecution(deps: SchedulerDeps, request: ExecutionRequest): Promise<NewOperation> {
-  const { key, priority, requester, signal } = request;
+  const { key, requester, signal } = request;
   const { store, policy } = deps;
-  const jobKey = { instance: key.instance, action_digest: formatDigest(key.digest) };
-  const { blobs, actionCache } = deps.caches(key.instance);
+  const { actionCache } = deps.caches(key.instance);
   // The queue uses this time to let the request share an identical job that completed just after the lookup missed.
   const lookedUpAt = request.skipCacheLookup ? undefined : deps.clock.now();
   const cached = request.skipCacheLookup ? undefined : await actionCache.get(key, signal);
@@ -60,9 +59,19 @@ export async function submitExecution(deps: SchedulerDeps, request: ExecutionReq
     request.onHit(cached);
     // The cache entry's origin, which records who wrote it, is not sent to the client.
     const { response } = encodeEnding({ result: withoutOrigin(cached.message), cachedResult: true });
-    return store.recordHit({ key: jobKey, response }, requester);
+    return store.recordHit({ key: toJobAction(key), response }, requester);
   }
+  const needsWatcher = policy.discardsUnwatchedJobs || isBuildTool(requester.tool_name);
+  return store.submitJob({ ...(await prepareJob(deps, request)), lookedUpAt, needsWatcher }, requester);
+}
 
+/** Validates an action, and describes the job that would run it. It throws if a blob is missing. */
+export async function prepareJob(
+  deps: SchedulerDeps,
+  { key, priority, requester, signal }: Pick<ExecutionRequest, 'key' | 'priority' | 'requester' | 'signal'>,
+): Promise<Omit<JobRequest, 'lookedUpAt' | 'needsWatcher'>> {
+  const { policy } = deps;
+  const { blobs } = deps.caches(key.instance);
   const encoded = await readAction(blobs, key.digest, signal);
   const action = decodeMessage(ActionSchema, encoded, 'action_digest');
   const timeoutMs = resolveTimeout(action, deps.limits);
@@ -98,10 +107,13 @@ export async function submitExecution(deps: SchedulerDeps, request: ExecutionReq
   const affinity = computeAffinity({ instance: key.instance, settings, identity, root: inputRoot.directory });
   // Only an action that gives no estimate is sized by its history.
   const historyKey = ESTIMATE_PROPERTIES.some((name) => settings.has(name)) ? undefined : identity;
-  const job = { key: jobKey, action: encoded, platform, priority, timeoutMs, lookedUpAt, affinity, historyKey };
-  const needsWatcher = policy.discardsUnwatchedJobs || isBuildTool(requester.tool_name);
+  const job = { key: toJobAction(key), action: encoded, platform, priority, timeoutMs, affinity, historyKey };
   // Identical requests share one job if it is `mergeable`.
-  return store.submitJob({ ...job, optional, mergeable: !action.doNotCache, needsWatcher }, requester);
+  return { ...job, optional, mergeable: !action.doNotCache };
+}
+
+function toJobAction({ instance, digest }: ActionKey): JobAction {
+  return { instance, action_digest: formatDigest(digest) };
 }
 
 async function readAction(blobs: BlobStore, digest: Digest, signal?: AbortSignal): Promise<Uint8Array> {
@@ -116,7 +128,8 @@ async function readAction(blobs: BlobStore, digest: Digest, signal?: AbortSignal
   return encoded;
 }
 
-function resolveTimeout({ timeout }: Action, { actionTimeout }: ExecutionLimits): number {
+/** Returns how long an action may run, in milliseconds. */
+export function resolveTimeout({ timeout }: Action, { actionTimeout }: ExecutionLimits): number {
   if (!timeout || (timeout.seconds === 0n && timeout.nanos === 0)) return actionTimeout;
   if (timeout.seconds < 0n || timeout.nanos < 0) throw invalidArgument('action.timeout', 'it is negative');
   const ms = Math.max(1, durationMs(timeout));

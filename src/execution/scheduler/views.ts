@@ -14,6 +14,8 @@ export interface JobView {
   readonly build: string;
   readonly target: string;
   readonly mnemonic: string;
+  /** True if the determinism audit is running the action again, and no client waits for it. */
+  readonly isAudit: boolean;
   /** When the job was leased or, if it is still waiting, when it was queued, in milliseconds since the Unix epoch. */
   readonly since: number;
   /** Why a queued job is waiting, or the name of the worker that is running it. */

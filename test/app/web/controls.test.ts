@@ -1,11 +1,14 @@
+import { writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { Code } from '../../../src/lib/errors.ts';
+import { auditedServer } from '../../support/audit.ts';
 import { TestBot } from '../../support/bot.ts';
 import { expectText, useBrowser } from '../../support/browser.ts';
 import { EventStream, started } from '../../support/build-events.ts';
 import { request } from '../../support/http.ts';
 import { guardedServer } from '../../support/keys.ts';
 import { suiteScope } from '../../support/scope.ts';
+import { testServer } from '../../support/server.ts';
 import { describeWith } from '../../support/tools.ts';
 
 /** Starts an action, or joins an identical one, as the holder of a role's key. */
@@ -82,6 +85,26 @@ describeWith(['chromium'], 'the web UI, with keys on,', () => {
     await confirm(page);
     await expectCancelled(queued);
     expect(await server.admin.stage(unrelated.name)).toBe('QUEUED');
+  });
+
+  test('shows an audit on the cluster page, and its finding with the causes and on the action', async () => {
+    const { server, notes, until, execute, countRuns, outcomes } = await auditedServer(testServer);
+    const run = `[ "$AGAIN" ] && until [ -e ${notes}/release ]; do sleep 0.05; done; echo "<b>stamp$AGAIN" > out`;
+    await execute({ '//:stamp': { run } });
+    await until(() => countRuns('stamp') === 2);
+    const page = await open(server, '/cluster');
+    await expectText(getRow(page, '//:stamp')).toMatch(/Running.*Audit/s);
+    writeFileSync(`${notes}/release`, '');
+    await until(async () => (await outcomes('differs')) === 1);
+
+    await page.goto('/causes');
+    const card = page.getByRole('region', { name: 'Determinism audit' });
+    await expectText(card).toMatch(/\/\/:stamp gave another out.*<b>stamp\s.*<b>stampx.*1 cached action ran again/s);
+    await card.getByRole('link', { name: 'View action' }).click();
+    await expectText(page.getByRole('region', { name: 'This action is not deterministic' })).toContain('<b>stampx');
+
+    const withoutAudit = await open(await testServer(), '/causes');
+    await expectText(withoutAudit.getByRole('region', { name: 'Determinism audit' })).toMatch(/is off.*--audit 1%/s);
   });
 });
 

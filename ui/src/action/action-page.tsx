@@ -2,6 +2,7 @@ import { FileQuestionMark } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
 import { useApi } from '../api.ts';
+import { AuditNotice } from '../audit/audit-notice.tsx';
 import { CancelActionButton } from '../components/cancel-button.tsx';
 import { Snippet } from '../components/controls.tsx';
 import { DirectoryContents } from '../components/files.tsx';
@@ -68,6 +69,7 @@ export function ActionPage({ path }: { path: string }): ReactNode {
             {build && result && !execution && action.origin?.invocation !== build && (
               <Callout>This is the result that is currently in the cache. The linked build did not write it.</Callout>
             )}
+            <AuditNotice instance={instance} digest={digest} />
             <OutputStreams action={action} />
             {definition ? <Command definition={definition} /> : <MissingCommand />}
             <div className="columns">

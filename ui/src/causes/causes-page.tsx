@@ -1,6 +1,7 @@
 import { SearchX } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { useApi } from '../api.ts';
+import { AuditCard } from '../audit/audit-card.tsx';
 import { Select, type SelectOptions } from '../components/controls.tsx';
 import { Callout, Card, PageTitle } from '../components/layout.tsx';
 import { EmptyState, QueryBoundary } from '../components/states.tsx';
@@ -44,6 +45,7 @@ export function CausesPage(): ReactNode {
           {(report) => <Report report={report} showMore={all ? undefined : () => setAll('true')} />}
         </QueryBoundary>
       </div>
+      <AuditCard />
     </>
   );
 }

@@ -57,7 +57,7 @@ function JobRow({ job, now, isQueued }: { job: ClusterJobView; now: number; isQu
       <td>{isQueued ? <Badge tone="warn">Queued</Badge> : <Badge tone="info">Running</Badge>}</td>
       <td>
         <Link href={actionPageUrl({ instance, digest }, { build, operation })}>{name}</Link>{' '}
-        <span className="muted">{mnemonic}</span>{' '}
+        <span className="muted">{mnemonic}</span> {job.isAudit && <Badge>Audit</Badge>}
         {requests > 1 && <Badge>Shared by {formatCount(requests)} requests</Badge>}
       </td>
       <td className="main prose">{isQueued ? capitalize(detail) : detail}</td>

@@ -1,6 +1,7 @@
+import { parsePercent } from '../../../lib/units.ts';
 import { mappingType, optional } from '../../../lib/yaml/collections.ts';
 import { componentType } from '../../../lib/yaml/components.ts';
-import { existingFileType } from '../../../lib/yaml/scalars.ts';
+import { existingFileType, quantityType } from '../../../lib/yaml/scalars.ts';
 import { SQL_USER_FIELDS } from './connections.ts';
 
 /** The schema of a config's `builds` section, which says where build events, CI runs and workflows are stored. */
@@ -11,6 +12,10 @@ export const buildsSection = mappingType({
     redis: optional(
       componentType('Redis connection'),
       'Holds the record of the cache requests that running builds make, to take load off the database.',
+    ),
+    audit: optional(
+      quantityType('a percentage', parsePercent),
+      'The share of cached actions, such as `1%`, that the [audit](misses.md#the-audit) runs again on idle workers. It is off by default.',
     ),
     secretKey: optional(
       existingFileType,

@@ -8,6 +8,7 @@ import type { StoreHost } from '../../../lib/db/thread/hosted-store.ts';
 import { WarmWorkers } from '../affinity.ts';
 import type { ExecutionTables } from '../tables.ts';
 import { expireWatchers, recordStreams, renewWatcher } from './abandonment.ts';
+import { cancelAuditJobs, isJobInTheWay, isPoolIdle, submitJobIfIdle } from './audit-jobs.ts';
 import { abandonBuild, cancelOperations, cancelWaiting, countWaiting } from './cancellation.ts';
 import type { JobStoreDeps, JobStoreSettings, JobStoreTx } from './deps.ts';
 import { drainWorker, undrainWorker } from './drains.ts';
@@ -74,6 +75,8 @@ export function createJobStore({ db, clock, emit }: StoreHost<ExecutionTables, J
 
     // A power cut may undo these without harm. A hit is still in the action cache. A job whose lease is forgotten is
     // queued again, and that lease is cancelled when its worker reports it. Whatever expired expires again.
+    submitJobIfIdle: unsynced(submitJobIfIdle),
+    cancelAuditJobs: unsynced(cancelAuditJobs),
     recordHit: unsynced(recordHit),
     reportLeases: unsynced(reportLeases),
     pollForLeases: unsynced(pollForLeases),
@@ -99,6 +102,8 @@ export function createJobStore({ db, clock, emit }: StoreHost<ExecutionTables, J
     listOperations: bind(listOperations),
     findJob: bind(findJob),
     isBotAvailable: bind(isBotAvailable),
+    isPoolIdle: bind(isPoolIdle),
+    isJobInTheWay: bind(isJobInTheWay),
     listWorkers: bind(listWorkers),
     countWaiting: bind(countWaiting),
     getPoolOverview: bind(getPoolOverview),

@@ -1,6 +1,7 @@
 import { sql } from 'kysely';
 import { ExecutionStage_Value as Stage } from '../../../protocol/proto/reapi.ts';
 import { decodeProperties, WorkerPlatform } from '../matching.ts';
+import { AUDIT_CALLER } from '../requester.ts';
 import { decodeSize, describeJobSize, getLearnedSize, type LearnedColumns } from '../sizes.ts';
 import type { Job } from '../tables.ts';
 import type { JobView, PoolView } from '../views.ts';
@@ -101,7 +102,7 @@ async function listJobs(
   const operations = await query
     .selectFrom(waiting.as('waiting'))
     .innerJoin('kiln_operations', 'kiln_operations.id', 'waiting.shown')
-    .select(['id', 'job_id', 'target_id', 'action_mnemonic', 'invocation_id', 'total', 'own'])
+    .select(['id', 'job_id', 'target_id', 'action_mnemonic', 'invocation_id', 'caller', 'total', 'own'])
     .execute();
   const operationsByJob = new Map(operations.map((operation) => [operation.job_id, operation]));
   return jobs.flatMap((job) => {
@@ -114,6 +115,7 @@ async function listJobs(
       build: operation.invocation_id,
       target: operation.target_id,
       mnemonic: operation.action_mnemonic,
+      isAudit: operation.caller === AUDIT_CALLER,
       since: job.started_at ?? job.queued_at,
       detail: getDetail(job),
       requests: Number(operation.total),
