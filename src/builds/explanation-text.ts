@@ -57,7 +57,7 @@ export function formatFollowers(downstream: number): string {
 
 /** Returns the words that go before the builds in a cause's `comparedWith`. */
 export function describeBaselineRole({ kind }: Pick<MissCause, 'kind'>): string {
-  return SAME_ACTION_KINDS.includes(kind) ? 'also requested by' : 'compared with';
+  return SAME_ACTION_KINDS.includes(kind) ? 'also seen in' : 'compared with';
 }
 
 /** Says how to give the server an execution log. `tool` is the build's tool and its version, if they are known. */

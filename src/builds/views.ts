@@ -93,7 +93,7 @@ export interface BuildDetail extends BuildView {
   readonly tests: number;
   /** True if the console log was truncated at the limit `log-size`. */
   readonly consoleIsCut: boolean;
-  /** Increases whenever more of the build's cache requests, or names for its files, are recorded. */
+  /** Increases whenever more of the build's cache requests are recorded, and when it names its execution log. */
   readonly revision: number;
   /** For a CI run, the builds that it started. */
   readonly children: BuildView[];

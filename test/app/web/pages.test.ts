@@ -13,6 +13,7 @@ import {
   started,
 } from '../../support/build-events.ts';
 import { api, buildOf, digestText, TestBuild } from '../../support/builds.ts';
+import { uploadExecutionLog } from '../../support/execution-log.ts';
 import { guardedServer } from '../../support/keys.ts';
 import { longSleep, serverProcess } from '../../support/processes.ts';
 import { suiteScope } from '../../support/scope.ts';
@@ -156,18 +157,23 @@ describeWith(['chromium'], 'the web UI', () => {
     }
   });
 
-  test('counts each action once in the header and the explanation, and does not say that a miss ran', async () => {
+  test('counts each action once, follows a late execution log, and does not say that a miss ran', async () => {
     const server = await testServer();
     const build = new TestBuild(server);
     const client = build.client({ targetId: '//:unasked' });
     await client.cache(await client.action(), {});
-    await build.end();
-    const page = await open(server, `/invocation/${build.id}`);
-    await expectMain(page).toMatch(/1 not looked up.*1 of 1 action was not looked up in the cache/s);
-
-    // These requests come after the build's last event, as those for an execution log do.
     for (let count = 0; count < 3; count++) await build.step('//:stopped', { stores: false });
+    const logEvent = await uploadExecutionLog(client, [{ target: '//:local', cacheable: false, outputs: { a: '' } }]);
+    const stream = new EventStream(server, build.id);
+    await stream.send([finished()]);
+    const page = await open(server, `/invocation/${build.id}`);
     await expectMain(page).toMatch(/0 hits, 1 miss, 1 not looked up.*1 of 2 actions missed the cache, and 1 more was/s);
+
+    await stream.end(logEvent);
+    await expectMain(page).toMatch(/1 miss, 2 not looked up.*1 of 3 actions missed the cache, and 2 more were not/s);
+    await page.getByText('These actions run locally').click();
+    await expectText(page.locator('.caused-action')).toMatch(/^\/\/:local.*Local/s);
+    expect(await page.locator('.caused-action a').count()).toBe(0);
     await page.getByRole('link', { name: 'Timeline' }).click();
     expect(await page.getByRole('link', { name: '//:stopped' }).getAttribute('title')).toContain('Missed, no result');
     await page.getByRole('link', { name: 'Builds', exact: true }).click();

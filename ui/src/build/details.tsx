@@ -23,7 +23,7 @@ export function DetailsTab({ build: { id, caller, startedAt, facts } }: { build:
     ['Analysis time', formatTiming(timings?.analysisMs)],
     ['Execution time', formatTiming(timings?.executionMs)],
     ['Tool CPU time', formatTiming(timings?.cpuMs)],
-    ['Actions (including local)', timings && formatCount(timings.actions)],
+    ["Actions by Bazel's count", timings && `${formatCount(timings.actions)}, including its internal ones`],
   ];
   return (
     <>

@@ -5,7 +5,6 @@ import { usePagedApi } from '../api.ts';
 import { SearchBox } from '../components/controls.tsx';
 import { Callout, Card, Collapsible } from '../components/layout.tsx';
 import { EmptyState, QueryBoundary } from '../components/states.tsx';
-import { pluralize } from '../format.ts';
 import { BlobLog, LogView } from '../log/log-view.tsx';
 import { buildApiPath, buildPageUrl } from '../urls.ts';
 import type { BuildDetail, BuildProblem, ResultPage, TargetView } from '../views.ts';
@@ -89,7 +88,7 @@ function MainCauses({ build }: { build: BuildDetail }): ReactNode {
   const total = data?.causes.length ?? 0;
   const link = (
     <Link href={buildPageUrl(build.id, { tab: 'misses' })}>
-      {total > MAX_CAUSES_SHOWN ? `All ${pluralize(total, 'cause')}` : 'Compare builds'}
+      {total > MAX_CAUSES_SHOWN ? 'More causes' : 'Compare builds'}
     </Link>
   );
   return (

@@ -23,10 +23,10 @@ export function refreshWhileRunning(
  * Fetches the causes of a build's cache misses or, if `against` is another build's id, of its differences from that.
  */
 export function useExplanation(build: BuildDetail, against = ''): UseQueryResult<Explanation> {
-  const { id, state, counts, facts, revision } = build;
+  const { id, state, counts, revision } = build;
   const isRunning = state === 'running';
-  // Bazel names its execution log after it reports that the build has finished, and requests can be recorded later still.
-  const version = isRunning || [state, revision, facts.logs];
+  // Bazel names its execution log after it reports that the build has finished. That makes a new revision.
+  const version = isRunning || [state, revision];
   return useQuery<Explanation>({
     queryKey: ['explanation', id, against, version],
     queryFn: ({ signal }) => fetchApiJson(buildApiPath(id, '/explain'), { against }, { signal }),
