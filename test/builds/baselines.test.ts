@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { MINUTE } from '../../src/lib/units.ts';
-import { buildOf } from '../support/builds.ts';
+import { MINUTE, SECOND } from '../../src/lib/units.ts';
+import { buildOf, TestBuild } from '../support/builds.ts';
 import { ManualClock } from '../support/clock.ts';
 import { onEachDatabase } from '../support/databases.ts';
 import { testServer } from '../support/server.ts';
@@ -55,6 +55,9 @@ test('of equally close versions, that of the same workspace wins over that of th
   await buildOf(server, steps({ d: '2' }), { user: 'eve', workspace: '/four', branch: 'latest' });
   const ask = async (as) => summarize(await explain(server, { '//:x': { ...steps()['//:x'], stores: false } }, as));
   expect(await ask({ user: 'cy', workspace: '/new', branch: 'new' })).toEqual([['d changed', 1]]);
+  await buildOf(server, steps({ e: '1' }), { user: 'ci', workspace: '/ci', branch: 'main' });
+  await buildOf(server, steps({ d: '3' }), { user: 'eve', workspace: '/four', branch: 'latest' });
+  expect(await ask({ user: 'flo', workspace: '/new', branch: 'newer' })).toEqual([['e was removed', 1]]);
   expect(await ask({ user: 'di', workspace: '/new', branch: 'topic' })).toEqual([['c changed', 1]]);
   expect(await ask({ user: 'ann', workspace: '/new', branch: 'topic' })).toEqual([['b changed', 1]]);
   expect(await ask({ user: 'ann', workspace: '/one', branch: 'topic' })).toEqual([['a changed', 1]]);
@@ -69,7 +72,12 @@ test('the closest version is found behind 40 others, after compaction', async ()
     clock.advance(MINUTE);
     await buildOf(server, { '//:app': program(link(`-Wl,--id=${number}`))['//:app'] });
   }
-  expect(summarize(await explain(server, program({ a: '2', ...link('') })))).toEqual([['a.h changed', 2]]);
+  const build = new TestBuild(server);
+  for (const [target, step] of Object.entries(program({ a: '2', ...link('') }))) {
+    clock.advance(10 * SECOND);
+    await build.step(target, step);
+  }
+  expect(summarize(await build.read('/explain'))).toEqual([['a.h changed', 2]]);
 });
 
 test('an argument in a parameter file is named, and one that only names a new input is not', async () => {

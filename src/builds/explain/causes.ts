@@ -121,7 +121,10 @@ function listActions({ changes, misses }: CauseGroup, limit: number): CausedActi
     }));
 }
 
-/** Without an execution log, an action lasts from its look-up to the end of its execution or of its result's upload. */
-function getDuration({ durationMs, start, end }: ActionSummary): number {
-  return durationMs || end - start;
+/**
+ * Without an execution log, an action lasts from its look-up to the end of its execution or of its result's upload. One
+ * that was only looked up has no known time.
+ */
+function getDuration({ durationMs, start, end, outcome }: ActionSummary): number {
+  return durationMs || (outcome === 'missed' ? 0 : end - start);
 }

@@ -87,9 +87,9 @@ function isCertain({ miss, mayFollow }: RootMiss): boolean {
   return !mayFollow && (miss.isCertain || [...miss.ownChanges.values()].every(({ kind }) => kind === 'unknown'));
 }
 
-/** An action that left no result and is in no log may never have started, as in a build that was stopped. */
+/** An action that did not succeed and is in no log may never have started: its build was stopped, or it was refused. */
 function describeOutcome({ summary }: ClassifiedMiss): string {
-  return summary.outcome === 'missed' && summary.spawn === undefined ? 'missed the cache' : 'ran';
+  return summary.outcome === 'ran' || summary.spawn !== undefined ? 'ran' : 'missed the cache';
 }
 
 /** `verb` is what the summary says of the action. */

@@ -1,24 +1,30 @@
 import type { BuildRow, BuildsDb } from '../tables.ts';
 
-/** What relates one build to another, from the closest relation on, with how many of the latest such builds count. */
-const RELATIONS = [
-  ['workspace', 10],
-  ['author', 6],
-  ['branch', 8],
-  ['commit_id', 4],
-] as const;
+/** A build has a relation if its `column` has this `value`. The latest `limit` such builds count. */
+interface Relation {
+  readonly column: 'workspace' | 'author' | 'branch' | 'commit_id';
+  readonly value: string;
+  readonly limit: number;
+}
+
 const MAX_WORKSPACE_BUILDS = 50;
 
 /** Lists the earlier builds that are most like `build`: those with the closest relations first, and then the latest. */
 export async function listRelatedBuilds(db: BuildsDb, build: BuildRow): Promise<BuildRow[]> {
-  const relations = RELATIONS.filter(([column]) => build[column] !== '');
+  const relations = listRelations(build).filter(({ value }) => value !== '');
   const found = new Map<string, BuildRow>();
-  for (const [column, limit] of relations) {
-    for (const row of await selectEarlierBuilds(db, build, column, build.active_at, limit)) found.set(row.id, row);
+  for (const relation of relations) {
+    for (const row of await selectBuilds(db, relation, build.id, build.active_at)) found.set(row.id, row);
   }
   const getCloseness = (other: BuildRow): number =>
-    relations.reduce((sum, [column]) => 2 * sum + Number(other[column] === build[column]), 0);
+    relations.reduce((sum, { column, value }) => 2 * sum + Number(other[column] === value), 0);
   return [...found.values()].sort((a, b) => getCloseness(b) - getCloseness(a) || b.created_at - a.created_at);
+}
+
+/** Lists the builds that ran before `build` in its workspace, newest first. */
+export async function listWorkspaceBuilds(db: BuildsDb, { id, workspace, created_at }: BuildRow): Promise<BuildRow[]> {
+  if (workspace === '') return [];
+  return selectBuilds(db, { column: 'workspace', value: workspace, limit: MAX_WORKSPACE_BUILDS }, id, created_at);
 }
 
 /** Whether two builds ran in the same workspace or, if that is unknown, for the same user on the same branch. */
@@ -26,25 +32,30 @@ export function isSameWorkspace(a: BuildRow, b: BuildRow): boolean {
   return a.workspace === b.workspace && (a.workspace !== '' || (a.author === b.author && a.branch === b.branch));
 }
 
-/** Lists the builds that ran before `build` in its workspace, newest first. */
-export async function listWorkspaceBuilds(db: BuildsDb, build: BuildRow): Promise<BuildRow[]> {
-  if (build.workspace === '') return [];
-  return selectEarlierBuilds(db, build, 'workspace', build.created_at, MAX_WORKSPACE_BUILDS);
+/** Lists the relations from the closest on. A new branch is more likely to have come from main than from any other. */
+function listRelations({ workspace, author, branch, commit_id }: BuildRow): Relation[] {
+  return [
+    { column: 'workspace', value: workspace, limit: 10 },
+    { column: 'author', value: author, limit: 6 },
+    { column: 'branch', value: branch, limit: 8 },
+    { column: 'commit_id', value: commit_id, limit: 4 },
+    { column: 'branch', value: 'main', limit: 4 },
+    { column: 'branch', value: 'master', limit: 4 },
+  ];
 }
 
-function selectEarlierBuilds(
+function selectBuilds(
   db: BuildsDb,
-  build: BuildRow,
-  column: (typeof RELATIONS)[number][0],
+  { column, value, limit }: Relation,
+  excludedId: string,
   until: number,
-  limit: number,
 ): Promise<BuildRow[]> {
   return db.query
     .selectFrom('kiln_builds')
     .selectAll()
-    .where(column, '=', build[column])
+    .where(column, '=', value)
     .where('created_at', '<=', until)
-    .where('id', '!=', build.id)
+    .where('id', '!=', excludedId)
     .where('requests', '>', 0)
     .where('listed', '=', 1)
     .orderBy('created_at', 'desc')
