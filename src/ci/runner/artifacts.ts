@@ -4,7 +4,7 @@ import { join, posix } from 'node:path';
 import { pipeline } from 'node:stream/promises';
 import { extract } from 'tar-stream';
 import { tapChunks } from '../../lib/async/streams.ts';
-import { MaskedStream } from '../../lib/crypto/masking.ts';
+import { type SecretFinding, SecretScanner, UNSEARCHABLE_REASONS } from '../../lib/crypto/secret-scanner.ts';
 import { formatSize, GiB } from '../../lib/units.ts';
 import type { RunContext } from './run-context.ts';
 
@@ -42,15 +42,10 @@ export async function collectArtifacts(
         continue;
       }
       const path = join(scratch, `artifact-${artifacts.length}`);
-      // The scanner's masked output is discarded. Only `hasMasked` is used, to learn whether the file holds a secret.
-      const secretScanner = new MaskedStream(masker);
-      await pipeline(
-        tapChunks(entry as AsyncIterable<Buffer>, (chunk) => void secretScanner.push(chunk)),
-        createWriteStream(path),
-      );
+      const finding = await saveAndScan(entry as AsyncIterable<Buffer>, path, { masker, signal });
       const maskedName = masker.maskText(posix.normalize(name));
       // Masking the secret would corrupt the file, so the whole file is skipped.
-      if (secretScanner.hasMasked) printLine(`skipped the artifact ${maskedName}, because it contains a secret`);
+      if (finding) printLine(`skipped the artifact ${maskedName}, because it ${describeFinding(finding)}`);
       else artifacts.push({ name: maskedName, path, size });
       remainingBytes -= size;
     }
@@ -75,4 +70,24 @@ export async function collectArtifacts(
     );
   }
   return artifacts;
+}
+
+async function saveAndScan(
+  chunks: AsyncIterable<Buffer>,
+  path: string,
+  { masker, signal }: Pick<RunContext, 'masker' | 'signal'>,
+): Promise<SecretFinding | undefined> {
+  // A run with no secrets keeps every file, even one that could not be searched.
+  using scanner = masker.secrets.length > 0 ? new SecretScanner(masker, { signal }) : undefined;
+  let finding: SecretFinding | undefined;
+  const scan = async (chunk: Uint8Array): Promise<void> => {
+    finding = await scanner?.push(chunk);
+  };
+  await pipeline(tapChunks(chunks, scan), createWriteStream(path));
+  return finding;
+}
+
+function describeFinding(finding: SecretFinding): string {
+  if (finding === 'secret') return 'contains a secret';
+  return `${UNSEARCHABLE_REASONS[finding]}, so it cannot be checked for secrets`;
 }

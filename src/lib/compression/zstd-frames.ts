@@ -1,3 +1,4 @@
+import { asBuffer } from '../bytes.ts';
 import { MiB } from '../units.ts';
 
 const FRAME_MAGIC = 0xfd2fb528;
@@ -14,6 +15,12 @@ const SINGLE_SEGMENT = 0x20;
 const HAS_CHECKSUM = 0x04;
 /** A block of this type stores one byte, and its size field says how often to repeat it. */
 const RLE_BLOCK = 1;
+
+/** Returns whether `data` begins with the magic number of a zstd frame, skippable or not. */
+export function startsWithZstdFrame(data: Uint8Array): boolean {
+  const magic = data.length < 4 ? 0 : asBuffer(data).readUInt32LE(0);
+  return magic === FRAME_MAGIC || magic >>> 4 === SKIPPABLE_MAGIC >>> 4;
+}
 
 /**
  * Follows the frame and block headers of a zstd stream (RFC 8878, section 3.1), without decoding it. This tells what

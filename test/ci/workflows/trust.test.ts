@@ -1,7 +1,9 @@
+import { randomBytes } from 'node:crypto';
 import { readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
+import { gzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
-import { decompress } from '../../../src/lib/compression/zstd.ts';
+import { compress, decompress } from '../../../src/lib/compression/zstd.ts';
 import { Code } from '../../../src/lib/errors.ts';
 import { MiB } from '../../../src/lib/units.ts';
 import { ApiService } from '../../../src/protocol/proto/api.ts';
@@ -28,6 +30,43 @@ const listFiles = (directory) =>
     .map((name) => join(directory, name))
     .filter((path) => statSync(path).isFile());
 
+/** Bazel's execution log is zstd, and its profile is gzip. `key` is the credential of a run that has `SECRET`. */
+async function expectCompressedBlobsToBeScanned(server, key) {
+  const asRun = server.connect({ credentials: { token: key } });
+  const refusal = (text) => failure(Code.PERMISSION_DENIED, text);
+  // Text that compresses, so that the secret's own bytes are not in the blob. The longer one needs a stream.
+  const [short, long] = [2000, 5 * MiB].map((size) => randomBytes(size).toString('hex'));
+  for (const pack of [compress, gzipSync]) {
+    const packed = (text) => Buffer.from(pack(Buffer.from(text)));
+    const secret = packed(`${short}TOKEN=${SECRET}`);
+    expect(secret.includes(SECRET)).toBe(false);
+    const inSecondFrame = Buffer.concat([packed(long), secret]);
+    for (const each of [secret, inSecondFrame].map((data) => blob(data))) {
+      await expect(asRun.put(each)).rejects.toEqual(refusal('holds a secret'));
+      const url = `${server.httpUrl}/cache/cas/${each.digest.hash}`;
+      const headers = { authorization: `Bearer ${key}` };
+      if (each.data.length < MiB)
+        expect((await fetch(url, { method: 'PUT', headers, body: each.data })).status).toBe(403);
+      expect(await asRun.has(each)).toBe(false);
+    }
+    const parts = [blob(secret.subarray(0, 1)), blob(secret.subarray(1))];
+    await asRun.put(...parts);
+    const chunks = parts.map(({ digest }) => digest);
+    await expect(asRun.cas.chunking.splice(blob(secret).digest, chunks)).rejects.toEqual(refusal('holds a secret'));
+
+    const clean = packed(short);
+    const damaged = Buffer.concat([clean.subarray(0, 4), Buffer.alloc(100, 0xff)]);
+    await expect(asRun.put(blob(damaged))).rejects.toEqual(refusal('cannot be checked'));
+    const harmless = [clean, clean.subarray(0, 500), inSecondFrame.subarray(0, -secret.length)].map((data) =>
+      blob(data),
+    );
+    await asRun.put(...harmless);
+    for (const each of harmless) expect(await asRun.has(each)).toBe(true);
+  }
+  const bomb = Buffer.concat(Array(20).fill(compress(Buffer.alloc(16 * MiB))));
+  await expect(asRun.put(blob(bomb))).rejects.toEqual(refusal('expands to more than'));
+}
+
 describeWith(['git'], 'a secret', () => {
   test('reaches the steps, and no log, artifact, page or file of the server', async () => {
     const server = await testServer();
@@ -35,6 +74,7 @@ describeWith(['git'], 'a secret', () => {
       'echo "whole $DEPLOY, length $(printf %s "$DEPLOY" | wc -c), also $REPO_TOKEN"',
       'printf "split "; for letter in $(fold -w7 <<<"$DEPLOY"); do printf %s "$letter"; sleep 0.35; done; echo',
       'echo "$DEPLOY" >&2; cd "$BUILDBUDDY_ARTIFACTS_DIRECTORY"; env >leak.txt; echo fine >fine.txt',
+      'env | gzip >"$BUILDBUDDY_ARTIFACTS_DIRECTORY/leak.gz"',
     ];
     const { hub, hook, push, logOf } = await project(server, workflow({ Test: { run: script } }));
     const setting = kiln(['secret', 'set', 'DEPLOY', '--repo', 'acme/widgets', '--remote', server.grpcUrl]);
@@ -45,6 +85,7 @@ describeWith(['git'], 'a secret', () => {
     expect(log).toContain(`whole ${stars(SECRET)}, length ${SECRET.length}, also ${stars(TOKEN)}\n`);
     expect(log).toContain(`split ${stars(SECRET)}\n`);
     expect(log).toContain('skipped the artifact leak.txt, because it contains a secret');
+    expect(log).toContain('skipped the artifact leak.gz, because it contains a secret');
     expect((await api(server, `/builds/${run.id}`)).facts.artifacts).toMatchObject([{ name: 'fine.txt' }]);
     expect((await kiln(['secret', 'list', '--repo', hub.url, '--remote', server.grpcUrl]).exited).stdout).toMatch(
       /^NAME +UPDATED\nDEPLOY +[\d-]+\n$/,
@@ -84,6 +125,7 @@ describeWith(['git'], 'a secret', () => {
       failure(Code.PERMISSION_DENIED, 'holds a secret'),
     );
     expect([await asRun.has(small), await asRun.has(large)]).toEqual([false, false]);
+    await expectCompressedBlobsToBeScanned(server, key);
     await expect(asRun.call(ApiService.method.executeWorkflow, { repoUrl: 'widgets', branch: 'main' })).rejects.toEqual(
       failure(Code.PERMISSION_DENIED, 'a run may not start another'),
     );

@@ -8,6 +8,7 @@ import type { HttpRoute } from '../../../transport/http/route.ts';
 import type { ActionKey } from '../../storage/action-cache.ts';
 import { countLookup, createLookupCounter } from '../lookups.ts';
 import { computeNamedKey, createBlobEntry, getEntryBlob } from '../named-entries.ts';
+import { withSecretGuard } from '../secret-guard.ts';
 import { type HttpCacheDeps, sendBlob, spoolBody, withHttpOrigin } from './bodies.ts';
 
 const MAX_KEY_LENGTH = 1024;
@@ -33,7 +34,7 @@ export function createKvRoutes(cache: HttpCacheDeps, instance: string, metrics: 
     }
     // The digest is unknown until the whole body has arrived, so the body is buffered in memory or in a file.
     await using value = await spoolBody(exchange, cache, SHA256);
-    await blobs.write(value.stream(), exchange.signal);
+    await withSecretGuard(exchange.context, blobs).write(value.stream(), exchange.signal);
     // The entry's origin records who wrote it and when, so that `kiln purge` can hide a caller's values.
     await actionCache.put(key, withHttpOrigin(exchange, cache, createBlobEntry(value.digest)), exchange.signal);
     await exchange.sendEmptyOk();
