@@ -1,17 +1,18 @@
 import { posix } from 'node:path';
+import { type BazelSupport, probeBazel } from './bazel-probe.ts';
 import { type RunContext, runSetupScript } from './run-context.ts';
 import type { RunOutput } from './run-output.ts';
 
+/** Where Bazel writes its execution log, under the home directory: outside both the checkout and the artifacts. */
+const EXECUTION_LOG = '.kiln/execution-log.zst';
+
 /**
  * Writes `~/.bazelrc` and resets the artifacts directory. Bazel reads the home .bazelrc after the workspace's, so its
- * flags take precedence. If Bazel is not installed yet, or is still being downloaded, a recent version is assumed.
- * `~/.kiln/ci-runner` only runs Bazel. It is there for steps that call `$BUILDBUDDY_CI_RUNNER_ABSPATH`.
+ * flags take precedence. `~/.kiln/ci-runner` only runs Bazel. It is there for steps that call
+ * `$BUILDBUDDY_CI_RUNNER_ABSPATH`.
  */
-const SETUP_SCRIPT = `case $(cd -- "$1" 2>/dev/null && timeout 10 bazel --version 2>/dev/null </dev/null) in
-  'bazel '[0-4].* | 'bazel no_version') printf %s "$OLD_BAZELRC" ;;
-  *) printf %s "$BAZELRC" ;;
-esac >~/.bazelrc
-rm -rf ~/artifacts
+const SETUP_SCRIPT = `printf %s "$BAZELRC" >~/.bazelrc
+rm -rf ~/artifacts ~/${EXECUTION_LOG}
 mkdir -p ~/artifacts ~/repo ~/.kiln
 printf '#!/bin/sh\\nexec bazel "$@"\\n' >~/.kiln/ci-runner
 chmod +x ~/.kiln/ci-runner`;
@@ -21,11 +22,8 @@ export async function runSteps(context: RunContext, commit: string, output: RunO
   const { spec, workspace, signal, printLine } = context;
   const env = createStepEnv(context, commit);
   const workingDir = posix.join(workspace.home, 'repo', spec.workingDirectory);
-  const bazelrcs = {
-    BAZELRC: createBazelrc(context, commit, { isBeforeBazel5: false }),
-    OLD_BAZELRC: createBazelrc(context, commit, { isBeforeBazel5: true }),
-  };
-  await runSetupScript(context, 'set up Bazel', { script: SETUP_SCRIPT, args: [workingDir], env: bazelrcs });
+  const bazelrc = createBazelrc(context, commit, await probeBazel(context, workingDir, env));
+  await runSetupScript(context, 'set up Bazel', { script: SETUP_SCRIPT, env: { BAZELRC: bazelrc } });
   for (const [index, step] of spec.steps.entries()) {
     // Step 0 was the checkout.
     output.beginStep({ step: index + 1 });
@@ -58,7 +56,7 @@ function createStepEnv({ assignment, spec, workspace: { home } }: RunContext, co
 function createBazelrc(
   { assignment, spec, workspace }: RunContext,
   commit: string,
-  { isBeforeBazel5 }: { isBeforeBazel5: boolean },
+  { isBeforeBazel5, takesExecutionLog }: BazelSupport,
 ): string {
   // A trusted run may write to the action cache. A run that `buildsLocally` may not use remote execution.
   const { credential, invocationId, resultsUrl, isTrusted } = assignment;
@@ -85,6 +83,7 @@ function createBazelrc(
     ...Object.values(configs),
     ...(isBeforeBazel5 ? [] : [`--bes_header=x-buildbuddy-api-key=${credential}`]),
     ...(assignment.buildsLocally ? ['--remote_executor='] : []),
+    ...(takesExecutionLog ? [`--execution_log_compact_file=${workspace.home}/${EXECUTION_LOG}`] : []),
     `--remote_instance_name=${spec.instanceName}`,
     `--remote_upload_local_results=${isTrusted}`,
     ...Object.entries(metadata).flatMap(([name, value]) => (value ? `--build_metadata=${name}=${value}` : [])),
