@@ -5,7 +5,7 @@ import type { RequestContext } from '../transport/admission/request-context.ts';
 import { isBuildId } from './build-ids.ts';
 import type { BuildsDeps } from './deps.ts';
 import { type BuildRow, type BuildsTransaction, toStorableText } from './tables.ts';
-import type { BuildFacts, BuildState, BuildView, RequestCounts, ResultPage } from './views.ts';
+import type { BuildFacts, BuildState, BuildView, FileRef, RequestCounts, ResultPage } from './views.ts';
 
 /** Returns whether the caller may see what builds did in an instance. */
 export type InstanceFilter = (instance: string) => boolean;
@@ -185,6 +185,12 @@ export function getBuildState(row: BuildRow, now: number): BuildState {
   return row.heard_at > now - BUILD_IDLE_TIMEOUT ? 'running' : 'disconnected';
 }
 
+/** Bazel's execution log holds every action's variables and arguments unredacted, so a view never links to it. */
+function withholdExecutionLog(file: FileRef): FileRef {
+  if (!file.blob || !/^execution[._]log\b/.test(file.name)) return file;
+  return { name: file.name, text: 'Not offered for download, because its variables and arguments are not redacted.' };
+}
+
 export function toBuildView(row: BuildRow, now: number): BuildView {
   const { id, caller, requests, hits, misses, executions, uploaded, downloaded, dropped } = row;
   const state = getBuildState(row, now);
@@ -196,7 +202,7 @@ export function toBuildView(row: BuildRow, now: number): BuildView {
     id,
     state,
     caller,
-    facts,
+    facts: { ...facts, logs: facts.logs?.map(withholdExecutionLog) },
     hasEvents,
     startedAt: row.created_at,
     durationMs: Math.max(0, facts.startedAt && facts.finishedAt ? facts.finishedAt - facts.startedAt : observedMs),

@@ -81,6 +81,12 @@ const LIMITS = {
   buildRequests: defineLimit(COUNT, '1000000', 'the number of cache requests recorded for one build', 4_000_000),
   requestBuffer: defineLimit(SIZE, '64M', 'the memory for recorded cache requests that are waiting to be stored'),
   analysisMemory: defineLimit(SIZE, '1G', 'the JavaScript heap of the thread that explains and compacts builds'),
+  readerLogSize: defineLimit(SIZE, '64M', 'the size of an execution log that a caller with the role read uploads'),
+  readerLogBytes: defineLimit(
+    SIZE,
+    '512M',
+    'the total size of the execution logs that one such caller uploads in a day',
+  ),
   drain: defineLimit(DURATION, '30s', 'how long a stopping server waits for running actions, and then for calls'),
 };
 

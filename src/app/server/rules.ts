@@ -1,4 +1,5 @@
 import type { DescMessage, DescMethod, MessageShape } from '@bufbuild/protobuf';
+import { mayBeExecutionLog } from '../../cache/services/execution-log-uploads.ts';
 import { isLogName, parseLogName, parseLogParent } from '../../execution/logstream/log-name.ts';
 import { parseOperationsInstance } from '../../execution/scheduler/operations-service.ts';
 import { Access } from '../../protocol/proto/access.ts';
@@ -48,6 +49,11 @@ function instanceRule<Input extends DescMessage>(
  */
 function withAclName(request: string, [method, entry]: RuleEntry): RuleEntry {
   return [method, { ...entry, rule: { ...(entry.rule as RequiredPermission), request } }];
+}
+
+/** Admits a reader's call if it may be the upload of an execution log. `ExecutionLogUploads` then decides. */
+function orExecutionLog([method, entry]: RuleEntry): RuleEntry {
+  return [method, { ...entry, rule: { ...(entry.rule as RequiredPermission), mayBeException: mayBeExecutionLog } }];
 }
 
 /** Gives a method whose calls stay open an allowance other than that of the cache's calls. */
@@ -132,7 +138,7 @@ export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
     instanceRule(ContentAddressableStorage.method.spliceBlob, 'upload', fromInstanceName),
   ),
   byteStreamRule(ByteStream.method.read, 'read', parseReadName),
-  byteStreamRule(ByteStream.method.write, 'upload', parseUploadName),
+  orExecutionLog(byteStreamRule(ByteStream.method.write, 'upload', parseUploadName)),
   byteStreamRule(ByteStream.method.queryWriteStatus, 'upload', parseUploadName),
   instanceRule(ActionCache.method.getActionResult, 'read', fromInstanceName),
   instanceRule(ActionCache.method.updateActionResult, 'write', fromInstanceName),

@@ -4,6 +4,7 @@ import { createActionCacheService } from '../../cache/services/action-cache-serv
 import { createBlobResources } from '../../cache/services/blob-resources.ts';
 import { createCapabilitiesService } from '../../cache/services/capabilities-service.ts';
 import { createCasService } from '../../cache/services/cas-service.ts';
+import { ExecutionLogUploads } from '../../cache/services/execution-log-uploads.ts';
 import { createBazelCacheRoutes } from '../../cache/services/http/bazel-routes.ts';
 import { createKvRoutes } from '../../cache/services/http/kv-routes.ts';
 import { createLookupCounter, withLookupCounting } from '../../cache/services/lookups.ts';
@@ -68,7 +69,7 @@ export async function createServices(
   // `observer` records each cache request with its build. `verifyRun` verifies the credential of a CI run.
   const { observer, verifyRun, ...builds } = await createBuildsServices(registry, config, { pools, ...addresses });
   const services = [
-    ...(await createCacheServices(registry, instances, observer)),
+    ...(await createCacheServices(registry, config, observer)),
     ...createServiceIfUsed(assets, 'assets', (served) =>
       createFetchService(served, createLookupCounter(telemetry.metrics, 'asset')),
     ),
@@ -89,7 +90,7 @@ export async function createServices(
 
 async function createCacheServices(
   registry: ComponentRegistry,
-  instances: readonly InstanceConfig[],
+  { instances, builds }: ServerConfig,
   observer: RequestObserver,
 ): Promise<RpcService[]> {
   const { limits, clock, telemetry, teardown } = registry.context;
@@ -118,11 +119,17 @@ async function createCacheServices(
   const maxBlobSizes = [...capabilities.values()].map((features) => features.maxBlobSize);
   const maxBlobSize = Math.min(MAX_UPLOAD_SCALE, ...maxBlobSizes);
   const uploads = teardown.use(new UploadRegistry({ idleTimeoutMs: limits.idleTransfer, maxBlobSize, clock }));
-  const blobHandler = createBlobResources(createInstanceLookup(streamed, 'ByteStream'), {
+  const streamedStores = createInstanceLookup(streamed, 'ByteStream');
+  const blobHandler = createBlobResources(streamedStores, {
     uploads,
     observer,
     siblings: registry.context.siblings ?? [],
   });
+  // A server that records no builds has no use for a reader's execution log.
+  if (builds) {
+    const logUploads = teardown.use(new ExecutionLogUploads(streamedStores, { limits, observer, clock }));
+    blobHandler.writeAsException = (...args) => logUploads.write(...args);
+  }
   const logHandler = createLogResources(createInstanceLookup(logs, 'log streams'));
   return [
     ...createServiceIfUsed(capabilities, 'a service', createCapabilitiesService),

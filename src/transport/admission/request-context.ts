@@ -41,6 +41,8 @@ const UNIDENTIFIED = anonymousIdentity('none');
  */
 export class RequestContext {
   identity: Identity = UNIDENTIFIED;
+  /** The error that the caller's role earned, if the request was admitted only because it may be an exception. */
+  deferredDenial: KilnError | undefined;
   bytesIn = 0;
   bytesOut = 0;
   readonly #admission: AdmissionControl;
@@ -124,8 +126,9 @@ export class RequestContext {
     const rule = this.#rule;
     const { authorizer } = this.#admission;
     if (rule === undefined || rule === 'probe' || !authorizer.dependsOnInstance) return;
-    const denial = authorizer.findDenial(this.identity, rule, getInstance());
-    if (denial) this.#reject(denial);
+    const required: RequiredPermission = this.deferredDenial ? { ...rule, permission: 'read' } : rule;
+    const denial = authorizer.findDenial(this.identity, required, getInstance());
+    if (denial) this.#reject(this.deferredDenial ?? denial);
   }
 
   /**
@@ -178,7 +181,8 @@ export class RequestContext {
 
   #admitAs(identity: Identity, required: RequiredPermission, dedicatedClass?: DedicatedClassName): void {
     const denial = this.#admission.authorizer.findDenial(identity, required);
-    if (denial) throw denial;
+    if (denial && !required.mayBeException?.(identity, this.#request)) throw denial;
+    this.deferredDenial = denial;
     this.identity = identity;
     this.#enter(dedicatedClass ?? this.#classify(identity, required));
   }

@@ -20,6 +20,11 @@ export interface RequiredPermission {
   readonly permission: Permission;
   /** The request's name in an ACL file, such as `Execute`. It is absent if the request concerns no instance. */
   readonly request?: string;
+  /**
+   * Is asked only about a caller whose role lacks `permission`. If it returns true, the request needs only `read`, and
+   * its handler must throw `RequestContext.deferredDenial` unless the body proves to be an exception.
+   */
+  readonly mayBeException?: (identity: Identity, credentials: PresentedCredentials) => boolean;
 }
 
 /** Authenticates callers, and decides what they may do. */

@@ -1,4 +1,4 @@
-import { invalidArgument } from '../../lib/errors.ts';
+import { invalidArgument, type KilnError } from '../../lib/errors.ts';
 import { ByteStream, type ReadRequest, type WriteRequest } from '../../protocol/proto/bytestream.ts';
 import { READ_CODEC, WRITE_CODEC } from '../../protocol/wire/bytestream-codecs.ts';
 import type { ServerCall } from './call.ts';
@@ -10,6 +10,14 @@ export interface ByteStreamHandler {
 
   /** Handles an upload whose first request has already been read. Resolves to the committed size. */
   write(first: WriteRequest, rest: AsyncIterator<WriteRequest>, call: ServerCall): Promise<number>;
+
+  /** Handles the upload of a caller whose role may not upload. It throws `denial` unless the upload is an exception. */
+  writeAsException?(
+    first: WriteRequest,
+    rest: AsyncIterator<WriteRequest>,
+    call: ServerCall,
+    denial: KilnError,
+  ): Promise<number>;
 
   queryWriteStatus(resourceName: string, call: ServerCall): Promise<{ committedSize: number; complete: boolean }>;
 }
@@ -23,7 +31,11 @@ export function createByteStreamService(findHandler: (resourceName: string) => B
       const rest = requests[Symbol.asyncIterator]();
       const { done, value: first } = await rest.next();
       if (done) throw invalidArgument('resource_name', 'the stream ended before its first message');
-      return await findHandler(first.resourceName).write(first, rest, call);
+      const handler = findHandler(first.resourceName);
+      const denial = call.context.deferredDenial;
+      if (!denial) return await handler.write(first, rest, call);
+      if (!handler.writeAsException) throw denial;
+      return await handler.writeAsException(first, rest, call, denial);
     }),
 
     async queryWriteStatus({ resourceName }, call) {
