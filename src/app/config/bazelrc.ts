@@ -1,3 +1,4 @@
+import { EXECUTION_LOG_BAZEL_VERSION, EXECUTION_LOG_BAZELRC_LINE } from '../../builds/execution-log/bazel-flag.ts';
 import type { ServerConfig } from './server-config.ts';
 
 export interface ServerUrls {
@@ -5,13 +6,25 @@ export interface ServerUrls {
   readonly httpUrl: string | undefined;
 }
 
+/** The flag is commented out, because a Bazel that lacks it would refuse to build. */
+export const EXECUTION_LOG_LINES = [
+  `# With Bazel ${EXECUTION_LOG_BAZEL_VERSION} or later, to name the file behind each miss (and put /bazel-* in .gitignore):`,
+  `# ${EXECUTION_LOG_BAZELRC_LINE}`,
+];
+
+/** The advice for a Bazel that has no `--bes_header`. */
+export const BAZEL_4_CREDENTIAL_LINE =
+  '# Bazel 4 has no --bes_header: put KEY@ before the host in --bes_backend instead';
+
 /**
  * Returns the lines that a user adds to a .bazelrc to use this server. They name the first instance that has a CAS,
  * ByteStream and an action cache, since Bazel needs all three.
  */
 export function formatBazelrcLines(config: ServerConfig, { grpcUrl, httpUrl }: ServerUrls): string[] {
+  const cacheLines = formatCacheLines(config, grpcUrl);
   const lines = [
-    ...formatCacheLines(config, grpcUrl),
+    ...cacheLines,
+    ...(config.builds && cacheLines.length > 0 ? EXECUTION_LOG_LINES : []),
     ...(config.builds ? [`build --bes_backend=${grpcUrl}`] : []),
     ...(config.builds && httpUrl ? [`build --bes_results_url=${httpUrl}/invocation/`] : []),
   ];
@@ -38,10 +51,10 @@ function formatCredentialLines({ authorization, builds, channels: [{ tls }] }: S
   const acceptsTokens = authorization?.method === 'jwt';
   return [
     acceptsKeys && '# With a key from `kiln key create`: build --remote_header=x-buildbuddy-api-key=KEY',
+    acceptsKeys && builds && '# And for build events: build --bes_header=x-buildbuddy-api-key=KEY',
     acceptsTokens && '# With a token: build --remote_header="authorization=Bearer TOKEN"',
-    (acceptsKeys || acceptsTokens) &&
-      builds &&
-      '# Older Bazel versions omit that header from build events: put KEY@ before the host in --bes_backend',
+    acceptsTokens && builds && '# And for build events: build --bes_header="authorization=Bearer TOKEN"',
+    (acceptsKeys || acceptsTokens) && builds && BAZEL_4_CREDENTIAL_LINE,
     tls && "# If a private CA signed the server's certificate: build --tls_certificate=FILE",
     tls?.clientCa && '# With your client certificate: build --tls_client_certificate=FILE --tls_client_key=FILE',
   ].filter((line) => typeof line === 'string');

@@ -86,6 +86,8 @@ test('stop closes the ports, and keeps a data directory that the caller gave', a
   const ownServer = await startServer({ dataDir, slots: 0 });
   thisTest.defer(ownServer.stop);
   expect(ownServer.bazelrc).toContain(`--remote_cache=${ownServer.grpcUrl}`);
+  // The line is a comment, since Bazel before 7.4 would refuse it.
+  expect(ownServer.bazelrc).toContain('\n# build --execution_log_compact_file=%workspace%/');
   expect((await fetch(`${ownServer.httpUrl}/readyz`)).status).toBe(200);
   await ownServer.stop();
   await expect(fetch(`${ownServer.httpUrl}/readyz`)).rejects.toThrow();

@@ -1,9 +1,11 @@
 import { randomUUID } from 'node:crypto';
 import { beforeAll, expect, test } from 'vitest';
+import { EXECUTION_LOG_BAZELRC_LINE } from '../../../src/builds/execution-log/bazel-flag.ts';
 import { findDigestFunction } from '../../../src/protocol/digest-function.ts';
 import { blob } from '../../support/blobs.ts';
 import { allRows, api, apiRequest, causesIn } from '../../support/builds.ts';
 import { webServer } from '../../support/http.ts';
+import { guardedServer } from '../../support/keys.ts';
 import { serverProcess } from '../../support/processes.ts';
 import { suiteScope, thisTest } from '../../support/scope.ts';
 import { testServer } from '../../support/server.ts';
@@ -139,6 +141,23 @@ for (const major of [7, 8, 9]) {
       expect((await cleanBuild(server, ...args)).counts).toEqual({ local: 2 });
       expect((await cleanBuild(server, ...args)).counts).toEqual({ 'remote cache hit': 2 });
       expectOutputs();
+    });
+
+    test('has its changed file named with only a cache, and a key that may only read', async () => {
+      const server = await guardedServer();
+      workspace.write({ 'user.bazelrc': EXECUTION_LOG_BAZELRC_LINE, large: 'on main' });
+      thisTest.defer(() => workspace.write({ 'user.bazelrc': '', large }));
+      const as = (role) => [
+        ...['remote', 'bes'].map((kind) => `--${kind}_header=x-buildbuddy-api-key=${server.keys[role]}`),
+        ...['--spawn_strategy=local', '--action_env=LD_LIBRARY_PATH', '//:shout'],
+      ];
+      await cleanBuild(server, 'build', ...as('write'));
+      workspace.write({ large: 'an edit' });
+      const { route } = await build(server, 'build', '--noremote_upload_local_results', ...as('read'));
+      expect(await api(server, `${route}/explain`, { key: server.keys.read })).toMatchObject({
+        executionLog: 'read',
+        causes: [{ kind: 'input', changed: ['large'], certain: true }],
+      });
     });
 
     test('executes and hits the cache with BLAKE3', async () => {

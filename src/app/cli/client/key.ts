@@ -6,6 +6,7 @@ import type { ApiKeys } from '../../../transport/auth/api-keys.ts';
 import { toKeyMessage } from '../../../transport/auth/key-messages.ts';
 import type { Role } from '../../../transport/auth/roles.ts';
 import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
+import { BAZEL_4_CREDENTIAL_LINE, EXECUTION_LOG_LINES } from '../../config/bazelrc.ts';
 import { defaultDatabaseUrl, defaultDataDir } from '../../config/paths.ts';
 import { loadConfigArgument } from '../config-argument.ts';
 import type { ClientFlags } from '../connection-options.ts';
@@ -37,7 +38,14 @@ export async function createKey(
   if (flags.json) return;
   printNotice(`Created the key ${name} with the role ${role}. It cannot be shown again. To use it from Bazel, add:`);
   // Kiln reads the API key from the same header as BuildBuddy.
-  printNotice('  build --remote_header=x-buildbuddy-api-key=KEY');
+  const lines = [
+    'build --remote_header=x-buildbuddy-api-key=KEY',
+    '# With Bazel 5 or later, for build events:',
+    '# build --bes_header=x-buildbuddy-api-key=KEY',
+    BAZEL_4_CREDENTIAL_LINE,
+    ...EXECUTION_LOG_LINES,
+  ];
+  for (const line of lines) printNotice(`  ${line}`);
   if (!isRemote(flags) && !flags.config) printNotice('The server requires keys only if it is started with --auth.');
 }
 
