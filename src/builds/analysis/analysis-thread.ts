@@ -1,9 +1,9 @@
 import { settlesWithin, systemClock } from '../../lib/clock.ts';
 import type { DatabaseLocation } from '../../lib/db/location.ts';
-import { Code, hasErrno, KilnError } from '../../lib/errors.ts';
+import { Code, KilnError } from '../../lib/errors.ts';
 import type { CallPort } from '../../lib/threads/call-port.ts';
-import { SharedThread } from '../../lib/threads/shared-thread.ts';
-import { formatDuration, formatSize, MINUTE, MiB, SECOND } from '../../lib/units.ts';
+import { HeapFullError, SharedThread } from '../../lib/threads/shared-thread.ts';
+import { formatDuration, formatSize, MINUTE, SECOND } from '../../lib/units.ts';
 import type { InstanceFilter } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
 import type { BlobsByInstance } from '../explain/action-reader.ts';
@@ -33,8 +33,6 @@ const IDLE_TIMEOUT = 5 * MINUTE;
 const CLOSE_TIMEOUT = 2 * SECOND;
 /** Jobs have shorter deadlines of their own, so one that takes this long is stuck, and the thread is stopped. */
 export const JOB_TIMEOUT = 15 * MINUTE;
-/** V8's default of 48 MiB would stay resident for as long as the thread runs. */
-const YOUNG_GENERATION_MIB = 12;
 
 /** The servers of one process share a thread, if they have the same limit on its heap. */
 const threadsByHeapSize = new Map<number, SharedThread>();
@@ -131,14 +129,13 @@ export class AnalysisThread implements AsyncDisposable {
 }
 
 function getThread(heapBytes: number): SharedThread {
-  const limits = { maxOldGenerationSizeMb: Math.ceil(heapBytes / MiB), maxYoungGenerationSizeMb: YOUNG_GENERATION_MIB };
-  const thread = threadsByHeapSize.get(heapBytes) ?? new SharedThread('builds/analysis/main.js', limits);
+  const thread = threadsByHeapSize.get(heapBytes) ?? new SharedThread('builds/analysis/main.js', heapBytes);
   threadsByHeapSize.set(heapBytes, thread);
   return thread;
 }
 
 function describeCrash(reason: Error, heapBytes: number): AnalysisCrashError {
-  if (!hasErrno(reason, 'ERR_WORKER_OUT_OF_MEMORY')) {
+  if (!(reason instanceof HeapFullError)) {
     return new AnalysisCrashError(Code.INTERNAL, `the analysis of builds stopped: ${reason.message}`, {
       cause: reason,
     });

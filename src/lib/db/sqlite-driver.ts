@@ -11,6 +11,7 @@
 import { DatabaseSync, type DatabaseSyncInstance, type StatementSyncInstance } from '@photostructure/sqlite';
 import type { SqliteDatabase, SqliteStatement } from 'kysely';
 import { asBuffer } from '../bytes.ts';
+import { callAddon } from '../threads/safe-stop.ts';
 
 /** An error from SQLite. `code` names its primary result code, such as `SQLITE_BUSY` or `SQLITE_FULL`. */
 export class SqliteError extends Error {
@@ -65,7 +66,7 @@ export class SqliteHandle implements SqliteDatabase {
 
   /** Finalizes all statements, and releases the files and their locks. A second call does nothing. */
   close(): void {
-    if (this.isOpen) this.#database.close();
+    if (this.isOpen) callAddon(() => this.#database.close());
   }
 }
 
@@ -146,7 +147,7 @@ function toObject(columns: readonly string[], values: readonly unknown[]): Recor
 /** The library gives every SQLite error the same `code`, and names the result code in another field. */
 function translatingErrors<T>(call: () => T): T {
   try {
-    return call();
+    return callAddon(call);
   } catch (error) {
     if (!(error instanceof Error && 'sqliteCodeName' in error)) throw error;
     throw new SqliteError(error.message.replace(/^Failed to open database: /, ''), String(error.sqliteCodeName));

@@ -1,6 +1,7 @@
 import { getPriority, setPriority } from 'node:os';
-import { type MessagePort, parentPort } from 'node:worker_threads';
+import { type MessagePort, parentPort, workerData } from 'node:worker_threads';
 import { tryOrError } from '../results.ts';
+import { enableSafeStop } from './safe-stop.ts';
 
 const MAX_NICENESS = 19;
 
@@ -9,6 +10,7 @@ const MAX_NICENESS = 19;
  * by `niceness`, so that the serving thread goes first when the cores are all busy.
  */
 export function servePorts(niceness: number, serve: (port: MessagePort) => void): void {
+  enableSafeStop(workerData);
   // Only on Linux does each thread have its own priority.
   if (process.platform === 'linux') tryOrError(() => setPriority(Math.min(MAX_NICENESS, getPriority() + niceness)));
   parentPort?.on('message', serve);

@@ -1,16 +1,27 @@
-import { MessageChannel, type ResourceLimits, Worker } from 'node:worker_threads';
+import { MessageChannel, Worker } from 'node:worker_threads';
 import { runPacedFirst } from '../async/pacing.ts';
-import type { KilnError } from '../errors.ts';
-import { SECOND } from '../units.ts';
+import { hasErrno, type KilnError } from '../errors.ts';
+import { MiB, SECOND } from '../units.ts';
 import { CallPort, type PortMethods } from './call-port.ts';
+import { createStopSettings, HEAP_FULL_EXIT_CODE, requestStop, type StopSettings } from './safe-stop.ts';
 
 /** A thread cannot load TypeScript, so it loads from dist/. This URL is the same whether this module is there or not. */
 export const DIST_URL = new URL('../../../dist/', import.meta.url);
 /** A thread exits when it has had no open port for this long. */
 const LINGER = 30 * SECOND;
+/** An exiting process waits this long for a thread to finish a SQLite statement. */
+const EXIT_TIMEOUT = 5 * SECOND;
+/** V8's own limit is this much higher than a thread's, which leaves room for the result of one statement. */
+const HEAP_HEADROOM = 4 / 3;
+/** With a limit on the heap, the young generation has this size too. V8's default of 48 MiB would all stay resident. */
+const YOUNG_GENERATION_MIB = 12;
+
+/** The reason for the exit of a thread that has run out of memory. */
+export class HeapFullError extends Error {}
 
 interface RunningThread {
   readonly worker: Worker;
+  readonly stopSettings: StopSettings;
   /** There is one listener for each open port. */
   readonly exitListeners: Set<(error: Error) => void>;
   lingerTimer?: NodeJS.Timeout;
@@ -22,13 +33,13 @@ interface RunningThread {
  */
 export class SharedThread {
   readonly #module: string;
-  readonly #resourceLimits: ResourceLimits | undefined;
+  readonly #maxHeapBytes: number | undefined;
   #running: RunningThread | undefined;
 
   /** `module` is the path under dist/ of the thread's entry point, which calls `servePorts`. */
-  constructor(module: string, resourceLimits?: ResourceLimits) {
+  constructor(module: string, maxHeapBytes?: number) {
     this.#module = module;
-    this.#resourceLimits = resourceLimits;
+    this.#maxHeapBytes = maxHeapBytes;
   }
 
   /**
@@ -58,18 +69,38 @@ export class SharedThread {
   }
 
   #start(): RunningThread {
-    // The empty `execArgv` keeps the thread from inheriting this process's Node options.
-    const worker = new Worker(new URL(this.#module, DIST_URL), { execArgv: [], resourceLimits: this.#resourceLimits });
-    const running: RunningThread = { worker, exitListeners: new Set() };
-    worker.on('error', (error: Error) => this.#stop(running, error));
-    worker.on('exit', (code) => this.#stop(running, new Error(`it exited with the code ${code}`)));
+    const maxHeapBytes = this.#maxHeapBytes;
+    const stopSettings = createStopSettings(maxHeapBytes);
+    const worker = new Worker(new URL(this.#module, DIST_URL), {
+      workerData: stopSettings,
+      // This keeps the thread from inheriting the process's Node options.
+      execArgv: [],
+      resourceLimits: maxHeapBytes
+        ? {
+            maxOldGenerationSizeMb: Math.ceil((maxHeapBytes * HEAP_HEADROOM) / MiB),
+            maxYoungGenerationSizeMb: YOUNG_GENERATION_MIB,
+          }
+        : undefined,
+    });
+    const running: RunningThread = { worker, stopSettings, exitListeners: new Set() };
+    const onProcessExit = (): void => void requestStop(stopSettings, EXIT_TIMEOUT);
+    const heapFull = new HeapFullError('its heap is full');
+    process.on('exit', onProcessExit);
+    worker.on('error', (error: Error) => {
+      process.off('exit', onProcessExit);
+      this.#stop(running, hasErrno(error, 'ERR_WORKER_OUT_OF_MEMORY') ? heapFull : error);
+    });
+    worker.on('exit', (code) => {
+      process.off('exit', onProcessExit);
+      this.#stop(running, code === HEAP_FULL_EXIT_CODE ? heapFull : new Error(`it exited with the code ${code}`));
+    });
     worker.unref();
     return running;
   }
 
   #stop(running: RunningThread, reason: Error): void {
     if (this.#running === running) this.#running = undefined;
-    void running.worker.terminate();
+    if (requestStop(running.stopSettings, 0)) void running.worker.terminate();
     const listeners = [...running.exitListeners];
     running.exitListeners.clear();
     for (const listener of listeners) listener(reason);

@@ -1,4 +1,5 @@
 import { execFileSync } from 'node:child_process';
+import { randomUUID } from 'node:crypto';
 import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
@@ -6,6 +7,7 @@ import { Code } from '../../../src/lib/errors.ts';
 import { KiB, MiB } from '../../../src/lib/units.ts';
 import { Access } from '../../../src/protocol/proto/access.ts';
 import { blob, failure } from '../../support/blobs.ts';
+import { api, buildOf, causesIn } from '../../support/builds.ts';
 import { createExt4Image, mountExt4Image } from '../../support/disk.ts';
 import { createKey } from '../../support/keys.ts';
 import { kiln, serverProcess } from '../../support/processes.ts';
@@ -123,6 +125,25 @@ describeWith(['ext4'], 'on a full disk', () => {
     execFileSync('sync', ['--file-system', disk]);
     expect(await kiln(['key', 'revoke', 'read', '--data-dir', dataDir]).exited).toMatchObject({ code: 0 });
     await expect.poll(lookUp).toEqual(failure(Code.UNAUTHENTICATED, 'revoked'));
+  });
+
+  test('a stored explanation can be read, and others are made once there is room', async () => {
+    const { disk, dataDir, env } = await smallMachine();
+    const start = () => serverProcess(['--slots', '0'], { dataDir, env });
+    const edit = (server, contents) => buildOf(server, { '//:a': { inputs: { 'a.h': contents } } });
+    const explain = async (server, { id }) => causesIn(await api(server, `/builds/${id}/explain`));
+    const first = await start();
+    const stored = await edit(first, '1');
+    const causes = await explain(first, stored);
+    await stop(first, 'SIGTERM');
+
+    const { release } = await fillDisk(disk, ['blocks']);
+    const server = await start();
+    expect(await explain(server, stored)).toEqual(causes);
+    await release();
+    const explainEdit = async () => explain(server, await edit(server, randomUUID())).catch((error) => error);
+    await expect.poll(explainEdit).toEqual([['//:a', 'input-changed', ['a.h'], 0]]);
+    await stop(server, 'SIGTERM');
   });
 
   test('a server that has no data directory yet says why it cannot start', async () => {
