@@ -24,6 +24,10 @@ export class LatencyProbe {
     return this.#sendCommand('stop');
   }
 
+  async close(): Promise<void> {
+    await this.#worker.terminate();
+  }
+
   /** Sends a command, and resolves to the latencies in the thread's reply. The reply to `start` has none. */
   async #sendCommand(command: ProbeCommand): Promise<number[]> {
     this.#worker.postMessage(command);
