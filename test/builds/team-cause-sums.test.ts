@@ -126,8 +126,10 @@ function describeSums(open) {
     expect(report.causes.at(-1).name).toBe('CC');
     expect(report.notes).toEqual([
       'The oldest build that is kept started only 2d ago.',
-      'This leaves out 1 build still running or not yet explained.',
-      expect.stringMatching(/^2 builds had no execution log, and in 1 build that left a cause unknown/),
+      'This leaves out 1 build still running or not explained.',
+      expect.stringMatching(
+        /^2 builds had no execution log, which left a cause unknown in 1\. .*--execution_log_compact_file/,
+      ),
       expect.stringMatching(/^1 build had over 50 causes/),
     ]);
     expect((await sum({ since: '31d' })).notes[0]).toMatch(/^Builds are kept for only 30d/);

@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { expect } from 'vitest';
 import { DirectorySchema } from '../../src/protocol/proto/reapi.ts';
 import { blob } from './blobs.ts';
 import { bazelEvent, finished, onBranch, publish } from './build-events.ts';
@@ -26,6 +27,13 @@ export async function allRows(server, path, params) {
     after = page.next;
   }
   return rows;
+}
+
+/** Moves the clock on until `count` builds have been explained in the background, and returns the sums of their causes. */
+export async function sumCauses(server, clock, count, params) {
+  const countSummed = async () => (await api(server, '/causes', params)).builds;
+  await clock.advanceUntil(expect.poll(countSummed).toBe(count), 500);
+  return api(server, '/causes', params);
 }
 
 export const digestText = ({ digest }) => `${digest.hash}/${digest.size}`;

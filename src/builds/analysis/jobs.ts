@@ -1,6 +1,8 @@
+import { SerialQueue } from '../../lib/async/serial-queue.ts';
 import type { DatabaseLog } from '../../lib/db/database.ts';
 import { MiB } from '../../lib/units.ts';
 import { ExplainResponseSchema } from '../../protocol/proto/builds.ts';
+import { createQueueLimit } from '../../protocol/status.ts';
 import { encodeMessage } from '../../protocol/wire/codec.ts';
 import type { InstanceFilter } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
@@ -48,12 +50,15 @@ export interface AnalysisJobs {
 }
 
 const MAX_CACHED_REQUEST_BYTES = 96 * MiB;
+const MAX_QUEUED_SUMS = 32;
 
 export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
   const { db, getBlobStore } = deps;
   const requestLogs = new RequestLogs(deps, MAX_CACHED_REQUEST_BYTES);
   const executionLogs = new ExecutionLogs(deps, getBlobStore);
   const explainer = new Explainer({ ...deps, requestLogs, executionLogs });
+  // A sum holds its period's costs in memory, so one runs at a time.
+  const sums = new SerialQueue(createQueueLimit('sums of causes', MAX_QUEUED_SUMS));
   return {
     async explain({ build, other, format }, context) {
       const { signal } = context;
@@ -70,7 +75,9 @@ export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
     },
 
     listCauses: (query, context) =>
-      withInstanceFilter(context, (canSee) => summarizeCauses(deps, query, { canSee, signal: context.signal })),
+      sums.run(() =>
+        withInstanceFilter(context, (canSee) => summarizeCauses(deps, query, { canSee, signal: context.signal })),
+      ),
   };
 }
 

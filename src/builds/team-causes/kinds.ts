@@ -32,7 +32,7 @@ export const CAUSE_KINDS: Record<MissCauseKind, { readonly isAvoidable: boolean;
   },
   nondeterministic: {
     isAvoidable: true,
-    hint: "Remove times, random values and absolute paths from the action's outputs. A build's Misses tab compares them.",
+    hint: "Remove times, random values and absolute paths from the action's outputs. A build's page compares them.",
   },
   evicted: {
     isAvoidable: true,
@@ -48,7 +48,7 @@ export const CAUSE_KINDS: Record<MissCauseKind, { readonly isAvoidable: boolean;
   },
   unknown: {
     isAvoidable: false,
-    hint: "What changed could not be determined. A build's Misses tab says why.",
+    hint: 'What changed could not be determined. The explanation of each build says why.',
   },
 };
 

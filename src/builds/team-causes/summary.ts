@@ -2,6 +2,7 @@ import { forEachYielding } from '../../lib/async/yield.ts';
 import { formatDuration, MiB } from '../../lib/units.ts';
 import type { InstanceFilter } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
+import { EXECUTION_LOG_BAZEL_VERSION, EXECUTION_LOG_BAZELRC_LINE } from '../execution-log/bazel-flag.ts';
 import type { MissCauseKind } from '../views.ts';
 import { CauseTotal } from './cause-total.ts';
 import { MAX_COSTS_PER_BUILD, type StoredCost } from './costs.ts';
@@ -50,7 +51,7 @@ export async function summarizeCauses(
     filter.periodMs > limits.buildRetention
       ? `Builds are kept for only ${formatDuration(limits.buildRetention)} (raise it with --limit build-retention=DURATION).`
       : historyStart !== undefined && `The oldest build that is kept started only ${formatAge(historyStart)} ago.`,
-    unexplained > 0 && `This leaves out ${formatBuilds(unexplained)} still running or not yet explained.`,
+    unexplained > 0 && `This leaves out ${formatBuilds(unexplained)} still running or not explained.`,
     withoutLog > 0 && describeMissingLogs(withoutLog, neededLog),
     cutCount > 0 &&
       `${formatBuilds(cutCount)} had over ${MAX_COSTS_PER_BUILD} causes. Only that many count for each: the avoidable ones, and then the costliest.`,
@@ -134,7 +135,8 @@ function listChoices(counts: ReadonlyMap<string, number>): string[] {
 function describeMissingLogs(withoutLog: number, neededLog: number): string {
   const lack = `${formatBuilds(withoutLog)} had no execution log`;
   if (neededLog === 0) return `${lack}, so any actions that Bazel ran locally without the cache are not counted.`;
-  return `${lack}, and in ${formatBuilds(neededLog)} that left a cause unknown. Bazel writes one with --execution_log_compact_file.`;
+  const advice = `With Bazel ${EXECUTION_LOG_BAZEL_VERSION} or later, add "${EXECUTION_LOG_BAZELRC_LINE}" to .bazelrc.`;
+  return `${lack}, which left a cause unknown in ${neededLog.toLocaleString('en')}. ${advice}`;
 }
 
 function formatBuilds(count: number): string {

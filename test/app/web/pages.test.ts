@@ -12,7 +12,8 @@ import {
   publish,
   started,
 } from '../../support/build-events.ts';
-import { api, buildOf, digestText, TestBuild } from '../../support/builds.ts';
+import { api, buildOf, digestText, sumCauses, TestBuild } from '../../support/builds.ts';
+import { ManualClock } from '../../support/clock.ts';
 import { uploadExecutionLog } from '../../support/execution-log.ts';
 import { guardedServer } from '../../support/keys.ts';
 import { longSleep, serverProcess } from '../../support/processes.ts';
@@ -194,6 +195,29 @@ describeWith(['chromium'], 'the web UI', () => {
     await page.goto(await buildWith('7.3.2'));
     await expectMain(page).toContain('used Bazel 7.3.2, so it needs Bazel 7.4 or later, or remote execution');
     await expectMain(page).not.toContain('--execution_log_compact_file');
+  });
+
+  test('lists the causes of misses across builds as text, filters them, and links to their builds', async () => {
+    const clock = new ManualClock();
+    const server = await testServer({ clock });
+    const markup = '<img src=x onerror=alert(1)>';
+    await buildOf(server, { '//:a': {} }, { user: 'ana' });
+    clock.advance(60_000);
+    const { id } = await buildOf(server, { '//:a': { env: { [markup]: '1' } } }, { user: markup });
+    await sumCauses(server, clock, 2);
+    const page = await open(server, '/');
+    await page.getByRole('navigation', { name: 'Main' }).getByRole('link', { name: 'Misses' }).click();
+    const list = page.getByRole('region', { name: 'Costliest causes' });
+    await expectText(list).toContain('Actions are new to this cache');
+    await page.getByLabel('Kind', { exact: true }).selectOption('avoidable');
+    await expectText(list).not.toContain('new to this cache');
+    await list.getByText(markup, { exact: true }).click();
+    await expectText(list).toContain('Give the variable one value');
+    await list.getByRole('link', { name: `${markup} on main` }).click();
+    await page.waitForURL(`**/invocation/${id}?tab=misses`);
+    await page.goBack();
+    await page.getByLabel('User', { exact: true }).selectOption('ana');
+    await expectText(list).toContain('No causes of misses found');
   });
 
   test("says why a job waits, and shows a running action's output", async () => {

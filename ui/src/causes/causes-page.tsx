@@ -2,20 +2,25 @@ import { SearchX } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { useApi } from '../api.ts';
 import { AuditCard } from '../audit/audit-card.tsx';
+import { CAUSE_BADGES } from '../build/cause.tsx';
 import { Select, type SelectOptions } from '../components/controls.tsx';
 import { Callout, Card, PageTitle } from '../components/layout.tsx';
 import { EmptyState, QueryBoundary } from '../components/states.tsx';
 import { formatCount, formatDateTime, pluralize } from '../format.ts';
 import { useParam } from '../urls.ts';
 import type { TeamCauses } from '../views.ts';
-import { TEAM_CAUSE_LABELS, TeamCauseRow } from './team-cause.tsx';
+import { TeamCauseRow } from './team-cause.tsx';
 
 const PERIODS: SelectOptions = [
   ['1d', 'Last day'],
   ['7d', 'Last week'],
   ['30d', 'Last 30 days'],
 ];
-const KINDS: SelectOptions = [['', 'All'], ['avoidable', 'Avoidable'], ...Object.entries(TEAM_CAUSE_LABELS)];
+const KINDS: SelectOptions = [
+  ['', 'All'],
+  ['avoidable', 'Avoidable'],
+  ...Object.entries(CAUSE_BADGES).map(([kind, [label]]) => [kind, label] as const),
+];
 const LIMITS = { first: 50, all: 1000 };
 
 /** Shows the costliest causes of cache misses across builds. */

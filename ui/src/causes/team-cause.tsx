@@ -1,5 +1,6 @@
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
+import { CAUSE_BADGES } from '../build/cause.tsx';
 import { Badge, Bar, Collapsible, DataTable } from '../components/layout.tsx';
 import {
   capitalize,
@@ -13,33 +14,19 @@ import {
 import { buildPageUrl } from '../urls.ts';
 import type { MissCauseKind, TeamCause } from '../views.ts';
 
-export const TEAM_CAUSE_LABELS: Record<MissCauseKind, string> = {
-  env: 'Variable',
-  argument: 'Argument',
-  stamp: 'Stamp',
-  platform: 'Platform',
-  setting: 'Setting',
-  nondeterministic: 'Not deterministic',
-  evicted: 'Evicted',
-  'not-cached': 'Not cached',
-  input: 'File',
-  new: 'First build',
-  purged: 'Purged',
-  unknown: 'Unknown',
-};
 /** For these kinds, a cause's name is a phrase that says what happened. */
 const UNNAMED_KINDS: readonly MissCauseKind[] = ['evicted', 'not-cached', 'new', 'purged', 'unknown'];
 const MAX_USERS_IN_SUMMARY = 3;
 
 /** One cause, which opens to show who lost time to it and in which builds. `maxMs` is the length of a full bar. */
 export function TeamCauseRow({ cause, maxMs }: { cause: TeamCause; maxMs: number }): ReactNode {
-  const { kind, name, isAvoidable, durationMs, actions, builds, uncertainBuilds, lastSeenAt } = cause;
-  const tone = isAvoidable ? 'warn' : 'plain';
+  const { kind, name, durationMs, actions, builds, uncertainBuilds, lastSeenAt } = cause;
+  const [label, tone] = CAUSE_BADGES[kind];
   const summary = (
     <>
       <span className="grow">
         <span className="row">
-          <Badge tone={tone}>{TEAM_CAUSE_LABELS[kind]}</Badge>
+          <Badge tone={tone}>{label}</Badge>
           <strong>{UNNAMED_KINDS.includes(kind) ? capitalize(name) : <code>{name}</code>}</strong>
           {uncertainBuilds > 0 && kind !== 'unknown' && (
             <Badge>{uncertainBuilds === builds ? 'Not certain' : 'Partly certain'}</Badge>

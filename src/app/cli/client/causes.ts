@@ -9,8 +9,8 @@ import { withRemote } from './connection.ts';
 type CausesFlags = ClientFlags & Partial<Omit<TeamCausesQuery, 'limit'>> & { all?: boolean };
 
 const MAX_USERS_SHOWN = 3;
-/** This is longer than the server's own deadline, so that the user sees the server's error. */
-const TIMEOUT_MS = 6 * MINUTE;
+/** A sum takes seconds at most, but it may have to wait for others. */
+const TIMEOUT_MS = 5 * MINUTE;
 const TIME_WIDTH = 7;
 
 export async function listTeamCauses(flags: CausesFlags): Promise<void> {
