@@ -52,10 +52,18 @@ export const CAUSE_KINDS: Record<MissCauseKind, { readonly isAvoidable: boolean;
   },
 };
 
-const INHERITED_VARIABLES = ['PATH', 'LD_LIBRARY_PATH'];
 const INHERITED_VARIABLE_HINT =
   "Set --incompatible_strict_action_env, so that actions do not get the client's value, and do not pass it with --action_env.";
+/** These causes have better advice than that for their kind. */
+const HINTS_BY_CAUSE = new Map([
+  ['env PATH', INHERITED_VARIABLE_HINT],
+  ['env LD_LIBRARY_PATH', INHERITED_VARIABLE_HINT],
+  [
+    'stamp bazel-out/volatile-status.txt',
+    "This file holds the build's time, so other builds cannot reuse an action that reads it. Stamp only releases.",
+  ],
+]);
 
 export function getCauseHint(kind: MissCauseKind, name: string): string {
-  return kind === 'env' && INHERITED_VARIABLES.includes(name) ? INHERITED_VARIABLE_HINT : CAUSE_KINDS[kind].hint;
+  return HINTS_BY_CAUSE.get(`${kind} ${name}`) ?? CAUSE_KINDS[kind].hint;
 }

@@ -109,6 +109,7 @@ const ADMITTED = {
   'GET /': ANYONE,
   'GET /invocation/*': ANYONE,
   'GET /action/*': ANYONE,
+  'GET /causes': ANYONE,
   'GET /cluster': ANYONE,
   'GET /sign-in': ANYONE,
   'GET /assets/*': ANYONE,
