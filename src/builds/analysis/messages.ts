@@ -10,7 +10,7 @@ export interface AnalysisSetup {
   readonly limits: BuildLimits;
 }
 
-export interface JobRequest {
+export interface AnalysisRequest {
   readonly id: number;
   readonly name: string;
   readonly input: unknown;
@@ -21,7 +21,7 @@ export interface JobRequest {
 export type AnalysisThreadMethods = {
   /** This has no reply. If it fails, so does each job. */
   open(setup: AnalysisSetup): void;
-  run(request: JobRequest, signal: AbortSignal): Promise<unknown>;
+  run(request: AnalysisRequest, signal: AbortSignal): Promise<unknown>;
   close(): Promise<void>;
 };
 

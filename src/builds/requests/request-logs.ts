@@ -32,6 +32,8 @@ interface CachedTable {
   /** The build's `log_version` and `revision` when the table was loaded. */
   readonly version: string;
   readonly revision: number;
+  /** True if the journal was replayed in several passes, which may have left some blobs without their names. */
+  readonly wasExtended: boolean;
 }
 
 type RequestLogDeps = Pick<BuildsDeps, 'db' | 'stopping'> & { readonly journal: Omit<RequestJournal, 'add'> };
@@ -80,13 +82,14 @@ export class RequestLogs {
     const ready = getCached();
     if (ready && ready.revision >= build.revision) return ready.table;
     const { table, latest } = await this.#queue.run(async () => {
-      const table = getCached()?.table ?? (await this.#readCompactedLog(build));
+      const cached = getCached();
+      const table = cached?.table ?? (await this.#readCompactedLog(build));
       if (table && build.unsettled) await this.#replayJournal(build.id, table);
       // If the build was compacted after its row was read, the old log or the journal may be gone, so start again.
       const builds = this.#deps.db.query.selectFrom('kiln_builds').selectAll();
       const latest = await builds.where('id', '=', build.id).executeTakeFirst();
       if (!table || latest?.log_version !== build.log_version) return { latest };
-      this.#cache.set(build.id, { table, version: build.log_version, revision: build.revision });
+      this.#cache.set(build.id, { table, version: build.log_version, revision: build.revision, wasExtended: !!cached });
       return { table };
     });
     if (table) return table;
@@ -106,7 +109,7 @@ export class RequestLogs {
     // A compacted log is stored as numbered items, one for each frame. Their `owner` is the log's version.
     const getPrefix = (owner: string) => ({ build: id, kind: 'requests', owner }) as const;
     const table = await this.#queue.run(async () => {
-      const table = (await this.#readCompactedLog(build)) ?? new RequestTable();
+      const table = this.#takeCachedTable(build) ?? (await this.#readCompactedLog(build)) ?? new RequestTable();
       await this.#replayJournal(id, table);
       // No more strings will be added, so the hash table that interns them can be freed.
       table.texts.dropIndex();
@@ -138,6 +141,17 @@ export class RequestLogs {
     });
     if (isCurrent) await journal.remove(id, [...table.chunkIds]);
     await this.#removeLog(getPrefix(isCurrent ? oldVersion : version));
+  }
+
+  /**
+   * Removes a build's table from the cache, and returns it if it is what compaction would load. A large build that has
+   * just been explained is then not held twice.
+   */
+  #takeCachedTable({ id, log_version, revision }: Build): RequestTable | undefined {
+    const cached = this.#cache.get(id);
+    this.#cache.delete(id);
+    const isSame = cached?.version === log_version && cached.revision === revision && !cached.wasExtended;
+    return isSame ? cached.table : undefined;
   }
 
   /**
