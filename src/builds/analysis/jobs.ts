@@ -6,6 +6,7 @@ import { createQueueLimit } from '../../protocol/status.ts';
 import { encodeMessage } from '../../protocol/wire/codec.ts';
 import type { InstanceFilter } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
+import { nameLoggedBlobs } from '../execution-log/blob-names.ts';
 import { ExecutionLogs } from '../execution-log/execution-logs.ts';
 import type { BlobsByInstance } from '../explain/action-reader.ts';
 import { Explainer } from '../explain/explainer.ts';
@@ -68,7 +69,12 @@ export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
     },
 
     compact: ({ build, analyzes }, { signal }) =>
-      requestLogs.compact(build, async (table) => (analyzes ? explainer.index(build, table, signal) : 0)),
+      requestLogs.compact(build, async (table) => {
+        if (!analyzes) return 0;
+        const { log } = await executionLogs.load(build, signal);
+        if (log) await nameLoggedBlobs(table, log);
+        return explainer.index(build, table, signal);
+      }),
 
     async explainFinished(build, { signal }) {
       await recordCauses(db, build, await explainer.explain(build, signal));

@@ -4,6 +4,7 @@ import type { ByteSpan, FieldCursor } from '../../protocol/wire/field-cursor.ts'
 import { concealArguments, concealVariable } from '../explain/comparable-command.ts';
 import { ensureCapacity } from '../requests/text-pool.ts';
 import type { IndexWriter } from './index-writer.ts';
+import { decodeLogText } from './log-text.ts';
 import { PAIR_TAGS } from './spawn-proto.ts';
 
 const DASH = 45;
@@ -55,8 +56,8 @@ export class CommandReader {
       let name = '';
       let value = '';
       for (const field = message.enter(); field.next(); ) {
-        if (field.tag === PAIR_TAGS.name) name = decodeSpan(field);
-        else if (field.tag === PAIR_TAGS.value) value = decodeSpan(field);
+        if (field.tag === PAIR_TAGS.name) name = decodeLogText(field);
+        else if (field.tag === PAIR_TAGS.value) value = decodeLogText(field);
       }
       pair = [this.#writer.internText(name), this.#writer.internText(concealVariable(name, value))];
       this.#variables.set(key, pair);
@@ -65,7 +66,7 @@ export class CommandReader {
   }
 
   #conceal(argument: ByteSpan): number {
-    const text = decodeSpan(argument);
+    const text = decodeLogText(argument);
     const args = [text];
     if (this.#optionId !== 0) args.unshift(argument.bytes.toString(undefined, this.#optionStart, this.#optionEnd));
     const concealed = concealArguments(args).at(-1) as string;
@@ -75,9 +76,4 @@ export class CommandReader {
     this.#passedAfter[id] = this.#optionId + 1;
     return id;
   }
-}
-
-/** Unlike `FieldCursor.text`, this accepts invalid UTF-8, since one odd argument should not cost the whole log. */
-export function decodeSpan({ bytes, start, end }: ByteSpan): string {
-  return bytes.toString(undefined, start, end);
 }

@@ -1,11 +1,12 @@
 import { quote } from '../../lib/errors.ts';
 import { findDigestFunction } from '../../protocol/digest-function.ts';
 import { type ByteSpan, FieldCursor } from '../../protocol/wire/field-cursor.ts';
-import { CommandReader, decodeSpan } from './command-reader.ts';
+import { CommandReader } from './command-reader.ts';
 import type { IndexWriter } from './index-writer.ts';
 import { InputReader } from './input-reader.ts';
 import { createDamagedLogError, createFixedLimitError, UnusableLogError } from './log-errors.ts';
 import { NodeKind, SpawnFlag, SpawnWord } from './log-index.ts';
+import { decodeLogText } from './log-text.ts';
 import {
   ENTRY_TAGS,
   getFieldNumber,
@@ -82,10 +83,10 @@ export class EntryReader {
     this.#hasInvocation = true;
     for (const field = message.enter(); field.next(); ) {
       if (field.tag === INVOCATION_TAGS.workspaceDirectory)
-        settings.workspaceDirectory = decodeSpan(field).slice(0, 255);
+        settings.workspaceDirectory = decodeLogText(field).slice(0, 255);
       if (field.tag === INVOCATION_TAGS.siblingLayout) settings.hasSiblingLayout = field.value !== 0;
       if (field.tag !== INVOCATION_TAGS.hashFunction) continue;
-      const name = decodeSpan(field);
+      const name = decodeLogText(field);
       const fn = findDigestFunction(name.replace('-', '').toLowerCase());
       if (!fn) {
         throw new UnusableLogError(

@@ -1,9 +1,10 @@
 import { formatSize, MiB } from '../../lib/units.ts';
 import { SHA256 } from '../../protocol/digest-function.ts';
-import type { ByteSpan } from '../../protocol/wire/field-cursor.ts';
+import { type ByteSpan, toSpan } from '../../protocol/wire/field-cursor.ts';
 import { ensureCapacity, TextPool } from '../requests/text-pool.ts';
 import { createFixedLimitError } from './log-errors.ts';
 import { LogIndex, NodeKind } from './log-index.ts';
+import { decodeLogText, mayBeEncodedTwice } from './log-text.ts';
 
 const MAX_INDEX_SIZE = 256 * MiB;
 /** Bazel refuses to build a set that is nested over 3,500 deep, unless --nested_set_depth_limit allows it. */
@@ -32,17 +33,13 @@ export class IndexWriter {
     }
   }
 
-  intern({ bytes, start, end }: ByteSpan): number {
-    const { texts } = this.index;
-    const { count } = texts;
-    const id = texts.intern(bytes, start, end);
-    if (id === count) this.charge(end - start + TEXT_OVERHEAD);
-    return id;
+  /** Interns a string of the log. */
+  intern(span: ByteSpan): number {
+    return mayBeEncodedTwice(span) ? this.internText(decodeLogText(span)) : this.#internBytes(span);
   }
 
   internText(text: string): number {
-    const bytes = Buffer.from(text);
-    return this.intern({ bytes, start: 0, end: bytes.length });
+    return this.#internBytes(toSpan(Buffer.from(text)));
   }
 
   /** Returns the new node. */
@@ -74,6 +71,14 @@ export class IndexWriter {
       starts: columns.starts.subarray(0, this.#nodeCount + 1),
       words: columns.words.subarray(0, this.#wordCount),
     });
+  }
+
+  #internBytes({ bytes, start, end }: ByteSpan): number {
+    const { texts } = this.index;
+    const { count } = texts;
+    const id = texts.intern(bytes, start, end);
+    if (id === count) this.charge(end - start + TEXT_OVERHEAD);
+    return id;
   }
 
   #setDepth(node: number, members: readonly number[]): void {

@@ -1,9 +1,9 @@
 import type { ByteSpan, FieldCursor } from '../../protocol/wire/field-cursor.ts';
 import { ensureCapacity } from '../requests/text-pool.ts';
-import { decodeSpan } from './command-reader.ts';
 import type { IndexWriter } from './index-writer.ts';
 import { createDamagedLogError } from './log-errors.ts';
 import { NodeKind } from './log-index.ts';
+import { decodeLogText } from './log-text.ts';
 import { forEachVarint, getFieldNumber, LAST_ID_FIELD, PAIR_TAGS, RUNFILES_TAGS } from './spawn-proto.ts';
 
 const HEX_VALUES = Int8Array.from({ length: 256 }, (_, byte) => '0123456789abcdef'.indexOf(String.fromCharCode(byte)));
@@ -50,7 +50,7 @@ export class InputReader {
       else if (field.tag === PAIR_TAGS.value) digest = this.readDigest(field);
     }
     if (!toPath) return this.#writer.add(NodeKind.FILE, this.#writer.intern(name), digest);
-    const path = toPath(decodeSpan(name));
+    const path = toPath(decodeLogText(name));
     const kind = digest.length === 0 && OLD_EMPTY_RUNFILE.test(path) ? NodeKind.EMPTY_RUNFILE : NodeKind.FILE;
     return this.#writer.add(kind, this.#writer.internText(path), digest);
   }
@@ -152,7 +152,7 @@ export class InputReader {
       else if (tag === RUNFILES_TAGS.repoMapping) manifests.push(this.readFile(field, () => inRoot('_repo_mapping')));
       else if (tag === RUNFILES_TAGS.legacyExternal) settings.hasLegacyExternalRunfiles = value !== 0;
       else if (tag === RUNFILES_TAGS.emptyFile) {
-        emptyFiles.push(writer.add(NodeKind.EMPTY_RUNFILE, writer.internText(inWorkspace(decodeSpan(field))), []));
+        emptyFiles.push(writer.add(NodeKind.EMPTY_RUNFILE, writer.internText(inWorkspace(decodeLogText(field))), []));
       }
     }
     const members = symlinks.concat(inputs, emptyFiles, rootSymlinks, manifests);
@@ -180,6 +180,6 @@ export class InputReader {
 }
 
 function readName(message: FieldCursor): string {
-  for (const field = message.enter(); field.next(); ) if (field.tag === PAIR_TAGS.name) return decodeSpan(field);
+  for (const field = message.enter(); field.next(); ) if (field.tag === PAIR_TAGS.name) return decodeLogText(field);
   return '';
 }

@@ -13,17 +13,22 @@ import {
   UnpairedInputs,
 } from './unpaired-inputs.ts';
 
-/** How two nodes differ. `diff` holds for any spawns that contain them, and `unpaired` depends on the spawns. */
+/** How two nodes differ. `diff` holds for any spawns that contain them. */
 interface NodeDiff {
   readonly diff: InputDiff;
-  readonly unpaired: readonly UnpairedInputs[];
+  /** The depth of `diff`, or more. */
+  readonly depth: number;
+  /** The differences that are added for each spawn, most of which depend on its other inputs. */
+  readonly deferred: readonly Pick<UnpairedInputs, 'resolve'>[];
 }
 
-const SAME_NODES: NodeDiff = { diff: SAME_INPUTS, unpaired: [] };
-const UNKNOWN_NODES: NodeDiff = { diff: UNKNOWN_INPUTS, unpaired: [] };
+const SAME_NODES: NodeDiff = { diff: SAME_INPUTS, depth: 0, deferred: [] };
+const UNKNOWN_NODES: NodeDiff = { diff: UNKNOWN_INPUTS, depth: 0, deferred: [] };
 /** The caches are emptied when they pass this size. One comparison may add as much again, and is otherwise given up. */
 const MAX_CACHED_ENTRIES = 1_000_000;
 const MAX_BITS_PER_GROUP = 2048;
+/** Callers walk a result by recursion, so a part that gets this deep is moved up to the top of each spawn's result. */
+const MAX_DIFF_DEPTH = 256;
 
 /** Compares the inputs of spawns as graphs, so that the work on the sets that spawns share is done once. */
 export class InputSetDiffer implements SpawnDiffer {
@@ -58,10 +63,10 @@ class LogPairDiffer {
   diff(roots: Record<DiffSide, number>): InputDiff {
     const { before, after } = this.#logs;
     if (before.hashes.contents[roots.before] === after.hashes.contents[roots.after]) return SAME_INPUTS;
-    const { diff, unpaired } = this.#diffNodes(roots.before, roots.after);
-    if (unpaired.length === 0) return diff;
+    const { diff, deferred } = this.#diffNodes(roots.before, roots.after);
+    if (deferred.length === 0) return diff;
     const isFull = (): boolean => this.#usage.entries > 2 * MAX_CACHED_ENTRIES;
-    return joinDiffs([], [diff, ...unpaired.map((inputs) => (isFull() ? UNKNOWN_INPUTS : inputs.resolve(roots)))]);
+    return joinDiffs([], [diff, ...deferred.map((part) => (isFull() ? UNKNOWN_INPUTS : part.resolve(roots)))]);
   }
 
   /** Keeps its own stack, because sets may be nested thousands deep. */
@@ -103,17 +108,28 @@ class LogPairDiffer {
     if (removed.length > 0) this.#addUnpaired(parts, 'before', removed);
     if (added.length > 0) this.#addUnpaired(parts, 'after', added);
     if (!changed && parts.every((part) => part === parts[0])) return parts[0] ?? SAME_NODES;
+    return this.#join(changed ? [changed] : [], parts);
+  }
+
+  #join(differences: readonly ActionDifference[], parts: readonly NodeDiff[]): NodeDiff {
     const diff = joinDiffs(
-      changed ? [changed] : [],
+      differences,
       parts.map((part) => part.diff),
     );
-    const lists = [...new Set(parts.map(({ unpaired }) => unpaired))].filter(({ length }) => length > 0);
-    if (lists.length <= 1) return { diff, unpaired: lists[0] ?? SAME_NODES.unpaired };
+    const depth = parts.reduce((deepest, part) => Math.max(deepest, part.depth + Number(part.diff !== diff)), 0);
+    const lists = [...new Set(parts.map(({ deferred }) => deferred))].filter(({ length }) => length > 0);
+    if (depth >= MAX_DIFF_DEPTH) return { ...SAME_NODES, deferred: this.#unite([...lists, [{ resolve: () => diff }]]) };
+    return { diff, depth, deferred: this.#unite(lists) };
+  }
+
+  /** Returns one of the lists if it has all that the others do, so that many nodes can share it. */
+  #unite(lists: readonly NodeDiff['deferred'][]): NodeDiff['deferred'] {
+    if (lists.length <= 1) return lists[0] ?? SAME_NODES.deferred;
     const all = new Set(lists.flat());
-    const unpaired = lists.find(({ length }) => length === all.size) ?? [...all];
+    const whole = lists.find(({ length }) => length === all.size);
     // A reference in a list takes about an eighth of the memory of a cache's entry.
-    if (!lists.includes(unpaired)) this.#usage.entries += unpaired.length >> 3;
-    return { diff, unpaired };
+    if (!whole) this.#usage.entries += all.size >> 3;
+    return whole ?? [...all];
   }
 
   /** Each set is handled by itself, since other nodes are likely to have gained or lost the same one. */
@@ -156,7 +172,7 @@ class LogPairDiffer {
     // A difference, with its strings, takes the memory of about three entries.
     this.#usage.entries += 3 * differences.length;
     this.#usage.searched += 10 * leaves.length;
-    return { diff: joinDiffs(differences, []), unpaired };
+    return { diff: joinDiffs(differences, []), depth: 0, deferred: unpaired };
   }
 }
 

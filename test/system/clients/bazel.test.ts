@@ -10,6 +10,7 @@ import { serverProcess } from '../../support/processes.ts';
 import { suiteScope, thisTest } from '../../support/scope.ts';
 import { testServer } from '../../support/server.ts';
 import { describeWith } from '../../support/tools.ts';
+import { testExecutionLog } from './bazel-execution-log.ts';
 import { offlineBazel } from './offline-bazel.ts';
 import { trafficOf } from './traffic.ts';
 import { digestsOf, largeText } from './user.ts';
@@ -109,6 +110,8 @@ for (const major of [7, 8, 9]) {
       ]);
       expect((await trafficOf(server)).refusals).toEqual([]);
     });
+
+    testExecutionLog(() => workspace, build);
 
     test('builds again what it left on a server that has since lost it', async () => {
       const minimal = (server) => [
