@@ -2,7 +2,10 @@ import { readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { formatDefaultConfig } from '../../src/app/config/default-config.ts';
+import { DEFAULT_LIMITS } from '../../src/app/config/limits.ts';
+import { ExecutionLogs } from '../../src/builds/execution-log/execution-logs.ts';
 import { compress, decompress } from '../../src/lib/compression/zstd.ts';
+import { openDatabase } from '../../src/lib/db/location.ts';
 import { Code } from '../../src/lib/errors.ts';
 import { GiB, SECOND } from '../../src/lib/units.ts';
 import { blob, failure } from '../support/blobs.ts';
@@ -12,7 +15,7 @@ import { ManualClock } from '../support/clock.ts';
 import { onEachDatabase } from '../support/databases.ts';
 import { executionLog, executionLogEvent, uploadExecutionLog, uploadLogBlob } from '../support/execution-log.ts';
 import { request } from '../support/http.ts';
-import { tempDir } from '../support/scope.ts';
+import { tempDir, thisTest } from '../support/scope.ts';
 import { testServer } from '../support/server.ts';
 
 /** Returns the spawns of a build that compiles a header and links the result. */
@@ -67,6 +70,37 @@ onEachDatabase((startServer) => {
     await publish(server, 'after', again, { buildId: 'again' });
     expect(await explain(server, 'after')).toMatchObject({ executionLog: 'read', actions: 1 });
   });
+});
+
+test('replicas that index a log at once store it once, and a damaged index is made again', async () => {
+  const server = await testServer({ clock: new ManualClock() });
+  await publish(server, 'b', [finished(), await uploadExecutionLog(server.client, compile('1'))]);
+  const db = await openDatabase({ sqlite: join(server.dataDir, 'builds.sqlite') });
+  thisTest.defer(() => db[Symbol.asyncDispose]());
+  const load = async () => {
+    const logs = new ExecutionLogs({ db, limits: DEFAULT_LIMITS }, () => server.client.cas);
+    expect((await logs.load({ id: 'b' }, new AbortController().signal)).log.getSpawn(1).target).toBe('//:app');
+  };
+  const measure = async () => {
+    const { event_bytes } = await db.query.selectFrom('kiln_builds').select('event_bytes').executeTakeFirst();
+    const items = db.query.selectFrom('kiln_build_items').select('name').where('kind', '=', 'execution-log');
+    return { bytes: event_bytes, names: (await items.orderBy('name').execute()).map(({ name }) => name) };
+  };
+  const before = await measure();
+  await Promise.all([load(), load()]);
+  const stored = await measure();
+  expect(stored.bytes).toBeGreaterThan(before.bytes);
+  expect(stored.names).toEqual([...new Set(stored.names)]);
+
+  await db.transaction(({ query }) =>
+    query
+      .updateTable('kiln_build_items')
+      .set({ data: Buffer.from('damaged') })
+      .where('owner', '!=', '')
+      .execute(),
+  );
+  await load();
+  expect(await measure()).toEqual(stored);
 });
 
 test('a change at the bottom of the deepest sets that are allowed is explained', async () => {

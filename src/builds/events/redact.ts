@@ -75,6 +75,8 @@ export function redactText(text: string): string {
  * before its first `=`, such as `export TOKEN=x && make`, which is taken for a script and redacted as free text.
  */
 export function redactArgument(argument: string): string {
+  // An execution log has hundreds of thousands of arguments, and most assign nothing.
+  if (!argument.includes('=')) return redactPatterns(argument);
   const hasSpaceBeforeEquals = /\s/.test(argument.split('=', 1)[0] ?? '');
   return redactAssignments(redactPatterns(argument), { valueExtendsToEnd: !hasSpaceBeforeEquals });
 }

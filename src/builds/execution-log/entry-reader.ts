@@ -20,6 +20,8 @@ import {
 } from './spawn-proto.ts';
 
 const MAX_SPAWNS = 500_000;
+const MAX_SHARED_LISTS = 1000;
+const MAX_SHARED_LIST_LENGTH = 1000;
 const MAX_WORD = 2 ** 32 - 1;
 
 /** Adds the entries of a log to an index, one at a time. It skips the entries and fields that it does not know. */
@@ -27,6 +29,7 @@ export class EntryReader {
   readonly #writer: IndexWriter;
   readonly #inputs: InputReader;
   readonly #commands: CommandReader;
+  readonly #sharedLists = new Map<string, number>();
   #hasInvocation = false;
   #spawnCount = 0;
 
@@ -131,14 +134,24 @@ export class EntryReader {
     }
     words[SpawnWord.FLAGS] = flags | (isCacheable && isRemoteCacheable ? SpawnFlag.CACHEABLE : 0);
     words[SpawnWord.ARGUMENTS] = this.#addTexts(args);
-    words[SpawnWord.ENV] = this.#addTexts(env);
-    words[SpawnWord.PLATFORM] = this.#addTexts(platform);
+    words[SpawnWord.ENV] = this.#addSharedTexts(env);
+    words[SpawnWord.PLATFORM] = this.#addSharedTexts(platform);
     words[SpawnWord.OUTPUTS] = writer.add(NodeKind.SET, 0, outputs);
     writer.add(NodeKind.SPAWN, 0, words);
   }
 
   #addTexts(ids: readonly number[]): number {
     return ids.length === 0 ? 0 : this.#writer.add(NodeKind.TEXTS, 0, ids);
+  }
+
+  /** Most spawns have the same variables and platform as an earlier one. */
+  #addSharedTexts(ids: readonly number[]): number {
+    if (ids.length === 0 || ids.length > MAX_SHARED_LIST_LENGTH) return this.#addTexts(ids);
+    const key = ids.join();
+    const node = this.#sharedLists.get(key) ?? this.#addTexts(ids);
+    if (this.#sharedLists.size === MAX_SHARED_LISTS) this.#sharedLists.clear();
+    this.#sharedLists.set(key, node);
+    return node;
   }
 
   #addProperties(ids: number[], platform: FieldCursor): void {

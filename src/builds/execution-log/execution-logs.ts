@@ -41,6 +41,7 @@ const ENTRY_OVERHEAD = 4096;
 const LOG_TTL = 5 * MINUTE;
 /** A log's event comes after the one that ends the build, so even a finished build may yet get a log. */
 const ABSENCE_TTL = SECOND;
+const MAX_WEAKLY_CACHED_LOGS = 256;
 const MAX_QUEUED_LOADS = 64;
 
 /** Finds the execution logs of builds. It indexes and stores each on first use, and keeps recent ones in memory. */
@@ -55,6 +56,15 @@ export class ExecutionLogs implements ExecutionLogSource {
     ttlAutopurge: true,
   });
 
+  /**
+   * An explanation may use more logs in turn than the cache holds. One that has been pushed out is found here until it is
+   * garbage-collected, which saves loading it again for every action.
+   */
+  readonly #weakCache = new LRUCache<string, Omit<CachedLog, 'loaded'> & { log: WeakRef<IndexedLog> }>({
+    max: MAX_WEAKLY_CACHED_LOGS,
+    ttl: LOG_TTL,
+  });
+
   constructor(deps: Deps, getBlobStore: BlobSource) {
     this.#deps = deps;
     this.#getBlobStore = getBlobStore;
@@ -62,7 +72,7 @@ export class ExecutionLogs implements ExecutionLogSource {
 
   async load({ id, revision = 0 }: LoggedBuild, signal: AbortSignal): Promise<LoadedLog> {
     const getFresh = (): LoadedLog | undefined => {
-      const cached = this.#cache.get(id);
+      const cached = this.#getCached(id);
       return cached && cached.revision >= revision ? cached.loaded : undefined;
     };
     // Loads run one at a time, which bounds their memory. One that is ahead in the queue may load the same log.
@@ -71,6 +81,14 @@ export class ExecutionLogs implements ExecutionLogSource {
 
   createDiffer(): SpawnDiffer {
     return new InputSetDiffer();
+  }
+
+  #getCached(id: string): CachedLog | undefined {
+    const cached = this.#cache.get(id);
+    if (cached) return cached;
+    const weak = this.#weakCache.get(id);
+    const log = weak?.log.deref();
+    return weak && log && { revision: weak.revision, source: weak.source, loaded: { log } };
   }
 
   async #refresh(id: string, signal: AbortSignal): Promise<LoadedLog> {
@@ -82,7 +100,7 @@ export class ExecutionLogs implements ExecutionLogSource {
     // Who may see a build depends on its instances, so a log in any other instance is not the build's to show.
     const file = named?.blob && !JSON.parse(instances).includes(named.blob.instance) ? undefined : named;
     const source = getLogKey(file);
-    const cached = this.#cache.get(id);
+    const cached = this.#getCached(id);
     let loaded = cached?.source === source && cached.loaded.log ? cached.loaded : undefined;
     try {
       loaded ??= file ? { log: await this.#open(id, file, signal) } : {};
@@ -91,6 +109,7 @@ export class ExecutionLogs implements ExecutionLogSource {
       loaded = { problem: `The execution log ${error.message}` };
     }
     this.#cache.set(id, { revision, source, loaded }, { ttl: file ? LOG_TTL : ABSENCE_TTL });
+    this.#weakCache.set(id, loaded.log && { revision, source, log: new WeakRef(loaded.log) });
     return loaded;
   }
 
@@ -98,7 +117,7 @@ export class ExecutionLogs implements ExecutionLogSource {
     const { db } = this.#deps;
     if (!file.blob) {
       throw new UnusableLogError(
-        'was written, but Bazel did not upload it. Build with --remote_cache set to this server and --remote_build_event_upload=minimal, and with a key that may upload it.',
+        'was written, but Bazel did not upload it. Set --remote_cache to the gRPC address of this server, and look for a warning about the upload at the end of the build.',
       );
     }
     const source = getLogKey(file);
@@ -124,7 +143,7 @@ export class ExecutionLogs implements ExecutionLogSource {
     } catch (error) {
       if (!hasCode(error, Code.NOT_FOUND, Code.DATA_LOSS)) throw error;
       throw new UnusableLogError(
-        'is not in the cache: it was evicted before it was read, or Bazel did not upload it here. Check that --remote_cache names this server, and that the cache is large enough.',
+        'is not in the cache: it was evicted before it was read, or its upload failed or was refused, which Bazel prints as a warning. Check that --remote_cache names this server.',
       );
     }
   }

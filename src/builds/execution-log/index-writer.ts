@@ -54,7 +54,8 @@ export class IndexWriter {
       this.#depths = ensureCapacity(this.#depths, columns.starts.length);
     }
     columns.words = ensureCapacity(columns.words, this.#wordCount + words.length);
-    for (const word of words) columns.words[this.#wordCount++] = word;
+    columns.words.set(words, this.#wordCount);
+    this.#wordCount += words.length;
     columns.kinds[node] = kind;
     columns.paths[node] = path;
     columns.starts[node + 1] = this.#wordCount;

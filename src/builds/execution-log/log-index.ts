@@ -79,6 +79,8 @@ export interface NodeColumns {
   words: Uint32Array;
 }
 
+const HASH_TABLE_BYTES_PER_TEXT = 24;
+
 /** Holds an execution log in a few typed arrays, so that a large one adds no work for the garbage collector. */
 export class LogIndex {
   readonly settings: LogSettings;
@@ -92,7 +94,8 @@ export class LogIndex {
   }
 
   get byteLength(): number {
-    return Object.values(this.columns).reduce((sum, { byteLength }) => sum + byteLength, this.texts.byteLength);
+    const arrays = [...Object.values(this.columns), ...this.texts.parts];
+    return arrays.reduce((sum, { byteLength }) => sum + byteLength, HASH_TABLE_BYTES_PER_TEXT * this.texts.count);
   }
 
   getKind(node: number): NodeKind {

@@ -78,10 +78,10 @@ export function testExecutionLog(getWorkspace, build) {
       const { digest, startedAt, durationMs } = log.getSpawn(spawn);
       const stored = await reader.readDefinition({ instance: '', action: digest });
       const { workingDirectory, salt, ...command } = toComparableCommand(stored);
-      expect.soft(log.getCommand(spawn)).toEqual(command);
-      expect.soft(log.listOutputPaths(spawn)).toEqual(stored.outputs);
-      expect.soft(log.listInputs(spawn, 1000)).toEqual(await new TreeDiffer(reader).list('', stored.inputRoot, 1000));
-      expect.soft(Math.min(startedAt, durationMs)).toBeGreaterThan(0);
+      expect(log.getCommand(spawn)).toEqual(command);
+      expect(log.listOutputPaths(spawn)).toEqual(stored.outputs);
+      expect(log.listInputs(spawn, 1000)).toEqual(await new TreeDiffer(reader).list('', stored.inputRoot, 1000));
+      expect(Math.min(startedAt, durationMs)).toBeGreaterThan(0);
     }
   });
 
@@ -101,15 +101,15 @@ export function testExecutionLog(getWorkspace, build) {
         .map(({ kind, changed, actions, certain }) => [kind, changed.join(), actions, certain])
         .sort();
     };
-    expect.soft(await explain('hunter1', '//logged:uncached', '//logged:local')).toEqual([
+    expect(await explain('hunter1', '//logged:uncached', '//logged:local')).toEqual([
       ['new', '', 2, true],
       ['not-cached', '', 2, true],
     ]);
     workspace.write({ 'logged/a.h': 'second' });
-    expect.soft(await explain('hunter1')).toEqual([['input', 'logged/a.h', 2, true]]);
-    expect.soft(await explain('hunter2')).toEqual([['env', 'NPM_TOKEN', 2, true]]);
+    expect(await explain('hunter1')).toEqual([['input', 'logged/a.h', 2, true]]);
+    expect(await explain('hunter2')).toEqual([['env', 'NPM_TOKEN', 2, true]]);
     workspace.write({ 'logged/data.txt': 'second', 'logged/naïve.txt': 'second' });
-    expect.soft(await explain('hunter2', '--noremote_upload_local_results')).toEqual([
+    expect(await explain('hunter2', '--noremote_upload_local_results')).toEqual([
       ['input', 'logged/data.txt', 1, true],
       ['input', 'logged/naïve.txt', 1, true],
     ]);
