@@ -4,9 +4,10 @@ import { defineService, type RpcService, withCodec } from '../transport/grpc/ser
 import { readAuditReport } from './audit/audit-store.ts';
 import { createInstanceFilter } from './build-queries.ts';
 import type { Builds } from './builds.ts';
-import type { Purges } from './purges.ts';
+import type { Purges } from './purges/purges.ts';
+import { listPurges } from './purges/queries.ts';
 
-const MAX_LISTED_PURGES = 1000;
+const PURGES_PER_PAGE = 1000;
 
 /** Creates the gRPC service behind `kiln explain`, and `kiln purge`, which hides bad results from the action cache. */
 export function createBuildsService(builds: Builds, purges: Purges, auditPercent: number): RpcService {
@@ -34,6 +35,11 @@ export function createBuildsService(builds: Builds, purges: Purges, auditPercent
 
     purge: (request, { context }) => purges.add(request, context.caller),
 
-    listPurges: async () => ({ purges: await purges.list(MAX_LISTED_PURGES) }),
+    undoPurge: (request, { context }) => purges.undo(request, context.caller),
+
+    async listPurges({ search, state, pageToken: after }) {
+      const { rows, next } = await listPurges(purges.deps, { search, state, after, limit: PURGES_PER_PAGE });
+      return { purges: rows, nextPageToken: next };
+    },
   });
 }

@@ -4,8 +4,9 @@ import { createTableBuilder, type DatabaseSchema, type Migration } from '../lib/
 import { addAnalysisColumns } from './analysis/migration.ts';
 import { type AuditTables, addAuditTables } from './audit/tables.ts';
 import { addHistoryColumns } from './history/migration.ts';
+import { addPurgeRecords, type PurgeTables } from './purges/tables.ts';
 import { addBuildCausesTable, type BuildCausesRow } from './team-causes/migration.ts';
-import type { BuildOutcome, PurgeKind, RequestCounts } from './views.ts';
+import type { BuildOutcome, RequestCounts } from './views.ts';
 
 /* The tables of the builds database. Times are milliseconds since the Unix epoch. */
 
@@ -171,7 +172,7 @@ export interface RunRow {
   saved_at: number;
 }
 
-export interface BuildTables extends AuditTables {
+export interface BuildTables extends AuditTables, PurgeTables {
   kiln_runs: RunRow;
   kiln_builds: BuildRow;
   kiln_build_streams: BuildStreamRow;
@@ -181,8 +182,6 @@ export interface BuildTables extends AuditTables {
   kiln_build_actions: BuildActionRow;
   kiln_build_outputs: BuildOutputRow;
   kiln_build_causes: BuildCausesRow;
-  /** The rules that hide bad results from the action cache. See purges.ts. */
-  kiln_purges: { kind: PurgeKind; value: string; at: number; caller: string };
   /** The history of the cache's hit and eviction counts. See traffic.ts. */
   kiln_traffic: { at: number; name: string; value: number };
   /** The server's own keys, such as the one that encrypts the web UI's cookies. */
@@ -247,7 +246,7 @@ const createTables: Migration = async (query, dialect) => {
 
 export const BUILDS_SCHEMA: DatabaseSchema = {
   name: 'builds',
-  migrations: [createTables, addHistoryColumns, addBuildCausesTable, addAnalysisColumns, addAuditTables],
+  migrations: [createTables, addHistoryColumns, addBuildCausesTable, addAnalysisColumns, addAuditTables, addPurgeRecords],
 };
 
 /** Truncates a client's text to `length`, and removes NUL characters, which PostgreSQL rejects. */

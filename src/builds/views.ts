@@ -1,7 +1,10 @@
 /*
  * The JSON that the HTTP API returns about builds. Some of these types are also stored, so field names must not change.
- * The web UI imports these types, so this file imports nothing. Times are milliseconds since the Unix epoch.
+ * The web UI imports these types, so this file imports only others like it. Times are milliseconds since the Unix
+ * epoch.
  */
+
+import type { PurgeDetail } from './purges/views.ts';
 
 /** `ended` means that the build finished without reporting whether it succeeded. */
 export type BuildOutcome = 'succeeded' | 'failed' | 'cancelled' | 'ended';
@@ -95,6 +98,8 @@ export interface BuildDetail extends BuildView {
   readonly consoleIsCut: boolean;
   /** Increases whenever more of the build's cache requests are recorded, and when it names its execution log. */
   readonly revision: number;
+  /** The purges of this build, and those of its caller that were made after it began. */
+  readonly purges: PurgeDetail[];
   /** For a CI run, the builds that it started. */
   readonly children: BuildView[];
 }
@@ -350,18 +355,6 @@ export interface Explanation {
   readonly reasons: Partial<Record<RootCauseReason, number>>;
   readonly nondeterministic: Nondeterminism[];
   readonly notes: string[];
-}
-
-/** A purge covers one action's entry, or the results that one invocation or one caller wrote. */
-export type PurgeKind = 'entry' | 'invocation' | 'caller';
-
-/** A rule that hides cached results. `by` is the caller who made it. */
-export interface Purge {
-  readonly kind: PurgeKind;
-  /** Identifies the entry, the invocation or the caller. */
-  readonly value: string;
-  readonly at: number;
-  readonly by: string;
 }
 
 /** The increase of each series in traffic.ts during the interval that starts at `at`. */

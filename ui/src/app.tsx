@@ -7,6 +7,7 @@ import { BuildsPage } from './builds/builds-page.tsx';
 import { CausesPage } from './causes/causes-page.tsx';
 import { ClusterPage } from './cluster/cluster-page.tsx';
 import { EmptyState, QueryBoundary } from './components/states.tsx';
+import { PurgesPage } from './purges/purges-page.tsx';
 import { RepoPage } from './repos/repo-page.tsx';
 import { ReposPage } from './repos/repos-page.tsx';
 import { useSession } from './session.ts';
@@ -43,6 +44,7 @@ function AppRoutes({ isSignedIn }: { isSignedIn: boolean }): ReactNode {
       <Route path="/repos" component={ReposPage} />
       <Route path="/repo/*">{() => <RepoPage key={getPathSuffix()} name={getPathSuffix()} />}</Route>
       <Route path="/cluster" component={ClusterPage} />
+      <Route path="/purges" component={PurgesPage} />
       <Route path="/sign-in">{isSignedIn ? <Redirect to="/" replace /> : <SignInPage />}</Route>
       <EmptyState icon={SearchX} title="Page not found">
         <Link href="/">Go to builds</Link>

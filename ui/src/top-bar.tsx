@@ -49,6 +49,7 @@ export function TopBar(): ReactNode {
 
 /** Returns the link in SECTIONS that the page at `path` belongs under. */
 function findSection(path: string): string {
+  if (path === '/purges') return '/cluster';
   if (SECTIONS.some(([href]) => href === path)) return path;
   return path.startsWith('/repo') ? '/repos' : '/';
 }

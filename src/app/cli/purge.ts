@@ -22,7 +22,12 @@ export function addPurgeCommand(program: Command): void {
     .option('--json', 'print the result as JSON')
     .addHelpText(
       'afterAll',
-      formatExamples('kiln purge entry HASH/SIZE', 'kiln purge caller key:old-ci', 'kiln purge list'),
+      formatExamples(
+        'kiln purge entry HASH/SIZE',
+        'kiln purge caller key:old-ci',
+        'kiln purge list',
+        'kiln purge undo 7',
+      ),
     );
   addRemoteOptions(purge);
   for (const [kind, [argument, description]] of Object.entries(KINDS)) {
@@ -33,7 +38,18 @@ export function addPurgeCommand(program: Command): void {
       .action(async (value, _, command) => (await load()).requestPurge({ kind, value }, command.optsWithGlobals()));
   }
   purge
+    .command('undo')
+    .description('take back a purge, so that its results are served again')
+    .argument('<id-or-kind>', "the purge's number, or entry, invocation or caller")
+    .argument('[value]', 'after a kind, what was purged; its latest purge is undone')
+    .option('--all', 'also undo every other purge of the same thing')
+    .action(async (idOrKind, value, _, command) =>
+      (await load()).requestUndo(idOrKind, value, command.optsWithGlobals()),
+    );
+  purge
     .command('list')
-    .description('list the most recent purges')
-    .action(async (_, command) => (await load()).printPurges(command.optsWithGlobals()));
+    .description('list the purges, newest first')
+    .argument('[words...]', 'text to find in what was purged, or in who purged it')
+    .option('--state <state>', 'active, ended, undone or all', 'active')
+    .action(async (words, _, command) => (await load()).printPurges(words, command.optsWithGlobals()));
 }

@@ -87,6 +87,7 @@ const LIMITS = {
     '512M',
     'the total size of the execution logs that one such caller uploads in a day',
   ),
+  loadedPurges: defineLimit(COUNT, '100000', 'the purge rules held in memory; the database is asked about the rest'),
   drain: defineLimit(DURATION, '30s', 'how long a stopping server waits for running actions, and then for calls'),
 };
 

@@ -124,6 +124,7 @@ export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
   serverRule(Builds.method.getAuditReport, 'read'),
   // A purge hides poisoned results from the action cache.
   serverRule(Builds.method.purge, 'admin'),
+  serverRule(Builds.method.undoPurge, 'admin'),
   serverRule(Builds.method.listPurges, 'admin'),
   ...Repos.methods.map((method) => serverRule(method, 'admin')),
 

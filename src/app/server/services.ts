@@ -12,7 +12,7 @@ import { createReferenceService } from '../../cache/services/reference-service.t
 import type { RequestObserver } from '../../cache/services/request-observer.ts';
 import { Spool } from '../../cache/services/spool.ts';
 import { UploadRegistry } from '../../cache/services/upload-registry.ts';
-import { createMemoryEntryStore } from '../../cache/storage/action-caches/entry-stores.ts';
+import { createMemoryEntryStore } from '../../cache/storage/action-caches/memory-entry-store.ts';
 import { isLogName } from '../../execution/logstream/log-name.ts';
 import { createLogResources, createLogStreamService } from '../../execution/logstream/log-services.ts';
 import { createBotsService } from '../../execution/scheduler/bots-service.ts';

@@ -3,9 +3,11 @@ import { type Timestamp, timestampMs } from '@bufbuild/protobuf/wkt';
 import { redactArguments, redactText, redactVariable } from '../../builds/events/redact.ts';
 import { type ActionDefinition, ActionReader } from '../../builds/explain/action-reader.ts';
 import { listActionMisses } from '../../builds/history/stored-history.ts';
+import { listResultPurges } from '../../builds/purges/queries.ts';
 import type { FileRef } from '../../builds/views.ts';
 import { decodeOrigin } from '../../cache/services/provenance.ts';
 import { isDigestSet } from '../../cache/services/result-digests.ts';
+import type { ActionKey } from '../../cache/storage/action-cache.ts';
 import { parseLeaseLogs } from '../../execution/scheduler/action-logs.ts';
 import type { OperationRecord } from '../../execution/scheduler/operation-record.ts';
 import { decodeSize, getLearnedSize } from '../../execution/scheduler/sizes.ts';
@@ -20,6 +22,7 @@ import {
 } from '../../protocol/proto/reapi.ts';
 import { readResourceUsage } from '../../protocol/resource-usage.ts';
 import { getIntegerParam } from '../../transport/http/api.ts';
+import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import type { HttpExchange } from '../../transport/http/exchange.ts';
 import { describeWaiting } from './cancel-routes.ts';
 import type { WebDeps } from './deps.ts';
@@ -43,9 +46,14 @@ export async function loadActionView(
   const { blobs, actionCache, scheduler } = getInstance(instance);
   // The cache calls `onMiss` with a reason if it has a result that it does not serve.
   let missReason: ActionView['cache'] = 'absent';
+  let purged: EncodedResult | undefined;
+  const onMiss: ActionKey['onMiss'] = (reason, purgedResult) => {
+    missReason = reason;
+    purged = purgedResult;
+  };
   const [definition, cached, operation, runs] = await Promise.all([
     new ActionReader(() => blobs, signal).readDefinition(search),
-    actionCache?.get({ instance, digest, onMiss: (reason) => (missReason = reason) }, signal),
+    actionCache?.get({ instance, digest, onMiss }, signal),
     scheduler?.store.findOperation(search),
     listActionMisses(builds.deps.db, search),
   ]);
@@ -56,7 +64,9 @@ export async function loadActionView(
   const response = operation?.response ? fromBinary(ExecuteResponseSchema, operation.response) : undefined;
   const result = operation ? response?.result : cached?.message;
   // A cache entry's origin says who wrote it. If the entry has none, `at` is 0.
-  const { caller = '', invocation = '', at = 0, worker } = (cached && decodeOrigin(cached)) ?? {};
+  const entry = cached ?? purged;
+  const origin = entry && decodeOrigin(entry);
+  const { caller = '', invocation = '', at = 0, worker } = origin ?? {};
   // `runs` has an entry for each build that missed this action. A variant is one distinct set of the outputs that those
   // builds produced.
   const variants = [...new Set(runs.filter(({ outcome }) => outcome === 'ran').map(({ outputs }) => outputs))];
@@ -68,6 +78,7 @@ export async function loadActionView(
     mnemonic: operation?.action_mnemonic ?? runs[0]?.mnemonic ?? '',
     definition: definitionView,
     cache: cached ? 'cached' : missReason,
+    purges: purged && !cached ? await listResultPurges(builds.deps, digest.hash, origin) : [],
     origin: at > 0 ? { caller, invocation, at, worker } : undefined,
     result: resultView,
     next: hasMoreOutputs ? String(firstOutput + OUTPUTS_PAGE_SIZE) : undefined,

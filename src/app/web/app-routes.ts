@@ -5,7 +5,17 @@ import type { HttpRoute } from '../../transport/http/route.ts';
 
 /** The built web UI. This relative path resolves to the same directory from src/ and from dist/. */
 const APP_DIR = new URL('../../../dist/ui/', import.meta.url);
-const PAGE_PATHS = ['/', '/invocation/*', '/action/*', '/causes', '/repos', '/repo/*', '/cluster', '/sign-in'];
+const PAGE_PATHS = [
+  '/',
+  '/invocation/*',
+  '/action/*',
+  '/causes',
+  '/repos',
+  '/repo/*',
+  '/cluster',
+  '/purges',
+  '/sign-in',
+];
 const CONTENT_TYPES: Record<string, string> = { '.js': 'text/javascript', '.css': 'text/css', '.svg': 'image/svg+xml' };
 
 /**

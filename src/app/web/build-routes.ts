@@ -1,6 +1,7 @@
 import { createInstanceFilter, listBuilds, listChildBuilds, toBuildView } from '../../builds/build-queries.ts';
 import { readConsoleLog } from '../../builds/console-log.ts';
 import { readJsonItems } from '../../builds/items.ts';
+import { listBuildPurges } from '../../builds/purges/queries.ts';
 import { getRequestPage } from '../../builds/requests/request-page.ts';
 import type { BuildRow } from '../../builds/tables.ts';
 import { countTargets, getTargetDetail, listTargets } from '../../builds/targets.ts';
@@ -63,6 +64,7 @@ export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
           toBuildView(child, deps.clock.now()),
         ),
         revision: build.revision,
+        purges: await listBuildPurges(deps, build),
         consoleIsCut: build.console_bytes >= deps.limits.logSize,
       }),
     ),

@@ -17,14 +17,13 @@ import type { WebDeps } from './deps.ts';
 import type { ClusterJobView, ClusterView } from './views.ts';
 
 const CHART_POINTS = 48;
-const MAX_PURGES_LISTED = 100;
 const ADMIN_ONLY = { permission: 'admin' } as const;
 
 /**
- * Creates the API routes behind the cluster page: queues, workers, storage, traffic (the history of cache hits, misses
- * and evictions) and purges (rules that stop the cache from serving some results).
+ * Creates the API routes behind the cluster page: queues, workers, storage and traffic (the history of cache hits,
+ * misses and evictions).
  */
-export function createClusterRoutes({ builds, purges, schedulers, stores, cacheRetentionMs }: WebDeps): HttpRoute[] {
+export function createClusterRoutes({ builds, schedulers, stores, cacheRetentionMs }: WebDeps): HttpRoute[] {
   const { deps } = builds;
   const changeDrain = async (exchange: HttpExchange, isDrained: boolean): Promise<object> => {
     const pool = getStringParam(exchange, 'pool');
@@ -61,15 +60,6 @@ export function createClusterRoutes({ builds, purges, schedulers, stores, cacheR
     defineApiRoute('POST /workers/drain', ADMIN_ONLY, (exchange) => changeDrain(exchange, true)),
 
     defineApiRoute('POST /workers/undrain', ADMIN_ONLY, (exchange) => changeDrain(exchange, false)),
-
-    defineApiRoute('GET /purges', ADMIN_ONLY, () => purges.list(MAX_PURGES_LISTED)),
-
-    defineApiRoute('POST /purges', ADMIN_ONLY, (exchange) =>
-      purges.add(
-        { kind: getStringParam(exchange, 'kind'), value: getStringParam(exchange, 'value') },
-        exchange.context.caller,
-      ),
-    ),
   ];
 }
 

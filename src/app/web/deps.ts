@@ -1,5 +1,5 @@
 import type { Builds } from '../../builds/builds.ts';
-import type { Purges } from '../../builds/purges.ts';
+import type { Purges } from '../../builds/purges/purges.ts';
 import type { InstanceCache } from '../../cache/services/cache.ts';
 import type { LogStreams } from '../../execution/logstream/log-streams.ts';
 import type { SchedulerDeps } from '../../execution/scheduler/deps.ts';

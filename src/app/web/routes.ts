@@ -6,6 +6,7 @@ import { createBuildRoutes } from './build-routes.ts';
 import { createCancelRoutes } from './cancel-routes.ts';
 import { createClusterRoutes } from './cluster-routes.ts';
 import type { WebDeps } from './deps.ts';
+import { createPurgeRoutes } from './purge-routes.ts';
 import { SignIn } from './sign-in.ts';
 
 /**
@@ -21,6 +22,7 @@ export async function createWebRoutes(deps: WebDeps, extraRoutes: readonly HttpR
     ...createActionRoutes(deps),
     ...createAuditRoutes(deps),
     ...createClusterRoutes(deps),
+    ...createPurgeRoutes(deps),
     ...createCancelRoutes(deps),
     ...extraRoutes,
   ];

@@ -1,3 +1,4 @@
+import type { PurgeDetail } from '../../builds/purges/views.ts';
 import type { FileRef, TrafficPoint } from '../../builds/views.ts';
 import type { JobView, PoolView } from '../../execution/scheduler/views.ts';
 
@@ -69,7 +70,9 @@ export interface ActionView {
   };
   /** Whether the action cache serves a result for this action, and if not, why. `purged` means that an admin hid it. */
   readonly cache: 'cached' | 'absent' | 'outputs-evicted' | 'purged';
-  /** Who wrote the cached result, and when. */
+  /** The purges that hide the result. */
+  readonly purges: PurgeDetail[];
+  /** Who wrote the cached or purged result, and when. */
   readonly origin?: {
     readonly caller: string;
     readonly invocation: string;

@@ -11,7 +11,7 @@ export interface ActionKey {
   readonly instance: string;
   readonly digest: Digest;
   /** Called when a result is stored but is not served. It is not called for an ordinary miss. */
-  readonly onMiss?: (reason: MissReason) => void;
+  readonly onMiss?: (reason: MissReason, purgedResult?: EncodedResult) => void;
 }
 
 /**

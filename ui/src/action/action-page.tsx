@@ -78,7 +78,7 @@ export function ActionPage({ path }: { path: string }): ReactNode {
             </div>
             <div className="columns">
               {result && result.phases.length > 0 && <TimingsCard result={result} />}
-              <CacheEntryCard action={action} digest={digest} />
+              <CacheEntryCard instance={instance} action={action} digest={digest} />
             </div>
           </>
         );

@@ -1,8 +1,9 @@
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
 import { Callout, Card, DataTable, DefinitionList } from '../components/layout.tsx';
-import { PurgeButton } from '../components/purge-button.tsx';
 import { capitalize, formatDateTime } from '../format.ts';
+import { PurgeButton } from '../purges/purge-button.tsx';
+import { PurgeNotices } from '../purges/purge-notices.tsx';
 import { buildPageUrl } from '../urls.ts';
 import type { ActionView } from '../views.ts';
 
@@ -16,18 +17,20 @@ const CACHE_STATE_LABELS: Record<ActionView['cache'], string> = {
 
 /** Shows where an action's cached result came from, and which builds missed it. */
 export function CacheEntryCard({
-  action: { cache, origin, runs, mnemonic },
+  action: { cache, origin, runs, mnemonic, purges },
   digest,
+  instance,
 }: {
   action: ActionView;
   digest: string;
+  instance: string;
 }): ReactNode {
   // `runs` are the builds that missed the action, and `variant` numbers their distinct outputs from 1. Tests are
   // exempt, because their logs and timings differ every time.
   const isNondeterministic = mnemonic !== 'TestRunner' && runs.some(({ variant }) => variant > 1);
   const tools = cache === 'cached' && (
     <>
-      <PurgeButton kind="entry" value={digest} />
+      <PurgeButton kind="entry" value={digest} instance={instance} />
       {origin && <PurgeButton kind="caller" value={origin.caller} />}
     </>
   );
@@ -45,6 +48,7 @@ export function CacheEntryCard({
           ['Worker', origin?.worker || undefined],
         ]}
       />
+      <PurgeNotices purges={purges} on="action" />
       {isNondeterministic && (
         <Callout tone="warn">This action is not deterministic: its outputs differ from run to run.</Callout>
       )}

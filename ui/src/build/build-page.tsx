@@ -9,6 +9,7 @@ import { QueryBoundary } from '../components/states.tsx';
 import { StatusLabel } from '../components/status.tsx';
 import { shortenBuildId, splitActionCounts } from '../explanation-text.ts';
 import { formatBytes, formatCount, formatDateTime, formatElapsed, formatPercent, pluralize } from '../format.ts';
+import { PurgeNotices } from '../purges/purge-notices.tsx';
 import { RunControls } from '../run/run-controls.tsx';
 import { RunOverview } from '../run/run-overview.tsx';
 import { buildApiPath, buildPageUrl, useParam } from '../urls.ts';
@@ -60,6 +61,7 @@ export function BuildPage({ id }: { id: string }): ReactNode {
           <Heading build={build} />
           {!build.facts.run && <BuildStats build={build} />}
           <Warnings build={build} />
+          <PurgeNotices purges={build.purges} on="build" />
           <nav aria-label="Build" className="tabs ruled">
             {tabs.map(([name, label, content]) => (
               <Link

@@ -2,8 +2,8 @@ import type { ReactNode } from 'react';
 import { Snippet } from '../components/controls.tsx';
 import { FileLines } from '../components/files.tsx';
 import { Card, DefinitionList } from '../components/layout.tsx';
-import { PurgeButton } from '../components/purge-button.tsx';
 import { formatCount, formatDateTime, formatElapsed } from '../format.ts';
+import { PurgeButton } from '../purges/purge-button.tsx';
 import type { BuildDetail } from '../views.ts';
 
 /** Shows a build's `facts`, which are what its build events reported about the build as a whole. */

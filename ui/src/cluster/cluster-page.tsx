@@ -1,12 +1,13 @@
 import type { ReactNode } from 'react';
+import { Link } from 'wouter';
 import { useApi } from '../api.ts';
 import { Select, type SelectOptions } from '../components/controls.tsx';
 import { Bar, Callout, Card, DataTable, PageTitle, StatTile } from '../components/layout.tsx';
 import { QueryBoundary } from '../components/states.tsx';
-import { formatBytes, formatCount, formatDateTime, formatElapsed, formatPercent, pluralize } from '../format.ts';
+import { formatBytes, formatCount, formatElapsed, formatPercent, pluralize } from '../format.ts';
 import { useSession } from '../session.ts';
 import { useParam } from '../urls.ts';
-import type { ClusterView, Purge } from '../views.ts';
+import type { ClusterView } from '../views.ts';
 import { HitChart, sumSeries } from './hit-chart.tsx';
 import { PoolCards } from './pool.tsx';
 
@@ -27,6 +28,7 @@ export function ClusterPage(): ReactNode {
       <PageTitle>Cluster</PageTitle>
       <div className="row">
         <h1 className="grow">Cluster</h1>
+        {isAdmin && <Link href="/purges">Purges</Link>}
         <Select label="Time range" value={hours} onChange={setHours} options={TIME_RANGES} />
       </div>
       <QueryBoundary query={query}>
@@ -41,7 +43,6 @@ export function ClusterPage(): ReactNode {
               <PoolCards key={pool.name} pool={pool} now={cluster.now} isNamed={cluster.pools.length > 1} />
             ))}
             <Storage cluster={cluster} />
-            {isAdmin && <Purges />}
           </>
         )}
       </QueryBoundary>
@@ -114,28 +115,6 @@ function Storage({ cluster: { stores, builds } }: { cluster: ClusterView }): Rea
           <td />
           <td className="number">Kept for {formatElapsed(builds.retentionMs)}</td>
         </tr>
-      </DataTable>
-    </Card>
-  );
-}
-
-/** Lists the purges: the rules that admins have added to stop the cache from serving some results. */
-function Purges(): ReactNode {
-  const { data: purges = [] } = useApi<Purge[]>('/purges');
-  if (purges.length === 0) return null;
-  return (
-    <Card title="Purges">
-      <DataTable headings={['Kind', 'Value', 'Purged by', '>Time']}>
-        {purges.map(({ kind, value, by, at }) => (
-          <tr key={`${kind} ${value}`}>
-            <td>{kind}</td>
-            <td className="main">
-              <code className="clip">{value}</code>
-            </td>
-            <td>{by}</td>
-            <td className="number muted">{formatDateTime(at)}</td>
-          </tr>
-        ))}
       </DataTable>
     </Card>
   );

@@ -1,7 +1,6 @@
 import { CompletenessCheckingActionCache } from '../../../cache/services/completeness-checking-action-cache.ts';
 import type { ActionCache } from '../../../cache/storage/action-cache.ts';
 import { type ActionEntryStore, EntryActionCache } from '../../../cache/storage/action-caches/entry-action-cache.ts';
-import { createMemoryEntryStore, createRedisEntryStore } from '../../../cache/storage/action-caches/entry-stores.ts';
 import {
   type ActionCachePolicy,
   createMirroredActionCache,
@@ -10,9 +9,12 @@ import {
   createWriteOnceActionCache,
   withActionCachePolicy,
 } from '../../../cache/storage/action-caches/layers.ts';
+import { createMemoryEntryStore } from '../../../cache/storage/action-caches/memory-entry-store.ts';
+import { createRedisEntryStore } from '../../../cache/storage/action-caches/redis-entry-store.ts';
 import { createRemoteActionCache } from '../../../cache/storage/action-caches/remote-action-cache.ts';
 import type { BlobStore } from '../../../cache/storage/blob-store.ts';
 import { ProtocolRulesStore } from '../../../cache/storage/protocol-rules-store.ts';
+import type { InspectableActionCache } from '../../../cache/storage/result-inspector.ts';
 import { mapSequentially } from '../../../lib/async/batches.ts';
 import type { ComponentConfig } from '../../../lib/yaml/components.ts';
 import { type ActionCacheConfig, deref, type StorageConfig } from '../../config/schema/tags.ts';
@@ -33,10 +35,7 @@ export function openConfiguredActionCache(
   return registry.getOrCreateForInstance(reference, instance, async () => {
     // `deref` only casts a reference to the component's full type.
     const config = deref(reference);
-    const { builds } = registry.context;
-    let cache = await createActionCache(registry, config, instance);
-    // Purges apply to the innermost caches. Otherwise a write-once layer would never let a purged result be replaced.
-    if (builds && listInnerCaches(config).length === 0) cache = (await openPurges(registry, builds)).applyTo(cache);
+    const cache = await createActionCache(registry, config, instance);
     const policy = getResultPolicy(config);
     return policy ? withActionCachePolicy(cache, policy) : cache;
   });
@@ -93,16 +92,19 @@ async function createActionCache(
   config: ActionCacheConfig,
   instance: string,
 ): Promise<ActionCache> {
-  const { limits, telemetry, resultsByInstance: byInstance = false } = registry.context;
+  const { limits, telemetry, builds, resultsByInstance: byInstance = false } = registry.context;
   const openInner = (reference: ComponentConfig<'action cache'>): Promise<ActionCache> =>
     openConfiguredActionCache(registry, reference, instance);
+  // Purges apply to the innermost caches. Otherwise a write-once layer would never let a purged result be replaced.
+  const applyPurges = async (cache: InspectableActionCache): Promise<ActionCache> =>
+    builds ? (await openPurges(registry, builds)).applyTo(cache) : cache;
   // An entry store is a plain key-value store. An entry holds a result or, if `entryType` says so, the digest of a copy
   // in `blobs`. With `migrate`, a read rewrites an entry of the other type.
   const createEntryCache = async (entries: ActionEntryStore): Promise<ActionCache> => {
     const blobs = await openBlobStore(registry, findOutputStorage(config) as ComponentConfig<'storage'>, instance);
     const entryType = 'entryType' in config ? config.entryType : 'action-result';
     const migrate = 'migrateEntries' in config && config.migrateEntries;
-    return new EntryActionCache(entries, { byInstance, blobs, entryType, migrate });
+    return applyPurges(new EntryActionCache(entries, { byInstance, blobs, entryType, migrate }));
   };
 
   switch (config.tag) {
@@ -120,10 +122,10 @@ async function createActionCache(
     }
     case 'embedded-action-cache': {
       const storage = deref(config.storage) as Extract<StorageConfig, { tag: 'embedded-storage' }>;
-      return (await openSharedEmbeddedStore(registry, storage)).actionCache;
+      return applyPurges((await openSharedEmbeddedStore(registry, storage)).actionCache);
     }
     case 'remote-action-cache':
-      return createRemoteActionCache(await openRemoteServer(registry, config, instance));
+      return applyPurges(createRemoteActionCache(await openRemoteServer(registry, config, instance)));
     case 'write-once-action-cache': {
       // A result that has lost its outputs must be replaceable, or its action would never be a hit again.
       const cache = await openInner(config.actionCache);

@@ -1,5 +1,5 @@
 import { Builds } from '../../../builds/builds.ts';
-import { Purges } from '../../../builds/purges.ts';
+import { Purges } from '../../../builds/purges/purges.ts';
 import {
   createDirectoryJournal,
   createRedisJournal,
@@ -24,7 +24,9 @@ export function openPurges(registry: ComponentRegistry, config: BuildsConfig): P
     const url = getBuildsDatabaseUrl(config);
     // Adding a purge is refused if the database is temporary, because a restart would forget it.
     const isDurable = url.startsWith('postgresql:') || Boolean(parseSqlitePath(url));
-    return registry.context.teardown.use(await Purges.open({ ...registry.context, db }, { isDurable }));
+    const { limits, teardown } = registry.context;
+    const options = { isDurable, maxHeld: limits.loadedPurges, scansSharedCaches: registry.runsMaintenance };
+    return teardown.use(await Purges.open({ ...registry.context, db }, options));
   });
 }
 

@@ -7,14 +7,22 @@ import { createBlob } from '../../../protocol/blob.ts';
 import { parseDigest, toDigestMessage } from '../../../protocol/digest.ts';
 import { ActionResultSchema, DigestSchema } from '../../../protocol/proto/reapi.ts';
 import { EncodedResult } from '../../../protocol/wire/encoded-result.ts';
-import type { ActionCache, ActionKey } from '../action-cache.ts';
+import type { ActionKey } from '../action-cache.ts';
 import { type BlobStore, readBlobs, writeBlobs } from '../blob-store.ts';
 import { formatObjectName } from '../object-names.ts';
+import type { InspectableActionCache, ResultInspector, ScannedResult, ScanOptions } from '../result-inspector.ts';
 
-/** A key-value store for action cache entries. The S3 store uses `actionHash` to choose a bucket. */
-export interface ActionEntryStore {
+type ScannedEntry = { readonly hash: string } & ({ readonly value: Uint8Array } | { readonly whyUnread: string });
+
+/**
+ * A key-value store for action cache entries. The S3 store uses `actionHash` to choose a bucket. `ResultInspector`
+ * says what `scan` and `backdate` must do.
+ */
+export interface ActionEntryStore extends Pick<ResultInspector, 'description' | 'isShared'> {
   get(name: string, actionHash: string, signal?: AbortSignal): Promise<Uint8Array | undefined>;
   put(name: string, actionHash: string, value: Uint8Array, signal?: AbortSignal): Promise<void>;
+  scan(options: ScanOptions): AsyncIterable<ScannedEntry>;
+  backdate?(name: string, idleMs: number): Promise<void>;
 }
 
 export interface EntryActionCacheOptions {
@@ -33,15 +41,29 @@ export interface EntryActionCacheOptions {
 /** The protobuf tag of a length-delimited field 1. A `Digest` starts with it, and an `ActionResult` has no field 1. */
 const DIGEST_FIRST_BYTE = 0x0a;
 const MAX_RESULT_SIZE = 64 * MiB;
+const WHY_REFERENCE_IS_UNREAD =
+  'it keeps results in the CAS (action-result-digest), where reading them would renew them';
+
+/** Returns the action's hash in an entry's name, or undefined for any other key, since a store may hold other data. */
+export function parseEntryHash(name: string): string | undefined {
+  return /^([0-9a-f]+)_\d+(\.\w+)?(-[0-9a-f]{32})?$/.exec(name)?.[1];
+}
 
 /** An action cache on top of a key-value store. Its entries' names and values are compatible with BuildGrid's. */
-export class EntryActionCache implements ActionCache {
+export class EntryActionCache implements InspectableActionCache {
+  readonly inspector: ResultInspector;
   readonly #entries: ActionEntryStore;
   readonly #options: EntryActionCacheOptions;
 
   constructor(entries: ActionEntryStore, options: EntryActionCacheOptions) {
     this.#entries = entries;
     this.#options = options;
+    this.inspector = {
+      description: entries.description,
+      isShared: entries.isShared,
+      scan: (scanOptions) => this.#scan(scanOptions),
+      backdate: async (key, idleMs) => entries.backdate?.(this.#formatName(key), idleMs),
+    };
   }
 
   /** Decodes the whole result, because another program may have written it. A malformed entry is a miss. */
@@ -49,8 +71,8 @@ export class EntryActionCache implements ActionCache {
     const value = await this.#entries.get(this.#formatName(key), key.digest.hash, signal);
     const isDigest = value?.[0] === DIGEST_FIRST_BYTE;
     const encoded = value && isDigest ? await this.#readReferencedResult(value, key, signal) : value;
-    const result = encoded && tryOrError(() => EncodedResult.encode(fromBinary(ActionResultSchema, encoded)));
-    if (!result || result instanceof KilnError) return undefined;
+    const result = encoded && decodeEntryResult(encoded);
+    if (!result) return undefined;
     const { migrate, entryType } = this.#options;
     const shouldBeDigest = entryType === 'action-result-digest';
     if (migrate && isDigest !== shouldBeDigest) await this.put(key, result, signal);
@@ -68,6 +90,20 @@ export class EntryActionCache implements ActionCache {
     await this.#entries.put(this.#formatName(key), key.digest.hash, value, signal);
   }
 
+  async *#scan(options: ScanOptions): AsyncGenerator<ScannedResult> {
+    for await (const entry of this.#entries.scan(options)) {
+      const { hash } = entry;
+      if ('whyUnread' in entry) {
+        yield entry;
+      } else if (entry.value[0] === DIGEST_FIRST_BYTE) {
+        yield { hash, whyUnread: WHY_REFERENCE_IS_UNREAD };
+      } else {
+        const result = decodeEntryResult(entry.value);
+        if (result) yield { hash, result };
+      }
+    }
+  }
+
   async #readReferencedResult(
     value: Uint8Array,
     key: ActionKey,
@@ -83,4 +119,9 @@ export class EntryActionCache implements ActionCache {
     const name = formatObjectName(digest);
     return this.#options.byInstance && instance !== '' ? `${name}-${hash('sha256', instance).slice(0, 32)}` : name;
   }
+}
+
+function decodeEntryResult(bytes: Uint8Array): EncodedResult | undefined {
+  const result = tryOrError(() => EncodedResult.encode(fromBinary(ActionResultSchema, bytes)));
+  return result instanceof KilnError ? undefined : result;
 }

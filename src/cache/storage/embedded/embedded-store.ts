@@ -4,15 +4,16 @@ import { Teardown } from '../../../lib/async/teardown.ts';
 import { Code, KilnError } from '../../../lib/errors.ts';
 import { formatSize, MiB } from '../../../lib/units.ts';
 import { toSizedDigest } from '../../../protocol/digest.ts';
-import type { ActionCache } from '../action-cache.ts';
 import type { StorageBackend } from '../backend.ts';
 import type { BlobStore } from '../blob-store.ts';
+import type { InspectableActionCache } from '../result-inspector.ts';
 import { ChunkingBlobStore } from './chunking-blob-store.ts';
 import { Deduplicator } from './deduplicator.ts';
 import { EmbeddedActionCache } from './embedded-action-cache.ts';
 import { EmbeddedBlobStore } from './embedded-blob-store.ts';
 import type { StoreEngine, StoreUsage } from './engine/engine.ts';
 import { openStoreEngine, type StoreEngineOptions } from './engine/open-engine.ts';
+import type { ResultScan } from './engine/result-scan.ts';
 import { FILES_DIRECTORY } from './format.ts';
 import { serveEngine } from './ipc/engine-server.ts';
 import { RemoteEngine } from './ipc/remote-engine.ts';
@@ -40,7 +41,7 @@ export interface EmbeddedStoreOptions extends StoreEngineOptions {
  */
 export interface EmbeddedStore extends AsyncDisposable {
   readonly blobs: BlobStore;
-  readonly actionCache: ActionCache;
+  readonly actionCache: InspectableActionCache;
   /** Returns the size of the stored blob that has a given hash, or undefined if there is none. */
   readonly findSize: StorageBackend['findSize'];
   usage(): Promise<StoreUsage>;
@@ -61,7 +62,7 @@ export async function openEmbeddedStore(options: EmbeddedStoreOptions): Promise<
     throw new KilnError(Code.INVALID_ARGUMENT, `the store's size must be at least ${formatSize(MIN_STORE_SIZE)}`);
   }
   await using teardown = new Teardown();
-  const engine = await openOrConnectEngine(options, teardown);
+  const { engine, scanResults } = await openOrConnectEngine(options, teardown);
   const values = new ValueStore(engine, new ValueFiles(join(path, FILES_DIRECTORY)));
   // In idle time, the deduplicator splits large blobs that were uploaded whole, so that they share equal chunks.
   const deduplicator = teardown.use(new Deduplicator((digest) => blobs.chunking.split(digest), clock, log));
@@ -77,7 +78,7 @@ export async function openEmbeddedStore(options: EmbeddedStoreOptions): Promise<
   const opened = teardown.move();
   return {
     blobs: Object.assign(blobs, { readZstd: copies.read.bind(copies) }),
-    actionCache: new EmbeddedActionCache(values),
+    actionCache: new EmbeddedActionCache(values, scanResults),
     async findSize(hash) {
       // The engine ignores the size in the key. A blob that is stored as chunks has only a manifest, under another key.
       const anySize = toSizedDigest(hash, 0);
@@ -89,12 +90,17 @@ export async function openEmbeddedStore(options: EmbeddedStoreOptions): Promise<
 }
 
 /** The primary process opens the engine, and serves it on a socket if the store is shared. The others connect to it. */
-async function openOrConnectEngine(options: EmbeddedStoreOptions, teardown: Teardown): Promise<StoreEngine> {
+async function openOrConnectEngine(
+  options: EmbeddedStoreOptions,
+  teardown: Teardown,
+): Promise<{ engine: StoreEngine; scanResults?: ResultScan }> {
   const { path, maxSize, telemetry, multiProcess } = options;
   const socketPath = multiProcess && join(multiProcess.socketDir, `store-${hash('sha256', path).slice(0, 8)}`);
-  if (socketPath && multiProcess.processIndex > 0) return teardown.use(await RemoteEngine.connect(socketPath));
+  if (socketPath && multiProcess.processIndex > 0) {
+    return { engine: teardown.use(await RemoteEngine.connect(socketPath)) };
+  }
   teardown.use(await lockAndUpgradeStore(path, { capacity: maxSize, log: telemetry.log }));
-  const { engine } = teardown.use(await openStoreEngine(options));
+  const { engine, scanResults } = teardown.use(await openStoreEngine(options));
   if (socketPath) teardown.use(await serveEngine(engine, socketPath));
-  return engine;
+  return { engine, scanResults };
 }

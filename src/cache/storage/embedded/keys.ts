@@ -1,7 +1,7 @@
 import { hash } from 'node:crypto';
 import { LRUCache } from 'lru-cache';
 import { type Digest, formatDigest, toSizedDigest } from '../../../protocol/digest.ts';
-import { DIGEST_FUNCTIONS } from '../../../protocol/digest-function.ts';
+import { DIGEST_FUNCTIONS, type DigestFunction } from '../../../protocol/digest-function.ts';
 import type { ActionKey } from '../action-cache.ts';
 
 /*
@@ -44,6 +44,10 @@ export function actionResultKey({ instance, digest }: ActionKey): Buffer {
   const key = encodeKey(KeyKind.ACTION_RESULT, digest, INSTANCE_HASH_LENGTH);
   key.set(instanceHashes.memo(instance), key.length - INSTANCE_HASH_LENGTH);
   return key;
+}
+
+export function getResultKeyLength(fn: DigestFunction): number {
+  return keyLength({ fn }) + INSTANCE_HASH_LENGTH;
 }
 
 /**
@@ -106,7 +110,7 @@ function encodeKey(kind: KeyKind, digest: Digest, extraLength = 0): Buffer {
 }
 
 /** `hashLength` counts hex digits, so half of it is the hash's length in bytes. */
-function keyLength({ fn }: Digest): number {
+function keyLength({ fn }: Pick<Digest, 'fn'>): number {
   return HASH_OFFSET + (fn.hashLength >> 1) + SIZE_LENGTH;
 }
 

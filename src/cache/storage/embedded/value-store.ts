@@ -108,6 +108,17 @@ export class ValueStore {
     return this.#engine.remove(key);
   }
 
+  backdate(key: Buffer, idleMs: number): Promise<void> {
+    return this.#engine.backdate(key, idleMs);
+  }
+
+  /** Reads a file that a scan has found, which does not count as an access. Returns undefined if it has gone. */
+  async readScannedFile(key: Buffer, file: FileValue): Promise<Uint8Array | undefined> {
+    const value = await this.#readWhole(key, file);
+    if (value instanceof KilnError) throw value;
+    return value;
+  }
+
   #putBatch(values: readonly KeyValue[]): Promise<WriteOutcome[]> {
     return values.every(isInline) ? this.#engine.put(values) : this.#putMixed(values);
   }

@@ -41,6 +41,11 @@ export class AccessClock {
     return this.#time;
   }
 
+  /** Returns the access time of a value that has been unused for `idleMs`. */
+  fromIdleTime(idleMs: number): number {
+    return Math.floor(this.#clock.now() - idleMs);
+  }
+
   /** Counts a write toward the next tick, and returns the access time for the new value. */
   recordWrite(bytes: number): number {
     const time = this.now();

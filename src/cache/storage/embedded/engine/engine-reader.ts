@@ -88,6 +88,15 @@ export class EngineReader {
     return this.#touch(this.#deps.index.fingerprint(key), blobSize, now);
   }
 
+  /** The earlier time is not journaled, so a crash before the next checkpoint restores the later one. */
+  backdate(key: Buffer, idleMs: number): void {
+    const { index, accessClock } = this.#deps;
+    const fingerprint = index.fingerprint(key);
+    const entry = index.get(fingerprint);
+    const time = Math.max(0, accessClock.fromIdleTime(idleMs));
+    if (entry && entry.accessTime > time) index.setAccessTime(fingerprint, time);
+  }
+
   /**
    * Reads a key's record without updating its access time. The index ignores the digest size in a blob's or manifest's
    * key, so the record's key may have another size than `key`.

@@ -71,5 +71,8 @@ export interface StoreEngine {
 
   remove(key: Buffer): Promise<void>;
 
+  /** Moves a value's access time back to `idleMs` ago, unless it is already earlier. */
+  backdate(key: Buffer, idleMs: number): Promise<void>;
+
   usage(): Promise<StoreUsage>;
 }

@@ -145,6 +145,10 @@ export class LocalEngine implements StoreEngine {
     await this.#removeIf(key, () => true);
   }
 
+  async backdate(key: Buffer, idleMs: number): Promise<void> {
+    this.#deps.engineReader.backdate(key, idleMs);
+  }
+
   usage(): Promise<StoreUsage> {
     return this.#deps.readUsage();
   }

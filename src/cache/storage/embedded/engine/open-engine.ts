@@ -15,6 +15,7 @@ import { measureAccessTimeRange } from './eviction-cutoff.ts';
 import type { RetentionOptions } from './eviction-reporter.ts';
 import { Evictor } from './evictor.ts';
 import { LocalEngine } from './local-engine.ts';
+import { createResultScan, type ResultScan } from './result-scan.ts';
 import { SpaceManager, type StoreOccupancy } from './space-manager.ts';
 import { openStoreState, type StoreState } from './store-state.ts';
 
@@ -36,7 +37,9 @@ const MAX_VALUES_FOR_FRESH_SCAN = 100_000;
  * the background while the first requests are served: the sweep, which deletes files that are not in the index, and
  * shrinking to the size limit.
  */
-export async function openStoreEngine(options: StoreEngineOptions): Promise<{ engine: StoreEngine } & AsyncDisposable> {
+export async function openStoreEngine(
+  options: StoreEngineOptions,
+): Promise<{ engine: StoreEngine; scanResults: ResultScan } & AsyncDisposable> {
   const { path, maxSize, telemetry } = options;
   const { log } = telemetry;
   const disk = new StoreDisk(path);
@@ -107,7 +110,7 @@ export async function openStoreEngine(options: StoreEngineOptions): Promise<{ en
   teardown.defer(() => closing.abort());
 
   const opened = teardown.move();
-  return { engine, [Symbol.asyncDispose]: () => opened[Symbol.asyncDispose]() };
+  return { engine, scanResults: createResultScan(state), [Symbol.asyncDispose]: () => opened[Symbol.asyncDispose]() };
 }
 
 /**

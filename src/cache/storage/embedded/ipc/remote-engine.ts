@@ -77,6 +77,10 @@ export class RemoteEngine implements StoreEngine, Disposable {
     return this.#call('remove', key);
   }
 
+  backdate(key: Buffer, idleMs: number): Promise<void> {
+    return this.#call('backdate', key, idleMs);
+  }
+
   usage(): Promise<StoreUsage> {
     return this.#call('usage');
   }

@@ -1,24 +1,20 @@
 import { expect, test } from 'vitest';
-import { Code } from '../../src/lib/errors.ts';
-import { SECOND } from '../../src/lib/units.ts';
-import { Builds } from '../../src/protocol/proto/builds.ts';
-import { ActionResultSchema } from '../../src/protocol/proto/reapi.ts';
-import { blob, failure } from '../support/blobs.ts';
-import { TestBot } from '../support/bot.ts';
-import { api, buildOf, digestText, TestBuild } from '../support/builds.ts';
-import { message } from '../support/client.ts';
-import { ManualClock } from '../support/clock.ts';
-import { serverOn } from '../support/databases.ts';
-import { request } from '../support/http.ts';
-import { guardedServer } from '../support/keys.ts';
-import { casOver, configWith } from '../support/parts.ts';
-import { kiln } from '../support/processes.ts';
-import { tempDir, thisTest } from '../support/scope.ts';
-import { testServer } from '../support/server.ts';
-import { startPostgres } from '../support/services.ts';
-import { describeWith } from '../support/tools.ts';
+import { Code } from '../../../src/lib/errors.ts';
+import { SECOND } from '../../../src/lib/units.ts';
+import { ActionResultSchema } from '../../../src/protocol/proto/reapi.ts';
+import { blob, failure } from '../../support/blobs.ts';
+import { TestBot } from '../../support/bot.ts';
+import { api, buildOf, digestText, TestBuild } from '../../support/builds.ts';
+import { message } from '../../support/client.ts';
+import { ManualClock } from '../../support/clock.ts';
+import { request } from '../../support/http.ts';
+import { guardedServer } from '../../support/keys.ts';
+import { casOver, configWith } from '../../support/parts.ts';
+import { kiln } from '../../support/processes.ts';
+import { purge } from '../../support/purges.ts';
+import { tempDir } from '../../support/scope.ts';
+import { testServer } from '../../support/server.ts';
 
-const purge = (client, kind, value) => client.call(Builds.method.purge, { kind, value });
 const isServed = (client, action) => client.cached(action).then(Boolean, () => false);
 
 test('a result records its origin, which a client can neither see nor forge', async () => {
@@ -144,15 +140,4 @@ test('a purge that is malformed, or that a restart would undo, is refused', asyn
   await expect(purge(client, 'entry', 'x')).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'entry'));
   await expect(purge(client, 'caller', '')).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'caller'));
   await expect(purge(client, 'caller', 'x')).rejects.toEqual(failure(Code.FAILED_PRECONDITION, 'a restart would undo'));
-});
-
-describeWith(['PostgreSQL'], 'on PostgreSQL', () => {
-  test('a purge reaches the other replicas', async () => {
-    const url = await (await startPostgres(thisTest)).newDatabase();
-    const one = await serverOn(url);
-    const other = await serverOn(url);
-    const build = await buildOf(other, { '//:a': {} });
-    await purge(one.client, 'invocation', build.id);
-    await expect.poll(() => isServed(other.client, build.actions[0])).toBe(false);
-  });
 });

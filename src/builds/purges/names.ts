@@ -1,0 +1,66 @@
+import { computeNamedKey } from '../../cache/services/named-entries.ts';
+import type { ResultOrigin } from '../../cache/services/provenance.ts';
+import { invalidArgument, quote } from '../../lib/errors.ts';
+import { formatDigest } from '../../protocol/digest.ts';
+import { parseDigestText } from '../../protocol/resource-name.ts';
+import { extractBuildId } from '../build-ids.ts';
+import { toStorableText } from '../tables.ts';
+import type { Purge, PurgeKind } from './views.ts';
+
+/*
+ * A rule name, such as `caller key:ci`, joins purges to results. A purge covers a result if they share a name, and the
+ * result was written no later than the purge's cutoff.
+ */
+
+export type PurgeSubject = Pick<Purge, 'kind' | 'value'>;
+
+const KINDS: readonly PurgeKind[] = ['entry', 'invocation', 'caller'];
+const CALLER_PREFIX = /^(key|jwt|headers|cert):/;
+
+export function parsePurgeSubject(request: { kind: string; value: string }): PurgeSubject {
+  const { value } = request;
+  const kind = KINDS.find((known) => known === request.kind);
+  if (!kind) throw invalidArgument('kind', `${quote(request.kind)} is not one of ${KINDS.join(', ')}`);
+  // `toStorableText` changes a value that is too long, or that has a character which the database cannot store.
+  if (value === '' || value !== toStorableText(value)) throw invalidArgument(kind, 'expected 1 to 512 characters');
+  if (kind !== 'entry') return { kind, value: kind === 'invocation' ? extractBuildId(value) : value };
+  // A user of the HTTP cache knows only the hash. Matching ignores the size, so a bare hash gets a placeholder size.
+  return { kind, value: formatDigest(parseDigestText(/^[0-9a-f]+$/.test(value) ? `${value}/1` : value, kind)) };
+}
+
+/** An entry's alias is for the derived key under which the HTTP cache may have stored its result. */
+export function computeRuleNames({ kind, value }: PurgeSubject): { name: string; alias: string } {
+  if (kind !== 'entry') return { name: `${kind} ${value}`, alias: '' };
+  const { fn, hash } = parseDigestText(value, 'entry');
+  // A key is an instance and a digest. Only the digest is needed, and the instance does not affect it.
+  const anyInstance = '';
+  const derived = computeNamedKey(anyInstance, fn, 'result', hash).digest.hash;
+  return { name: formatEntryName(hash), alias: formatEntryName(derived) };
+}
+
+export function formatEntryName(hash: string): string {
+  return `entry ${hash}`;
+}
+
+/** Lists the names of the result that is stored under `hash`. For remote execution, the origin names the worker too. */
+export function listResultNames(hash: string, origin: ResultOrigin | undefined): string[] {
+  const names = [formatEntryName(hash)];
+  if (origin?.invocation) names.push(`invocation ${origin.invocation}`);
+  if (origin?.caller) names.push(...listCallerNames(origin.caller));
+  if (origin?.worker) names.push(...listCallerNames(origin.worker));
+  return names;
+}
+
+/**
+ * A caller's name starts with how it authenticated, as in `key:ci`. A purge of `ci` also covers `key:ci`. Otherwise an
+ * admin who omitted the prefix would think that the cache was clean.
+ */
+export function listCallerNames(caller: string): string[] {
+  const bare = caller.replace(CALLER_PREFIX, '');
+  return bare === caller ? [`caller ${caller}`] : [`caller ${caller}`, `caller ${bare}`];
+}
+
+/** A purge of an invocation has no cutoff, because a build that is purged while it runs keeps writing. */
+export function getCutoff({ kind, at }: Pick<Purge, 'kind' | 'at'>): number {
+  return kind === 'invocation' ? Number.POSITIVE_INFINITY : at;
+}

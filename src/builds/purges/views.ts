@@ -1,0 +1,37 @@
+/** A purge covers one action's entry, or the results that one invocation or one caller wrote. */
+export type PurgeKind = 'entry' | 'invocation' | 'caller';
+
+/** A purge has `ended` once no cache holds a result that it covers. It is `undone` if an admin took it back. */
+export type PurgeState = 'active' | 'ended' | 'undone';
+
+/** A rule that hides cached results. `by` is the caller who made it. */
+export interface Purge {
+  readonly id: number;
+  readonly kind: PurgeKind;
+  /** Identifies the entry, the invocation or the caller. */
+  readonly value: string;
+  readonly at: number;
+  readonly by: string;
+  /** The instance in which the admin named the entry. It is only for links: a purge covers every instance. */
+  readonly instance: string;
+  readonly state: PurgeState;
+  /** When the purge ended or was undone. */
+  readonly closedAt?: number;
+  readonly undoneBy?: string;
+}
+
+/** A purge, with what is known of its end. */
+export interface PurgeDetail extends Purge {
+  /** A sentence that says why the purge has ended, or what its end is waiting for. */
+  readonly status: string;
+  /** When a result that the purge covers was last found in a cache. */
+  readonly seenAt?: number;
+  /** The number of other purges of the same thing that have not been undone. */
+  readonly repeats: number;
+}
+
+export interface UndoOutcome {
+  readonly undone: Purge[];
+  /** The purges of the same thing that still hide results. */
+  readonly remaining: Purge[];
+}
