@@ -246,7 +246,14 @@ const createTables: Migration = async (query, dialect) => {
 
 export const BUILDS_SCHEMA: DatabaseSchema = {
   name: 'builds',
-  migrations: [createTables, addHistoryColumns, addBuildCausesTable, addAnalysisColumns, addAuditTables, addPurgeRecords],
+  migrations: [
+    createTables,
+    addHistoryColumns,
+    addBuildCausesTable,
+    addAnalysisColumns,
+    addAuditTables,
+    addPurgeRecords,
+  ],
 };
 
 /** Truncates a client's text to `length`, and removes NUL characters, which PostgreSQL rejects. */

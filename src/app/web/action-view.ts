@@ -21,8 +21,8 @@ import {
   ExecutionStage_Value as Stage,
 } from '../../protocol/proto/reapi.ts';
 import { readResourceUsage } from '../../protocol/resource-usage.ts';
-import { getIntegerParam } from '../../transport/http/api.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
+import { getIntegerParam } from '../../transport/http/api.ts';
 import type { HttpExchange } from '../../transport/http/exchange.ts';
 import { describeWaiting } from './cancel-routes.ts';
 import type { WebDeps } from './deps.ts';

@@ -18,8 +18,8 @@ import type { PurgeCheckRow } from './tables.ts';
 type ScanVerdict = Pick<PurgeCheckRow, 'blocks' | 'problem'>;
 
 const HEARTBEAT_INTERVAL = 30 * SECOND;
-const CHECK_INTERVAL = 5 * MINUTE;
-/** The pause after a round of scans is at least this many times as long as the round, so large caches are spared. */
+const CHECK_INTERVAL = 4 * MINUTE;
+/** Rounds of scans start at least this many times a round's length apart, so that large caches are spared. */
 const PAUSE_FACTOR = 100;
 const MAX_PENDING_SIGHTINGS = 5000;
 
@@ -91,20 +91,17 @@ export class PurgeChecker {
     if (startedAt < this.#pausedUntil || !(await this.#listCachesIfNeeded())) return;
     // A scan vouches for the purges from before it began, so it must know all of them.
     await this.#reload();
-    let scanMs = 0;
     for (const [cache, id] of this.#caches) {
-      const scanStart = performance.now();
       const verdict = await this.#scan(cache).catch(
         (error): ScanVerdict => ({ blocks: 'all', problem: toStorableText(`its scan failed: ${errorMessage(error)}`) }),
       );
-      scanMs += performance.now() - scanStart;
       if (stopping.aborted) return;
       const report = { ...verdict, started_at: startedAt };
       await db.transaction(({ query }) =>
         query.updateTable('kiln_purge_checks').set(report).where('id', '=', id).execute(),
       );
     }
-    this.#pausedUntil = startedAt + scanMs * PAUSE_FACTOR;
+    this.#pausedUntil = startedAt + (clock.now() - startedAt) * PAUSE_FACTOR;
     await endFinishedPurges(this.#deps);
   }
 

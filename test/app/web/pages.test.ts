@@ -238,9 +238,9 @@ describeWith(['chromium'], 'the web UI', () => {
     await expectText(page.getByRole('log', { name: 'stdout' })).toBe('so far');
   });
 
-  test('asks for a key, lets only an admin purge, and asks again once the key is revoked', async () => {
+  test('asks for a key, lets only an admin purge and undo, and asks again once the key is revoked', async () => {
     const server = await guardedServer();
-    const { actions } = await buildOf(server, { '//:a': {} }, { key: server.keys.write });
+    const { actions, id } = await buildOf(server, { '//:a': {} }, { key: server.keys.write });
     const page = await open(server, `/action//${digestText(actions[0])}/`, { allowed: /status of 401/ });
     const signIn = async (key) => {
       await page.getByLabel('API key or token').fill(key);
@@ -256,7 +256,18 @@ describeWith(['chromium'], 'the web UI', () => {
     await signIn(await server.newKey({ name: 'second', role: 'admin' }));
     await page.getByRole('button', { name: 'Purge this result' }).click();
     await page.getByRole('button', { name: 'Purge', exact: true }).click();
-    await expectMain(page).toContain('it was purged');
+    await expectMain(page).toMatch(/it was purged.*purged by key:second/s);
+
+    await page.getByRole('link', { name: 'Show in Purges' }).click();
+    await page.getByRole('button', { name: 'Undo', exact: true }).click();
+    await page.getByRole('button', { name: 'Undo this purge' }).click();
+    await expectMain(page).toContain('Undone by key:second');
+    await page.getByRole('searchbox').fill(id);
+    await page.getByRole('button', { name: 'New purge' }).click();
+    await page.getByLabel('Build id or link').fill(id);
+    await page.keyboard.press('Enter');
+    await page.getByRole('link', { name: id }).click();
+    await expectMain(page).toContain("This build's results were purged by key:second");
 
     await server.admin.call(Access.method.revokeKey, { idOrName: 'second' });
     await page.getByRole('link', { name: 'Cluster' }).click();

@@ -23,9 +23,9 @@ const blockedBy = (text) => ({ state: 'active', status: expect.stringMatching(`c
 const lruCache = (count) => `!lru-action-cache {storage: *served, max-cached-refs: ${count}}`;
 
 /** Starts a server with this action cache, and purges the one result of a build by its entry and by its build. */
-async function startPurged(cache) {
+async function startPurged(cache, storage = '!lru-storage {size: 1M}') {
   const clock = new ManualClock();
-  const services = `${casOver('!lru-storage {size: 1M}')}, !action-cache {cache: ${cache}}`;
+  const services = `${casOver(storage)}, !action-cache {cache: ${cache}}`;
   const server = await testServer({ clock, config: `${configWith(services)}data-dir: ${tempDir()}\nbuilds: {}\n` });
   const build = await buildOf(server, { '//:a': {} });
   const [action] = build.actions;
@@ -34,8 +34,8 @@ async function startPurged(cache) {
   return { client: server.client, clock, action, scan: () => scanTwice(server.client, clock) };
 }
 
-async function expectToEndOnceRewritten(cache) {
-  const { client, action, scan } = await startPurged(cache);
+async function expectToEndOnceRewritten(cache, storage) {
+  const { client, action, scan } = await startPurged(cache, storage);
   expect(await scan()).toMatchObject([REMAINS, REMAINS]);
   await client.cache(action, {});
   expect(await scan()).toMatchObject([ENDED, ENDED]);
@@ -87,7 +87,7 @@ test("a build's purge stays while it runs, and hides what it writes even after t
   const late = new TestBuild(server);
   await purge(server.client, 'invocation', running.id);
   await purge(server.client, 'invocation', late.id);
-  clock.advance(4 * MINUTE);
+  clock.advance(3 * MINUTE);
   await new EventStream(server, running.id).send([started()]);
   await expect.poll(() => running.read().catch(() => {})).toMatchObject({ state: 'running' });
   clock.advance(MINUTE);
@@ -143,7 +143,7 @@ test('no purge ends in front of a remote action cache', async () => {
 describeWith(['Redis'], 'on Redis', () => {
   test('every purge can end unless Redis evicts by use, and neither a lookup nor a scan renews a result', async () => {
     const redis = await startRedis(thisTest);
-    const createCache = ({ keys }) => `!redis-action-cache {storage: *served, ${keys}}`;
+    const createCache = ({ keys }) => `!redis-action-cache {storage: *served, ${keys}, entry-type: action-result}`;
     await expectToEndOnceRewritten(createCache(redis.newDatabase()));
 
     const database = redis.newDatabase();
@@ -159,6 +159,29 @@ describeWith(['Redis'], 'on Redis', () => {
     expect(await database.run((db) => db.ttl(key))).toBeGreaterThan(0);
     await database.run((db) => db.del(key));
     expect(await scan()).toMatchObject([ENDED, blockedBy('Redis evicts by use')]);
+  });
+
+  test('a result that is kept in the CAS is read from beneath the index, where that is possible', async () => {
+    const redis = await startRedis(thisTest);
+    const createCache = () => `!redis-action-cache {storage: *served, ${redis.newDatabase().keys}}`;
+    const index = redis.newDatabase();
+    const storage = `!redis-index {redis: !redis-connection {${index.keys}}, storage: !disk-storage {path: ${tempDir()}}}`;
+    const indexed = await startPurged(createCache(), storage);
+    const dumpIndex = () =>
+      index.run(async (db) => Promise.all((await db.keys('*')).sort().map((key) => db.dumpBuffer(key))));
+    expect(await areServed(indexed.client, indexed.action)).toEqual([false]);
+    const before = await dumpIndex();
+    expect(await indexed.scan()).toMatchObject([REMAINS, REMAINS]);
+    expect(await areServed(indexed.client, indexed.action)).toEqual([false]);
+    expect(await dumpIndex()).toEqual(before);
+    await indexed.client.cache(indexed.action, {});
+    expect(await indexed.scan()).toMatchObject([ENDED, ENDED]);
+
+    const { client, clock, action, scan } = await startPurged(createCache());
+    clock.advance(SECOND);
+    await client.cache(action, {});
+    await client.cache(await client.action({ run: 'other' }), {});
+    expect(await scan()).toMatchObject([ENDED, blockedBy('keeps results in the CAS')]);
   });
 });
 

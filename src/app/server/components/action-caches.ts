@@ -20,6 +20,7 @@ import type { ComponentConfig } from '../../../lib/yaml/components.ts';
 import { type ActionCacheConfig, deref, type StorageConfig } from '../../config/schema/tags.ts';
 import { openPurges } from './builds.ts';
 import { openRedisConnection, openRemoteServer, openS3Buckets } from './connections.ts';
+import { openPassiveReader } from './passive-storage.ts';
 import type { ComponentRegistry } from './registry.ts';
 import { openConfiguredStorage, openSharedEmbeddedStore } from './storages.ts';
 
@@ -101,10 +102,12 @@ async function createActionCache(
   // An entry store is a plain key-value store. An entry holds a result or, if `entryType` says so, the digest of a copy
   // in `blobs`. With `migrate`, a read rewrites an entry of the other type.
   const createEntryCache = async (entries: ActionEntryStore): Promise<ActionCache> => {
-    const blobs = await openBlobStore(registry, findOutputStorage(config) as ComponentConfig<'storage'>, instance);
+    const storage = findOutputStorage(config) as ComponentConfig<'storage'>;
+    const blobs = await openBlobStore(registry, storage, instance);
+    const readPassively = await openPassiveReader(registry, storage, instance);
     const entryType = 'entryType' in config ? config.entryType : 'action-result';
     const migrate = 'migrateEntries' in config && config.migrateEntries;
-    return applyPurges(new EntryActionCache(entries, { byInstance, blobs, entryType, migrate }));
+    return applyPurges(new EntryActionCache(entries, { byInstance, blobs, readPassively, entryType, migrate }));
   };
 
   switch (config.tag) {

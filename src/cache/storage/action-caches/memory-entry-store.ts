@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import { MiB } from '../../../lib/units.ts';
-import { type ActionEntryStore, parseEntryHash } from './entry-action-cache.ts';
+import { type ActionEntryStore, parseEntryName } from './entry-action-cache.ts';
 
 const MAX_MEMORY_BYTES = 512 * MiB;
 
@@ -35,8 +35,8 @@ export function createMemoryEntryStore(maxCount: number): ActionEntryStore {
       // The names are copied first, because lookups reorder the cache while the scan waits.
       for (const name of [...values.keys()]) {
         const value = values.peek(name);
-        const hash = parseEntryHash(name);
-        if (value && hash) yield { hash, value };
+        const digest = parseEntryName(name);
+        if (value && digest) yield { digest, value };
       }
     },
   };

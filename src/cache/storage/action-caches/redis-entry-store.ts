@@ -2,7 +2,7 @@ import { zip } from '../../../lib/async/batches.ts';
 import { asBuffer } from '../../../lib/bytes.ts';
 import type { RedisConnection } from '../../../lib/db/redis.ts';
 import { SECOND } from '../../../lib/units.ts';
-import { type ActionEntryStore, parseEntryHash } from './entry-action-cache.ts';
+import { type ActionEntryStore, parseEntryName } from './entry-action-cache.ts';
 
 const KEYS_PER_SCAN = 500;
 const WHY_UNREAD = 'Redis evicts by use, so reading every result to see who wrote it would renew them all';
@@ -47,18 +47,18 @@ export function createRedisEntryStore(connection: RedisConnection, salt: string 
         signal.throwIfAborted();
         const [next, keys] = await connection.run((redis) => redis.scan(cursor, 'COUNT', KEYS_PER_SCAN));
         const entries = keys.flatMap((key) => {
-          const hash = key.startsWith(prefix) && parseEntryHash(key.slice(prefix.length));
-          return hash ? { key, hash } : [];
+          const digest = key.startsWith(prefix) && parseEntryName(key.slice(prefix.length));
+          return digest ? { key, digest } : [];
         });
         if (!ignoresReads) {
-          for (const { key, hash } of entries) {
-            const value = isWanted(hash) ? await readAndSetIdleTime(key, '') : undefined;
-            if (value instanceof Uint8Array) yield { hash, value };
-            else if (value === undefined) yield { hash, whyUnread: WHY_UNREAD };
+          for (const { key, digest } of entries) {
+            const value = isWanted(digest.hash) ? await readAndSetIdleTime(key, '') : undefined;
+            if (value instanceof Uint8Array) yield { digest, value };
+            else if (value === undefined) yield { digest, whyUnread: WHY_UNREAD };
           }
         } else if (entries.length > 0) {
           const values = await connection.run((redis) => redis.mgetBuffer(entries.map(({ key }) => key)));
-          for (const [{ hash }, value] of zip(entries, values)) if (value) yield { hash, value };
+          for (const [{ digest }, value] of zip(entries, values)) if (value) yield { digest, value };
         }
         cursor = next;
       } while (cursor !== '0');

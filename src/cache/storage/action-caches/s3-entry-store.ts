@@ -1,7 +1,7 @@
 import { GetObjectCommand, PutObjectCommand, paginateListObjectsV2 } from '@aws-sdk/client-s3';
 import { splitIntoBatches } from '../../../lib/async/batches.ts';
 import type { S3Buckets } from '../backends/s3-buckets.ts';
-import { type ActionEntryStore, parseEntryHash } from './entry-action-cache.ts';
+import { type ActionEntryStore, parseEntryName } from './entry-action-cache.ts';
 
 const MAX_CONCURRENT_SCAN_READS = 8;
 
@@ -36,12 +36,15 @@ export function createS3EntryStore(s3: S3Buckets, salt: string | undefined): Act
         for await (const { Contents = [] } of pages) {
           const entries = Contents.flatMap(({ Key = '' }) => {
             const name = Key.slice(prefix.length);
-            const hash = parseEntryHash(name);
-            return hash ? { name, hash } : [];
+            const digest = parseEntryName(name);
+            return digest ? { name, digest } : [];
           });
           for (const batch of splitIntoBatches(entries, { maxCount: MAX_CONCURRENT_SCAN_READS })) {
-            const read = batch.map(async ({ name, hash }) => ({ hash, value: await get(name, hash, signal) }));
-            for (const { hash, value } of await Promise.all(read)) if (value) yield { hash, value };
+            const read = batch.map(async ({ name, digest }) => ({
+              digest,
+              value: await get(name, digest.hash, signal),
+            }));
+            for (const { digest, value } of await Promise.all(read)) if (value) yield { digest, value };
           }
         }
       }
