@@ -4,7 +4,7 @@
  * epoch.
  */
 
-import type { PurgeDetail } from './purges/views.ts';
+import type { CoveringPurge } from './purges/views.ts';
 
 /** `ended` means that the build finished without reporting whether it succeeded. */
 export type BuildOutcome = 'succeeded' | 'failed' | 'cancelled' | 'ended';
@@ -99,7 +99,7 @@ export interface BuildDetail extends BuildView {
   /** Increases whenever more of the build's cache requests are recorded, and when it names its execution log. */
   readonly revision: number;
   /** The purges of this build, and those of its caller that were made after it began. */
-  readonly purges: PurgeDetail[];
+  readonly purges: CoveringPurge[];
   /** For a CI run, the builds that it started. */
   readonly children: BuildView[];
 }

@@ -1,4 +1,4 @@
-import type { PurgeDetail } from '../../builds/purges/views.ts';
+import type { CoveringPurge } from '../../builds/purges/views.ts';
 import type { FileRef, TrafficPoint } from '../../builds/views.ts';
 import type { JobView, PoolView } from '../../execution/scheduler/views.ts';
 
@@ -71,7 +71,7 @@ export interface ActionView {
   /** Whether the action cache serves a result for this action, and if not, why. `purged` means that an admin hid it. */
   readonly cache: 'cached' | 'absent' | 'outputs-evicted' | 'purged';
   /** The purges that hide the result. */
-  readonly purges: PurgeDetail[];
+  readonly purges: CoveringPurge[];
   /** Who wrote the cached or purged result, and when. */
   readonly origin?: {
     readonly caller: string;

@@ -66,7 +66,7 @@ export class PurgeChecker {
     if (!(await active.limit(1).executeTakeFirst())) return false;
     const heard_at = clock.now();
     const rows = [...this.#caches].map(([cache, id]): PurgeCheckRow => {
-      const label = toStorableText(`${cache.description} of ${hostname()}`);
+      const label = toStorableText(`${cache.description} on ${hostname()}`);
       return { id, label, heard_at, started_at: 0, blocks: 'none', problem: '' };
     });
     this.#isListed = true;

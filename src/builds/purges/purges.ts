@@ -10,7 +10,7 @@ import { parseInstanceName } from '../../protocol/resource-name.ts';
 import { PurgeChecker } from './checker.ts';
 import { recordSightings } from './ending.ts';
 import { listResultNames, parsePurgeSubject } from './names.ts';
-import { toPurge } from './queries.ts';
+import { assertNotShortId, toPurge } from './queries.ts';
 import { insertPurge, PURGES_TOPIC, type PurgesDeps, recordForeignPurges, undoPurges } from './records.ts';
 import { type PurgeRule, PurgeRules } from './rules.ts';
 import type { Purge, UndoOutcome } from './views.ts';
@@ -82,6 +82,7 @@ export class Purges implements AsyncDisposable {
         'cannot purge: builds are kept in a temporary database, so a restart would undo the purge; set data-dir or builds.sql in the config',
       );
     }
+    if (subject.kind === 'invocation') await assertNotShortId(this.deps, subject.value);
     const row = await insertPurge(this.deps, subject, instance, by);
     this.deps.telemetry.log.warn({ id: row.id, ...subject, by }, 'cached results were purged');
     await this.#load();

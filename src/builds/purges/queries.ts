@@ -9,7 +9,7 @@ import { CHECK_EXPIRY, findBlockingCheck } from './ending.ts';
 import { listCallerNames, listResultNames } from './names.ts';
 import type { PurgesDeps } from './records.ts';
 import type { PurgeCheckRow, PurgeRow } from './tables.ts';
-import type { Purge, PurgeDetail, PurgeState } from './views.ts';
+import type { CoveringPurge, Purge, PurgeDetail, PurgeState } from './views.ts';
 
 export interface PurgeQuery {
   /** Each word must occur in the purge's kind or value, or in the name of who made or undid it. */
@@ -22,6 +22,7 @@ export interface PurgeQuery {
 }
 
 const STATES: readonly PurgeState[] = ['active', 'ended', 'undone'];
+const UUID_LENGTH = 36;
 const MAX_SEARCH_WORDS = 8;
 /** The most purges to show with one build or one action. */
 const MAX_COVERING = 10;
@@ -53,16 +54,16 @@ export async function listPurges(deps: PurgesDeps, request: PurgeQuery): Promise
 }
 
 /** Lists the purges of a build, and those of its caller that were made after it began. */
-export function listBuildPurges(deps: PurgesDeps, { id, caller, created_at }: BuildRow): Promise<PurgeDetail[]> {
+export function listBuildPurges(deps: PurgesDeps, { id, caller, created_at }: BuildRow): Promise<CoveringPurge[]> {
   return listCovering(deps, [`invocation ${id}`, ...listCallerNames(caller)], created_at);
 }
 
 /** Lists the purges that cover the result which is stored under `hash`. */
-export function listResultPurges(deps: PurgesDeps, hash: string, origin?: ResultOrigin): Promise<PurgeDetail[]> {
+export function listResultPurges(deps: PurgesDeps, hash: string, origin?: ResultOrigin): Promise<CoveringPurge[]> {
   return listCovering(deps, listResultNames(hash, origin), origin?.at ?? 0);
 }
 
-async function listCovering(deps: PurgesDeps, names: string[], writtenAt: number): Promise<PurgeDetail[]> {
+async function listCovering(deps: PurgesDeps, names: string[], writtenAt: number): Promise<CoveringPurge[]> {
   const storable = names.map((name) => toStorableText(name, name.length));
   const rows = await deps.db.query
     .selectFrom('kiln_purge_records')
@@ -74,7 +75,16 @@ async function listCovering(deps: PurgesDeps, names: string[], writtenAt: number
     .orderBy('id', 'desc')
     .limit(MAX_COVERING)
     .execute();
-  return addDetails(deps, rows);
+  return rows.map((row) => ({ ...toPurge(row), repeats: row.repeats }));
+}
+
+/** Throws if `id` is only the start of a build's UUID, as pages show it. A purge of that would silently hide nothing. */
+export async function assertNotShortId({ db }: PurgesDeps, id: string): Promise<void> {
+  if (!/^[0-9a-f]{8}[0-9a-f-]{0,27}$/.test(id)) return;
+  const ids = db.query.selectFrom('kiln_builds').select('id').where('id', '>=', id);
+  const first = await ids.orderBy('id').limit(1).executeTakeFirst();
+  if (first?.id.length !== UUID_LENGTH || !first.id.startsWith(id)) return;
+  throw invalidArgument('invocation', `${quote(id)} is a short id; a purge needs the whole id, such as ${first.id}`);
 }
 
 const countRepeats = sql<number>`(select count(*) from kiln_purge_records as other

@@ -20,14 +20,17 @@ export interface Purge {
   readonly undoneBy?: string;
 }
 
-/** A purge, with what is known of its end. */
-export interface PurgeDetail extends Purge {
+export interface CoveringPurge extends Purge {
+  /** The number of other purges of the same thing that have not been undone. */
+  readonly repeats: number;
+}
+
+/** A purge, with what is known of its end. It names servers and their errors, so it is only for admins. */
+export interface PurgeDetail extends CoveringPurge {
   /** A sentence that says why the purge has ended, or what its end is waiting for. */
   readonly status: string;
   /** When a result that the purge covers was last found in a cache. */
   readonly seenAt?: number;
-  /** The number of other purges of the same thing that have not been undone. */
-  readonly repeats: number;
 }
 
 export interface UndoOutcome {

@@ -70,6 +70,9 @@ onEachDatabase((startServer) => {
 test("a purged result's page says which purge hides it, and who wrote it", async () => {
   const server = await testServer();
   const build = await buildOf(server, { '//:a': {} });
+  await expect(purge(server.client, 'invocation', build.id.slice(0, 8))).rejects.toEqual(
+    failure(Code.INVALID_ARGUMENT, build.id),
+  );
   await api(server, '/purges', { method: 'POST', kind: 'invocation', value: build.id });
   const readAction = () => api(server, '/action', { digest: digestText(build.actions[0]) });
   const purges = [{ id: 1, kind: 'invocation', state: 'active' }];

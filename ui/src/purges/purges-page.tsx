@@ -66,7 +66,7 @@ function PurgeList(): ReactNode {
     <>
       <div className="row">
         <h1 className="grow">Purges</h1>
-        <SearchBox label="Search by digest, build, caller or admin" value={search} onChange={setSearch} />
+        <SearchBox label="Search by digest, build or caller" value={search} onChange={setSearch} />
         <Select label="Show" value={state} onChange={setState} options={STATES} />
         <NewPurgeButton />
       </div>

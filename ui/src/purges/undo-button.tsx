@@ -5,10 +5,10 @@ import { fetchApiJson, queryClient } from '../api.ts';
 import { Callout } from '../components/layout.tsx';
 import { capitalize, formatDateTime, pluralize } from '../format.ts';
 import { useSession } from '../session.ts';
-import type { PurgeDetail, UndoOutcome } from '../views.ts';
+import type { CoveringPurge, UndoOutcome } from '../views.ts';
 
 /** A button that undoes a purge after a confirmation. It renders nothing except for an admin. */
-export function UndoPurgeButton({ purge: { id, kind, value, at, repeats } }: { purge: PurgeDetail }): ReactNode {
+export function UndoPurgeButton({ purge: { id, kind, value, at, repeats } }: { purge: CoveringPurge }): ReactNode {
   const dialog = useRef<HTMLDialogElement>(null);
   const { mutate, reset, error, isPending } = useMutation({
     mutationFn: (all: boolean) => fetchApiJson<UndoOutcome>('/purges/undo', { id, all }, { method: 'POST' }),
