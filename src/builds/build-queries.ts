@@ -1,5 +1,5 @@
 import { type Expression, type SqlBool, sql } from 'kysely';
-import { Code, invalidArgument, KilnError, quote } from '../lib/errors.ts';
+import { Code, hasCode, invalidArgument, KilnError, quote } from '../lib/errors.ts';
 import { MINUTE } from '../lib/units.ts';
 import type { RequestContext } from '../transport/admission/request-context.ts';
 import { isBuildId } from './build-ids.ts';
@@ -115,7 +115,7 @@ export function isBuildVisible({ instances }: Pick<BuildRow, 'instances'>, canSe
  * Finds a build by its id or, failing that, by a prefix of at least `SHORT_ID_LENGTH` characters, so callers must go on
  * with the id of the returned row. A build that the caller may not see is treated as one that does not exist.
  */
-export async function findBuild(deps: BuildsDeps, id: string, canSee: InstanceFilter): Promise<BuildRow> {
+export async function findBuild(deps: Pick<BuildsDeps, 'db'>, id: string, canSee: InstanceFilter): Promise<BuildRow> {
   const findExact = async (fullId: string): Promise<BuildRow | undefined> => {
     const row = await deps.db.query.selectFrom('kiln_builds').selectAll().where('id', '=', fullId).executeTakeFirst();
     // `listed` is 0 for a row that users must not see, such as that of a build that is being removed.
@@ -133,8 +133,24 @@ export async function findBuild(deps: BuildsDeps, id: string, canSee: InstanceFi
   );
 }
 
+/**
+ * Throws if `id` is not the id of a build, but is short for one. An id that fits no build passes, because its build may
+ * have expired. Only an admin may be told the result, since it considers every build.
+ */
+export async function rejectShortId(deps: Pick<BuildsDeps, 'db'>, id: string): Promise<void> {
+  const build = await findBuild(deps, id, () => true).catch((error) => {
+    if (!hasCode(error, Code.NOT_FOUND)) throw error;
+  });
+  if (build && build.id !== id)
+    throw invalidArgument('invocation', `${quote(id)} is short for ${JSON.stringify(build.id)}; give the whole id`);
+}
+
 /** Returns the id of the one visible build that starts with `prefix`, if any. Throws if there may be several. */
-async function expandShortId({ db }: BuildsDeps, prefix: string, canSee: InstanceFilter): Promise<string | undefined> {
+async function expandShortId(
+  { db }: Pick<BuildsDeps, 'db'>,
+  prefix: string,
+  canSee: InstanceFilter,
+): Promise<string | undefined> {
   // Both databases order text by its bytes, so this range of the primary key holds the ids with the prefix.
   const rows = await db.query
     .selectFrom('kiln_builds')

@@ -30,6 +30,11 @@ onEachDatabase((start) => {
     const explain = (against) => server.client.call(Builds.method.explain, { invocationId: 'decaf000', against });
     expect((await explain('c0ffee00-1')).explanation).toMatchObject(both);
     await expect(explain('c0ffee00')).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'ambiguous'));
+
+    const purge = (value) => server.client.call(Builds.method.purge, { kind: 'invocation', value });
+    await expect(purge('decaf000')).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'is short for "decaf000-3333"'));
+    await expect(purge('c0ffee00')).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'ambiguous'));
+    for (const value of ['c0ffee00-2222', 'long-expired']) expect(await purge(value)).toMatchObject({ value });
   });
 
   test('a search for a whole label finds only that target', async () => {

@@ -7,6 +7,7 @@ import { Teardown } from '../../lib/async/teardown.ts';
 import { Code, errorMessage, invalidArgument, KilnError } from '../../lib/errors.ts';
 import { SECOND } from '../../lib/units.ts';
 import { parseInstanceName } from '../../protocol/resource-name.ts';
+import { rejectShortId } from '../build-queries.ts';
 import { PurgeChecker } from './checker.ts';
 import { recordSightings } from './ending.ts';
 import { listResultNames, parsePurgeSubject } from './names.ts';
@@ -83,6 +84,8 @@ export class Purges implements AsyncDisposable {
       );
     }
     if (subject.kind === 'invocation') await assertNotShortId(this.deps, subject.value);
+    // A purge of a short id would hide nothing, since results carry the whole id.
+    if (subject.kind === 'invocation') await rejectShortId(this.deps, subject.value);
     const row = await insertPurge(this.deps, subject, instance, by);
     this.deps.telemetry.log.warn({ id: row.id, ...subject, by }, 'cached results were purged');
     await this.#load();
