@@ -82,10 +82,11 @@ export class BaselineSearch {
         }
         // A miss differs in something, so one change cannot be bettered unless an earlier miss may account for it.
         if (best.distance <= (best.attribution.upstream ? 0 : 1)) return { baseline: best };
+        hasGap ||= !attribution.isCertain;
       } else {
         lost ??= summary;
+        hasGap = true;
       }
-      hasGap ||= !comparison?.inputs.isComplete;
     }
     if (!best) return { lost, otherConfiguration: this.#otherConfiguration };
     // What differs from the workspace's own last version is what its user changed, whatever else there was.

@@ -21,7 +21,13 @@ import {
 import { diffArguments } from './command-diff.ts';
 import { concealArguments } from './comparable-command.ts';
 import type { InputDiff } from './input-diff.ts';
-import { type InputFile, isSameFile, MIN_DISTINCTIVE_SIZE, type OutputIndex, parseInputFile } from './output-index.ts';
+import {
+  type ChangedFile,
+  isSameFile,
+  MIN_DISTINCTIVE_SIZE,
+  type OutputIndex,
+  parseChangedFile,
+} from './output-index.ts';
 import { MISS_NOTES } from './wording.ts';
 
 interface TracerDeps {
@@ -36,7 +42,7 @@ interface TracerDeps {
 const MAX_TRACED_FILES = 20_000;
 const MAX_TRACE_DEPTH = 100;
 /** Several versions of an action may give the same file. This many of those on each side are compared. */
-const MAX_PRODUCERS_COMPARED = 3;
+const MAX_PRODUCERS_COMPARED = 6;
 const MAX_MENTIONED_FILES = 200;
 const UNKNOWN_INPUT = toChanges([createUnnamedChange('unknown', MISS_NOTES.noTree)]);
 
@@ -123,7 +129,7 @@ export class ChangeTracer {
     if (!mayBeGenerated(name) || isStampFile(name) || after === undefined) {
       return { ...blameInput(difference), movedInputs };
     }
-    const file = parseInputFile(name, after);
+    const file = parseChangedFile(name, after);
     const miss = this.#deps.misses.find(file);
     // If the miss gave the same file as before, its changes are not why this file differs.
     const isNew = miss && miss.passedOn.size > 0 && !(file.hash && miss.earlierOutputs.includes(file.hash));
@@ -152,10 +158,10 @@ export class ChangeTracer {
 
   async #compareProducers(instance: string, difference: ActionDifference): Promise<Attribution> {
     const { name } = difference;
-    const newFile = parseInputFile(name, difference.after);
+    const newFile = parseChangedFile(name, difference.after);
     const miss = this.#deps.misses.find(newFile);
     const newProducers = miss ? [miss.summary] : await this.#findProducers(instance, newFile);
-    const oldProducers = await this.#findProducers(instance, parseInputFile(name, difference.before));
+    const oldProducers = await this.#findProducers(instance, parseChangedFile(name, difference.before));
     if (newProducers.length + oldProducers.length === 0) {
       if (isInputManifest(name)) return { ...NO_ATTRIBUTION, manifests: [difference] };
       // A file in a runfiles tree that no action made is a source.
@@ -166,6 +172,7 @@ export class ChangeTracer {
       for (const oldProducer of oldProducers) {
         const found = await this.#attributeProducers(oldProducer, newProducer, difference);
         if (found && (!best || rateTrace(found) < rateTrace(best))) best = found;
+        if (best?.isCertain) return { ...best, ownInputs: [difference] };
       }
     }
     return best ? { ...best, ownInputs: [difference] } : blameUntraced(difference);
@@ -186,13 +193,16 @@ export class ChangeTracer {
     const after = await comparer.load(newProducer);
     if (!before || !after || before.outputs[0] !== after.outputs[0]) return undefined;
     const { own, inherited, isCertain } = await this.attribute(await comparer.compare(before, after), after);
-    return own.size + inherited.size > 0
-      ? { ...NO_ATTRIBUTION, own: mergeChanges(own, inherited), isCertain }
-      : undefined;
+    const all = [...mergeChanges(own, inherited).values()];
+    if (all.length <= 1) return all.length === 0 ? undefined : { ...NO_ATTRIBUTION, own: toChanges(all), isCertain };
+    // Any one of several changes may be what altered the output. Variables and platforms often differ between people,
+    // and seldom do.
+    const likely = all.filter(({ kind }) => kind !== 'env' && kind !== 'platform');
+    return { ...NO_ATTRIBUTION, own: toChanges(likely.length > 0 ? likely : all), isCertain: false };
   }
 
   /** Finds the latest distinct actions that produced a file. */
-  async #findProducers(instance: string, file: InputFile): Promise<ActionSummary[]> {
+  async #findProducers(instance: string, file: ChangedFile): Promise<ActionSummary[]> {
     const { stored } = this.#deps;
     if (file.hash === '') return [];
     const select = (found: readonly ActionSummary[], isOutput: (path: string) => boolean): ActionSummary[] =>
@@ -215,7 +225,7 @@ export class ChangeTracer {
   /** Returns undefined unless the CAS has both versions, as it does for actions that ran remotely. */
   async #diffParamFile(instance: string, { before, after }: ActionDifference): Promise<ActionDifference[] | undefined> {
     const read = async (side = ''): Promise<string[] | undefined> => {
-      if (parseInputFile('', side).hash === '') return undefined;
+      if (parseChangedFile('', side).hash === '') return undefined;
       const text = await this.#deps.reader.readText(instance, parseDigestText(side.split(' ')[0] as string, 'input'));
       return text === undefined ? undefined : concealArguments(text.split('\n'));
     };
@@ -224,9 +234,9 @@ export class ChangeTracer {
   }
 }
 
-/** Fewer changes are better, and any certain answer is better than an uncertain one. */
+/** Fewer changes are better, and a certain answer is better than an uncertain one with as many. */
 function rateTrace({ own, isCertain }: Attribution): number {
-  return own.size + (isCertain ? 0 : MAX_CHANGES_PER_ACTION);
+  return own.size + (isCertain ? 0 : 0.5);
 }
 
 function inheritFrom(miss: UpstreamMiss): Attribution {

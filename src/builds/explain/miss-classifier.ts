@@ -9,7 +9,7 @@ import { parseFileLines } from '../requests/journal-chunks.ts';
 import type { ActionDifference, Nondeterminism, RootCauseReason } from '../views.ts';
 import { ActionComparer, type ActionComparison, type ActionVersion } from './action-comparer.ts';
 import type { ActionReader } from './action-reader.ts';
-import type { UpstreamMiss } from './attribution.ts';
+import type { Attribution, UpstreamMiss } from './attribution.ts';
 import { type Baseline, BaselineSearch, type SearchDeps, type SearchResult } from './baseline-search.ts';
 import { getConfiguration } from './bazel-paths.ts';
 import { ChangeTracer } from './change-tracer.ts';
@@ -111,7 +111,7 @@ export async function* classifyMisses(
       const outputs = version?.outputs ?? [...parseFileLines(summary.outputs).keys()];
       const classification = classifyTestReport(summary, outputs, misses) ?? (await classify(prepared, options));
       const miss = { ...classification, summary, order: order++, nondeterminism: findNondeterminism(summary, runs) };
-      misses.add(toUpstreamMiss(miss, prepared), outputs, summary.outputs);
+      misses.add(await toUpstreamMiss(miss, prepared, options.stored), outputs, summary.outputs);
       classified.push(miss);
       await yieldIfDue();
     }
@@ -172,7 +172,7 @@ function classifyChanges({ summary: baseline, comparison, attribution, isClosest
     command.some((difference) => difference.kind === kind) || (kind === 'argument' && ownInputs.length === 0);
   const [, reason = 'input-changed'] = REASON_BY_DIFFERENCE.find(([kind]) => kinds.has(kind) && isDirect(kind)) ?? [];
   const isCertain = attribution.isCertain && isClosest;
-  const note = describeDoubt(comparison, reason) ?? (isClosest ? undefined : MISS_NOTES.notClosest);
+  const note = describeDoubt(comparison, reason) ?? describeSearchDoubt(attribution, isClosest);
   return { reason, note, changes, ownChanges, upstream, isCertain, baseline, comparison, ownInputs };
 }
 
@@ -180,6 +180,11 @@ function describeDoubt({ inputs }: ActionComparison, reason: RootCauseReason): s
   if (inputs.isComplete) return undefined;
   if (reason !== 'input-changed') return MISS_NOTES.inputsToo;
   return inputs.differences.length + inputs.nested.length > 0 ? MISS_NOTES.partOfTree : MISS_NOTES.noTree;
+}
+
+function describeSearchDoubt({ isCertain, upstream }: Attribution, isClosest: boolean): string | undefined {
+  if (!isClosest) return MISS_NOTES.notClosest;
+  return isCertain || upstream?.isCertain === false ? undefined : MISS_NOTES.traced;
 }
 
 function classifyFirstSeen(
@@ -213,16 +218,28 @@ function classifyTestReport(
   return { reason: 'input-changed', changes, ownChanges: NO_CHANGES, upstream, isCertain };
 }
 
-function toUpstreamMiss(miss: ClassifiedMiss, { runs }: PreparedMiss): UpstreamMiss {
+async function toUpstreamMiss(
+  miss: ClassifiedMiss,
+  { runs }: PreparedMiss,
+  stored: StoredHistory,
+): Promise<UpstreamMiss> {
   const { summary, order, changes, isCertain, baseline, comparison, reason, nondeterminism } = miss;
-  const upstream = { summary, order, isCertain, earlierOutputs: comparison ? (baseline?.outputs ?? '') : '' };
+  const upstream = { summary, order, isCertain, passedOn: changes, earlierOutputs: '' };
   // A test's log is new every time, and only the action that writes its report reads it.
-  if (comparison || reason === 'first-seen' || summary.mnemonic === 'TestRunner')
-    return { ...upstream, passedOn: changes };
+  if (reason === 'first-seen' || summary.mnemonic === 'TestRunner') return upstream;
+  if (comparison && baseline) {
+    // The outputs of a hit are not recorded, but those of the run that stored its result are.
+    const earlier = baseline.outputs ? [baseline] : await stored.findRuns(computeActionKey(baseline));
+    return { ...upstream, earlierOutputs: joinOutputs(earlier) };
+  }
   if (!nondeterminism) return { ...upstream, passedOn: NO_CHANGES };
   // An action may go back to an output that it has had before, and then that output is not new.
-  const earlierOutputs = runs.map(({ outputs }) => outputs).join('');
-  return { ...upstream, passedOn: toChanges([createNondeterminismChange(nondeterminism)]), earlierOutputs };
+  const passedOn = toChanges([createNondeterminismChange(nondeterminism)]);
+  return { ...upstream, passedOn, earlierOutputs: joinOutputs(runs) };
+}
+
+function joinOutputs(runs: readonly ActionSummary[]): string {
+  return runs.map(({ outputs }) => outputs).join('');
 }
 
 function blameChange(reason: RootCauseReason, change: Change): Classification {

@@ -2,7 +2,7 @@ import { parseFileLines } from '../requests/journal-chunks.ts';
 import { getFileName, getRunfilePath, toRunfilePath } from './bazel-paths.ts';
 
 /** A file that an action takes as an input. `hash` is empty for anything but a regular file. */
-export interface InputFile {
+export interface ChangedFile {
   readonly path: string;
   readonly hash: string;
   readonly size: number;
@@ -12,7 +12,7 @@ export interface InputFile {
 export const MIN_DISTINCTIVE_SIZE = 1024;
 
 /** Parses one side of an input's difference. For a file that is `[FUNCTION/]HASH/SIZE`, followed by its attributes. */
-export function parseInputFile(path: string, side = ''): InputFile {
+export function parseChangedFile(path: string, side = ''): ChangedFile {
   const [, hash = '', size = 0] = /^(?:\w+\/)?([0-9a-f]{32,})\/(\d+)/.exec(side) ?? [];
   return { path, hash, size: Number(size) };
 }
@@ -21,7 +21,7 @@ export function parseInputFile(path: string, side = ''): InputFile {
  * Whether an input is the output at `outputPath`, given that their contents are equal. Bazel can pass an output on under
  * another path: in a runfiles tree, or through a symlink that it creates itself.
  */
-export function isSameFile({ path, size }: InputFile, outputPath: string): boolean {
+export function isSameFile({ path, size }: ChangedFile, outputPath: string): boolean {
   const runfile = getRunfilePath(path);
   if (runfile === undefined ? path.endsWith(getFileName(outputPath)) : runfile === toRunfilePath(outputPath))
     return true;
@@ -52,7 +52,7 @@ export class OutputIndex<Action> {
     return findEnclosing(this.#byPath, path);
   }
 
-  find(file: InputFile): Action | undefined {
+  find(file: ChangedFile): Action | undefined {
     const runfile = getRunfilePath(file.path);
     const found =
       runfile === undefined

@@ -30,6 +30,7 @@ export const MISS_NOTES = {
     'The changed input is a generated file. Bazel wrote it itself, or this server has no record of how it was made.',
   manifest: "Bazel writes this file itself, from the rule's attributes.",
   paramFile: 'The arguments are in a parameter file, whose contents are known only for an action that ran remotely.',
+  traced: 'A generated input changed, and which of the changes behind it altered it cannot be known for certain.',
   notClosest: 'Not every earlier version of the action could be examined, so one of them may differ less.',
   notInOther: 'The other build did not request these actions: it did not need them, or had them up to date.',
   nondeterministic: 'The action produced different outputs than the last time, from the same inputs.',

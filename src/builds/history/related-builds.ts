@@ -7,6 +7,7 @@ interface Relation {
   readonly limit: number;
 }
 
+/** Builds are incremental, so a workspace's version of an action may be from many builds back. */
 const MAX_WORKSPACE_BUILDS = 50;
 
 /** Lists the earlier builds that are most like `build`: those with the closest relations first, and then the latest. */
@@ -35,7 +36,7 @@ export function isSameWorkspace(a: BuildRow, b: BuildRow): boolean {
 /** Lists the relations from the closest on. A new branch is more likely to have come from main than from any other. */
 function listRelations({ workspace, author, branch, commit_id }: BuildRow): Relation[] {
   return [
-    { column: 'workspace', value: workspace, limit: 10 },
+    { column: 'workspace', value: workspace, limit: MAX_WORKSPACE_BUILDS },
     { column: 'author', value: author, limit: 6 },
     { column: 'branch', value: branch, limit: 8 },
     { column: 'commit_id', value: commit_id, limit: 4 },

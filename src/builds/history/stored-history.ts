@@ -13,7 +13,7 @@ interface StoredRow {
 const MAX_RUNS = 16;
 /** A look-up of an action's earlier versions returns at most this many rows. */
 export const MAX_STORED_VERSIONS = 256;
-const MAX_PRODUCERS = 8;
+const MAX_PRODUCERS = 16;
 const MAX_PREFETCHED_ROWS = 4000;
 
 /** Looks up the actions that `HistoryIndexer` has stored for all builds but one. Each list has the newest first. */
