@@ -1,3 +1,4 @@
+import { posix } from 'node:path';
 import type { InputListing } from '../explain/input-diff.ts';
 import { type LogIndex, type LogSettings, NodeKind } from './log-index.ts';
 
@@ -15,7 +16,10 @@ export function listInputRoot(index: LogIndex, set: number, maxCount: number): I
     } else if (!index.hasMembers(node)) listing.set(index.getPath(node), index.describe(node));
     if (listing.size > maxCount) return undefined;
   }
-  return listing;
+  const { hasSiblingLayout, workspaceDirectory } = index.settings;
+  if (!hasSiblingLayout) return listing;
+  // The other repositories are beside the execution root, so the input root is the directory above it.
+  return new Map([...listing].map(([path, contents]) => [posix.join(workspaceDirectory, path), contents]));
 }
 
 /** Yields a tree's files. Of two at the same path, the later one counts. */

@@ -11,6 +11,7 @@ import { openDatabase } from '../../../src/lib/db/location.ts';
 import { GiB } from '../../../src/lib/units.ts';
 import { api } from '../../support/builds.ts';
 import { serverProcess } from '../../support/processes.ts';
+import { scaled } from '../../support/scale.ts';
 import { testServer } from '../../support/server.ts';
 
 const RULES = `
@@ -57,37 +58,50 @@ script_test(name = "test", srcs = [":gather", ":copy", "data.txt", "empty", "@ba
   'logged/naïve.txt': 'first',
 };
 
+const LAYOUTS = ['--noexperimental_sibling_repository_layout', '--experimental_sibling_repository_layout'];
 const LOG_FLAG = '--execution_log_compact_file=execution-log.zst';
 
 /** Adds the tests of the execution log to the suite of one version of Bazel. */
 export function testExecutionLog(getWorkspace, build) {
-  test('writes an execution log that has the same inputs, commands and outputs as its remote actions', async () => {
-    const workspace = getWorkspace();
-    workspace.write(FILES);
-    const server = await serverProcess();
-    const flags = [`--remote_executor=${server.grpcUrl}`, '--remote_default_exec_properties=network=off', LOG_FLAG];
-    const { counts } = await build(server, 'test', ...flags, '--action_env=NPM_TOKEN=hunter', '//logged:test');
-    const log = await IndexedLog.open(
-      '',
-      await indexExecutionLog([readFileSync(workspace.path('execution-log.zst'))], GiB),
-    );
-    expect(counts).toEqual({ remote: 4 });
-    expect(log.spawnCount).toBe(4);
-    const reader = new ActionReader(() => server.client.cas, new AbortController().signal);
-    for (let spawn = 0; spawn < log.spawnCount; spawn++) {
-      const { digest, startedAt, durationMs } = log.getSpawn(spawn);
-      const stored = await reader.readDefinition({ instance: '', action: digest });
-      const { workingDirectory, salt, ...command } = toComparableCommand(stored);
-      expect(log.getCommand(spawn)).toEqual(command);
-      expect(log.listOutputPaths(spawn)).toEqual(stored.outputs);
-      expect(log.listInputs(spawn, 1000)).toEqual(await new TreeDiffer(reader).list('', stored.inputRoot, 1000));
-      expect(Math.min(startedAt, durationMs)).toBeGreaterThan(0);
-    }
-  });
+  test.each(scaled(LAYOUTS, LAYOUTS.slice(0, 1)))(
+    'writes an execution log that agrees with its remote actions, with %s',
+    async (layout) => {
+      const workspace = getWorkspace();
+      workspace.write(FILES);
+      await workspace.bazel('clean');
+      const server = await serverProcess();
+      const flags = [`--remote_executor=${server.grpcUrl}`, '--remote_default_exec_properties=network=off', LOG_FLAG];
+      const { counts } = await build(
+        server,
+        'test',
+        ...flags,
+        layout,
+        '--action_env=NPM_TOKEN=hunter',
+        '//logged:test',
+      );
+      const log = await IndexedLog.open(
+        '',
+        await indexExecutionLog([readFileSync(workspace.path('execution-log.zst'))], GiB),
+      );
+      expect(counts).toEqual({ remote: 4 });
+      expect(log.spawnCount).toBe(4);
+      const reader = new ActionReader(() => server.client.cas, new AbortController().signal);
+      for (let spawn = 0; spawn < log.spawnCount; spawn++) {
+        const { digest, startedAt, durationMs } = log.getSpawn(spawn);
+        const stored = await reader.readDefinition({ instance: '', action: digest });
+        const { workingDirectory, salt, ...command } = toComparableCommand(stored);
+        expect(log.getCommand(spawn)).toEqual(command);
+        expect(log.listOutputPaths(spawn)).toEqual(stored.outputs);
+        expect(log.listInputs(spawn, 1000)).toEqual(await new TreeDiffer(reader).list('', stored.inputRoot, 1000));
+        expect(Math.min(startedAt, durationMs)).toBeGreaterThan(0);
+      }
+    },
+  );
 
   test('with only a cache and the execution log, has its misses traced to a file or a variable', async () => {
     const workspace = getWorkspace();
     workspace.write(FILES);
+    await workspace.bazel('clean');
     const server = await testServer();
     // This build of Bazel starts local actions through a program that needs its libraries.
     const local = ['--spawn_strategy=local', '--action_env=LD_LIBRARY_PATH', LOG_FLAG];
