@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
 import { MINUTE, SECOND } from '../../src/lib/units.ts';
+import { blob } from '../support/blobs.ts';
 import { buildOf, TestBuild } from '../support/builds.ts';
 import { ManualClock } from '../support/clock.ts';
 import { onEachDatabase } from '../support/databases.ts';
@@ -144,4 +145,15 @@ test('a comparison with an incremental build uses what its workspace had up to d
     ['a.h changed', 2],
     ['the other build did not request these actions', 1],
   ]);
+});
+
+test('an action whose output is a directory is compared even if it stores no result', async () => {
+  const server = await testServer();
+  const first = await buildOf(server, { '//:tree': { outputs: ['tree'], inputs: { a: '1' }, stores: false } });
+  const treeDigest = blob('').wire;
+  await first
+    .client({ targetId: '//:tree', actionMnemonic: 'Step' })
+    .cache(first.actions[0], { outputDirectories: [{ path: 'tree', treeDigest }] });
+  const explanation = await explain(server, { '//:tree': { outputs: ['tree'], inputs: { a: '2' }, stores: false } });
+  expect(summarize(explanation)).toEqual([['a changed', 1]]);
 });

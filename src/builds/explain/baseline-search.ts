@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util';
-import type { ActionHistory, EarlierVersion } from '../history/action-history.ts';
+import { type ActionHistory, type EarlierVersion, hasOutput } from '../history/action-history.ts';
 import { getActionId } from '../history/keys.ts';
 import type { ActionSummary } from '../requests/action-summaries.ts';
 import type { ActionComparer, ActionComparison, ActionVersion } from './action-comparer.ts';
@@ -108,10 +108,10 @@ export class BaselineSearch {
       if (comparisons === maxComparisons || tried.size > MAX_LOADED) return false;
       tried.add(getActionId(summary));
       // One version in another configuration is enough to say that the action was built there.
-      if (this.#otherConfiguration && summary.output !== '' && !this.#hasOutput(summary.output)) continue;
+      if (this.#otherConfiguration && summary.output !== '' && !hasOutput(version, summary.output)) continue;
       const earlier = await comparer.load(summary);
       if (!earlier) {
-        if (summary.outcome !== 'missed' && this.#hasOutput(summary.output)) yield value;
+        if (summary.outcome !== 'missed' && hasOutput(version, summary.output)) yield value;
       } else if (isSameList(earlier.outputs, version.outputs)) {
         comparisons++;
         yield { ...value, comparison: await comparer.compare(earlier, version) };
@@ -121,11 +121,6 @@ export class BaselineSearch {
         this.#otherConfiguration ??= { summary, name: getConfiguration(earlier.outputs[0] ?? '') };
       }
     }
-  }
-
-  #hasOutput(path: string): boolean {
-    const { summary, outputs } = this.#version;
-    return path !== '' && (path === summary.output || outputs.includes(path));
   }
 }
 

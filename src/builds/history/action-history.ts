@@ -85,11 +85,16 @@ export function createBuildHistory(builds: readonly BuildRow[], loaded: LoadedBu
       for (const build of builds) {
         const versions = await loaded.findVersions(build, query.summary, listLookupOutputs(query));
         for (const summary of versions) yield { summary, isOwn: true };
-        if (versions.some(({ output }) => query.outputs.includes(output))) break;
+        if (versions.some(({ output }) => hasOutput(query, output))) break;
       }
       return true;
     },
   };
+}
+
+/** Whether `path`, the `output` of another summary, is one of an action's outputs. */
+export function hasOutput({ summary, outputs }: VersionQuery, path: string): boolean {
+  return path !== UNKNOWN_OUTPUT && (path === summary.output || outputs.includes(path.replace(/\/$/, '')));
 }
 
 /** An action that somebody else missed and stored nothing for never reached the cache, so nobody could have hit it. */
@@ -98,7 +103,10 @@ function wasShared({ outcome }: ActionSummary): boolean {
 }
 
 function listLookupOutputs({ summary, outputs }: VersionQuery): string[] {
-  return [...new Set([summary.output, ...outputs.slice(0, MAX_OUTPUTS_TRIED), UNKNOWN_OUTPUT])];
+  const declared = outputs.slice(0, MAX_OUTPUTS_TRIED);
+  // Only a result shows that an output is a directory, and it then ends the path with a slash.
+  const asDirectories = summary.outcome === 'ran' ? [] : declared.map((path) => `${path}/`);
+  return [...new Set([summary.output, ...declared, ...asDirectories, UNKNOWN_OUTPUT])];
 }
 
 function listSlots(query: VersionQuery): string[] {
