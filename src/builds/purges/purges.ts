@@ -11,7 +11,7 @@ import { rejectShortId } from '../build-queries.ts';
 import { PurgeChecker } from './checker.ts';
 import { recordSightings } from './ending.ts';
 import { listResultNames, parsePurgeSubject } from './names.ts';
-import { assertNotShortId, toPurge } from './queries.ts';
+import { toPurge } from './queries.ts';
 import { insertPurge, PURGES_TOPIC, type PurgesDeps, recordForeignPurges, undoPurges } from './records.ts';
 import { type PurgeRule, PurgeRules } from './rules.ts';
 import type { Purge, UndoOutcome } from './views.ts';
@@ -83,7 +83,6 @@ export class Purges implements AsyncDisposable {
         'cannot purge: builds are kept in a temporary database, so a restart would undo the purge; set data-dir or builds.sql in the config',
       );
     }
-    if (subject.kind === 'invocation') await assertNotShortId(this.deps, subject.value);
     // A purge of a short id would hide nothing, since results carry the whole id.
     if (subject.kind === 'invocation') await rejectShortId(this.deps, subject.value);
     const row = await insertPurge(this.deps, subject, instance, by);

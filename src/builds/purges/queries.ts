@@ -22,7 +22,6 @@ export interface PurgeQuery {
 }
 
 const STATES: readonly PurgeState[] = ['active', 'ended', 'undone'];
-const UUID_LENGTH = 36;
 const MAX_SEARCH_WORDS = 8;
 /** The most purges to show with one build or one action. */
 const MAX_COVERING = 10;
@@ -76,15 +75,6 @@ async function listCovering(deps: PurgesDeps, names: string[], writtenAt: number
     .limit(MAX_COVERING)
     .execute();
   return rows.map((row) => ({ ...toPurge(row), repeats: row.repeats }));
-}
-
-/** Throws if `id` is only the start of a build's UUID, as pages show it. A purge of that would silently hide nothing. */
-export async function assertNotShortId({ db }: PurgesDeps, id: string): Promise<void> {
-  if (!/^[0-9a-f]{8}[0-9a-f-]{0,27}$/.test(id)) return;
-  const ids = db.query.selectFrom('kiln_builds').select('id').where('id', '>=', id);
-  const first = await ids.orderBy('id').limit(1).executeTakeFirst();
-  if (first?.id.length !== UUID_LENGTH || !first.id.startsWith(id)) return;
-  throw invalidArgument('invocation', `${quote(id)} is a short id; a purge needs the whole id, such as ${first.id}`);
 }
 
 const countRepeats = sql<number>`(select count(*) from kiln_purge_records as other
