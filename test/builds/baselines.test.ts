@@ -4,6 +4,7 @@ import { blob } from '../support/blobs.ts';
 import { buildOf, TestBuild } from '../support/builds.ts';
 import { ManualClock } from '../support/clock.ts';
 import { onEachDatabase } from '../support/databases.ts';
+import { casOver, configWith } from '../support/parts.ts';
 import { testServer } from '../support/server.ts';
 
 const BIN = 'bazel-out/k8/bin';
@@ -156,4 +157,46 @@ test('an action whose output is a directory is compared even if it stores no res
     .cache(first.actions[0], { outputDirectories: [{ path: 'tree', treeDigest }] });
   const explanation = await explain(server, { '//:tree': { outputs: ['tree'], inputs: { a: '2' }, stores: false } });
   expect(summarize(explanation)).toEqual([['a changed', 1]]);
+});
+
+test.each([
+  [
+    'a flag that went when an input came',
+    { args: ['ld', 'a.o', 'b.o'], inputs: { 'a.o': '', 'b.o': '' } },
+    ['b.o was added', 'the argument -s was removed'],
+  ],
+  [
+    'a flag that adds an output',
+    { args: ['ld', 'a.o', '-s', '-M'], makes: { out: '', 'out.map': '' } },
+    ['the argument -M was added'],
+  ],
+  ['an output alone', { makes: { out: '', 'out.map': '' } }, ['the list of outputs changed']],
+])('%s is named', async (_, change, expected) => {
+  const server = await testServer();
+  const base = { args: ['ld', 'a.o', '-s'], inputs: { 'a.o': '' }, makes: { out: '' } };
+  await buildOf(server, { '//:x': base });
+  expect(summarize(await explain(server, { '//:x': { ...base, ...change } })).map(([summary]) => summary)).toEqual(
+    expected,
+  );
+});
+
+test('an eviction is not hidden by the many builds that have missed the action since, and stored nothing', async () => {
+  const results = '!action-cache {cache: !lru-action-cache {storage: *served, max-cached-refs: 1}}';
+  const services = configWith(`${casOver('!lru-storage {size: 1M}')}, ${results}`);
+  const server = await testServer({ config: `${services}http: {address: "127.0.0.1:0"}\nbuilds: {}` });
+  for (const a of ['1', '2']) await buildOf(server, { '//:x': { inputs: { a } } });
+  const readOnly = { '//:x': { inputs: { a: '1' }, stores: false } };
+  for (let count = 0; count < 17; count++) await buildOf(server, readOnly);
+  expect(summarize(await explain(server, readOnly))).toEqual([['cached results were evicted', 1]]);
+});
+
+test('a runfile from an output directory is not taken for a source', async () => {
+  const server = await testServer();
+  const steps = (text) => ({
+    '//:test': { inputs: inBin({ 't.runfiles': { _main: { dist: { 'main.js': text } } } }) },
+  });
+  const first = await buildOf(server, { '//:bundle': { stores: false }, ...steps('1') });
+  const outputDirectories = [{ path: `${BIN}/dist`, treeDigest: blob('').wire }];
+  await first.client({ targetId: '//:bundle' }).cache(first.actions[0], { outputDirectories });
+  expect((await explain(server, steps('2'))).causes).toMatchObject([{ changed: ['dist/main.js'], certain: false }]);
 });

@@ -7,6 +7,7 @@ import { type Attribution, countNewChanges } from './attribution.ts';
 import { getConfiguration, removeConfiguration } from './bazel-paths.ts';
 import type { ChangeTracer } from './change-tracer.ts';
 import { MAX_CHANGES_PER_ACTION } from './changes.ts';
+import { diffArguments } from './command-diff.ts';
 
 /** The earlier action that a miss differs from least. */
 export interface Baseline {
@@ -21,6 +22,8 @@ export interface SearchResult {
   readonly baseline?: Baseline;
   /** Without a baseline, these are an earlier version whose definition is lost, and one in another configuration. */
   readonly lost?: ActionSummary;
+  /** True if there is no baseline, but not all of the history could be searched. */
+  readonly isCut?: boolean;
   readonly otherConfiguration?: { readonly summary: ActionSummary; readonly name: string | undefined };
 }
 
@@ -88,13 +91,13 @@ export class BaselineSearch {
         hasGap = true;
       }
     }
-    if (!best) return { lost, otherConfiguration: this.#otherConfiguration };
+    if (!best) return { lost, otherConfiguration: this.#otherConfiguration, isCut: !step.value };
     // What differs from the workspace's own last version is what its user changed, whatever else there was.
     const isClosest = best.isClosest && (best.isLatestOwn || (step.value && !hasGap));
     return { baseline: { ...best, isClosest } };
   }
 
-  /** Yields each distinct earlier version that has the same outputs. Returns whether those were all. */
+  /** Yields each distinct earlier version that has some of the same outputs. Returns whether those were all. */
   async *#listCandidates(): AsyncGenerator<Candidate, boolean> {
     const { history, comparer, maxComparisons } = this.#deps;
     const version = this.#version;
@@ -119,6 +122,9 @@ export class BaselineSearch {
         isDeepStrictEqual(earlier.outputs.map(removeConfiguration), version.outputs.map(removeConfiguration))
       ) {
         this.#otherConfiguration ??= { summary, name: getConfiguration(earlier.outputs[0] ?? '') };
+      } else if (sharesOutputs(earlier, version)) {
+        comparisons++;
+        yield { ...value, comparison: addOutputChange(await comparer.compare(earlier, version), earlier, version) };
       }
     }
   }
@@ -129,6 +135,23 @@ function measureDistance(attribution: Attribution, { inputs }: ActionComparison)
   if (inputs.isComplete) return count;
   // Unknown inputs are among the own changes, unless they were put down to an earlier miss.
   return attribution.upstream ? count : count + UNKNOWN_DISTANCE - 1;
+}
+
+/** An action can gain or lose an output. The action that writes a test's report is not a version of that test. */
+function sharesOutputs(a: ActionVersion, b: ActionVersion): boolean {
+  if (b.summary.mnemonic === 'TestRunner' && Math.min(a.outputs.length, b.outputs.length) === 1) return false;
+  const outputs = new Set(a.outputs);
+  return b.outputs.some((path) => outputs.has(path));
+}
+
+/** Reports that the outputs differ, unless a change to the command may be why. */
+function addOutputChange(comparison: ActionComparison, before: ActionVersion, after: ActionVersion): ActionComparison {
+  if (comparison.command.length > 0) return comparison;
+  const [first] = diffArguments(before.outputs, after.outputs);
+  return {
+    ...comparison,
+    command: [{ kind: 'setting', name: 'list of outputs', before: first?.before ?? '', after: first?.after ?? '' }],
+  };
 }
 
 function isSameList(a: readonly string[], b: readonly string[]): boolean {

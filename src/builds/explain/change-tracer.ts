@@ -28,6 +28,7 @@ import {
   type OutputIndex,
   parseChangedFile,
 } from './output-index.ts';
+import { selectOwnDifferences } from './own-arguments.ts';
 import { MISS_NOTES } from './wording.ts';
 
 interface TracerDeps {
@@ -73,21 +74,16 @@ export class ChangeTracer {
     const isUnknown = !inputs.isComplete && inputs.differences.length + inputs.nested.length === 0;
     const found = isUnknown ? this.#inferFromCommand(after) : await this.#attributeInputs(instance, inputs, limit);
     if (command.length + found.manifests.length === 0) return found;
-    // An argument that names an added or removed input changed only because that input did.
-    const isOwn = ({ kind, before, after }: ActionDifference): boolean =>
-      kind !== 'argument' || !found.movedInputs.some((path) => before?.includes(path) || after?.includes(path));
-    let result = addOwnChanges(
-      { ...found, manifests: [] },
-      command.filter(isOwn).map((difference) => createDifferenceChange(difference)),
-    );
+    const toOwnChanges = (differences: readonly ActionDifference[]): Change[] =>
+      selectOwnDifferences(differences, found.movedInputs).map((difference) => createDifferenceChange(difference));
+    const isCertain = found.isCertain && found.movedInputs.length < MAX_CHANGES_PER_ACTION;
+    let result = addOwnChanges({ ...found, manifests: [], isCertain }, toOwnChanges(command));
     for (const manifest of found.manifests) {
       const args = isParamFile(manifest.name) ? await this.#diffParamFile(instance, manifest) : undefined;
-      if (args) {
-        const changes = args.filter(isOwn).map((difference) => createDifferenceChange(difference));
-        result = addOwnChanges(result, changes);
-      } else if (found.movedInputs.length === 0) {
-        result = mergeAttributions(result, blameManifest(manifest));
-      }
+      if (args) result = addOwnChanges(result, toOwnChanges(args));
+      else if (found.movedInputs.length === 0) result = mergeAttributions(result, blameManifest(manifest));
+      // The added or removed inputs explain a change to the file, but it may hold another change too.
+      else if (isParamFile(manifest.name)) result = { ...result, isCertain: false };
     }
     return result;
   }
@@ -164,8 +160,10 @@ export class ChangeTracer {
     const oldProducers = await this.#findProducers(instance, parseChangedFile(name, difference.before));
     if (newProducers.length + oldProducers.length === 0) {
       if (isInputManifest(name)) return { ...NO_ATTRIBUTION, manifests: [difference] };
-      // A file in a runfiles tree that no action made is a source.
-      if (getRunfilePath(name) !== undefined) return blameInput(difference);
+      // A file in a runfiles tree that no action made is a source. A result does not list the files of a directory.
+      const runfile = getRunfilePath(name);
+      if (runfile !== undefined && !(await this.#deps.stored.isInOutputDirectory(runfile)))
+        return blameInput(difference);
     }
     let best: Attribution | undefined;
     for (const newProducer of newProducers) {

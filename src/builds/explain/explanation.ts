@@ -42,7 +42,10 @@ export async function createExplanation(input: ExplanationInput, options: Classi
     db,
     causes.flatMap(({ comparedWith }) => comparedWith.slice(0, 1)),
   );
-  const factsById = new Map(baselines.map(({ id, facts }): [string, BuildFacts] => [id, JSON.parse(facts)]));
+  // Whoever sees this build may read the notes, so they must not quote a build that fewer callers see.
+  const instances: string[] = JSON.parse(build.instances);
+  const quotable = baselines.filter((row) => isBuildVisible(row, (instance) => instances.includes(instance)));
+  const factsById = new Map(quotable.map(({ id, facts }): [string, BuildFacts] => [id, JSON.parse(facts)]));
   const facts: BuildFacts = JSON.parse(build.facts);
   const notes = [
     problem,

@@ -19,6 +19,7 @@ import {
   createDifferenceChange,
   createNondeterminismChange,
   createUnnamedChange,
+  MAX_CHANGES_PER_ACTION,
   mergeChanges,
   NO_CHANGES,
   toChanges,
@@ -173,7 +174,24 @@ function classifyChanges({ summary: baseline, comparison, attribution, isClosest
   const [, reason = 'input-changed'] = REASON_BY_DIFFERENCE.find(([kind]) => kinds.has(kind) && isDirect(kind)) ?? [];
   const isCertain = attribution.isCertain && isClosest;
   const note = describeDoubt(comparison, reason) ?? describeSearchDoubt(attribution, isClosest);
-  return { reason, note, changes, ownChanges, upstream, isCertain, baseline, comparison, ownInputs };
+  return {
+    reason,
+    note,
+    changes,
+    ownChanges,
+    upstream,
+    isCertain,
+    baseline,
+    comparison: shorten(comparison),
+    ownInputs,
+  };
+}
+
+/** A root cause keeps its comparison until the end, and shows only the first of its differences. */
+function shorten(comparison: ActionComparison): ActionComparison {
+  const { inputs } = comparison;
+  if (inputs.differences.length <= MAX_CHANGES_PER_ACTION) return comparison;
+  return { ...comparison, inputs: { ...inputs, differences: inputs.differences.slice(0, MAX_CHANGES_PER_ACTION) } };
 }
 
 function describeDoubt({ inputs }: ActionComparison, reason: RootCauseReason): string | undefined {
@@ -189,10 +207,11 @@ function describeSearchDoubt({ isCertain, upstream }: Attribution, isClosest: bo
 
 function classifyFirstSeen(
   { outputs }: ActionVersion,
-  { lost, otherConfiguration }: SearchResult,
+  { lost, otherConfiguration, isCut }: SearchResult,
   { onlyCompares }: ClassifierOptions,
 ): Classification {
   if (lost) return { ...blameUnknown(MISS_NOTES.baselineEvicted), baseline: lost };
+  if (isCut && !otherConfiguration) return blameUnknown(MISS_NOTES.notClosest);
   if (!otherConfiguration) {
     return blameChange('first-seen', createUnnamedChange('new', onlyCompares ? MISS_NOTES.notInOther : undefined));
   }

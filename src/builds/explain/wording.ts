@@ -30,7 +30,7 @@ export const MISS_NOTES = {
     'The changed input is a generated file. Bazel wrote it itself, or this server has no record of how it was made.',
   manifest: "Bazel writes this file itself, from the rule's attributes.",
   paramFile: 'The arguments are in a parameter file, whose contents are known only for an action that ran remotely.',
-  traced: 'A generated input changed, and which of the changes behind it altered it cannot be known for certain.',
+  traced: 'A generated input or a parameter file changed, and which changes altered it cannot be known for certain.',
   notClosest: 'Not every earlier version of the action could be examined, so one of them may differ less.',
   notInOther: 'The other build did not request these actions: it did not need them, or had them up to date.',
   nondeterministic: 'The action produced different outputs than the last time, from the same inputs.',
@@ -83,7 +83,7 @@ export function formatRootCauseSummary(cause: RootCauseFacts, verb: string): str
   const { target, output, action, downstream } = cause;
   const noun = downstream === 1 ? 'action' : 'actions';
   const followed = downstream === 0 ? '' : `; ${downstream} ${noun} followed from it`;
-  const isUnknown = cause.note === MISS_NOTES.notUploaded || cause.note === MISS_NOTES.baselineEvicted;
+  const isUnknown = cause.reason === 'first-seen' && cause.note !== undefined && cause.note !== MISS_NOTES.notInOther;
   const why = isUnknown ? 'and what changed cannot be known' : `because ${formatReason(cause)}`;
   // `output` is the path of one of the action's outputs, and `action` is its digest.
   return `${target || output || action.slice(0, 12)} ${verb} ${why}${followed}`;

@@ -63,7 +63,7 @@ export class FullHistory implements ActionHistory {
     }
     this.#slots ??= this.#prefetch();
     const stored = await this.#stored.findVersions((await this.#slots).get(action) ?? listSlots(query), action.start);
-    for (const summary of stored) if (wasShared(summary)) yield { summary, isOwn: false };
+    for (const summary of stored) yield { summary, isOwn: false };
     return stored.length < MAX_STORED_VERSIONS;
   }
 

@@ -2,7 +2,7 @@ import { sql } from 'kysely';
 import { LRUCache } from 'lru-cache';
 import { forEachConcurrently, splitIntoBatches } from '../../lib/async/batches.ts';
 import { yieldIfDue } from '../../lib/async/yield.ts';
-import { Code, hasCode } from '../../lib/errors.ts';
+import { Code, errorMessage, hasCode, quote } from '../../lib/errors.ts';
 import { SECOND } from '../../lib/units.ts';
 import { getBuildState } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
@@ -15,7 +15,7 @@ import { type ActionSources, loadBuildActions } from './build-actions.ts';
 import { computeActionKey, computeOutputKey, computeSlotKey, UNKNOWN_OUTPUT } from './keys.ts';
 
 export type HistoryDeps = Pick<BuildsDeps, 'db' | 'clock' | 'limits'> &
-  ActionSources & { readonly getBlobStore: BlobsByInstance };
+  ActionSources & { readonly getBlobStore: BlobsByInstance; readonly log: { warn(message: string): void } };
 
 const MAX_STORED_OUTPUTS = 64;
 /** An estimate of the bytes that an action's rows and their index entries take in addition to its summary. */
@@ -41,7 +41,8 @@ export class HistoryIndexer {
 
   /** Indexes the builds that were active before `build` ended and that compaction has not reached yet. */
   async indexEarlierBuilds({ id, active_at }: Pick<BuildRow, 'id' | 'active_at'>, signal: AbortSignal): Promise<void> {
-    const pending = await this.#deps.db.query
+    const { db, log } = this.#deps;
+    const pending = await db.query
       .selectFrom('kiln_builds')
       .selectAll()
       .where(sql<boolean>`unsettled = 1 and indexed_revision < revision and listed = 1`)
@@ -52,8 +53,10 @@ export class HistoryIndexer {
       .execute();
     for (const build of pending.reverse()) {
       await this.index(build, signal).catch((error) => {
-        // The build has expired meanwhile.
-        if (!hasCode(error, Code.NOT_FOUND)) throw error;
+        signal.throwIfAborted();
+        // NOT_FOUND means that the build has expired. No other failure of one build may stop another's explanation.
+        if (!hasCode(error, Code.NOT_FOUND))
+          log.warn(`cannot index the build ${quote(build.id)}: ${errorMessage(error)}`);
       });
     }
   }

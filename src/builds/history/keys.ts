@@ -1,5 +1,5 @@
 import { hash } from 'node:crypto';
-import { getFileName, removeConfiguration } from '../explain/bazel-paths.ts';
+import { getFileName, removeConfiguration, toRunfilePath } from '../explain/bazel-paths.ts';
 import type { ActionSummary } from '../requests/action-summaries.ts';
 import { type BuildOutputRow, toStorableText } from '../tables.ts';
 import type { ActionRef } from '../views.ts';
@@ -26,7 +26,11 @@ export function computeSlotKey({ instance, target, mnemonic }: ActionRef, output
   return hashKey(instance, target, mnemonic, removeConfiguration(output));
 }
 
+/** An output directory is stored with this in place of a hash, and with its path in a runfiles tree as its name. */
+export const DIRECTORY_HASH = 'directory';
+
 export function computeOutputKey(path: string, contentHash: string): Pick<BuildOutputRow, 'hash' | 'name'> {
+  if (path.endsWith('/')) return { hash: DIRECTORY_HASH, name: toStorableText(toRunfilePath(path)) };
   return { hash: toStorableText(contentHash, OUTPUT_HASH_LENGTH), name: toStorableText(getFileName(path)) };
 }
 

@@ -8,6 +8,8 @@ import { type ActionSources, loadBuildActions } from './build-actions.ts';
 /** No more builds are loaded once they hold this many wanted actions, or once this many requests have been read. */
 const MAX_ACTIONS = 200_000;
 const MAX_REQUESTS = 2_000_000;
+/** Actions with no known output share a slot, and each of them is tried for each miss of their target. */
+const MAX_ACTIONS_PER_SLOT = 64;
 
 /** One build's actions, by their target and then by the path of an output without its configuration. */
 type ActionsBySlot = Map<string, Map<string, ActionSummary[]>>;
@@ -53,7 +55,9 @@ export class LoadedBuilds {
       const byOutput = byTarget.get(action.target) ?? new Map<string, ActionSummary[]>();
       byTarget.set(action.target, byOutput);
       const output = removeConfiguration(action.output);
-      if (!byOutput.get(output)?.push(action)) byOutput.set(output, [action]);
+      const versions = byOutput.get(output) ?? [];
+      if (versions.length < MAX_ACTIONS_PER_SLOT) versions.push(action);
+      byOutput.set(output, versions);
     }
     return byTarget;
   }

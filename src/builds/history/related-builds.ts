@@ -17,8 +17,11 @@ export async function listRelatedBuilds(db: BuildsDb, build: BuildRow): Promise<
   for (const relation of relations) {
     for (const row of await selectBuilds(db, relation, build.id, build.active_at)) found.set(row.id, row);
   }
+  // Within the workspace only time counts, so that its first version of an action is the one that it has.
   const getCloseness = (other: BuildRow): number =>
-    relations.reduce((sum, { column, value }) => 2 * sum + Number(other[column] === value), 0);
+    isSameWorkspace(build, other)
+      ? 2 ** relations.length
+      : relations.reduce((sum, { column, value }) => 2 * sum + Number(other[column] === value), 0);
   return [...found.values()].sort((a, b) => getCloseness(b) - getCloseness(a) || b.created_at - a.created_at);
 }
 

@@ -1,7 +1,7 @@
 import type { ActionSummary } from '../requests/action-summaries.ts';
-import type { BuildsDb } from '../tables.ts';
+import { type BuildsDb, toStorableText } from '../tables.ts';
 import type { ActionRef } from '../views.ts';
-import { computeActionKey, computeOutputKey } from './keys.ts';
+import { computeActionKey, computeOutputKey, DIRECTORY_HASH } from './keys.ts';
 
 type KeyColumn = 'action' | 'slot';
 
@@ -10,6 +10,15 @@ interface StoredRow {
   readonly data: string;
 }
 
+interface RowFilter {
+  readonly until: number;
+  readonly limit: number;
+  readonly withMissed: boolean;
+}
+
+/** This is in the JSON of a summary only if the build found no result and stored none, since texts have quotes escaped. */
+const ONLY_MISSED = '"outcome":"missed"';
+const MAX_DIRECTORY_DEPTH = 64;
 const MAX_RUNS = 16;
 /** A look-up of an action's earlier versions returns at most this many rows. */
 export const MAX_STORED_VERSIONS = 256;
@@ -47,13 +56,25 @@ export class StoredHistory {
   }
 
   /** Finds what other builds did with the same action, up to the time `until`. */
-  findRuns(actionKey: string, until = Number.MAX_SAFE_INTEGER): Promise<ActionSummary[]> {
-    return this.#find('action', [actionKey], until, MAX_RUNS);
+  async findRuns(actionKey: string, until = Number.MAX_SAFE_INTEGER): Promise<ActionSummary[]> {
+    const runs = await this.#find('action', [actionKey], { until, limit: MAX_RUNS, withMissed: true });
+    if (runs.length < MAX_RUNS || runs.some(({ outcome }) => outcome !== 'missed')) return runs;
+    // Any number of builds that may not write can have missed since the action was last stored.
+    return [...runs, ...(await this.#find('action', [actionKey], { until, limit: MAX_RUNS, withMissed: false }))];
   }
 
-  /** Finds the actions in these slots that started by the time `until`. */
+  /** Finds the actions in these slots that started by the time `until`, except those that only missed. */
   findVersions(slotKeys: readonly string[], until: number): Promise<ActionSummary[]> {
-    return this.#find('slot', slotKeys, until, MAX_STORED_VERSIONS);
+    return this.#find('slot', slotKeys, { until, limit: MAX_STORED_VERSIONS, withMissed: false });
+  }
+
+  /** Whether an action has produced a directory that holds this path of a runfiles tree. */
+  async isInOutputDirectory(runfile: string): Promise<boolean> {
+    const slashes = [...runfile.matchAll(/\//g)].slice(0, MAX_DIRECTORY_DEPTH);
+    const names = slashes.map(({ index }) => toStorableText(runfile.slice(0, index + 1)));
+    if (names.length === 0) return false;
+    const outputs = this.#db.query.selectFrom('kiln_build_outputs').select('build').where('hash', '=', DIRECTORY_HASH);
+    return (await outputs.where('name', 'in', names).limit(1).executeTakeFirst()) !== undefined;
   }
 
   /** Finds the actions that produced a file with this hash and, unless `anyName` is set, with the same name. */
@@ -72,7 +93,11 @@ export class StoredHistory {
     return rows.map(parseSummary);
   }
 
-  async #find(column: KeyColumn, keys: readonly string[], until: number, limit: number): Promise<ActionSummary[]> {
+  async #find(
+    column: KeyColumn,
+    keys: readonly string[],
+    { until, limit, withMissed }: RowFilter,
+  ): Promise<ActionSummary[]> {
     const cache = this.#prefetched[column];
     const rows: StoredRow[] = [];
     for (const key of keys) {
@@ -82,10 +107,11 @@ export class StoredHistory {
           .select(['at', 'data'])
           .where(column, '=', key)
           .where('at', '<=', Math.ceil(until))
+          .$if(!withMissed, (query) => query.where('data', 'not like', `%${ONLY_MISSED}%`))
           .orderBy('at', 'desc')
           .limit(limit)
           .execute());
-      for (const row of found) if (row.at <= until) rows.push(row);
+      for (const row of found) if (row.at <= until && (withMissed || !row.data.includes(ONLY_MISSED))) rows.push(row);
     }
     return rows
       .sort((a, b) => b.at - a.at)
