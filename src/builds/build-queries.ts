@@ -60,7 +60,7 @@ export async function lockBuild(tx: BuildsTransaction, id: string, caller: strin
     branch: '',
     workspace: '',
     author: '',
-    commit_id: '',
+    source_commit: '',
     parent: '',
     search: '',
     facts: '{}',
@@ -92,7 +92,7 @@ export async function lockBuild(tx: BuildsTransaction, id: string, caller: strin
 export function computeFactColumns(
   { id, caller }: BuildRow,
   facts: BuildFacts,
-): Pick<BuildRow, 'facts' | 'branch' | 'workspace' | 'author' | 'commit_id' | 'parent' | 'search'> {
+): Pick<BuildRow, 'facts' | 'branch' | 'workspace' | 'author' | 'source_commit' | 'parent' | 'search'> {
   const { tool, command, patterns = [], user, host, branch = '', commit = '', repo, workspace } = facts;
   const words = [id, caller, tool, command, user, host, branch, commit, repo, ...patterns];
   return {
@@ -100,7 +100,7 @@ export function computeFactColumns(
     branch: toStorableText(branch),
     workspace: workspace ? toStorableText(`${host || caller}:${workspace}`) : '',
     author: user || caller,
-    commit_id: commit,
+    source_commit: commit,
     parent: facts.parent ?? '',
     search: toStorableText(words.join(' ').toLowerCase(), MAX_SEARCH_TEXT_LENGTH),
   };

@@ -33,7 +33,7 @@ export interface BuildRow extends RequestCounts {
   workspace: string;
   /** The build's user or, if it names none, its caller. */
   author: string;
-  commit_id: string;
+  source_commit: string;
   /** The id of the CI run that started the build, or empty. */
   parent: string;
   /** The text that searches match against, in lower case. */

@@ -2,7 +2,7 @@ import type { BuildRow, BuildsDb } from '../tables.ts';
 
 /** A build has a relation if its `column` has this `value`. The latest `limit` such builds count. */
 interface Relation {
-  readonly column: 'workspace' | 'author' | 'branch' | 'commit_id';
+  readonly column: 'workspace' | 'author' | 'branch' | 'source_commit';
   readonly value: string;
   readonly limit: number;
 }
@@ -37,12 +37,12 @@ export function isSameWorkspace(a: BuildRow, b: BuildRow): boolean {
 }
 
 /** Lists the relations from the closest on. A new branch is more likely to have come from main than from any other. */
-function listRelations({ workspace, author, branch, commit_id }: BuildRow): Relation[] {
+function listRelations({ workspace, author, branch, source_commit }: BuildRow): Relation[] {
   return [
     { column: 'workspace', value: workspace, limit: MAX_WORKSPACE_BUILDS },
     { column: 'author', value: author, limit: 6 },
     { column: 'branch', value: branch, limit: 8 },
-    { column: 'commit_id', value: commit_id, limit: 4 },
+    { column: 'source_commit', value: source_commit, limit: 4 },
     { column: 'branch', value: 'main', limit: 4 },
     { column: 'branch', value: 'master', limit: 4 },
   ];
