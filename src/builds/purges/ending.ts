@@ -1,5 +1,6 @@
 import { sql } from 'kysely';
 import { splitIntoBatches } from '../../lib/async/batches.ts';
+import { repeatWhileMore } from '../../lib/async/periodic.ts';
 import { HOUR, MINUTE } from '../../lib/units.ts';
 import { type BuildsTransaction, SQL_BATCH_LIMITS } from '../tables.ts';
 import { changePurges, PURGES_TOPIC, type PurgesDeps } from './records.ts';
@@ -50,19 +51,15 @@ export async function recordSightings(deps: PurgesDeps, sightings: Iterable<Rule
   }
 }
 
-/** Ends the purges of which the scans have found nothing. */
+/** Ends the purges of which the scans have found nothing. It takes batches, since SQLite blocks the serving thread. */
 export async function endFinishedPurges(deps: PurgesDeps): Promise<void> {
-  const count = await changePurges(deps, async (tx, revision) => {
-    const now = deps.clock.now();
-    await tx.query
-      .deleteFrom('kiln_purge_checks')
-      .where('heard_at', '<', now - CHECK_EXPIRY)
-      .execute();
-    const checks = await tx.query.selectFrom('kiln_purge_checks').selectAll().execute();
-    const kinds = (['entry', 'invocation', 'caller'] as const).filter((kind) => !findBlockingCheck(checks, kind));
-    if (checks.length === 0 || kinds.length === 0) return 0;
-    const scannedFrom = Math.min(...checks.map((check) => check.started_at));
-    return endUnseenPurges(tx, { kinds, scannedFrom, now, revision });
+  let count = 0;
+  let afterId = 0;
+  await repeatWhileMore(deps.stopping, async () => {
+    const ids = await changePurges(deps, (tx, revision) => endBatch(tx, { afterId, now: deps.clock.now(), revision }));
+    count += ids.length;
+    afterId = Math.max(afterId, ...ids);
+    return ids.length === SQL_BATCH_LIMITS.maxCount;
   });
   if (count > 0) deps.telemetry.log.info({ count }, 'purges have ended: no cache holds a result that they cover');
 }
@@ -72,23 +69,40 @@ export function findBlockingCheck(checks: readonly PurgeCheckRow[], kind: PurgeK
   return checks.find(({ blocks }) => blocks === 'all' || (blocks === 'origins' && kind !== 'entry'));
 }
 
-async function endUnseenPurges(
+/** Returns the ids of the purges that it has ended. */
+async function endBatch(
   tx: BuildsTransaction,
-  { kinds, scannedFrom, now, revision }: { kinds: PurgeKind[]; scannedFrom: number; now: number; revision: number },
-): Promise<number> {
+  { afterId, now, revision }: { afterId: number; now: number; revision: number },
+): Promise<number[]> {
+  await tx.query
+    .deleteFrom('kiln_purge_checks')
+    .where('heard_at', '<', now - CHECK_EXPIRY)
+    .execute();
+  const checks = await tx.query.selectFrom('kiln_purge_checks').selectAll().execute();
+  const kinds = (['entry', 'invocation', 'caller'] as const).filter((kind) => !findBlockingCheck(checks, kind));
+  if (checks.length === 0 || kinds.length === 0) return [];
+  const scannedFrom = Math.min(...checks.map((check) => check.started_at));
   const settledAt = scannedFrom - PURGE_SETTLING_TIME;
   // A build that was still running when the scans began may have written more since.
   const wasRunning = sql`select 1 from kiln_builds where kiln_builds.id = kiln_purge_records.value
     and (active_at >= ${settledAt} or (outcome is null and heard_at >= ${settledAt}))`;
-  const { numUpdatedRows } = await tx.query
-    .updateTable('kiln_purge_records')
-    .set({ state: 'ended', closed_at: now, revision })
+  const unseen = tx.query
+    .selectFrom('kiln_purge_records')
+    .select('id')
     .where(sql<boolean>`state = 'active'`)
+    .where('id', '>', afterId)
     .where('kind', 'in', kinds)
     .where('at', '<', settledAt)
     .where('seen_at', '<', scannedFrom)
     .where(sql<boolean>`(kind <> 'invocation' or not exists (${wasRunning}))`)
-    .executeTakeFirst();
-  if (numUpdatedRows > 0) tx.notify(PURGES_TOPIC);
-  return Number(numUpdatedRows);
+    .orderBy('id')
+    .limit(SQL_BATCH_LIMITS.maxCount);
+  const ended = await tx.query
+    .updateTable('kiln_purge_records')
+    .set({ state: 'ended', closed_at: now, revision })
+    .where('id', 'in', unseen)
+    .returning('id')
+    .execute();
+  if (ended.length > 0) tx.notify(PURGES_TOPIC);
+  return ended.map(({ id }) => id);
 }

@@ -5,7 +5,7 @@ import { expect, test } from 'vitest';
 import { KiB, MINUTE, MiB, SECOND } from '../../../src/lib/units.ts';
 import { blob } from '../../support/blobs.ts';
 import { EventStream, started } from '../../support/build-events.ts';
-import { buildOf, digestText, TestBuild } from '../../support/builds.ts';
+import { api, buildOf, digestText, TestBuild } from '../../support/builds.ts';
 import { ManualClock } from '../../support/clock.ts';
 import { onEachDatabase, serverOn } from '../../support/databases.ts';
 import { request } from '../../support/http.ts';
@@ -78,6 +78,17 @@ onEachDatabase((startServer) => {
     expect(await areServed(restored.client, action)).toEqual([false]);
     expect((await allPurges(restored.client)).map(({ state }) => state)).toEqual(['active', 'active', 'active']);
   });
+});
+
+test('one round of scans ends more purges than a batch holds, and leaves the one that covers a result', async () => {
+  const clock = new ManualClock();
+  const server = await testServer({ clock });
+  const { client } = server;
+  await purge(client, 'invocation', (await buildOf(server, { '//:a': {} })).id);
+  await Promise.all(Array.from({ length: 450 }, (_, index) => purge(client, 'caller', `gone-${index}`)));
+  clock.advance(4 * MINUTE);
+  await expect.poll(() => server.logged).toContain('purges have ended: no cache holds a result that they cover');
+  expect(await api(server, '/purges')).toMatchObject([{ kind: 'invocation' }]);
 });
 
 test("a build's purge stays while it runs, and hides what it writes even after the end", async () => {
