@@ -25,6 +25,7 @@ const PAGE_SIZE = 50;
 const MAX_CHILDREN = 200;
 /** The pages shorten an id to this many characters. */
 const SHORT_ID_LENGTH = 8;
+const UUID_PREFIX = /^[0-9a-f]{8}-[0-9a-f-]{0,26}$/;
 const MAX_PREFIX_MATCHES = 1000;
 const MAX_LISTED_MATCHES = 10;
 const MAX_SEARCH_WORDS = 8;
@@ -138,6 +139,8 @@ export async function findBuild(deps: Pick<BuildsDeps, 'db'>, id: string, canSee
  * have expired. Only an admin may be told the result, since it considers every build.
  */
 export async function rejectShortId(deps: Pick<BuildsDeps, 'db'>, id: string): Promise<void> {
+  // Pages show no other prefix. An expired `nightly-1` must not be taken to be short for `nightly-12`.
+  if (id.length !== SHORT_ID_LENGTH && !UUID_PREFIX.test(id)) return;
   const build = await findBuild(deps, id, () => true).catch((error) => {
     if (!hasCode(error, Code.NOT_FOUND)) throw error;
   });

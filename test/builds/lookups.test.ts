@@ -13,7 +13,7 @@ import { testServer } from '../support/server.ts';
 onEachDatabase((start) => {
   test('a build is found by a unique prefix of its id, and an exact id wins', async () => {
     const server = await start();
-    for (const id of ['c0ffee00-1111', 'c0ffee00-2222', 'c0ffee00-2222-b', 'decaf000-3333', 'decaf001'])
+    for (const id of ['c0ffee00-1111', 'c0ffee00-2222', 'c0ffee00-2222-b', 'decaf000-3333', 'decaf001', 'nightly-12'])
       await publish(server, id, [finished()]);
     const find = async (id) => (await api(server, `/builds/${encodeURIComponent(id)}`)).id;
     expect(await find('decaf000')).toBe('decaf000-3333');
@@ -33,8 +33,10 @@ onEachDatabase((start) => {
 
     const purge = (value) => server.client.call(Builds.method.purge, { kind: 'invocation', value });
     await expect(purge('decaf000')).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'is short for "decaf000-3333"'));
+    await expect(purge('decaf000-3')).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'is short for'));
     await expect(purge('c0ffee00')).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'ambiguous'));
-    for (const value of ['c0ffee00-2222', 'long-expired']) expect(await purge(value)).toMatchObject({ value });
+    for (const value of ['c0ffee00-2222', 'long-expired', 'nightly-1'])
+      expect(await purge(value)).toMatchObject({ value });
   });
 
   test('a search for a whole label finds only that target', async () => {
