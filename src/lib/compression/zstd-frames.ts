@@ -16,6 +16,9 @@ const HAS_CHECKSUM = 0x04;
 /** A block of this type stores one byte, and its size field says how often to repeat it. */
 const RLE_BLOCK = 1;
 
+/** These are libzstd's words for bytes that stand where a frame should start. */
+export const NOT_A_FRAME = 'Unknown frame descriptor';
+
 /** Returns whether `data` begins with the magic number of a zstd frame, skippable or not. */
 export function startsWithZstdFrame(data: Uint8Array): boolean {
   const magic = data.length < 4 ? 0 : asBuffer(data).readUInt32LE(0);
@@ -72,7 +75,7 @@ export class FrameScanner {
       if (this.#headerLength === 8) this.#expect('frame end', header.readUInt32LE(4));
       return;
     }
-    if (magic !== FRAME_MAGIC) throw new Error('Unknown frame descriptor');
+    if (magic !== FRAME_MAGIC) throw new Error(NOT_A_FRAME);
 
     const descriptor = header.readUInt8(4);
     const isSingleSegment = (descriptor & SINGLE_SEGMENT) !== 0;

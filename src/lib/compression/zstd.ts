@@ -9,7 +9,7 @@ import { sliceBytes } from '../bytes.ts';
 import { DataMismatchError, errorMessage, KilnError } from '../errors.ts';
 import { KiB } from '../units.ts';
 import { compressBound, type EncoderParameters, EndDirective } from './zstd-binding.ts';
-import { FrameScanner } from './zstd-frames.ts';
+import { FrameScanner, NOT_A_FRAME } from './zstd-frames.ts';
 import { loadNativeZstd } from './zstd-native.ts';
 import { wasmZstd } from './zstd-wasm.ts';
 
@@ -141,7 +141,7 @@ export class Decompressor implements Disposable {
           : Buffer.allocUnsafe(Math.min(CHUNK_SIZE, this.#maxSize - this.#size + 1));
       const { consumed, produced } = rejectingBadData(() => this.#decoder.decode(input, output));
       // Node 24 ignores bytes after a frame that do not start another one, where libzstd would report an error.
-      if (input.length > 0 && consumed === 0 && produced === 0) throw badData('Unknown frame descriptor');
+      if (input.length > 0 && consumed === 0 && produced === 0) throw badData(NOT_A_FRAME);
       this.#spareOutput = output.subarray(produced);
       input = input.subarray(consumed);
       this.#size += produced;

@@ -1,9 +1,9 @@
-import { createGunzip, type Gunzip } from 'node:zlib';
 import { yieldIfDue } from '../async/yield.ts';
+import { GzipReader, startsWithGzipMember } from '../compression/gzip-reader.ts';
 import { Decompressor } from '../compression/zstd.ts';
-import { startsWithZstdFrame } from '../compression/zstd-frames.ts';
+import { NOT_A_FRAME, startsWithZstdFrame } from '../compression/zstd-frames.ts';
 import { DataMismatchError } from '../errors.ts';
-import { formatSize, KiB, MiB } from '../units.ts';
+import { formatSize, MiB } from '../units.ts';
 import { MaskedStream, type Masker } from './masking.ts';
 
 /** Why a file must not be published: it has a secret, or its compressed content could not all be searched. */
@@ -13,8 +13,6 @@ export type SecretFinding = 'secret' | 'damaged' | 'too large';
 const BASE_CONTENT_SIZE = 64 * MiB;
 const MAX_EXPANSION = 200;
 const MAGIC_LENGTH = 4;
-/** The two identifying bytes of gzip, and its only compression method. */
-const GZIP_MAGIC = Buffer.of(0x1f, 0x8b, 0x08);
 
 /** Says why a file could not be searched, in words that follow its name. */
 export const UNSEARCHABLE_REASONS = {
@@ -31,6 +29,7 @@ export interface SecretScannerOptions {
 /**
  * Searches one file for secrets as it streams by. If the file is zstd or gzip, as Bazel's execution log and profile
  * are, its content is searched too. A file that is merely cut short passes, since all that it holds has been searched.
+ * So does one with other data after its compressed part, such as a kernel image.
  */
 export class SecretScanner implements Disposable {
   readonly #plain: MaskedStream;
@@ -40,7 +39,7 @@ export class SecretScanner implements Disposable {
   /** The file's first bytes, until there are enough to tell its format. */
   #head: Uint8Array | undefined = new Uint8Array(0);
   #zstd: Decompressor | undefined;
-  #gzip: Gunzip | undefined;
+  #gzip: GzipReader | undefined;
   #contentBudget = BASE_CONTENT_SIZE;
 
   constructor(masker: Masker, options: SecretScannerOptions = {}) {
@@ -65,7 +64,7 @@ export class SecretScanner implements Disposable {
 
   [Symbol.dispose](): void {
     this.#zstd?.[Symbol.dispose]();
-    this.#gzip?.destroy();
+    this.#gzip?.[Symbol.dispose]();
   }
 
   /** Opens a decompressor once the magic number is known. Returns all of the file's bytes so far. */
@@ -74,31 +73,23 @@ export class SecretScanner implements Disposable {
     this.#head = data.length < MAGIC_LENGTH ? Buffer.from(data) : undefined;
     if (this.#head) return data;
     if (startsWithZstdFrame(data)) this.#zstd = new Decompressor(Number.POSITIVE_INFINITY, this.#options.reserve);
-    else if (GZIP_MAGIC.equals(data.subarray(0, GZIP_MAGIC.length))) this.#gzip = this.#openGunzip();
+    else if (startsWithGzipMember(data)) this.#gzip = this.#openGzip();
     return data;
   }
 
-  #openGunzip(): Gunzip {
-    const gunzip = createGunzip({ chunkSize: 64 * KiB });
-    gunzip.on('error', () => (this.#finding ??= 'damaged'));
-    gunzip.on('data', (content: Buffer) => {
+  #openGzip(): GzipReader {
+    return new GzipReader((content) => {
       this.#searchContent(content);
-      if (this.#finding || this.#options.signal?.aborted) gunzip.destroy();
+      if (this.#finding || this.#options.signal?.aborted) this.#gzip?.[Symbol.dispose]();
     });
-    return gunzip;
   }
 
-  async #searchGzip(gunzip: Gunzip, data: Uint8Array): Promise<void> {
-    // zlib emits all of a write's output before its callback. If it fails, it closes and never calls back.
-    await new Promise<void>((resolve) => {
-      gunzip.once('close', resolve);
-      gunzip.write(data, () => {
-        gunzip.off('close', resolve);
-        resolve();
-      });
+  async #searchGzip(gzip: GzipReader, data: Uint8Array): Promise<void> {
+    await gzip.push(data).catch((error) => {
+      if (!(error instanceof DataMismatchError)) throw error;
+      this.#finding ??= 'damaged';
     });
     this.#options.signal?.throwIfAborted();
-    if (gunzip.destroyed) this.#finding ??= 'damaged';
   }
 
   async #searchZstd(zstd: Decompressor, data: Uint8Array): Promise<void> {
@@ -111,7 +102,10 @@ export class SecretScanner implements Disposable {
       }
     } catch (error) {
       if (!(error instanceof DataMismatchError)) throw error;
-      this.#finding = 'damaged';
+      // This error comes only between frames, when all of the content before it has been searched.
+      if (!error.message.endsWith(NOT_A_FRAME)) this.#finding = 'damaged';
+      zstd[Symbol.dispose]();
+      this.#zstd = undefined;
     }
   }
 
