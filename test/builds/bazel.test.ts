@@ -16,6 +16,7 @@ import { describeWith } from '../support/tools.ts';
 const MORE_RULES = `
 genrule(name = "time", outs = ["time.txt"], cmd = "date +%s.%N >$@")
 genrule(name = "stamped", srcs = [":time"], outs = ["stamped.txt"], cmd = "cat $< >$@")
+sh_test(name = "sharded", srcs = ["shout_test.sh"], data = [":shout", "sum.cc"], shard_count = 20, tags = ["manual"])
 genrule(name = "large", outs = ["large.bin"], cmd = "head -c 3000000 /dev/zero >$@")
 `;
 const LARGE = blob(Buffer.alloc(3_000_000));
@@ -72,6 +73,14 @@ describeWith(['bazel', 'g++'], "Bazel's misses", () => {
     await workspace.bazel('test', `--invocation_id=${id}`, '//:shout_test').finally(undo);
     const { rootCauses } = await api(server, `/builds/${id}/explain`);
     expect(rootCauses).toMatchObject([{ reason: 'input-changed', summary: expect.stringContaining('shout_test.sh') }]);
+  });
+
+  test("an edited data file, for each of a test's 20 shards", async () => {
+    await build('test', '//:sharded');
+    const undo = edit('sum.cc', '// edited\n');
+    const { causes, misses } = await build('test', '//:sharded').finally(undo);
+    expect(misses).toBeGreaterThanOrEqual(20);
+    expect(causes).toMatchObject([{ summary: 'sum.cc changed', actions: misses }]);
   });
 
   test('a changed --action_env', async () => {

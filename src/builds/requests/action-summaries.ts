@@ -3,7 +3,7 @@ import type { MissReason } from '../../cache/storage/action-cache.ts';
 import { forEachRangeYielding } from '../../lib/async/yield.ts';
 import { Code } from '../../lib/errors.ts';
 import type { ActionRef } from '../views.ts';
-import { RequestFlag } from './journal-chunks.ts';
+import { parseFileLines, RequestFlag } from './journal-chunks.ts';
 import type { RequestTable } from './table.ts';
 
 /**
@@ -76,8 +76,10 @@ export async function collectActionSummaries(
   return [...summaries.values()].sort((a, b) => a.start - b.start);
 }
 
-export function toActionRef({ target, mnemonic, instance, action, output }: ActionRef): ActionRef {
-  return { target, mnemonic, instance, action, output };
+export function toActionRef({ target, mnemonic, instance, action, output, outputs }: ActionSummary): ActionRef {
+  // A compiler's list of headers often sorts before the object file, which people know the action by.
+  const better = output.endsWith('.d') && [...parseFileLines(outputs).keys()].find((path) => !path.endsWith('.d'));
+  return { target, mnemonic, instance, action, output: better || output };
 }
 
 function applyRequest(summary: ActionSummary, table: RequestTable, row: number): ActionSummary {
