@@ -50,12 +50,12 @@ export interface AnalysisJobs {
   listCauses(query: TeamCausesQuery, context: JobContext): Promise<TeamCauses>;
 }
 
-const MAX_CACHED_REQUEST_BYTES = 96 * MiB;
+const MAX_CACHED_REQUEST_BYTES = 24 * MiB;
 const MAX_QUEUED_SUMS = 32;
 
 export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
   const { db, getBlobStore } = deps;
-  const requestLogs = new RequestLogs(deps, MAX_CACHED_REQUEST_BYTES);
+  const requestLogs = new RequestLogs(deps, MAX_CACHED_REQUEST_BYTES, 'actions');
   const executionLogs = new ExecutionLogs(deps, getBlobStore);
   const explainer = new Explainer({ ...deps, requestLogs, executionLogs });
   // A sum holds its period's costs in memory, so one runs at a time.

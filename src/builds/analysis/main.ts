@@ -6,6 +6,7 @@ import type { DatabaseLog } from '../../lib/db/database.ts';
 import { type DatabaseLocation, openDatabase } from '../../lib/db/location.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { CallPort } from '../../lib/threads/call-port.ts';
+import { GarbageLimit } from '../../lib/threads/garbage-limit.ts';
 import { servePorts } from '../../lib/threads/serve-ports.ts';
 import { MiB } from '../../lib/units.ts';
 import type { BuildsDb } from '../tables.ts';
@@ -16,9 +17,11 @@ import { createPortBlobReader, createPortJournal } from './storage-calls.ts';
 /** This is above the database thread's, so that the scheduler goes before analysis too. */
 const NICENESS = 10;
 /** The history is read and written by hashed keys, which touch pages all over its indexes. */
-const PAGE_CACHE_BYTES = 32 * MiB;
+const PAGE_CACHE_BYTES = 16 * MiB;
 /** Builds are analyzed one at a time, so a few connections are enough. */
 const MAX_POSTGRES_CONNECTIONS = 4;
+
+const garbageLimit = new GarbageLimit();
 
 servePorts(NICENESS, servePort);
 
@@ -42,7 +45,7 @@ function servePort(port: MessagePort): void {
         throw error;
       });
       const canSee = (instance: string): Promise<boolean> => server.call('canSee', { job: id, instance });
-      return jobs[name as keyof AnalysisJobs](input as never, { signal, canSee });
+      return garbageLimit.during<unknown>(() => jobs[name as keyof AnalysisJobs](input as never, { signal, canSee }));
     },
     async close() {
       stop.abort(stopped);

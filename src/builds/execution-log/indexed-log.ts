@@ -2,18 +2,23 @@ import { hash } from 'node:crypto';
 import { forEachRangeYielding } from '../../lib/async/yield.ts';
 import type { ComparableCommand, NamedValues } from '../explain/comparable-command.ts';
 import type { InputListing } from '../explain/input-diff.ts';
-import { formatFileLine } from '../requests/journal-chunks.ts';
 import type { ExecutionLog, LoggedSpawn } from './execution-log.ts';
 import { listInputRoot } from './input-listing.ts';
-import { type LogIndex, NodeKind, SpawnFlag, SpawnWord } from './log-index.ts';
+import { type LogIndex, NodeKind, SpawnWord } from './log-index.ts';
 import { computeNodeHashes, type NodeHashes } from './node-hashes.ts';
+import { SpawnView } from './spawn-view.ts';
 
-const MAX_OUTPUT_LINES = 1000;
-const MAX_LINES_PER_DIRECTORY = 32;
-const MAX_LINK_TARGET_LENGTH = 1024;
 /** Links to links end after this many steps, even if they form a cycle. */
 const MAX_LINK_STEPS = 16;
 const DEFINITION_HASH_LENGTH = 32;
+
+/** Links the leaves that have the same path. */
+interface LeafLists {
+  /** The last leaf with each path, by the path's id. */
+  readonly last: Uint32Array;
+  /** For each leaf, the one before it with the same path. */
+  readonly previous: Uint32Array;
+}
 
 /** Answers questions about a log from its index, with the hashes and look-up tables that are not stored. */
 export class IndexedLog implements ExecutionLog {
@@ -21,14 +26,14 @@ export class IndexedLog implements ExecutionLog {
   readonly index: LogIndex;
   readonly hashes: NodeHashes;
   readonly #spawns: number[] = [];
-  /** The last leaf with each path, by the path's id, and for each leaf the one before it with the same path. */
-  readonly #lastLeaves: Uint32Array;
-  readonly #previousLeaves: Uint32Array;
+  /** It is built on first use, since only an added or removed input needs it. */
+  #leafLists: LeafLists | undefined;
   /** The ids of the paths that symlink actions point to, by the ids of their outputs. */
   readonly #linkTargets = new Map<number, number>();
 
   static async open(instance: string, index: LogIndex): Promise<IndexedLog> {
-    await index.texts.buildIndex();
+    // The texts are looked up only to follow links and to find leaves, which builds their hash table again.
+    index.texts.dropIndex();
     const log = new IndexedLog(instance, index, await computeNodeHashes(index));
     await forEachRangeYielding(index.columns.kinds.length, (start, end) => {
       for (let node = start; node < end; node++) log.#register(node);
@@ -40,8 +45,6 @@ export class IndexedLog implements ExecutionLog {
     this.instance = instance;
     this.index = index;
     this.hashes = hashes;
-    this.#lastLeaves = new Uint32Array(index.texts.count);
-    this.#previousLeaves = new Uint32Array(index.columns.kinds.length);
   }
 
   get spawnCount(): number {
@@ -49,8 +52,9 @@ export class IndexedLog implements ExecutionLog {
   }
 
   get byteLength(): number {
-    const arrays = [...Object.values(this.hashes), this.#lastLeaves, this.#previousLeaves];
-    const tables = 8 * this.#spawns.length + 40 * this.#linkTargets.size;
+    const arrays = Object.values(this.hashes);
+    const leafLists = 4 * (this.index.texts.count + this.index.columns.kinds.length);
+    const tables = leafLists + 8 * this.#spawns.length + 40 * this.#linkTargets.size;
     return arrays.reduce((sum, { byteLength }) => sum + byteLength, this.index.byteLength + tables);
   }
 
@@ -103,7 +107,9 @@ export class IndexedLog implements ExecutionLog {
   /** Returns every leaf that has this path. A log may repeat a file under several ids. */
   findLeaves(path: string): number[] {
     const leaves: number[] = [];
-    for (let leaf = this.#lastLeaves[this.#findText(path)]; leaf; leaf = this.#previousLeaves[leaf]) leaves.push(leaf);
+    this.#leafLists ??= linkLeaves(this.index);
+    const { last, previous } = this.#leafLists;
+    for (let leaf = last[this.#findText(path)]; leaf; leaf = previous[leaf]) leaves.push(leaf);
     return leaves;
   }
 
@@ -141,66 +147,20 @@ export class IndexedLog implements ExecutionLog {
     const kind = index.getKind(node);
     const path = index.getPathId(node);
     if (kind === NodeKind.SPAWN) this.#spawns.push(node);
-    if (path === 0) return;
-    if (kind === NodeKind.SYMLINK_ACTION) this.#linkTargets.set(path, index.getWord(node, 0));
-    if (!index.isLeaf(node)) return;
-    this.#previousLeaves[node] = this.#lastLeaves[path] as number;
-    this.#lastLeaves[path] = node;
+    if (kind === NodeKind.SYMLINK_ACTION && path !== 0) this.#linkTargets.set(path, index.getWord(node, 0));
   }
 }
 
-class SpawnView implements LoggedSpawn {
-  readonly target: string;
-  readonly mnemonic: string;
-  readonly digest: string;
-  readonly outcome: LoggedSpawn['outcome'];
-  readonly isCacheable: boolean;
-  readonly startedAt: number;
-  readonly durationMs: number;
-  readonly #index: LogIndex;
-  readonly #outputs: number;
-
-  constructor(index: LogIndex, node: number) {
-    const get = (word: SpawnWord): number => index.getWord(node, word);
-    const flags = get(SpawnWord.FLAGS);
-    this.target = index.texts.get(get(SpawnWord.TARGET));
-    this.mnemonic = index.texts.get(get(SpawnWord.MNEMONIC));
-    this.digest = get(SpawnWord.DIGEST) === 0 ? '' : index.describe(get(SpawnWord.DIGEST));
-    if (flags & SpawnFlag.FAILED) this.outcome = 'failed';
-    else this.outcome = flags & SpawnFlag.HIT ? 'hit' : 'ran';
-    this.isCacheable = (flags & SpawnFlag.CACHEABLE) !== 0;
-    this.startedAt = get(SpawnWord.START_SECONDS) * 1000 + get(SpawnWord.START_MS);
-    this.durationMs = get(SpawnWord.DURATION_MS);
-    this.#index = index;
-    this.#outputs = get(SpawnWord.OUTPUTS);
+function linkLeaves(index: LogIndex): LeafLists {
+  const last = new Uint32Array(index.texts.count);
+  const previous = new Uint32Array(index.columns.kinds.length);
+  for (let node = 0; node < previous.length; node++) {
+    const path = index.getPathId(node);
+    if (path === 0 || !index.isLeaf(node)) continue;
+    previous[node] = last[path] as number;
+    last[path] = node;
   }
-
-  /** The lines are made on demand, since most callers do not need them. */
-  get outputs(): string {
-    const index = this.#index;
-    const lines: string[] = [];
-    for (const output of index.listMembers(this.#outputs)) {
-      const files = index.hasMembers(output) ? listFirstFiles(index, output) : [output];
-      for (const file of files) {
-        const kind = index.getKind(file);
-        if (kind === NodeKind.FILE) {
-          lines.push(formatFileLine(`${index.getHash(file)}/${index.getSize(file)}`, index.getPath(file)));
-        } else if (kind === NodeKind.SYMLINK) {
-          const target = index.texts.get(index.getWord(file, 0)).slice(0, MAX_LINK_TARGET_LENGTH);
-          lines.push(formatFileLine(`link:${target.replace(/\s/g, '_')}`, index.getPath(file)));
-        }
-      }
-      if (lines.length >= MAX_OUTPUT_LINES) break;
-    }
-    return lines.join('');
-  }
-}
-
-/** Some versions of Bazel list a directory in the order of the file system, so the files are sorted by path. */
-function listFirstFiles(index: LogIndex, directory: number): number[] {
-  const files = index.listMembers(directory).map((node) => ({ node, path: index.getPath(node) }));
-  files.sort((a, b) => (a.path < b.path ? -1 : 1));
-  return files.slice(0, MAX_LINES_PER_DIRECTORY).map(({ node }) => node);
+  return { last, previous };
 }
 
 function toPairs(texts: readonly string[]): NamedValues {

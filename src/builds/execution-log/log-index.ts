@@ -1,4 +1,3 @@
-import { asBuffer } from '../../lib/bytes.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
 import type { TextPool } from '../requests/text-pool.ts';
 
@@ -86,6 +85,7 @@ export class LogIndex {
   readonly settings: LogSettings;
   readonly texts: TextPool;
   readonly columns: NodeColumns;
+  #wordBytes: Buffer | undefined;
 
   constructor(settings: LogSettings, texts: TextPool, columns: NodeColumns) {
     this.settings = settings;
@@ -151,7 +151,11 @@ export class LogIndex {
     if (count === 0) return this.settings.fn.emptyHash;
     const { words, starts } = this.columns;
     const start = starts[file] as number;
-    return asBuffer(new Uint8Array(words.buffer, words.byteOffset + 4 * (start + 2), 4 * (count - 2))).toString('hex');
+    // The writer replaces the array as it grows.
+    if (this.#wordBytes?.length !== words.byteLength) {
+      this.#wordBytes = Buffer.from(words.buffer, words.byteOffset, words.byteLength);
+    }
+    return this.#wordBytes.toString('hex', 4 * (start + 2), 4 * (start + count));
   }
 
   getSize(file: number): number {

@@ -23,7 +23,6 @@ export async function indexExecutionLog(
   signal?: AbortSignal,
 ): Promise<LogIndex> {
   const writer = new IndexWriter();
-  await writer.index.texts.buildIndex();
   const reader = new EntryReader(writer);
   const splitter = new EntrySplitter((entry) => reader.read(entry));
   // The size is checked here, where the error can name the limit.

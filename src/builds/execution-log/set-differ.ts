@@ -26,6 +26,11 @@ const SAME_NODES: NodeDiff = { diff: SAME_INPUTS, depth: 0, deferred: [] };
 const UNKNOWN_NODES: NodeDiff = { diff: UNKNOWN_INPUTS, depth: 0, deferred: [] };
 /** The caches are emptied when they pass this size. One comparison may add as much again, and is otherwise given up. */
 const MAX_CACHED_ENTRIES = 1_000_000;
+/**
+ * Most entries serve one spawn only, so the caches are emptied much sooner, unless filling them again may be costly: they
+ * may hold this many entries, or this many times what one comparison has added.
+ */
+const CHEAP_CACHE = { entries: 10_000, comparisons: 50 };
 const MAX_BITS_PER_GROUP = 2048;
 /** Callers walk a result by recursion, so a part that gets this deep is moved up to the top of each spawn's result. */
 const MAX_DIFF_DEPTH = 256;
@@ -35,17 +40,24 @@ export class InputSetDiffer implements SpawnDiffer {
   readonly #usage: DiffUsage = { entries: 0, searched: 0 };
   /** The maps are weak, so that they do not keep logs in memory. */
   #differs = new WeakMap<IndexedLog, WeakMap<IndexedLog, LogPairDiffer>>();
+  #maxEntries = CHEAP_CACHE.entries;
 
   diff({ log: before, spawn: oldSpawn }: SpawnRef, { log: after, spawn: newSpawn }: SpawnRef): InputDiff {
     if (!(before instanceof IndexedLog && after instanceof IndexedLog)) return UNKNOWN_INPUTS;
-    if (this.#usage.entries > MAX_CACHED_ENTRIES) {
+    if (this.#usage.entries > this.#maxEntries) {
       this.#differs = new WeakMap();
       this.#usage.entries = 0;
     }
     const byAfter = this.#differs.get(before) ?? new WeakMap<IndexedLog, LogPairDiffer>();
     const differ = byAfter.get(after) ?? new LogPairDiffer({ before, after }, this.#usage);
     this.#differs.set(before, byAfter.set(after, differ));
-    return differ.diff({ before: before.getInputSet(oldSpawn), after: after.getInputSet(newSpawn) });
+    const { entries, searched } = this.#usage;
+    const diff = differ.diff({ before: before.getInputSet(oldSpawn), after: after.getInputSet(newSpawn) });
+    // Searches count against a limit for the whole explanation, so their results are worth keeping.
+    const added = this.#usage.entries - entries;
+    const wanted = this.#usage.searched > searched ? MAX_CACHED_ENTRIES : CHEAP_CACHE.comparisons * added;
+    this.#maxEntries = Math.min(MAX_CACHED_ENTRIES, Math.max(this.#maxEntries, wanted));
+    return diff;
   }
 }
 

@@ -9,8 +9,8 @@ export interface UpstreamMiss {
   readonly order: number;
   /** The changes that explain why its outputs are new. It is empty if the action only ran again. */
   readonly passedOn: Changes;
-  /** The outputs of the action that it was compared with, if they are known, as `parseFileLines` reads them. */
-  readonly earlierOutputs: string;
+  /** The runs whose outputs it had before: those of the action that it was compared with, or its own earlier ones. */
+  readonly earlierRuns: readonly ActionSummary[];
   readonly isCertain: boolean;
 }
 

@@ -128,7 +128,8 @@ export class ChangeTracer {
     const file = parseChangedFile(name, after);
     const miss = this.#deps.misses.find(file);
     // If the miss gave the same file as before, its changes are not why this file differs.
-    const isNew = miss && miss.passedOn.size > 0 && !(file.hash && miss.earlierOutputs.includes(file.hash));
+    const isOld = file.hash !== '' && miss?.earlierRuns.some(({ outputs }) => outputs.includes(file.hash));
+    const isNew = miss && miss.passedOn.size > 0 && !isOld;
     if (isNew) return { ...inheritFrom(miss), movedInputs };
     return before === undefined ? { ...blameInput(difference), movedInputs } : undefined;
   }

@@ -74,6 +74,7 @@ interface PreparedMiss {
   search?: BaselineSearch;
 }
 
+const NO_RUNS: readonly ActionSummary[] = [];
 const BATCH_LIMITS = { maxCount: 200 };
 const MAX_CONCURRENT_READS = 8;
 /** The comparisons of one explanation are shared out among its misses, within these bounds for each. */
@@ -112,7 +113,7 @@ export async function* classifyMisses(
       const outputs = version?.outputs ?? [...parseFileLines(summary.outputs).keys()];
       const classification = classifyTestReport(summary, outputs, misses) ?? (await classify(prepared, options));
       const miss = { ...classification, summary, order: order++, nondeterminism: findNondeterminism(summary, runs) };
-      misses.add(await toUpstreamMiss(miss, prepared, options.stored), outputs, summary.outputs);
+      misses.add(await toUpstreamMiss(miss, prepared, options.stored), outputs);
       classified.push(miss);
       await yieldIfDue();
     }
@@ -243,22 +244,18 @@ async function toUpstreamMiss(
   stored: StoredHistory,
 ): Promise<UpstreamMiss> {
   const { summary, order, changes, isCertain, baseline, comparison, reason, nondeterminism } = miss;
-  const upstream = { summary, order, isCertain, passedOn: changes, earlierOutputs: '' };
+  const upstream = { summary, order, isCertain, passedOn: changes, earlierRuns: NO_RUNS };
   // A test's log is new every time, and only the action that writes its report reads it.
   if (reason === 'first-seen' || summary.mnemonic === 'TestRunner') return upstream;
   if (comparison && baseline) {
     // The outputs of a hit are not recorded, but those of the run that stored its result are.
     const earlier = baseline.outputs ? [baseline] : await stored.findRuns(computeActionKey(baseline));
-    return { ...upstream, earlierOutputs: joinOutputs(earlier) };
+    return { ...upstream, earlierRuns: earlier };
   }
   if (!nondeterminism) return { ...upstream, passedOn: NO_CHANGES };
   // An action may go back to an output that it has had before, and then that output is not new.
   const passedOn = toChanges([createNondeterminismChange(nondeterminism)]);
-  return { ...upstream, passedOn, earlierOutputs: joinOutputs(runs) };
-}
-
-function joinOutputs(runs: readonly ActionSummary[]): string {
-  return runs.map(({ outputs }) => outputs).join('');
+  return { ...upstream, passedOn, earlierRuns: runs };
 }
 
 function blameChange(reason: RootCauseReason, change: Change): Classification {

@@ -1,3 +1,4 @@
+import type { ActionSummary } from '../requests/action-summaries.ts';
 import { parseFileLines } from '../requests/journal-chunks.ts';
 import { getFileName, getRunfilePath, toRunfilePath } from './bazel-paths.ts';
 
@@ -30,22 +31,19 @@ export function isSameFile({ path, size }: ChangedFile, outputPath: string): boo
 }
 
 /** Finds the action behind an input, among those that have been added. */
-export class OutputIndex<Action> {
+export class OutputIndex<Action extends { readonly summary: Pick<ActionSummary, 'outputs'> }> {
   readonly #byPath = new Map<string, Action>();
   /** The output directories, by the path that they have in a runfiles tree. */
   readonly #runfileDirectories = new Map<string, Action>();
   /** The first output with each hash. Later ones are in `#byHashAndPath`, under their path in a runfiles tree. */
   readonly #byHash = new Map<string, { readonly path: string; readonly action: Action }>();
   readonly #byHashAndPath = new Map<string, Action>();
+  /** The actions that are only in `#byPath` so far. The other maps are large, and are filled when a path is not enough. */
+  readonly #pending: Action[] = [];
 
-  /** `declared` are the action's output paths, and `produced` its result's outputs as `parseFileLines` reads them. */
-  add(action: Action, declared: readonly string[], produced: string): void {
-    for (const path of declared) this.#byPath.set(path, action);
-    for (const [path, hash] of parseFileLines(produced)) {
-      if (path.endsWith('/')) this.#runfileDirectories.set(toRunfilePath(path.slice(0, -1)), action);
-      else if (this.#byHash.has(hash)) this.#byHashAndPath.set(`${hash} ${toRunfilePath(path)}`, action);
-      else this.#byHash.set(hash, { path, action });
-    }
+  add(action: Action, declaredPaths: readonly string[]): void {
+    for (const path of declaredPaths) this.#byPath.set(path, action);
+    this.#pending.push(action);
   }
 
   findByPath(path: string): Action | undefined {
@@ -54,13 +52,24 @@ export class OutputIndex<Action> {
 
   find(file: ChangedFile): Action | undefined {
     const runfile = getRunfilePath(file.path);
-    const found =
-      runfile === undefined
-        ? this.findByPath(file.path)
-        : (this.#byHashAndPath.get(`${file.hash} ${runfile}`) ?? findEnclosing(this.#runfileDirectories, runfile));
-    if (found) return found;
+    const declared = runfile === undefined ? this.findByPath(file.path) : undefined;
+    if (declared) return declared;
+    for (const action of this.#pending.splice(0)) this.#addContents(action);
+    if (runfile !== undefined) {
+      const found =
+        this.#byHashAndPath.get(`${file.hash} ${runfile}`) ?? findEnclosing(this.#runfileDirectories, runfile);
+      if (found) return found;
+    }
     const sameContents = this.#byHash.get(file.hash);
     return sameContents && isSameFile(file, sameContents.path) ? sameContents.action : undefined;
+  }
+
+  #addContents(action: Action): void {
+    for (const [path, hash] of parseFileLines(action.summary.outputs)) {
+      if (path.endsWith('/')) this.#runfileDirectories.set(toRunfilePath(path.slice(0, -1)), action);
+      else if (this.#byHash.has(hash)) this.#byHashAndPath.set(`${hash} ${toRunfilePath(path)}`, action);
+      else this.#byHash.set(hash, { path, action });
+    }
   }
 }
 

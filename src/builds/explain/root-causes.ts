@@ -1,6 +1,6 @@
 import { MiB } from '../../lib/units.ts';
-import { toActionRef } from '../requests/action-summaries.ts';
-import type { ActionDifference, ActionRef, Explanation, MissCauseKind, RootCause, RootCauseReason } from '../views.ts';
+import { type ActionSummary, toActionRef } from '../requests/action-summaries.ts';
+import type { ActionDifference, Explanation, MissCauseKind, RootCause, RootCauseReason } from '../views.ts';
 import { toSourcePath } from './bazel-paths.ts';
 import { listInputDifferences } from './input-diff.ts';
 import type { ClassifiedMiss } from './miss-classifier.ts';
@@ -12,7 +12,7 @@ interface RootMiss {
   /** True if the miss's inputs are unknown, and it started after another miss had produced new outputs. */
   readonly mayFollow: boolean;
   /** The first few downstream actions. */
-  readonly followers: ActionRef[];
+  followers: readonly ActionSummary[];
   /** The number of downstream actions. */
   downstream: number;
   /** Whether a downstream action was attributed by its command line, because its inputs are unknown. */
@@ -23,6 +23,7 @@ const MAX_ROOT_CAUSES = 1000;
 const MAX_ROOT_CAUSE_BYTES = 2 * MiB;
 const MAX_LISTED_CHANGES = 100;
 const MAX_FOLLOWERS = 20;
+const NO_FOLLOWERS: readonly ActionSummary[] = [];
 /** The kinds of change that a summary names for each reason. */
 const BLAMED_KINDS: Partial<Record<RootCauseReason, readonly MissCauseKind[]>> = {
   'platform-changed': ['platform'],
@@ -50,10 +51,10 @@ export class RootCauseCollector {
     if (root) {
       root.downstream++;
       root.hasInferred ||= comparison?.inputs.isComplete === false;
-      if (root.followers.length < MAX_FOLLOWERS) root.followers.push(toActionRef(summary));
+      if (root.followers.length < MAX_FOLLOWERS) root.followers = root.followers.concat(summary);
     } else {
       const mayFollow = miss.note === MISS_NOTES.noTree && summary.start >= this.#firstChangeAt;
-      root = { miss, mayFollow, followers: [], downstream: 0, hasInferred: false };
+      root = { miss, mayFollow, followers: NO_FOLLOWERS, downstream: 0, hasInferred: false };
       this.#roots.push(root);
     }
     this.#rootByOrder.push(root);
@@ -119,7 +120,7 @@ function toRootCause(root: RootMiss, verb: string): RootCause {
     changed: blamed.map(({ name }) => name),
     downstream,
     certain: isCertain(root),
-    followers,
+    followers: followers.map(toActionRef),
     summary: formatRootCauseSummary({ ...summary, reason, downstream, blamed, note }, verb),
     notes: [...new Set(notes.filter((text) => typeof text === 'string'))],
     comparedWith: baseline && { build: baseline.build, action: baseline.action },

@@ -1,10 +1,11 @@
-import { yieldIfDue } from '../../lib/async/yield.ts';
+import { forEachYielding, yieldIfDue } from '../../lib/async/yield.ts';
 import type { ExecutionLog, ExecutionLogSource, LoggedSpawn } from '../execution-log/execution-log.ts';
 import { type ActionSummary, collectActionSummaries } from '../requests/action-summaries.ts';
 import type { RequestLogs } from '../requests/request-logs.ts';
 import type { RequestTable } from '../requests/table.ts';
 import type { BuildRow } from '../tables.ts';
 import type { BuildFacts } from '../views.ts';
+import { shareOutputsWithLog } from './logged-action.ts';
 
 /** The two records of what a build did with its actions. */
 export interface ActionSources {
@@ -30,15 +31,35 @@ interface LoadOptions {
 
 /** Loads a build's actions from its cache requests, and completes them from its execution log. */
 export async function loadBuildActions(
-  { requestLogs, executionLogs }: ActionSources,
+  sources: ActionSources,
   build: BuildRow,
-  { signal, targets, ...options }: LoadOptions,
+  options: LoadOptions,
 ): Promise<BuildActions> {
+  const loaded = await loadMergedActions(sources, build, options);
+  const { actions, log } = loaded;
+  // Sharing keeps the whole log in memory, which pays only if most of its actions are wanted.
+  if (log && 2 * actions.length >= log.spawnCount) {
+    await forEachYielding(actions.entries(), ([at, summary]) => {
+      actions[at] = shareOutputsWithLog(summary, log);
+    });
+  }
+  return loaded;
+}
+
+/** Each step has its own function, so that the large objects which it uses are garbage when it returns. */
+async function loadMergedActions(sources: ActionSources, build: BuildRow, options: LoadOptions): Promise<BuildActions> {
+  const requested = await loadRequestedActions(sources, build, options);
+  const { log, problem } = await sources.executionLogs.load(build, options.signal);
+  return { actions: log ? await mergeSpawns(build, requested, log, options.targets) : requested, log, problem };
+}
+
+async function loadRequestedActions(
+  { requestLogs }: ActionSources,
+  build: BuildRow,
+  { targets, ...options }: LoadOptions,
+): Promise<ActionSummary[]> {
   const table = options.table ?? (await requestLogs.getTable(build));
-  const isWanted = targets && ((row: number) => targets.has(table.getText('target', row)));
-  const requested = await collectActionSummaries(build.id, table, isWanted);
-  const { log, problem } = await executionLogs.load(build, signal);
-  return { actions: log ? await mergeSpawns(build, requested, log, targets) : requested, log, problem };
+  return collectActionSummaries(build.id, table, targets);
 }
 
 async function mergeSpawns(
@@ -47,7 +68,8 @@ async function mergeSpawns(
   log: ExecutionLog,
   targets: ReadonlySet<string> | undefined,
 ): Promise<ActionSummary[]> {
-  const byDigest = new Map(requested.map((summary) => [summary.action, summary]));
+  const byDigest = new Map<string, ActionSummary>();
+  for (const summary of requested) byDigest.set(summary.action, summary);
   const logged = new Set<ActionSummary>();
   const { startedAt = 0 }: BuildFacts = JSON.parse(build.facts);
   for (let position = 0; position < log.spawnCount; position++) {

@@ -55,9 +55,10 @@ export class LoadedBuilds {
       const byOutput = byTarget.get(action.target) ?? new Map<string, ActionSummary[]>();
       byTarget.set(action.target, byOutput);
       const output = removeConfiguration(action.output);
-      const versions = byOutput.get(output) ?? [];
-      if (versions.length < MAX_ACTIONS_PER_SLOT) versions.push(action);
-      byOutput.set(output, versions);
+      const versions = byOutput.get(output);
+      // Most slots hold one action, and pushing it onto an empty array would reserve room for many.
+      if (!versions) byOutput.set(output, [action]);
+      else if (versions.length < MAX_ACTIONS_PER_SLOT) versions.push(action);
     }
     return byTarget;
   }

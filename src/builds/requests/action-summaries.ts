@@ -4,7 +4,7 @@ import { forEachRangeYielding } from '../../lib/async/yield.ts';
 import { Code } from '../../lib/errors.ts';
 import type { ActionRef } from '../views.ts';
 import { parseFileLines, RequestFlag } from './journal-chunks.ts';
-import type { RequestTable } from './table.ts';
+import type { RequestColumnName, RequestTable } from './table.ts';
 
 /**
  * Summarizes all of one build's requests about one action. It is stored as JSON, so its field names must not change.
@@ -37,24 +37,32 @@ export interface ActionSummary extends ActionRef {
 
 const ROWS_PER_STEP = 1024;
 
-/** Groups a build's requests by action, and returns the actions by start time. `isWanted` filters the requests. */
+/** Groups a build's requests by action, and returns the actions by start time. `targets` filters the requests. */
 export async function collectActionSummaries(
   build: string,
   table: RequestTable,
-  isWanted: (row: number) => boolean = () => true,
+  targets?: ReadonlySet<string>,
 ): Promise<ActionSummary[]> {
-  const summaries = new Map<string, ActionSummary>();
+  const summaries = new Map<number, ActionSummary>();
+  // Many actions have the same target, mnemonic or instance, so they share one string for it.
+  const labels = new Map<number, string>();
+  const getLabel = (column: RequestColumnName, row: number): string => {
+    const id = table.getNumber(column, row);
+    if (!labels.has(id)) labels.set(id, table.texts.get(id));
+    return labels.get(id) as string;
+  };
   const { kind, code } = table.columns;
+  const textCount = table.texts.count;
   const addRow = (row: number): void => {
-    if (!isWanted(row)) return;
+    if (targets && !targets.has(getLabel('target', row))) return;
     // In these two columns, the number is the id of a text, so equal texts have equal numbers.
-    const key = `${table.getNumber('instance', row)} ${table.getNumber('hash', row)}`;
+    const key = table.getNumber('instance', row) * textCount + table.getNumber('hash', row);
     const start = table.getNumber('start', row);
     const summary = summaries.get(key) ?? {
       build,
-      target: table.getText('target', row),
-      mnemonic: table.getText('mnemonic', row),
-      instance: table.getText('instance', row),
+      target: getLabel('target', row),
+      mnemonic: getLabel('mnemonic', row),
+      instance: getLabel('instance', row),
       action: table.getDigest(row),
       output: '',
       start,

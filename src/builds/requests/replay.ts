@@ -4,7 +4,7 @@ import { asBuffer } from '../../lib/bytes.ts';
 import { RequestMetadataSchema } from '../../protocol/proto/reapi.ts';
 import { peekField } from '../../protocol/wire/field-cursor.ts';
 import { JournalChunkReader, JournalRecordType } from './journal-chunks.ts';
-import type { RequestTable } from './table.ts';
+import { isActionRequest, type RequestScope, type RequestTable } from './table.ts';
 import type { TextPool } from './text-pool.ts';
 
 /*
@@ -27,27 +27,51 @@ const NO_ACTION = 0;
 /** The column values that all requests of one call share. */
 type CallColumns = Record<'start' | 'duration' | 'instance' | 'target' | 'mnemonic' | 'action', number>;
 
+const NO_CALL: CallColumns = { start: 0, duration: 0, instance: 0, target: 0, mnemonic: 0, action: NO_ACTION };
+/** The bytes that a record's fixed-size fields take. They come before its other fields. */
+const FIXED_SIZES = { call: 12, request: 20, result: 4 };
+
 const { actionId, targetId, actionMnemonic } = RequestMetadataSchema.field;
 
-/** Adds a chunk's requests to a table. The caller must have called `table.texts.buildIndex()`. */
-export async function replayChunk(table: RequestTable, chunk: Uint8Array): Promise<void> {
+/** Adds a chunk's requests to a table. */
+export async function replayChunk(table: RequestTable, chunk: Uint8Array, scope: RequestScope = 'all'): Promise<void> {
   const { columns, texts } = table;
   // `reader.nextField()` returns the reader itself, with the field's bytes between `fieldStart` and `offset`.
   const internField = ({ bytes, fieldStart, offset }: JournalChunkReader): number =>
     texts.intern(bytes, fieldStart, offset);
-  let call: CallColumns = { start: 0, duration: 0, instance: 0, target: 0, mnemonic: 0, action: 0 };
-  let row = 0;
+  let callOffset: number | undefined;
+  let call: CallColumns | undefined;
+  /** The latest request's row, unless it was left out. */
+  let row: number | undefined;
+  // A call is read only when one of its requests is wanted.
+  const readCall = (reader: JournalChunkReader): CallColumns => {
+    if (callOffset === undefined) return NO_CALL;
+    const { offset } = reader;
+    reader.offset = callOffset;
+    const start = reader.readDouble();
+    const duration = reader.readFloat();
+    const instance = internField(reader.nextField());
+    const metadata = reader.nextField().fieldBytes;
+    reader.offset = offset;
+    const target = internMetadataField(metadata, targetId, texts);
+    const mnemonic = internMetadataField(metadata, actionMnemonic, texts);
+    const action = scope === 'all' ? internMetadataField(metadata, actionId, texts) : NO_ACTION;
+    return { start, duration, instance, target, mnemonic, action };
+  };
   await forEachRecord(chunk, (type, reader) => {
     if (type === JournalRecordType.CALL) {
-      const start = reader.readDouble();
-      const duration = reader.readFloat();
-      const instance = internField(reader.nextField());
-      const metadata = reader.nextField().fieldBytes;
-      const target = internMetadataField(metadata, targetId, texts);
-      const mnemonic = internMetadataField(metadata, actionMnemonic, texts);
-      const action = internMetadataField(metadata, actionId, texts);
-      call = { start, duration, instance, target, mnemonic, action };
+      call = undefined;
+      callOffset = reader.offset;
+      reader.offset += FIXED_SIZES.call;
+      reader.nextField().nextField();
     } else if (type === JournalRecordType.REQUEST) {
+      if (scope === 'actions' && !isActionRequest(reader.bytes[reader.offset] as number)) {
+        row = undefined;
+        reader.offset += FIXED_SIZES.request;
+        reader.nextField();
+        return;
+      }
+      call ??= readCall(reader);
       row = table.addRow();
       // `code` is the gRPC status, `fn` the digest function, `size` the digest's, and `sent` the bytes transferred.
       columns.kind[row] = reader.readByte();
@@ -64,11 +88,11 @@ export async function replayChunk(table: RequestTable, chunk: Uint8Array): Promi
       columns.mnemonic[row] = call.mnemonic;
       columns.action[row] = call.action;
     } else if (type === JournalRecordType.RESULT) {
-      const isHit = columns.kind[row] === RequestKind.READ_RESULT;
       // The record has the action's execution time, which a hit saves, and the invocation that wrote the result.
       const savedMs = reader.readFloat();
       const origin = internField(reader.nextField());
       const { bytes, fieldStart, offset } = reader.nextField();
+      if (row === undefined) return;
       // The request is named after the result's first output. The field has one line, `HASH PATH`, for each output.
       if (offset > fieldStart)
         columns.name[row] = texts.intern(
@@ -76,7 +100,7 @@ export async function replayChunk(table: RequestTable, chunk: Uint8Array): Promi
           bytes.indexOf(SPACE, fieldStart) + 1,
           bytes.indexOf(NEWLINE, fieldStart),
         );
-      if (isHit) {
+      if (columns.kind[row] === RequestKind.READ_RESULT) {
         columns.saved[row] = savedMs;
         columns.origin[row] = origin;
       } else {
@@ -133,13 +157,13 @@ export async function nameBlobs(table: RequestTable, chunks: AsyncIterable<Uint8
     // Each branch skips the record's fixed-size fields, and then reads past its variable-size ones.
     await forEachRecord(chunk, (type, reader) => {
       if (type === JournalRecordType.CALL) {
-        reader.offset += 12;
+        reader.offset += FIXED_SIZES.call;
         metadata = reader.nextField().nextField().fieldBytes;
       } else if (type === JournalRecordType.REQUEST) {
-        reader.offset += 20;
+        reader.offset += FIXED_SIZES.request;
         reader.nextField();
       } else if (type === JournalRecordType.RESULT) {
-        reader.offset += 4;
+        reader.offset += FIXED_SIZES.result;
         applyNames(reader.nextField().nextField(), internMetadataField(metadata, actionId, texts));
       } else applyNames(reader.nextField(), NO_ACTION);
     });

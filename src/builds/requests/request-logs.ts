@@ -16,9 +16,10 @@ import {
   toSortableName,
 } from '../items.ts';
 import { type BuildRow, UNSYNCED } from '../tables.ts';
+import { decodeActionTable } from './action-table.ts';
 import type { RequestJournal } from './journals.ts';
 import { nameBlobs, replayChunk } from './replay.ts';
-import { RequestTable } from './table.ts';
+import { type RequestScope, RequestTable } from './table.ts';
 import { decodeRequestTable, encodeRequestTable } from './table-codec.ts';
 
 /**
@@ -32,8 +33,6 @@ interface CachedTable {
   /** The build's `log_version` and `revision` when the table was loaded. */
   readonly version: string;
   readonly revision: number;
-  /** True if the journal was replayed in several passes, which may have left some blobs without their names. */
-  readonly wasExtended: boolean;
 }
 
 type RequestLogDeps = Pick<BuildsDeps, 'db' | 'stopping'> & { readonly journal: Omit<RequestJournal, 'add'> };
@@ -57,13 +56,19 @@ export class RequestLogs {
   readonly #deps: RequestLogDeps;
   readonly #queue = new SerialQueue(createQueueLimit('request logs', MAX_QUEUED_LOADS));
   readonly #cache: LRUCache<string, CachedTable>;
+  readonly #scope: RequestScope;
 
-  /** The cache holds `maxCachedBytes`, or one table that is larger. */
-  constructor(deps: RequestLogDeps, maxCachedBytes: number) {
+  /**
+   * `scope` is what `getTable` loads. The cache holds `maxCachedBytes`. With the scope `all` it may instead hold one table
+   * that is larger, since a page asks for the same table many times.
+   */
+  constructor(deps: RequestLogDeps, maxCachedBytes: number, scope: RequestScope = 'all') {
     this.#deps = deps;
+    this.#scope = scope;
+    const maxCountedBytes = scope === 'all' ? maxCachedBytes : Number.POSITIVE_INFINITY;
     this.#cache = new LRUCache({
       maxSize: maxCachedBytes,
-      sizeCalculation: ({ table }) => Math.min(maxCachedBytes, table.byteLength + TABLE_OVERHEAD),
+      sizeCalculation: ({ table }) => Math.min(maxCountedBytes, table.byteLength + TABLE_OVERHEAD),
       ttl: CACHE_TTL,
       ttlAutopurge: true,
       updateAgeOnGet: true,
@@ -82,14 +87,13 @@ export class RequestLogs {
     const ready = getCached();
     if (ready && ready.revision >= build.revision) return ready.table;
     const { table, latest } = await this.#queue.run(async () => {
-      const cached = getCached();
-      const table = cached?.table ?? (await this.#readCompactedLog(build));
-      if (table && build.unsettled) await this.#replayJournal(build.id, table);
+      const table = getCached()?.table ?? (await this.#readCompactedLog(build, this.#scope));
+      if (table && build.unsettled) await this.#replayJournal(build.id, table, this.#scope);
       // If the build was compacted after its row was read, the old log or the journal may be gone, so start again.
       const builds = this.#deps.db.query.selectFrom('kiln_builds').selectAll();
       const latest = await builds.where('id', '=', build.id).executeTakeFirst();
       if (!table || latest?.log_version !== build.log_version) return { latest };
-      this.#cache.set(build.id, { table, version: build.log_version, revision: build.revision, wasExtended: !!cached });
+      this.#cache.set(build.id, { table, version: build.log_version, revision: build.revision });
       return { table };
     });
     if (table) return table;
@@ -109,8 +113,9 @@ export class RequestLogs {
     // A compacted log is stored as numbered items, one for each frame. Their `owner` is the log's version.
     const getPrefix = (owner: string) => ({ build: id, kind: 'requests', owner }) as const;
     const table = await this.#queue.run(async () => {
-      const table = this.#takeCachedTable(build) ?? (await this.#readCompactedLog(build)) ?? new RequestTable();
-      await this.#replayJournal(id, table);
+      this.#cache.delete(id);
+      const table = (await this.#readCompactedLog(build, 'all')) ?? new RequestTable();
+      await this.#replayJournal(id, table, 'all');
       // No more strings will be added, so the hash table that interns them can be freed.
       table.texts.dropIndex();
       return table;
@@ -144,17 +149,6 @@ export class RequestLogs {
   }
 
   /**
-   * Removes a build's table from the cache, and returns it if it is what compaction would load. A large build that has
-   * just been explained is then not held twice.
-   */
-  #takeCachedTable({ id, log_version, revision }: Build): RequestTable | undefined {
-    const cached = this.#cache.get(id);
-    this.#cache.delete(id);
-    const isSame = cached?.version === log_version && cached.revision === revision && !cached.wasExtended;
-    return isSame ? cached.table : undefined;
-  }
-
-  /**
    * Each frame has its own transaction, because SQLite lets nobody else write meanwhile. Frames that a crash leaves are
    * removed with their build.
    */
@@ -166,15 +160,16 @@ export class RequestLogs {
   }
 
   /** Returns undefined if any of the log's frames has been removed. */
-  #readCompactedLog({ id: build, log_version: owner }: Build): Promise<RequestTable | undefined> {
+  #readCompactedLog({ id: build, log_version: owner }: Build, scope: RequestScope): Promise<RequestTable | undefined> {
     if (owner === '') return Promise.resolve(new RequestTable());
-    return decodeRequestTable((frameNumber) =>
+    const decode = scope === 'all' ? decodeRequestTable : decodeActionTable;
+    return decode((frameNumber) =>
       readItem(this.#deps.db.query, { build, kind: 'requests', owner }, toSortableName(frameNumber)),
     );
   }
 
   /** Adds the journal's chunks that are not in the table yet. */
-  async #replayJournal(build: string, table: RequestTable): Promise<void> {
+  async #replayJournal(build: string, table: RequestTable, scope: RequestScope): Promise<void> {
     const ids = (await this.#deps.journal.list(build)).sort();
     const listed = new Set(ids);
     // A chunk that has left the journal cannot be replayed again, so its id need not be remembered.
@@ -183,9 +178,10 @@ export class RequestLogs {
     if (first < 0) return;
     await table.texts.buildIndex();
     for (const id of ids.filter((id) => !table.chunkIds.has(id))) {
-      for await (const chunk of this.#readChunks(build, [id])) await replayChunk(table, chunk);
+      for await (const chunk of this.#readChunks(build, [id])) await replayChunk(table, chunk, scope);
       table.chunkIds.add(id);
     }
+    if (scope === 'actions') return;
     await nameBlobs(table, this.#readChunks(build, ids.slice(Math.max(0, first - NAMING_LOOKBACK_CHUNKS))));
   }
 

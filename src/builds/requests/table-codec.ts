@@ -8,12 +8,12 @@ import { TextPool } from './text-pool.ts';
 
 /*
  * The format of a compacted request log, which holds a build's cache requests by column. The log is a sequence of zstd
- * frames, each stored in its own database row. The first frame is a `Header` in JSON. The others hold the bytes of the
+ * frames, each stored in its own database row. The first frame is a `TableHeader` in JSON. The others hold the bytes of the
  * table's interned strings (its `TextPool`), their offsets and then each column, little-endian, in slices of at most
- * `FRAME_SIZE`.
+ * `TABLE_FRAME_SIZE`.
  */
 
-interface Header {
+export interface TableHeader {
   readonly format: number;
   readonly rows: number;
   /** The number of interned strings. `textBytes` is their total size. */
@@ -23,14 +23,17 @@ interface Header {
   readonly chunks: string[];
 }
 
+/** Returns a log's frame by its number, or undefined if it has been removed. */
+export type FrameReader = (number: number) => Promise<Uint8Array | undefined>;
+
 const FORMAT = 1;
-const FRAME_SIZE = 512 * KiB;
+export const TABLE_FRAME_SIZE = 512 * KiB;
 const MAX_HEADER_SIZE = 64 * MiB;
 
 export function* encodeRequestTable(table: RequestTable): Generator<Uint8Array> {
   const { length: rows, texts, chunkIds } = table;
   const [textBytes] = texts.parts;
-  const header: Header = {
+  const header: TableHeader = {
     format: FORMAT,
     rows,
     texts: texts.count,
@@ -41,19 +44,23 @@ export function* encodeRequestTable(table: RequestTable): Generator<Uint8Array> 
   for (const slice of sliceTable(table)) yield compress(slice);
 }
 
-/** Decodes a log whose frames `readFrame` returns by number. Resolves to undefined if a frame is missing. */
-export async function decodeRequestTable(
-  readFrame: (number: number) => Promise<Uint8Array | undefined>,
-): Promise<RequestTable | undefined> {
+export async function readTableHeader(readFrame: FrameReader): Promise<TableHeader | undefined> {
   const first = await readFrame(0);
   if (!first) return undefined;
-  const header: Header = JSON.parse(asBuffer(decompress(first, MAX_HEADER_SIZE)).toString());
+  const header: TableHeader = JSON.parse(asBuffer(decompress(first, MAX_HEADER_SIZE)).toString());
   if (header.format !== FORMAT) {
     throw new KilnError(
       Code.FAILED_PRECONDITION,
       "a newer Kiln wrote this build's request log; upgrade this server to read it",
     );
   }
+  return header;
+}
+
+/** Decodes a whole log. Resolves to undefined if a frame is missing. */
+export async function decodeRequestTable(readFrame: FrameReader): Promise<RequestTable | undefined> {
+  const header = await readTableHeader(readFrame);
+  if (!header) return undefined;
   const table = new RequestTable(
     header.rows,
     new TextPool(new Uint8Array(header.textBytes), new Uint32Array(header.texts + 1)),
@@ -76,6 +83,6 @@ export async function decodeRequestTable(
 /** Yields views of the table's memory in the stored order. The encoder reads them, and the decoder fills them. */
 function* sliceTable({ texts, columns, length }: RequestTable): Generator<Uint8Array> {
   for (const array of [...texts.parts, ...REQUEST_COLUMN_NAMES.map((name) => columns[name].subarray(0, length))]) {
-    yield* sliceBytes(new Uint8Array(array.buffer, array.byteOffset, array.byteLength), FRAME_SIZE);
+    yield* sliceBytes(new Uint8Array(array.buffer, array.byteOffset, array.byteLength), TABLE_FRAME_SIZE);
   }
 }

@@ -1,8 +1,9 @@
+import { RequestKind } from '../../cache/services/request-observer.ts';
 import { parseDigestFunction } from '../../protocol/digest-function.ts';
 import { ensureCapacity, TextPool } from './text-pool.ts';
 
 /** The order of the columns is part of the stored format. Each `Uint32Array` holds ids in the table's `TextPool`. */
-const COLUMN_TYPES = {
+export const REQUEST_COLUMN_TYPES = {
   /** When the call began, in milliseconds since the Unix epoch. */
   start: Float64Array,
   /** The digest's size or, for a FindMissingBlobs call, the number of digests. */
@@ -36,9 +37,16 @@ const COLUMN_TYPES = {
   fn: Uint8Array,
 };
 
-export type RequestColumnName = keyof typeof COLUMN_TYPES;
-export type RequestColumns = { [Name in RequestColumnName]: InstanceType<(typeof COLUMN_TYPES)[Name]> };
-export const REQUEST_COLUMN_NAMES = Object.keys(COLUMN_TYPES) as RequestColumnName[];
+export type RequestColumnName = keyof typeof REQUEST_COLUMN_TYPES;
+export type RequestColumns = { [Name in RequestColumnName]: InstanceType<(typeof REQUEST_COLUMN_TYPES)[Name]> };
+export const REQUEST_COLUMN_NAMES = Object.keys(REQUEST_COLUMN_TYPES) as RequestColumnName[];
+
+/** The requests that a table is to hold. Those about actions are a small part of a build's, and need far less memory. */
+export type RequestScope = 'all' | 'actions';
+
+export function isActionRequest(kind: RequestKind): boolean {
+  return kind === RequestKind.READ_RESULT || kind === RequestKind.WRITE_RESULT || kind === RequestKind.EXECUTE;
+}
 
 /** Holds a build's requests in one typed array per column, which makes scans fast. Rows are only ever appended. */
 export class RequestTable {
@@ -52,7 +60,7 @@ export class RequestTable {
     this.length = length;
     this.texts = texts;
     this.columns = Object.fromEntries(
-      REQUEST_COLUMN_NAMES.map((name) => [name, new COLUMN_TYPES[name](length)]),
+      REQUEST_COLUMN_NAMES.map((name) => [name, new REQUEST_COLUMN_TYPES[name](length)]),
     ) as RequestColumns;
   }
 

@@ -1,5 +1,6 @@
 import { randomInt } from 'node:crypto';
 import { forEachRangeYielding } from '../../lib/async/yield.ts';
+import { asBuffer, copyBytes } from '../../lib/bytes.ts';
 
 const NEWLINE = 10;
 const HASH_SEED = randomInt(2 ** 32);
@@ -26,7 +27,7 @@ export function ensureCapacity<T extends Uint8Array | Uint32Array | Float32Array
 export class TextPool {
   /** The number of strings, including the empty one. */
   count: number;
-  #bytes: Uint8Array;
+  #bytes: Buffer;
   /** The offset of each string in `#bytes`, followed by the offset at which the next would start. */
   #starts: Uint32Array;
   /** An open-addressing hash table of (hash, id) pairs, at most half full. Only `intern` and `find` need it. */
@@ -35,7 +36,7 @@ export class TextPool {
   /** By default the pool holds only the empty string, which is stored as one newline. */
   constructor(bytes: Uint8Array = Uint8Array.of(NEWLINE), starts: Uint32Array = Uint32Array.of(0, 1)) {
     this.count = starts.length - 1;
-    this.#bytes = bytes;
+    this.#bytes = asBuffer(bytes);
     this.#starts = starts;
   }
 
@@ -49,20 +50,15 @@ export class TextPool {
   }
 
   get(id: number): string {
-    return this.#slice(this.#getStart(id), this.#getStart(id + 1) - 1).toString();
+    return this.#bytes.toString(undefined, this.#getStart(id), this.#getStart(id + 1) - 1);
   }
 
-  /** Builds the hash table. It must be called before `intern` or `find`. */
+  /** Builds the hash table without blocking the thread. Otherwise the first `intern` or `find` builds it in one step. */
   async buildIndex(): Promise<void> {
     if (this.#index) return;
-    // Each slot takes two elements, and at most half of the slots are used. The length must be a power of two.
-    const index = new Uint32Array(2 ** Math.ceil(Math.log2(this.count * 4 + 16)));
-    await forEachRangeYielding(this.count, (start, end) => {
-      for (let id = Math.max(1, start); id < end; id++) {
-        insertIntoIndex(index, hashBytes(this.#bytes, this.#getStart(id), this.#getStart(id + 1) - 1), id);
-      }
-    });
-    this.#index = index;
+    const index = this.#createIndex();
+    await forEachRangeYielding(this.count, (start, end) => this.#fillIndex(index, start, end));
+    this.#index ??= index;
   }
 
   dropIndex(): void {
@@ -71,7 +67,8 @@ export class TextPool {
 
   /** Returns the id of the string in `source` from `start` to `end`, or 0 if it is not in the pool. */
   find(source: Uint8Array, start: number, end: number, hash = hashBytes(source, start, end)): number {
-    const index = this.#index as Uint32Array;
+    this.#index ??= this.#fillIndex(this.#createIndex(), 0, this.count);
+    const index = this.#index;
     const bytes = this.#bytes;
     for (let slot = (hash << 1) & (index.length - 1); ; slot = (slot + 2) & (index.length - 1)) {
       const id = index[slot + 1] as number;
@@ -94,8 +91,12 @@ export class TextPool {
     const id = this.count++;
     const at = this.#getStart(id);
     const next = at + end - start + 1;
-    this.#bytes = ensureCapacity(this.#bytes, next);
-    this.#bytes.set(source.subarray(start, end), at);
+    if (next > this.#bytes.length) {
+      const larger = Buffer.allocUnsafeSlow(Math.max(next, 2 * this.#bytes.length));
+      larger.set(this.#bytes);
+      this.#bytes = larger;
+    }
+    copyBytes(source, start, end, this.#bytes, at);
     this.#bytes[next - 1] = NEWLINE;
     this.#starts = ensureCapacity(this.#starts, id + 2);
     this.#starts[id + 1] = next;
@@ -110,7 +111,7 @@ export class TextPool {
     const needleBytes = Buffer.byteLength(needle);
     await forEachRangeYielding(found.length, (first, last) => {
       const base = this.#getStart(first);
-      const block = this.#slice(base, this.#getStart(last)).toString('latin1');
+      const block = this.#bytes.toString('latin1', base, this.#getStart(last));
       pattern.lastIndex = 0;
       for (let id = first; pattern.test(block); id++) {
         // Find the string in which the match ended, mark it, and resume the search at the next string.
@@ -125,6 +126,18 @@ export class TextPool {
     return found;
   }
 
+  /** Each slot takes two elements, and at most half of the slots are used. The length must be a power of two. */
+  #createIndex(): Uint32Array {
+    return new Uint32Array(2 ** Math.ceil(Math.log2(this.count * 4 + 16)));
+  }
+
+  #fillIndex(index: Uint32Array, firstId: number, endId: number): Uint32Array {
+    for (let id = Math.max(1, firstId); id < endId; id++) {
+      insertIntoIndex(index, hashBytes(this.#bytes, this.#getStart(id), this.#getStart(id + 1) - 1), id);
+    }
+    return index;
+  }
+
   #growIndexIfNeeded(): Uint32Array {
     const index = this.#index as Uint32Array;
     if (this.count * 4 <= index.length) return index;
@@ -137,10 +150,6 @@ export class TextPool {
 
   #getStart(id: number): number {
     return this.#starts[id] as number;
-  }
-
-  #slice(start: number, end: number): Buffer {
-    return Buffer.from(this.#bytes.buffer, this.#bytes.byteOffset + start, end - start);
   }
 }
 
