@@ -68,13 +68,15 @@ export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
       return encodeExplanation(described, format);
     },
 
-    compact: ({ build, analyzes }, { signal }) =>
-      requestLogs.compact(build, async (table) => {
+    compact({ build, analyzes }, { signal }) {
+      executionLogs.releaseOthers(build.id);
+      return requestLogs.compact(build, async (table) => {
         if (!analyzes) return 0;
         const { log } = await executionLogs.load(build, signal);
         if (log) await nameLoggedBlobs(table, log);
         return explainer.index(build, table, signal);
-      }),
+      });
+    },
 
     async explainFinished(build, { signal }) {
       await recordCauses(db, build, await explainer.explain(build, signal));

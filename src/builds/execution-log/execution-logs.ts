@@ -37,6 +37,7 @@ interface CachedLog {
  */
 const MAX_CACHED_BYTES = 224 * MiB;
 const MAX_COUNTED_BYTES = 108 * MiB;
+const LARGE_LOG_BYTES = 32 * MiB;
 const ENTRY_OVERHEAD = 4096;
 const LOG_TTL = 5 * MINUTE;
 /** A log's event comes after the one that ends the build, so even a finished build may yet get a log. */
@@ -77,6 +78,13 @@ export class ExecutionLogs implements ExecutionLogSource {
     };
     // Loads run one at a time, which bounds their memory. One that is ahead in the queue may load the same log.
     return getFresh() ?? this.#queue.run(async () => getFresh() ?? this.#refresh(id, signal));
+  }
+
+  /** Drops the large logs of other builds from the cache, to make room for work on this one. */
+  releaseOthers(build: string): void {
+    for (const [id, { loaded }] of [...this.#cache.entries()]) {
+      if (id !== build && (loaded.log?.byteLength ?? 0) > LARGE_LOG_BYTES) this.#cache.delete(id);
+    }
   }
 
   createDiffer(): SpawnDiffer {

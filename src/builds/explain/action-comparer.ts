@@ -34,6 +34,7 @@ export interface ActionComparison {
 const MAX_LISTED_INPUTS = 200_000;
 const MAX_TOTAL_LISTED_INPUTS = 20_000_000;
 const MAX_CACHED_LOOKUPS = 10_000;
+const SAME_COMMAND: readonly ActionDifference[] = [];
 
 interface ComparerDeps {
   readonly reader: ActionReader;
@@ -97,7 +98,7 @@ export class ActionComparer {
   #compareSpawns(instance: string, before: SpawnRef, after: SpawnRef): ActionComparison {
     const isSameCommand = before.log.hashCommand(before.spawn) === after.log.hashCommand(after.spawn);
     const command = isSameCommand
-      ? []
+      ? SAME_COMMAND
       : diffCommands(before.log.getCommand(before.spawn), after.log.getCommand(after.spawn));
     return { instance, command, inputs: this.#spawns.diff(before, after) };
   }

@@ -34,6 +34,8 @@ export interface Attribution {
 export const NO_ATTRIBUTION: Attribution = {
   own: NO_CHANGES,
   inherited: NO_CHANGES,
+  // Setting a field that a spread has copied is much faster than adding one.
+  upstream: undefined,
   ownInputs: [],
   movedInputs: [],
   manifests: [],

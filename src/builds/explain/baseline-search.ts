@@ -106,7 +106,7 @@ export class BaselineSearch {
     for (let comparisons = 0; ; ) {
       const { done, value } = await versions.next();
       if (done) return value;
-      const { summary } = value;
+      const { summary, isOwn } = value;
       if (tried.has(getActionId(summary))) continue;
       if (comparisons === maxComparisons || tried.size > MAX_LOADED) return false;
       tried.add(getActionId(summary));
@@ -117,14 +117,15 @@ export class BaselineSearch {
         if (summary.outcome !== 'missed' && hasOutput(version, summary.output)) yield value;
       } else if (isSameList(earlier.outputs, version.outputs)) {
         comparisons++;
-        yield { ...value, comparison: await comparer.compare(earlier, version) };
+        yield { summary, isOwn, comparison: await comparer.compare(earlier, version) };
       } else if (
         isDeepStrictEqual(earlier.outputs.map(removeConfiguration), version.outputs.map(removeConfiguration))
       ) {
         this.#otherConfiguration ??= { summary, name: getConfiguration(earlier.outputs[0] ?? '') };
       } else if (sharesOutputs(earlier, version)) {
         comparisons++;
-        yield { ...value, comparison: addOutputChange(await comparer.compare(earlier, version), earlier, version) };
+        const comparison = addOutputChange(await comparer.compare(earlier, version), earlier, version);
+        yield { summary, isOwn, comparison };
       }
     }
   }

@@ -75,7 +75,7 @@ interface PreparedMiss {
 }
 
 const NO_RUNS: readonly ActionSummary[] = [];
-const BATCH_LIMITS = { maxCount: 200 };
+const BATCH_LIMITS = { maxCount: 100 };
 const MAX_CONCURRENT_READS = 8;
 /** The comparisons of one explanation are shared out among its misses, within these bounds for each. */
 const COMPARISONS = { total: 400_000, min: 4, max: 256 };
@@ -109,16 +109,34 @@ export async function* classifyMisses(
     options.signal.throwIfAborted();
     const classified: ClassifiedMiss[] = [];
     for (const prepared of await prepareBatch(batch, deps, options)) {
-      const { summary, version, runs } = prepared;
+      const { summary, version } = prepared;
       const outputs = version?.outputs ?? [...parseFileLines(summary.outputs).keys()];
       const classification = classifyTestReport(summary, outputs, misses) ?? (await classify(prepared, options));
-      const miss = { ...classification, summary, order: order++, nondeterminism: findNondeterminism(summary, runs) };
+      const miss = toClassifiedMiss(classification, prepared, order++);
       misses.add(await toUpstreamMiss(miss, prepared, options.stored), outputs);
       classified.push(miss);
       await yieldIfDue();
     }
     yield classified;
   }
+}
+
+/** Every field is written out, because V8 gives an object that extends a spread one a shape of its own, which is costly. */
+function toClassifiedMiss(found: Classification, { summary, runs }: PreparedMiss, order: number): ClassifiedMiss {
+  return {
+    summary,
+    order,
+    reason: found.reason,
+    note: found.note,
+    changes: found.changes,
+    ownChanges: found.ownChanges,
+    upstream: found.upstream,
+    isCertain: found.isCertain,
+    baseline: found.baseline,
+    comparison: found.comparison,
+    ownInputs: found.ownInputs,
+    nondeterminism: findNondeterminism(summary, runs),
+  };
 }
 
 async function prepareBatch(
@@ -249,7 +267,8 @@ async function toUpstreamMiss(
   if (reason === 'first-seen' || summary.mnemonic === 'TestRunner') return upstream;
   if (comparison && baseline) {
     // The outputs of a hit are not recorded, but those of the run that stored its result are.
-    const earlier = baseline.outputs ? [baseline] : await stored.findRuns(computeActionKey(baseline));
+    const hasOutputs = baseline.outcome === 'ran' || baseline.outputs !== '';
+    const earlier = hasOutputs ? [baseline] : await stored.findRuns(computeActionKey(baseline));
     return { ...upstream, earlierRuns: earlier };
   }
   if (!nondeterminism) return { ...upstream, passedOn: NO_CHANGES };

@@ -82,7 +82,7 @@ async function mergeSpawns(
       const start = Math.min(build.created_at + offset, build.active_at);
       const end = Math.min(start + spawn.durationMs, build.active_at);
       const localId = log.hashDefinition(position);
-      summary = { ...describeLocalSpawn(spawn), build: build.id, instance: log.instance, start, end, localId };
+      summary = { build: build.id, instance: log.instance, start, end, localId, ...describeLocalSpawn(spawn) };
       if (spawn.digest) byDigest.set(spawn.digest, summary);
     }
     // Bazel logs an action again if it retries it.

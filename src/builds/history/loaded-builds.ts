@@ -36,9 +36,13 @@ export class LoadedBuilds {
     this.#builds.set(build.id, loading);
     const byOutput = (await loading).get(action.target);
     if (!byOutput) return [];
-    return outputs
-      .flatMap((output) => byOutput.get(removeConfiguration(output)) ?? [])
-      .filter(({ instance, mnemonic }) => instance === action.instance && mnemonic === action.mnemonic);
+    const versions: ActionSummary[] = [];
+    for (const output of outputs) {
+      for (const version of byOutput.get(removeConfiguration(output)) ?? []) {
+        if (version.instance === action.instance && version.mnemonic === action.mnemonic) versions.push(version);
+      }
+    }
+    return versions;
   }
 
   async #load(build: BuildRow): Promise<ActionsBySlot> {

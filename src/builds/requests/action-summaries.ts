@@ -70,6 +70,9 @@ export async function collectActionSummaries(
       outcome: 'missed',
       looked: false,
       outputs: '',
+      // An execution log fills these in. An object takes less memory if it starts with all of its fields.
+      spawn: undefined,
+      durationMs: undefined,
     };
     summaries.set(key, applyRequest(summary, table, row));
   };

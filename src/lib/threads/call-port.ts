@@ -108,7 +108,13 @@ export class CallPort<Remote extends PortMethods> {
   }
 
   #send(message: PortMessage): void {
-    if (this.#batch.push(message) === 1) setImmediate(() => this.#port.postMessage(serialize(this.#batch.splice(0))));
+    if (this.#batch.push(message) === 1) setImmediate(() => this.#flush());
+  }
+
+  #flush(): void {
+    const encoded = serialize(this.#batch.splice(0));
+    // The bytes have a buffer of their own, so it can be moved instead of copied.
+    this.#port.postMessage(encoded, [encoded.buffer as ArrayBuffer]);
   }
 
   #receive(message: PortMessage): void {

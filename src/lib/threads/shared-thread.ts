@@ -14,7 +14,7 @@ const EXIT_TIMEOUT = 5 * SECOND;
 /** V8's own limit is this much higher than a thread's, which leaves room for the result of one statement. */
 const HEAP_HEADROOM = 4 / 3;
 /** With a limit on the heap, the young generation has this size too. V8's default of 48 MiB would all stay resident. */
-const YOUNG_GENERATION_MIB = 12;
+const YOUNG_GENERATION_MIB = 24;
 
 /** The reason for the exit of a thread that has run out of memory. */
 export class HeapFullError extends Error {}
