@@ -63,14 +63,15 @@ export class IndexWriter {
     return node;
   }
 
-  /** Returns the index with each column cut to its length. The spare capacity was never written, so it takes no RAM. */
+  /** Returns a copy of the index that has no spare capacity. */
   finish(): LogIndex {
     const { settings, texts, columns } = this.index;
-    return new LogIndex(settings, texts, {
-      kinds: columns.kinds.subarray(0, this.#nodeCount),
-      paths: columns.paths.subarray(0, this.#nodeCount),
-      starts: columns.starts.subarray(0, this.#nodeCount + 1),
-      words: columns.words.subarray(0, this.#wordCount),
+    const [textBytes, textStarts] = texts.parts;
+    return new LogIndex(settings, new TextPool(new Uint8Array(textBytes), textStarts.slice()), {
+      kinds: columns.kinds.slice(0, this.#nodeCount),
+      paths: columns.paths.slice(0, this.#nodeCount),
+      starts: columns.starts.slice(0, this.#nodeCount + 1),
+      words: columns.words.slice(0, this.#wordCount),
     });
   }
 

@@ -32,8 +32,6 @@ export class IndexedLog implements ExecutionLog {
   readonly #linkTargets = new Map<number, number>();
 
   static async open(instance: string, index: LogIndex): Promise<IndexedLog> {
-    // The texts are looked up only to follow links and to find leaves, which builds their hash table again.
-    index.texts.dropIndex();
     const log = new IndexedLog(instance, index, await computeNodeHashes(index));
     await forEachRangeYielding(index.columns.kinds.length, (start, end) => {
       for (let node = start; node < end; node++) log.#register(node);
