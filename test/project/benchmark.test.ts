@@ -4,7 +4,7 @@ import { createServer } from 'node:http2';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { fromBinary } from '@bufbuild/protobuf';
-import { beforeAll, expect, test } from 'vitest';
+import { afterAll, beforeAll, expect, test } from 'vitest';
 import { Target } from '../../bench/target.ts';
 import { ActionCache, RequestMetadataSchema } from '../../src/protocol/proto/reapi.ts';
 import { authority } from '../support/certificates.ts';
@@ -14,7 +14,14 @@ import { tempDir, thisTest } from '../support/scope.ts';
 
 const QUICK = ['--rounds=1', '--seconds=0.05', '--keys=200', '--actions=2000', '--large=3M', '--no-sync'];
 
-beforeAll(() => promisify(execFile)('npx', ['tsc', '-p', 'bench'], { cwd: PROJECT }));
+/** This script mostly waits for the server's background work, so it runs alongside the other tests. */
+let explaining;
+
+beforeAll(async () => {
+  await promisify(execFile)('npx', ['tsc', '-p', 'bench'], { cwd: PROJECT });
+  explaining = runScript('explain-log.js', '--spawns=200', '--idle-seconds=0.05');
+});
+afterAll(() => explaining);
 
 /** Runs a script, and returns the rows of each table that it prints. The exit code is ignored: it depends on speed. */
 async function runScript(name, ...args) {
@@ -125,10 +132,15 @@ test.each([
   ['many-blobs.js', ['--blobs=5000', '--seconds=0.02'], 4],
   ['large-calls.js', ['--files=1000', '--rounds=1'], 5],
   ['waiting-jobs.js', ['--jobs=100', '--seconds=0.05', '--leave=disconnect'], 5],
-  ['explain-log.js', ['--spawns=200', '--idle-seconds=0.05'], 3],
   ['feature-cost.js', ['--keys=100', '--seconds=0.25', '--only=mixed'], 1],
 ])('%s prints all of its rows at a small scale', async (script, args, rows) => {
   const { tables, stderr } = await runScript(script, ...args);
   expect(stderr).toBe('');
   expect(tables[0]).toHaveLength(rows);
+});
+
+test('explain-log.js prints all of its rows at a small scale', async () => {
+  const { tables, stderr } = await explaining;
+  expect(stderr).toBe('');
+  expect(tables[0]).toHaveLength(3);
 });

@@ -2,14 +2,14 @@ import { yieldIfDue } from '../../lib/async/yield.ts';
 import { copyBytes, sliceBytes } from '../../lib/bytes.ts';
 import { decompressExactly } from '../../lib/compression/zstd.ts';
 import { isActionRequest, REQUEST_COLUMN_NAMES, REQUEST_COLUMN_TYPES, RequestTable } from './table.ts';
-import { type FrameReader, readTableHeader, TABLE_FRAME_SIZE, type TableHeader } from './table-codec.ts';
+import { readTableHeader, TABLE_FRAME_SIZE, type TableFrameSource, type TableHeader } from './table-codec.ts';
 import { TextPool } from './text-pool.ts';
 
 /**
  * Decodes only the requests about actions from a compacted log, whose format is in table-codec.ts. It reads one column at
  * a time, so the whole log is never in memory. Resolves to undefined if a frame is missing.
  */
-export async function decodeActionTable(readFrame: FrameReader): Promise<RequestTable | undefined> {
+export async function decodeActionTable(readFrame: TableFrameSource): Promise<RequestTable | undefined> {
   const header = await readTableHeader(readFrame);
   if (!header) return undefined;
   const firstFrames = locateArrays(header);
@@ -52,7 +52,7 @@ function locateArrays({ rows, texts, textBytes }: TableHeader): Map<string, numb
   return firstFrames;
 }
 
-async function fillArray(readFrame: FrameReader, firstFrame: number, array: ArrayBufferView): Promise<boolean> {
+async function fillArray(readFrame: TableFrameSource, firstFrame: number, array: ArrayBufferView): Promise<boolean> {
   let number = firstFrame;
   for (const slice of sliceBytes(new Uint8Array(array.buffer, 0, array.byteLength), TABLE_FRAME_SIZE)) {
     const frame = await readFrame(number++);
@@ -78,7 +78,11 @@ function renumberTexts(columns: readonly Uint32Array[], textCount: number): numb
 }
 
 /** Reads the texts that have these ids, which must be in ascending order. */
-async function readTexts(readFrame: FrameReader, starts: Uint32Array, ids: number[]): Promise<TextPool | undefined> {
+async function readTexts(
+  readFrame: TableFrameSource,
+  starts: Uint32Array,
+  ids: number[],
+): Promise<TextPool | undefined> {
   const getStart = (id: number): number => starts[id] as number;
   const bytes = new Uint8Array(ids.reduce((sum, id) => sum + getStart(id + 1) - getStart(id), 0));
   const newStarts = new Uint32Array(ids.length + 1);

@@ -24,7 +24,7 @@ export interface TableHeader {
 }
 
 /** Returns a log's frame by its number, or undefined if it has been removed. */
-export type FrameReader = (number: number) => Promise<Uint8Array | undefined>;
+export type TableFrameSource = (number: number) => Promise<Uint8Array | undefined>;
 
 const FORMAT = 1;
 export const TABLE_FRAME_SIZE = 512 * KiB;
@@ -44,7 +44,7 @@ export function* encodeRequestTable(table: RequestTable): Generator<Uint8Array> 
   for (const slice of sliceTable(table)) yield compress(slice);
 }
 
-export async function readTableHeader(readFrame: FrameReader): Promise<TableHeader | undefined> {
+export async function readTableHeader(readFrame: TableFrameSource): Promise<TableHeader | undefined> {
   const first = await readFrame(0);
   if (!first) return undefined;
   const header: TableHeader = JSON.parse(asBuffer(decompress(first, MAX_HEADER_SIZE)).toString());
@@ -58,7 +58,7 @@ export async function readTableHeader(readFrame: FrameReader): Promise<TableHead
 }
 
 /** Decodes a whole log. Resolves to undefined if a frame is missing. */
-export async function decodeRequestTable(readFrame: FrameReader): Promise<RequestTable | undefined> {
+export async function decodeRequestTable(readFrame: TableFrameSource): Promise<RequestTable | undefined> {
   const header = await readTableHeader(readFrame);
   if (!header) return undefined;
   const table = new RequestTable(

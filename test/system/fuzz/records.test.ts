@@ -5,6 +5,7 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { BuildEventReducer } from '../../../src/builds/events/event-reducer.ts';
 import { redactEvent } from '../../../src/builds/events/redact-event.ts';
+import { decodeActionTable } from '../../../src/builds/requests/action-table.ts';
 import { JournalChunkWriter } from '../../../src/builds/requests/journal-chunks.ts';
 import { nameBlobs, replayChunk } from '../../../src/builds/requests/replay.ts';
 import { REQUEST_COLUMN_NAMES, RequestTable } from '../../../src/builds/requests/table.ts';
@@ -63,6 +64,37 @@ describe('the request log', () => {
     const frames = [...encodeRequestTable(table)];
     return decodeRequestTable(async (number) => frames[number]);
   };
+
+  test('gives back only the requests about actions, when its texts and its columns each take several frames', async () => {
+    const list = Array.from({ length: 3500 }, (_, n) => ({
+      instance: `i${n % 2}`,
+      targetId: `//:t${n % 100}`,
+      path: `${n}/`.repeat(100),
+      kind: n % 7,
+      stored: blob(`${n}`),
+    }));
+    const chunk = chunkOf(list);
+    const all = new RequestTable();
+    const replayed = new RequestTable();
+    for (let copy = 0; copy < 20; copy++) {
+      await replayChunk(all, chunk);
+      await replayChunk(replayed, chunk, 'actions');
+    }
+    const frames = [...encodeRequestTable(all)];
+    const describeRows = (table) =>
+      rowsOf(table, (row) =>
+        [
+          ...['kind', 'start', 'duration'].map((name) => table.getNumber(name, row)),
+          ...['instance', 'target', 'name', 'outputs'].map((name) => table.getText(name, row)),
+          table.getDigest(row),
+        ].join(),
+      );
+    const expected = describeRows(all).filter((row) => /^[345],/.test(row));
+    expect(expected).toHaveLength(30_000);
+    expect(describeRows(replayed)).toEqual(expected);
+    expect(describeRows(await decodeActionTable(async (number) => frames[number]))).toEqual(expected);
+    expect(await decodeActionTable(async (number) => (number === 2 ? undefined : frames[number]))).toBeUndefined();
+  });
 
   test('gives back its requests, from a journal and once compacted', async () => {
     const property = fc.asyncProperty(requests, async (list) => {
