@@ -68,7 +68,9 @@ export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
       return encodeExplanation(described, format);
     },
 
-    compact({ build, analyzes }, { signal }) {
+    async compact({ build, analyzes }, { signal }) {
+      // Loading all of a build's requests beside an explanation would slow it down and add to its memory.
+      await explainer.waitForTurn(signal);
       executionLogs.releaseOthers(build.id);
       return requestLogs.compact(build, async (table) => {
         if (!analyzes) return 0;

@@ -46,6 +46,11 @@ export class Explainer {
     });
   }
 
+  /** Resolves when the work that is already queued has ended. */
+  waitForTurn(signal: AbortSignal): Promise<void> {
+    return this.#runQueued(signal, () => Promise.resolve());
+  }
+
   /** Explains a build's misses. The explanation of a finished build is stored, so it survives eviction from the CAS. */
   async explain(build: BuildRow, callerSignal: AbortSignal): Promise<Explanation> {
     const { db } = this.#deps;
