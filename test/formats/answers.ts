@@ -51,7 +51,9 @@ export async function answersOf(server, names) {
     queued: await client.stage(names.queued),
     log: String(Buffer.from(await concatChunks(followRemoteLog(client.remote, names.log)))),
     builds: await Promise.all([...names.builds, ...names.runs].map(build)),
-    purges: await call(Builds.method.listPurges),
+    ...(names.logged && { logged: await build(names.logged), causes: (await page('/causes')).causes }),
+    // A purge's `status` says how far the running servers have got with it.
+    purges: { purges: (await call(Builds.method.listPurges)).purges.map(({ status: _, ...rest }) => rest) },
     repos: await call(Repos.method.listRepos),
     secrets: await call(Repos.method.listSecrets, { repo }),
     runs: await page('/repo/runs', { name: repo }),

@@ -3,12 +3,13 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { Code } from '../../src/lib/errors.ts';
 import { TestBot } from '../support/bot.ts';
+import { api } from '../support/builds.ts';
 import { createKey } from '../support/keys.ts';
 import { PROJECT } from '../support/processes.ts';
 import { describeWith } from '../support/tools.ts';
 import { answersOf } from './answers.ts';
 import { clockFrom, PLACES } from './places.ts';
-import { beginRun, SECRET, storeSample } from './sample.ts';
+import { beginRun, buildWithLog, SECRET, storeSample } from './sample.ts';
 
 /* Each folder of fixtures/ is what a release stored, with what that release answered. None is ever edited or removed. */
 
@@ -59,6 +60,10 @@ for (const { name, tools, hasStore, open } of PLACES) {
         secrets: { DEPLOY: SECRET },
         snapshots: [{ id: names.runs[0], branch: 'main' }],
       });
+      if (!names.logged) return;
+      const later = await buildWithLog(server, names.key, 'after');
+      const { causes } = await api(server, `/builds/${later}/explain`, { key: names.key });
+      expect(causes).toMatchObject([{ summary: 'logged.h changed', comparedWith: [names.logged] }]);
     });
 
     test('is refused, and left untouched, if a newer Kiln wrote the tables of any one part', async () => {

@@ -22,8 +22,9 @@ import { CasClient } from '../../src/transport/client/cas-client.ts';
 import { createRemoteLog, writeRemoteLog } from '../../src/transport/client/log-client.ts';
 import { blob } from '../support/blobs.ts';
 import { TestBot } from '../support/bot.ts';
-import { EventStream, printed, started } from '../support/build-events.ts';
+import { EventStream, finished, printed, publish, started } from '../support/build-events.ts';
 import { buildOf, digestText, TestBuild } from '../support/builds.ts';
+import { uploadExecutionLog } from '../support/execution-log.ts';
 import { request } from '../support/http.ts';
 import { host, repository } from '../support/runs.ts';
 import { workflow } from '../support/workflows.ts';
@@ -42,6 +43,7 @@ export async function storeSample(server, { key, hasStore }) {
     ...{ key, revokedKey: revoked.secret, blobs: await storeBlobs(client) },
     ...(hasStore && (await storeEntries(server, connect({ instance: 'team' }), key))),
     ...(await storeBuilds(server, client, key)),
+    logged: await buildWithLog(server, key, 'before'),
     ...(await storeJobs(client)),
     ...(await storeWorkflow(client)),
   };
@@ -64,6 +66,22 @@ export async function beginRun(client) {
   });
   const lease = await bot.take();
   return { bot, lease, assignment: await client.call(Runners.method.beginRun, { leaseId: lease.id }) };
+}
+
+/** Makes a build that only its execution log describes, and returns its id. `header` is the contents of its one input. */
+export async function buildWithLog(server, key, header) {
+  const build = new TestBuild(server, { key });
+  const digest = blob(`an action with ${header}`);
+  await build
+    .client({ targetId: '//:logged', actionMnemonic: 'Compile' })
+    .cached(digest)
+    .catch(() => {});
+  const spawn = { target: '//:logged', mnemonic: 'Compile', args: ['cc'], outputs: { 'logged.o': header }, digest };
+  const log = await uploadExecutionLog(build.client(), [
+    { ...spawn, inputs: [[{ path: 'logged.h', contents: header }]] },
+  ]);
+  await publish(server, build.id, [finished(), log], { key });
+  return build.id;
 }
 
 async function storeBlobs(client) {
@@ -124,9 +142,9 @@ async function storeBuilds(server, client, key) {
 async function storeJobs(client) {
   const [bot, stdout] = [await TestBot.join(client, { id: 'worker' }), blob('done\n')];
   await client.put(stdout);
-  const finished = await client.start(await client.action({ run: 'echo done' }));
+  const ended = await client.start(await client.action({ run: 'echo done' }));
   await bot.finish(await bot.take(), { stdoutDigest: stdout.wire });
-  await finished.done;
+  await ended.done;
   const queued = await client.start(await client.action({ run: 'echo later', platform: { pool: 'later' } }));
   const log = await createRemoteLog(client.remote, 'sample');
   await writeRemoteLog(client.remote, log.writeResourceName, {
@@ -134,7 +152,7 @@ async function storeJobs(client) {
     data: Buffer.from('A line\n'),
     finish: true,
   });
-  return { finished: finished.name, queued: queued.name, log: log.name };
+  return { finished: ended.name, queued: queued.name, log: log.name };
 }
 
 /** A repository with a secret, a run that has ended and saved a snapshot, and one that waits. Its next poll is a day away. */
