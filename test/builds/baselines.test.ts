@@ -200,3 +200,14 @@ test('a runfile from an output directory is not taken for a source', async () =>
   await first.client({ targetId: '//:bundle' }).cache(first.actions[0], { outputDirectories });
   expect((await explain(server, steps('2'))).causes).toMatchObject([{ changed: ['dist/main.js'], certain: false }]);
 });
+
+test('a flag that replaces an unrelated one is two changes, and a new value of the same flag is one', async () => {
+  const server = await testServer();
+  await buildOf(server, { '//:x': { args: ['cc', '-DTRACE', '-O1'] } });
+  const { causes } = await explain(server, { '//:x': { args: ['cc', '-g', '-O2'] } });
+  expect(causes[0].differences.map(({ before, after }) => [before, after])).toEqual([
+    [undefined, '-g'],
+    ['-O1', '-O2'],
+    ['-DTRACE', undefined],
+  ]);
+});

@@ -16,21 +16,35 @@ export function diffCommands(before: ComparableCommand, after: ComparableCommand
 }
 
 /**
- * Pairs the removed arguments with the added ones, in order. If none was removed or added, lists the positions at which
- * the arguments were reordered. The arguments must be concealed.
+ * Lists the arguments that were added, removed or changed. If there are none, lists the positions at which the arguments
+ * were reordered. The arguments must be concealed.
  */
 export function diffArguments(before: readonly string[], after: readonly string[]): ActionDifference[] {
-  let removed = findUnmatchedIndexes(before, after);
-  let added = findUnmatchedIndexes(after, before);
-  if (removed.length + added.length === 0) {
-    added = [...after.keys()].filter((position) => before[position] !== after[position]);
-    removed = added;
-  }
-  return Array.from({ length: Math.max(removed.length, added.length) }, (_, index) => {
-    // When one list is shorter, its index is undefined. No argument is at -1, so that side stays undefined.
-    const sides = toShownSides(before[removed[index] ?? -1], after[added[index] ?? -1]);
+  const removed = findUnmatched(before, after);
+  const added = findUnmatched(after, before);
+  const pairs =
+    removed.length + added.length > 0
+      ? pairArguments(removed, added)
+      : after.map((argument, position): ArgumentPair => [before[position], argument]).filter(([a, b]) => a !== b);
+  return pairs.map((pair) => {
+    const sides = toShownSides(...pair);
     return { kind: 'argument', name: sides.after ?? sides.before ?? '', ...sides };
   });
+}
+
+type ArgumentPair = [before: string | undefined, after: string | undefined];
+
+/** Pairs each removed argument with an added one of the same option, in order. Two unrelated flags are two changes. */
+function pairArguments(removed: readonly string[], added: readonly string[]): ArgumentPair[] {
+  const byOption = groupValuesByName(removed.toReversed().map((argument) => [getOptionName(argument), argument]));
+  const pairs = added.map((argument): ArgumentPair => [byOption.get(getOptionName(argument))?.pop(), argument]);
+  const unpaired = [...byOption.values()].flat().reverse();
+  return [...pairs, ...unpaired.map((argument): ArgumentPair => [argument, undefined])];
+}
+
+/** Returns an option without its value, such as `-O` for `-O2` and `--std` for `--std=c17`, or nothing for another word. */
+function getOptionName(argument: string): string {
+  return /^-[^=\d]*/.exec(argument)?.[0] ?? '';
 }
 
 /** Lists the settings of `command` that are known for `other` too. */
@@ -53,7 +67,7 @@ function diffByName(kind: ActionDifference['kind'], before: NamedValues, after: 
     }));
 }
 
-/** A platform may repeat a property. */
+/** A platform may repeat a property, and a command an option. */
 function groupValuesByName(pairs: NamedValues): Map<string, string[]> {
   const groups = new Map<string, string[]>();
   for (const [name, value] of pairs) {
@@ -79,15 +93,13 @@ function toShownSides(
   return { before: cut(before), after: cut(after) };
 }
 
-/** Returns the indexes of the arguments in `args` that `other` lacks. A repeated argument is matched once per copy. */
-function findUnmatchedIndexes(args: readonly string[], other: readonly string[]): number[] {
+/** Returns the arguments in `args` that `other` lacks. A repeated argument is matched once per copy. */
+function findUnmatched(args: readonly string[], other: readonly string[]): string[] {
   const unmatchedCounts = new Map<string, number>();
   for (const argument of other) unmatchedCounts.set(argument, (unmatchedCounts.get(argument) ?? 0) + 1);
-  const indexes: number[] = [];
-  for (const [position, argument] of args.entries()) {
+  return args.filter((argument) => {
     const left = unmatchedCounts.get(argument) ?? 0;
     if (left > 0) unmatchedCounts.set(argument, left - 1);
-    else indexes.push(position);
-  }
-  return indexes;
+    return left === 0;
+  });
 }

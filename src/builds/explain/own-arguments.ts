@@ -23,7 +23,7 @@ export function selectOwnDifferences(
     const sides = [difference.before, difference.after];
     if (difference.kind !== 'argument' || !sides.some((side) => side && namesMoved(side))) return difference;
     if (removeMoved(difference.before) === removeMoved(difference.after)) return [];
-    // The two sides were paired only by their order, so one may be a change although the other is not.
+    // The two sides may be unrelated words, so one may be a change although the other is not.
     const [before, after] = sides.map((side) => (removeMoved(side) === '' ? undefined : side));
     return { ...difference, name: after ?? before ?? '', before, after };
   });
