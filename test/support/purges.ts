@@ -3,7 +3,7 @@ import { Code } from '../../src/lib/errors.ts';
 import { MINUTE } from '../../src/lib/units.ts';
 import { Builds } from '../../src/protocol/proto/builds.ts';
 
-const CHECK_INTERVAL = 4 * MINUTE;
+const CHECK_INTERVAL = 3 * MINUTE;
 
 export const purge = (client, kind, value) => client.call(Builds.method.purge, { kind, value });
 export const undoPurge = (client, request) => client.call(Builds.method.undoPurge, request);

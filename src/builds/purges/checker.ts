@@ -18,7 +18,7 @@ import type { PurgeCheckRow } from './tables.ts';
 type ScanVerdict = Pick<PurgeCheckRow, 'blocks' | 'problem'>;
 
 const HEARTBEAT_INTERVAL = 30 * SECOND;
-const CHECK_INTERVAL = 4 * MINUTE;
+const CHECK_INTERVAL = 3 * MINUTE;
 /** Rounds of scans start at least this many times a round's length apart, so that large caches are spared. */
 const PAUSE_FACTOR = 100;
 const MAX_PENDING_SIGHTINGS = 5000;

@@ -86,7 +86,7 @@ test('one round of scans ends more purges than a batch holds, and leaves the one
   const { client } = server;
   await purge(client, 'invocation', (await buildOf(server, { '//:a': {} })).id);
   await Promise.all(Array.from({ length: 450 }, (_, index) => purge(client, 'caller', `gone-${index}`)));
-  clock.advance(4 * MINUTE);
+  clock.advance(3 * MINUTE);
   await expect.poll(() => server.logged).toContain('purges have ended: no cache holds a result that they cover');
   expect(await api(server, '/purges')).toMatchObject([{ kind: 'invocation' }]);
 });
