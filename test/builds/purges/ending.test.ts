@@ -98,7 +98,7 @@ test("a build's purge stays while it runs, and hides what it writes even after t
   const late = new TestBuild(server);
   await purge(server.client, 'invocation', running.id);
   await purge(server.client, 'invocation', late.id);
-  clock.advance(3 * MINUTE);
+  clock.advance(2 * MINUTE);
   await new EventStream(server, running.id).send([started()]);
   await expect.poll(() => running.read().catch(() => {})).toMatchObject({ state: 'running' });
   clock.advance(MINUTE);
