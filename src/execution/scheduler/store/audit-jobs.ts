@@ -14,6 +14,7 @@ import { selectOperationsWithJobs } from './operations.ts';
 import { type JobRequest, type NewOperation, submitJob } from './queue.ts';
 import { addRoutingProperties } from './routing.ts';
 import { findLearnedSize } from './size-history.ts';
+import { selectOpenSessions } from './workers.ts';
 
 type Reader = Pick<JobStoreTx, 'query'>;
 
@@ -110,17 +111,8 @@ async function listActionPlatforms(reader: Reader, pool: string): Promise<string
 }
 
 async function listActiveWorkers({ query }: Reader, pool: string): Promise<ActiveWorker[]> {
-  const sessions = await query
-    .selectFrom('kiln_sessions')
+  const sessions = await selectOpenSessions(query, pool)
     .select(['id', 'properties', 'capacity'])
-    .select(({ selectFrom }) =>
-      selectFrom('kiln_jobs')
-        .select(({ fn }) => fn.countAll().as('count'))
-        .whereRef('session_id', '=', 'kiln_sessions.id')
-        .as('busy'),
-    )
-    .where('pool', '=', pool)
-    .where('closed_reason', 'is', null)
     .where('drained', '=', 0)
     .execute();
   return sessions

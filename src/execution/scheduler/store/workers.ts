@@ -1,5 +1,5 @@
 import type { DrainView } from '../views.ts';
-import type { JobStoreDeps } from './deps.ts';
+import type { JobStoreDeps, JobStoreTx } from './deps.ts';
 
 /** A worker that is connected, drained or both. */
 export interface WorkerRecord {
@@ -15,13 +15,10 @@ export interface WorkerRecord {
 
 export const ABSENT_WORKER = { isConnected: false, properties: '[]', slots: 0, busy: 0, drain: undefined };
 
-/** Lists a pool's connected workers by name, and then the drained ones that are absent. `name` selects one worker. */
-export async function listWorkers({ db: { query }, pool }: JobStoreDeps, name?: string): Promise<WorkerRecord[]> {
-  // PostgreSQL rejects text that contains a NUL, and no worker has such a name.
-  if (name?.includes('\0')) return [];
-  const sessions = await query
+/** Starts a query of a pool's open sessions. Its column `busy` counts the jobs that are leased to each. */
+export function selectOpenSessions(query: JobStoreTx['query'], pool: string) {
+  return query
     .selectFrom('kiln_sessions')
-    .select(['bot_id', 'properties', 'capacity'])
     .select(({ selectFrom }) =>
       selectFrom('kiln_jobs')
         .select(({ fn }) => fn.countAll().as('count'))
@@ -29,7 +26,15 @@ export async function listWorkers({ db: { query }, pool }: JobStoreDeps, name?: 
         .as('busy'),
     )
     .where('pool', '=', pool)
-    .where('closed_reason', 'is', null)
+    .where('closed_reason', 'is', null);
+}
+
+/** Lists a pool's connected workers by name, and then the drained ones that are absent. `name` selects one worker. */
+export async function listWorkers({ db: { query }, pool }: JobStoreDeps, name?: string): Promise<WorkerRecord[]> {
+  // PostgreSQL rejects text that contains a NUL, and no worker has such a name.
+  if (name?.includes('\0')) return [];
+  const sessions = await selectOpenSessions(query, pool)
+    .select(['bot_id', 'properties', 'capacity'])
     .$if(name !== undefined, (select) => select.where('bot_id', '=', name as string))
     .orderBy('bot_id')
     .execute();
