@@ -4,7 +4,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
-import type { Explanation } from '../dist/builds/views.js';
+import type { Explanation } from '../dist/builds/explain/views.js';
 import { SqliteHandle } from '../dist/lib/db/sqlite-driver.js';
 import { MINUTE, MiB } from '../dist/lib/units.js';
 import { BASE_HEADER, generateProject, SPAWNS_PER_PACKAGE } from './cpp-project.ts';

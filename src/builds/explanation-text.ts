@@ -1,5 +1,5 @@
 import { EXECUTION_LOG_BAZEL_VERSION, EXECUTION_LOG_BAZELRC_LINE } from './execution-log/bazel-flag.ts';
-import type { Explanation, MissCause, MissCauseKind } from './views.ts';
+import type { Explanation, MissCause, MissCauseKind } from './explain/views.ts';
 
 /*
  * The sentences that the web UI and `kiln explain` both use, so that the two say the same of one build. The UI bundles

@@ -1,5 +1,5 @@
 import type { BuildsDeps } from './deps.ts';
-import { collectActionSummaries } from './requests/action-summaries.ts';
+import { ActionRequests } from './requests/action-summaries.ts';
 import type { RequestTable } from './requests/table.ts';
 import type { BuildRow } from './tables.ts';
 import type { BuildFacts, BuildTimeline, TimelineSpan } from './views.ts';
@@ -16,7 +16,7 @@ export async function getBuildTimeline(
   table: RequestTable,
 ): Promise<BuildTimeline> {
   // The summaries are ordered by start time.
-  const summaries = await collectActionSummaries(build.id, table);
+  const summaries = await (await ActionRequests.group(build.id, table)).summarizeAll();
   const durations = Float64Array.from(summaries, ({ start, end }) => end - start).sort();
   const minDuration = durations.at(-MAX_SPANS) ?? 0;
   const longest = summaries.filter(({ start, end }) => end - start >= minDuration).slice(0, MAX_SPANS);

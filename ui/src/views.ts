@@ -2,6 +2,7 @@
 
 export type * from '../../src/app/web/views.ts';
 export type * from '../../src/builds/audit/views.ts';
+export type * from '../../src/builds/explain/views.ts';
 export type * from '../../src/builds/purges/views.ts';
 export type * from '../../src/builds/team-causes/views.ts';
 export type * from '../../src/builds/views.ts';

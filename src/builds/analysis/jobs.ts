@@ -11,13 +11,13 @@ import { ExecutionLogs } from '../execution-log/execution-logs.ts';
 import type { BlobsByInstance } from '../explain/action-reader.ts';
 import { Explainer } from '../explain/explainer.ts';
 import { describeBuilds } from '../explain/explanation.ts';
+import type { Explanation } from '../explain/views.ts';
 import type { RequestJournal } from '../requests/journals.ts';
 import { RequestLogs } from '../requests/request-logs.ts';
 import type { BuildRow } from '../tables.ts';
 import { recordCauses } from '../team-causes/record.ts';
 import { summarizeCauses } from '../team-causes/summary.ts';
 import type { TeamCauses, TeamCausesQuery } from '../team-causes/views.ts';
-import type { Explanation } from '../views.ts';
 
 /** What the code in the analysis thread has to work with. */
 export interface AnalysisDeps extends Pick<BuildsDeps, 'db' | 'limits' | 'clock' | 'stopping'> {

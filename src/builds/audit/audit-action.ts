@@ -5,7 +5,7 @@ import type { Action, ExecuteResponse } from '../../protocol/proto/reapi.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
 import type { TreeLimits } from '../../protocol/tree.ts';
 import { ActionReader } from '../explain/action-reader.ts';
-import type { ActionDifference, ActionRef } from '../views.ts';
+import type { ActionDifference, ActionRef } from '../explain/views.ts';
 import { hasWholeTree, isRepeatable, isWorkerSuccess } from './repeatable.ts';
 import { ResultDiffer } from './result-diff.ts';
 import type { AuditOutcome } from './tables.ts';

@@ -4,9 +4,9 @@ import { sql } from 'kysely';
 import { DAY, HOUR, MINUTE } from '../../lib/units.ts';
 import type { InstanceFilter } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
+import type { ActionDifference, ActionRef } from '../explain/views.ts';
 import { computeActionKey, computeSlotKey } from '../history/keys.ts';
 import { toStorableText, UNSYNCED } from '../tables.ts';
-import type { ActionDifference, ActionRef } from '../views.ts';
 import type { AuditOutcome } from './tables.ts';
 import type { ActionAudit, AuditReport } from './views.ts';
 

@@ -2,7 +2,7 @@ import { repeatWhileMore, runPeriodically } from '../../lib/async/periodic.ts';
 import { errorMessage } from '../../lib/errors.ts';
 import { MINUTE, SECOND } from '../../lib/units.ts';
 import type { BuildsDeps } from '../deps.ts';
-import type { ActionRef } from '../views.ts';
+import type { ActionRef } from '../explain/views.ts';
 import { type AuditedInstance, auditAction, POSTPONED } from './audit-action.ts';
 import { claimAudit, pruneAudits, readAuditReport, recordAudit } from './audit-store.ts';
 import { readSamplePage } from './sample.ts';

@@ -15,7 +15,7 @@ import {
 } from '../../protocol/proto/reapi.ts';
 import { splitTree } from '../../protocol/tree.ts';
 import { decodeMessage } from '../../protocol/wire/messages.ts';
-import type { ActionDifference } from '../views.ts';
+import type { ActionDifference } from '../explain/views.ts';
 
 /** A file or a symlink is the text that is compared and shown. A directory is its digest. */
 type Entry = string | Digest;

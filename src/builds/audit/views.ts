@@ -1,6 +1,6 @@
 /* The JSON that the HTTP API returns about the determinism audit. The web UI imports these types. */
 
-import type { ActionDifference } from '../views.ts';
+import type { ActionDifference } from '../explain/views.ts';
 
 /** An output of a target that came out differently when its action was run again. */
 export interface AuditFinding {

@@ -65,6 +65,10 @@ const WRAPPER_PREFIX = /^(?:--default_override=\d{1,9}:[\w:.-]{1,200}=)?(?:--tes
 /** In a log, values such as those in `pass=10` or `key=[1]` are far more often counts or source code than secrets. */
 const HARMLESS_VALUE = /^(?:(?:-?\d{1,5}|true|false|null|none)[,;)]{0,3}|[[({].{0,200})?$/i;
 
+/** Every text that a rule changes matches this, which is much quicker to test than the rules. */
+const MAY_HOLD_SECRET =
+  /@|bearer|basic|kiln_|gh[pousr]_|github_|_header|client_env|(?:secret|token|pass|pwd|credential|auth|cookie|key|pat)[\w.-]{0,128}=/i;
+
 /** Redacts a log or a message. */
 export function redactText(text: string): string {
   return redactAssignments(redactPatterns(text), { valueExtendsToEnd: false });
@@ -75,8 +79,6 @@ export function redactText(text: string): string {
  * before its first `=`, such as `export TOKEN=x && make`, which is taken for a script and redacted as free text.
  */
 export function redactArgument(argument: string): string {
-  // An execution log has hundreds of thousands of arguments, and most assign nothing.
-  if (!argument.includes('=')) return redactPatterns(argument);
   const hasSpaceBeforeEquals = /\s/.test(argument.split('=', 1)[0] ?? '');
   return redactAssignments(redactPatterns(argument), { valueExtendsToEnd: !hasSpaceBeforeEquals });
 }
@@ -87,6 +89,8 @@ export function redactArgument(argument: string): string {
  */
 export function redactArguments(args: readonly string[]): string[] {
   return args.map((whole, index) => {
+    // An execution log has hundreds of thousands of arguments, and most are paths that no rule can match.
+    if (!MAY_HOLD_SECRET.test(whole) && !args[index - 1]?.includes('--')) return whole;
     const argument = whole.replace(WRAPPER_PREFIX, '');
     const option = (args[index - 1] ?? '').replace(WRAPPER_PREFIX, '');
     const isValue = /^--[\w-]+$/.test(option) && !argument.startsWith('-');

@@ -8,6 +8,7 @@ import { decodeLogText } from './log-text.ts';
 import { PAIR_TAGS } from './spawn-proto.ts';
 
 const DASH = 45;
+const MAX_GUESSED_ARGUMENTS = 256;
 const MAX_CACHED_VARIABLE_BYTES = 4 * MiB;
 const VARIABLE_OVERHEAD = 100;
 
@@ -22,6 +23,8 @@ export class CommandReader {
    * passed unchanged as an argument, this holds the id of that option, or 0 for none, plus one.
    */
   #passedAfter = new Uint32Array(1024);
+  /** The latest argument at each position. Most commands repeat it, and comparing with it is quicker than a look-up. */
+  readonly #latestIds = new Uint32Array(MAX_GUESSED_ARGUMENTS);
   /** The ids of a name and its concealed value, by their encoded message. */
   readonly #variables = new LRUCache<string, readonly [number, number]>({
     maxSize: MAX_CACHED_VARIABLE_BYTES,
@@ -40,8 +43,11 @@ export class CommandReader {
   addArgument(args: number[], argument: ByteSpan): void {
     const { bytes, start, end } = argument;
     if (args.length === 0) this.#optionId = 0;
-    let id = this.#writer.index.texts.find(bytes, start, end);
+    const { texts } = this.#writer.index;
+    const guess = this.#latestIds[args.length] ?? 0;
+    let id = texts.equals(guess, bytes, start, end) ? guess : texts.find(bytes, start, end);
     if (id === 0 || this.#passedAfter[id] !== this.#optionId + 1) id = this.#conceal(argument);
+    if (args.length < this.#latestIds.length) this.#latestIds[args.length] = id;
     args.push(id);
     this.#optionId = end - start > 2 && bytes[start] === DASH && bytes[start + 1] === DASH ? id : 0;
     this.#optionStart = start;

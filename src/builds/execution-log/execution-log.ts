@@ -17,6 +17,9 @@ export interface LoggedSpawn {
   readonly durationMs: number;
   /** The files that were produced, as lines that `parseFileLines` reads. A directory is given as its first few files. */
   readonly outputs: string;
+  /** Returns the position of a declared output, for `getOutputPath`, or -1. */
+  findOutput(path: string): number;
+  getOutputPath(position: number): string;
 }
 
 /** The index of one build's execution log. A spawn is named by its position, which is the order in which they ended. */

@@ -63,15 +63,14 @@ export class IndexWriter {
     return node;
   }
 
-  /** Returns a copy of the index that has no spare capacity. */
+  /** Returns the index without its spare capacity. That was never touched, so it takes less memory than a copy would. */
   finish(): LogIndex {
     const { settings, texts, columns } = this.index;
-    const [textBytes, textStarts] = texts.parts;
-    return new LogIndex(settings, new TextPool(new Uint8Array(textBytes), textStarts.slice()), {
-      kinds: columns.kinds.slice(0, this.#nodeCount),
-      paths: columns.paths.slice(0, this.#nodeCount),
-      starts: columns.starts.slice(0, this.#nodeCount + 1),
-      words: columns.words.slice(0, this.#wordCount),
+    return new LogIndex(settings, new TextPool(...texts.parts), {
+      kinds: columns.kinds.subarray(0, this.#nodeCount),
+      paths: columns.paths.subarray(0, this.#nodeCount),
+      starts: columns.starts.subarray(0, this.#nodeCount + 1),
+      words: columns.words.subarray(0, this.#wordCount),
     });
   }
 

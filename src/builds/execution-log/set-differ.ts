@@ -1,5 +1,5 @@
 import { type InputDiff, SAME_INPUTS, UNKNOWN_INPUTS } from '../explain/input-diff.ts';
-import type { ActionDifference } from '../views.ts';
+import type { ActionDifference } from '../explain/views.ts';
 import type { SpawnDiffer, SpawnRef } from './execution-log.ts';
 import { IndexedLog } from './indexed-log.ts';
 import { type MemberPairing, pairMembers } from './member-pairing.ts';

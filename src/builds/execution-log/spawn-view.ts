@@ -6,24 +6,32 @@ const MAX_OUTPUT_LINES = 1000;
 const MAX_LINES_PER_DIRECTORY = 32;
 const MAX_LINK_TARGET_LENGTH = 1024;
 
-/** Reads a spawn from an index. Its texts are made on demand, since most callers need only one field. */
+/** Reads a spawn from an index. Its fields are read on demand, since most callers need only one. */
 export class SpawnView implements LoggedSpawn {
-  readonly outcome: LoggedSpawn['outcome'];
-  readonly isCacheable: boolean;
-  readonly startedAt: number;
-  readonly durationMs: number;
   readonly #index: LogIndex;
   readonly #node: number;
 
   constructor(index: LogIndex, node: number) {
     this.#index = index;
     this.#node = node;
+  }
+
+  get outcome(): LoggedSpawn['outcome'] {
     const flags = this.#get(SpawnWord.FLAGS);
-    if (flags & SpawnFlag.FAILED) this.outcome = 'failed';
-    else this.outcome = flags & SpawnFlag.HIT ? 'hit' : 'ran';
-    this.isCacheable = (flags & SpawnFlag.CACHEABLE) !== 0;
-    this.startedAt = this.#get(SpawnWord.START_SECONDS) * 1000 + this.#get(SpawnWord.START_MS);
-    this.durationMs = this.#get(SpawnWord.DURATION_MS);
+    if (flags & SpawnFlag.FAILED) return 'failed';
+    return flags & SpawnFlag.HIT ? 'hit' : 'ran';
+  }
+
+  get isCacheable(): boolean {
+    return (this.#get(SpawnWord.FLAGS) & SpawnFlag.CACHEABLE) !== 0;
+  }
+
+  get startedAt(): number {
+    return this.#get(SpawnWord.START_SECONDS) * 1000 + this.#get(SpawnWord.START_MS);
+  }
+
+  get durationMs(): number {
+    return this.#get(SpawnWord.DURATION_MS);
   }
 
   get target(): string {
@@ -56,6 +64,15 @@ export class SpawnView implements LoggedSpawn {
       if (lines.length >= MAX_OUTPUT_LINES) break;
     }
     return lines.join('');
+  }
+
+  findOutput(path: string): number {
+    const index = this.#index;
+    return index.listMembers(this.#get(SpawnWord.OUTPUTS)).findIndex((node) => index.getPath(node) === path);
+  }
+
+  getOutputPath(position: number): string {
+    return this.#index.getPath(this.#index.getWord(this.#get(SpawnWord.OUTPUTS), position));
   }
 
   #get(word: SpawnWord): number {

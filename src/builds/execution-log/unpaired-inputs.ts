@@ -1,6 +1,6 @@
 import type { InputDiff } from '../explain/input-diff.ts';
 import { UNKNOWN_INPUTS } from '../explain/input-diff.ts';
-import type { ActionDifference } from '../views.ts';
+import type { ActionDifference } from '../explain/views.ts';
 import type { IndexedLog } from './indexed-log.ts';
 
 /** What the comparisons of one explanation have used so far. */

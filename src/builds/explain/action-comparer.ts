@@ -3,12 +3,12 @@ import type { ExecutionLogSource, SpawnDiffer, SpawnRef } from '../execution-log
 import { computeActionKey } from '../history/keys.ts';
 import type { StoredHistory } from '../history/stored-history.ts';
 import type { ActionSummary } from '../requests/action-summaries.ts';
-import type { ActionDifference } from '../views.ts';
 import { type ActionDefinition, type ActionReader, getRootRelativeOutputs } from './action-reader.ts';
 import { diffCommands } from './command-diff.ts';
 import { type ComparableCommand, toComparableCommand } from './comparable-command.ts';
 import { diffListings, type InputDiff, type InputListing, UNKNOWN_INPUTS } from './input-diff.ts';
 import { TreeDiffer } from './tree-diff.ts';
+import type { ActionDifference } from './views.ts';
 
 /** An action whose definition is known, from an execution log or else from the CAS. */
 export interface ActionVersion {

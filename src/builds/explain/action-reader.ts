@@ -15,7 +15,7 @@ import {
   DirectorySchema,
 } from '../../protocol/proto/reapi.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
-import type { ActionRef } from '../views.ts';
+import type { ActionRef } from './views.ts';
 
 export type BlobReader = Pick<BlobStore, 'read' | 'readMany' | 'findMissing'>;
 

@@ -1,6 +1,6 @@
 import type { ActionSummary } from '../requests/action-summaries.ts';
-import type { ActionDifference } from '../views.ts';
 import { type Changes, MAX_CHANGES_PER_ACTION, mergeChanges, NO_CHANGES } from './changes.ts';
+import type { ActionDifference } from './views.ts';
 
 /** A miss of the build that is being explained, as the misses after it see it. */
 export interface UpstreamMiss {

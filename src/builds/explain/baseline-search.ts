@@ -1,4 +1,3 @@
-import { isDeepStrictEqual } from 'node:util';
 import { type ActionHistory, type EarlierVersion, hasOutput } from '../history/action-history.ts';
 import { getActionId } from '../history/keys.ts';
 import type { ActionSummary } from '../requests/action-summaries.ts';
@@ -118,9 +117,7 @@ export class BaselineSearch {
       } else if (isSameList(earlier.outputs, version.outputs)) {
         comparisons++;
         yield { summary, isOwn, comparison: await comparer.compare(earlier, version) };
-      } else if (
-        isDeepStrictEqual(earlier.outputs.map(removeConfiguration), version.outputs.map(removeConfiguration))
-      ) {
+      } else if (isSameList(earlier.outputs.map(removeConfiguration), version.outputs.map(removeConfiguration))) {
         this.#otherConfiguration ??= { summary, name: getConfiguration(earlier.outputs[0] ?? '') };
       } else if (sharesOutputs(earlier, version)) {
         comparisons++;
@@ -155,6 +152,7 @@ function addOutputChange(comparison: ActionComparison, before: ActionVersion, af
   };
 }
 
+/** `isDeepStrictEqual` takes several times as long, and this runs for every version of every miss. */
 function isSameList(a: readonly string[], b: readonly string[]): boolean {
   return a.length === b.length && a.every((item, index) => item === b[index]);
 }

@@ -1,8 +1,8 @@
 import { hash } from 'node:crypto';
 import { type ActionSummary, toActionRef } from '../requests/action-summaries.ts';
-import type { CausedAction, MissCause, Nondeterminism } from '../views.ts';
 import type { Change } from './changes.ts';
 import type { ClassifiedMiss } from './miss-classifier.ts';
+import type { CausedAction, MissCause, Nondeterminism } from './views.ts';
 import { formatCauseSummary } from './wording.ts';
 
 /** What the causes need to know of a miss. */

@@ -4,7 +4,6 @@ import { getActionId } from '../history/keys.ts';
 import type { StoredHistory } from '../history/stored-history.ts';
 import { type ActionSummary, toActionRef } from '../requests/action-summaries.ts';
 import { parseFileLines } from '../requests/journal-chunks.ts';
-import type { ActionDifference } from '../views.ts';
 import type { ActionComparer, ActionComparison, ActionVersion } from './action-comparer.ts';
 import type { ActionReader } from './action-reader.ts';
 import { type Attribution, mergeAttributions, NO_ATTRIBUTION, type UpstreamMiss } from './attribution.ts';
@@ -29,6 +28,7 @@ import {
   parseChangedFile,
 } from './output-index.ts';
 import { selectOwnDifferences } from './own-arguments.ts';
+import type { ActionDifference } from './views.ts';
 import { MISS_NOTES } from './wording.ts';
 
 interface TracerDeps {

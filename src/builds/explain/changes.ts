@@ -1,5 +1,5 @@
-import type { ActionDifference, MissCauseKind, Nondeterminism } from '../views.ts';
 import { isStampFile, toSourcePath } from './bazel-paths.ts';
+import type { ActionDifference, MissCauseKind, Nondeterminism } from './views.ts';
 
 /** One thing that can make actions miss, such as an edit of a source file. It has no cause within the build. */
 export interface Change {

@@ -1,5 +1,5 @@
-import type { ActionDifference } from '../views.ts';
 import { type ComparableCommand, type NamedValues, removeFingerprint } from './comparable-command.ts';
+import type { ActionDifference } from './views.ts';
 
 const MAX_VALUE_LENGTH = 4096;
 /** An excerpt of a longer value starts this many characters before the first that differs. */

@@ -14,12 +14,13 @@ import { StoredHistory } from '../history/stored-history.ts';
 import type { ActionSummary } from '../requests/action-summaries.ts';
 import type { RequestTable } from '../requests/table.ts';
 import type { BuildRow } from '../tables.ts';
-import type { BuildFacts, Explanation, Nondeterminism } from '../views.ts';
+import type { BuildFacts } from '../views.ts';
 import { ActionReader } from './action-reader.ts';
 import { createExplanation, MAX_NONDETERMINISTIC } from './explanation.ts';
 import type { ClassifierOptions } from './miss-classifier.ts';
 import { findNondeterminism } from './nondeterminism.ts';
 import { readStoredExplanation, storeExplanation } from './stored-explanations.ts';
+import type { Explanation, Nondeterminism } from './views.ts';
 
 const TIMEOUT = 5 * MINUTE;
 const MAX_QUEUED_EXPLANATIONS = 32;

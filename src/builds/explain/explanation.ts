@@ -2,11 +2,12 @@ import { type InstanceFilter, isBuildVisible } from '../build-queries.ts';
 import type { BuildActions } from '../history/build-actions.ts';
 import type { ActionSummary } from '../requests/action-summaries.ts';
 import type { BuildRow, BuildsDb } from '../tables.ts';
-import type { BuildFacts, BuildRef, ExecutionLogState, Explanation, MissCause } from '../views.ts';
+import type { BuildFacts } from '../views.ts';
 import { CauseCollector } from './causes.ts';
 import { type ClassifierOptions, classifyMisses } from './miss-classifier.ts';
 import { addOptionNote } from './option-notes.ts';
 import { RootCauseCollector } from './root-causes.ts';
+import type { BuildRef, ExecutionLogState, Explanation, MissCause } from './views.ts';
 import { MISS_NOTES } from './wording.ts';
 
 const MAX_EXAMINED_ACTIONS = 250_000;

@@ -1,4 +1,4 @@
-import type { ActionDifference } from '../views.ts';
+import type { ActionDifference } from './views.ts';
 
 /**
  * The differences between the inputs of two actions. It is a graph, so that actions which share inputs share one object

@@ -6,7 +6,6 @@ import { computeActionKey } from '../history/keys.ts';
 import type { StoredHistory } from '../history/stored-history.ts';
 import type { ActionSummary } from '../requests/action-summaries.ts';
 import { parseFileLines } from '../requests/journal-chunks.ts';
-import type { ActionDifference, Nondeterminism, RootCauseReason } from '../views.ts';
 import { ActionComparer, type ActionComparison, type ActionVersion } from './action-comparer.ts';
 import type { ActionReader } from './action-reader.ts';
 import type { Attribution, UpstreamMiss } from './attribution.ts';
@@ -27,6 +26,7 @@ import {
 import { findNondeterminism } from './nondeterminism.ts';
 import { OutputIndex } from './output-index.ts';
 import { findRerunReason, type RerunReason } from './rerun-reasons.ts';
+import type { ActionDifference, Nondeterminism, RootCauseReason } from './views.ts';
 import { MISS_NOTES } from './wording.ts';
 
 /** Why one action missed the cache. */

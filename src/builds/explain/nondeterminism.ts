@@ -1,6 +1,6 @@
 import { type ActionSummary, toActionRef } from '../requests/action-summaries.ts';
 import { parseSizedFileLines, removeSize } from '../requests/journal-chunks.ts';
-import type { ActionDifference, Nondeterminism } from '../views.ts';
+import type { ActionDifference, Nondeterminism } from './views.ts';
 
 const MAX_DIFFERING_OUTPUTS = 20;
 

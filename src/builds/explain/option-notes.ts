@@ -1,5 +1,6 @@
-import type { BuildFacts, MissCause } from '../views.ts';
+import type { BuildFacts } from '../views.ts';
 import { diffArguments } from './command-diff.ts';
+import type { MissCause } from './views.ts';
 import { formatDifferences } from './wording.ts';
 
 /** The kinds of cause that one of Bazel's options may be behind. */

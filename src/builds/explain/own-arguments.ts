@@ -1,5 +1,5 @@
-import type { ActionDifference } from '../views.ts';
 import { MAX_CHANGES_PER_ACTION } from './changes.ts';
+import type { ActionDifference } from './views.ts';
 
 /**
  * Removes the differences that only name inputs which were added or removed, since they have no cause of their own.

@@ -1,6 +1,6 @@
 import type { ActionSummary } from '../requests/action-summaries.ts';
-import type { RootCauseReason } from '../views.ts';
 import type { ActionVersion } from './action-comparer.ts';
+import type { RootCauseReason } from './views.ts';
 import { MISS_NOTES } from './wording.ts';
 
 /** A reason for a miss that shows in the action itself or in other runs of it, and so needs no comparison. */

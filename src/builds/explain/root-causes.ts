@@ -1,9 +1,9 @@
 import { MiB } from '../../lib/units.ts';
-import { type ActionSummary, toActionRef } from '../requests/action-summaries.ts';
-import type { ActionDifference, Explanation, MissCauseKind, RootCause, RootCauseReason } from '../views.ts';
+import { type ActionSummary, copySummary, toActionRef } from '../requests/action-summaries.ts';
 import { toSourcePath } from './bazel-paths.ts';
 import { listInputDifferences } from './input-diff.ts';
 import type { ClassifiedMiss } from './miss-classifier.ts';
+import type { ActionDifference, Explanation, MissCauseKind, RootCause, RootCauseReason } from './views.ts';
 import { formatRootCauseSummary, MISS_NOTES } from './wording.ts';
 
 /** A cache miss that has a change of its own, with the misses downstream of it. */
@@ -121,7 +121,7 @@ function toRootCause(root: RootMiss, verb: string): RootCause {
     downstream,
     certain: isCertain(root),
     followers: followers.map(toActionRef),
-    summary: formatRootCauseSummary({ ...summary, reason, downstream, blamed, note }, verb),
+    summary: formatRootCauseSummary({ ...copySummary(summary), reason, downstream, blamed, note }, verb),
     notes: [...new Set(notes.filter((text) => typeof text === 'string'))],
     comparedWith: baseline && { build: baseline.build, action: baseline.action },
     differences: removeRepeats(differences).slice(0, MAX_LISTED_CHANGES),

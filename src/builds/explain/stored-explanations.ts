@@ -1,7 +1,7 @@
 import { createJsonItem, parseJsonItem, putItems, readItem, removeItems } from '../items.ts';
 import { type BuildRow, type BuildsDb, UNSYNCED } from '../tables.ts';
-import type { Explanation } from '../views.ts';
 import { upgradeExplanation } from './upgrade-explanation.ts';
+import type { Explanation } from './views.ts';
 
 /* An explanation is stored under its build's revision, so it is out of date as soon as the build records more requests. */
 

@@ -4,9 +4,9 @@ import { KilnError } from '../../lib/errors.ts';
 import { tryOrError } from '../../lib/results.ts';
 import { type Digest, formatDigest, parseDigest } from '../../protocol/digest.ts';
 import type { Directory } from '../../protocol/proto/reapi.ts';
-import type { ActionDifference } from '../views.ts';
 import type { ActionReader } from './action-reader.ts';
 import { type InputDiff, type InputListing, SAME_INPUTS, UNKNOWN_INPUTS } from './input-diff.ts';
+import type { ActionDifference } from './views.ts';
 
 /** A leaf is a file or a symlink, in the text form that is compared and shown. `content` is that without attributes. */
 type TreeEntry = { readonly directory: Digest } | { readonly leaf: string; readonly content: string };

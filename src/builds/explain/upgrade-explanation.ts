@@ -1,4 +1,4 @@
-import type { Explanation, MissCause, MissCauseKind, RootCause, RootCauseReason } from '../views.ts';
+import type { Explanation, MissCause, MissCauseKind, RootCause, RootCauseReason } from './views.ts';
 import { formatCauseSummary } from './wording.ts';
 
 const KIND_BY_REASON: Record<RootCauseReason, MissCauseKind> = {

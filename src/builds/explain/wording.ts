@@ -1,4 +1,4 @@
-import type { ActionDifference, ActionRef, MissCauseKind, RootCauseReason } from '../views.ts';
+import type { ActionDifference, ActionRef, MissCauseKind, RootCauseReason } from './views.ts';
 
 /** The notes that an explanation shows under a cause. The misses that one miss caused are "downstream" of it. */
 export const MISS_NOTES = {

@@ -1,11 +1,13 @@
-import { forEachYielding, yieldIfDue } from '../../lib/async/yield.ts';
+import { forEachRangeYielding, forEachYielding } from '../../lib/async/yield.ts';
 import type { ExecutionLog, ExecutionLogSource, LoggedSpawn } from '../execution-log/execution-log.ts';
-import { type ActionSummary, collectActionSummaries } from '../requests/action-summaries.ts';
+import { ActionRequests, type ActionSummary, copySummary } from '../requests/action-summaries.ts';
 import type { RequestLogs } from '../requests/request-logs.ts';
 import type { RequestTable } from '../requests/table.ts';
 import type { BuildRow } from '../tables.ts';
 import type { BuildFacts } from '../views.ts';
-import { shareOutputsWithLog } from './logged-action.ts';
+import { shareTextsWithLog } from './logged-action.ts';
+
+const SPAWNS_PER_STEP = 256;
 
 /** The two records of what a build did with its actions. */
 export interface ActionSources {
@@ -31,71 +33,68 @@ interface LoadOptions {
 
 /** Loads a build's actions from its cache requests, and completes them from its execution log. */
 export async function loadBuildActions(
-  sources: ActionSources,
+  { requestLogs, executionLogs }: ActionSources,
   build: BuildRow,
-  options: LoadOptions,
+  { signal, targets, table }: LoadOptions,
 ): Promise<BuildActions> {
-  const loaded = await loadMergedActions(sources, build, options);
-  const { actions, log } = loaded;
-  // Sharing keeps the whole log in memory, which pays only if most of its actions are wanted.
-  if (log && 2 * actions.length >= log.spawnCount) {
-    await forEachYielding(actions.entries(), ([at, summary]) => {
-      actions[at] = shareOutputsWithLog(summary, log);
-    });
-  }
-  return loaded;
-}
-
-/** Each step has its own function, so that the large objects which it uses are garbage when it returns. */
-async function loadMergedActions(sources: ActionSources, build: BuildRow, options: LoadOptions): Promise<BuildActions> {
-  const requested = await loadRequestedActions(sources, build, options);
-  const { log, problem } = await sources.executionLogs.load(build, options.signal);
-  return { actions: log ? await mergeSpawns(build, requested, log, options.targets) : requested, log, problem };
-}
-
-async function loadRequestedActions(
-  { requestLogs }: ActionSources,
-  build: BuildRow,
-  { targets, ...options }: LoadOptions,
-): Promise<ActionSummary[]> {
-  const table = options.table ?? (await requestLogs.getTable(build));
-  return collectActionSummaries(build.id, table, targets);
+  const { log, problem } = await executionLogs.load(build, signal);
+  const requests = await ActionRequests.group(build.id, table ?? (await requestLogs.getTable(build)), targets);
+  return { actions: await (log ? mergeSpawns(build, requests, log, targets) : requests.summarizeAll()), log, problem };
 }
 
 async function mergeSpawns(
   build: BuildRow,
-  requested: readonly ActionSummary[],
+  requests: ActionRequests,
   log: ExecutionLog,
   targets: ReadonlySet<string> | undefined,
 ): Promise<ActionSummary[]> {
-  const byDigest = new Map<string, ActionSummary>();
-  for (const summary of requested) byDigest.set(summary.action, summary);
-  const logged = new Set<ActionSummary>();
+  const unlogged = new Set(requests.firstRows);
+  /** For each digest, the action's first request or, once it has been merged, the complement of its place in `actions`. */
+  const byDigest = new Map<string, number>();
+  await forEachYielding(unlogged, (row) => byDigest.set(requests.getDigest(row), row));
+  // Sharing keeps the whole log in memory, which pays only if most of its actions are wanted.
+  const sharesLog = !targets || 2 * unlogged.size >= log.spawnCount;
   const { startedAt = 0 }: BuildFacts = JSON.parse(build.facts);
-  for (let position = 0; position < log.spawnCount; position++) {
+  const actions: ActionSummary[] = [];
+  const mergeSpawn = (position: number): void => {
     const spawn = log.getSpawn(position);
-    if (targets && !targets.has(spawn.target)) continue;
-    let summary = byDigest.get(spawn.digest);
-    if (!summary) {
+    if (targets && !targets.has(spawn.target)) return;
+    const { digest } = spawn;
+    const known = digest === '' ? undefined : byDigest.get(digest);
+    let place = actions.length;
+    let summary: ActionSummary;
+    if (known === undefined) {
       // The client's clock may differ from the server's, so only the offset from the build's start is taken from it.
       const offset = startedAt > 0 ? Math.max(0, spawn.startedAt - startedAt) : 0;
       const start = Math.min(build.created_at + offset, build.active_at);
       const end = Math.min(start + spawn.durationMs, build.active_at);
       const localId = log.hashDefinition(position);
       summary = { build: build.id, instance: log.instance, start, end, localId, ...describeLocalSpawn(spawn) };
-      if (spawn.digest) byDigest.set(spawn.digest, summary);
+    } else if (known >= 0) {
+      unlogged.delete(known);
+      summary = requests.summarize(known);
+    } else {
+      // Bazel logs an action again if it retries it.
+      place = ~known;
+      summary = copySummary(actions[place] as ActionSummary);
     }
-    // Bazel logs an action again if it retries it.
+    byDigest.set(digest, ~place);
     summary.durationMs = (summary.durationMs ?? 0) + spawn.durationMs;
     summary.spawn = position;
     summary.outputs ||= spawn.outputs;
     summary.output ||= log.listOutputPaths(position)[0] ?? '';
     if (spawn.outcome === 'failed' && summary.outcome === 'missed') summary.outcome = 'failed';
-    logged.add(summary);
-    if (position % 1024 === 0) await yieldIfDue();
-  }
+    actions[place] = sharesLog ? shareTextsWithLog(summary, position, log) : summary;
+  };
+  await forEachRangeYielding(
+    log.spawnCount,
+    (start, end) => {
+      for (let position = start; position < end; position++) mergeSpawn(position);
+    },
+    SPAWNS_PER_STEP,
+  );
   // An action that is not in the log never ended, so no other action used its outputs.
-  return [...logged, ...requested.filter((summary) => !logged.has(summary))];
+  return actions.concat(await requests.summarizeAll([...unlogged]));
 }
 
 function describeLocalSpawn({ target, mnemonic, digest, outcome }: LoggedSpawn) {

@@ -7,7 +7,7 @@ import { SECOND } from '../../lib/units.ts';
 import { getBuildState } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
 import { ActionReader, type BlobsByInstance, getRootRelativeOutputs } from '../explain/action-reader.ts';
-import type { ActionSummary } from '../requests/action-summaries.ts';
+import { type ActionSummary, copySummary } from '../requests/action-summaries.ts';
 import { parseFileLines } from '../requests/journal-chunks.ts';
 import type { RequestTable } from '../requests/table.ts';
 import { type BuildActionRow, type BuildOutputRow, type BuildRow, SQL_BATCH_LIMITS, UNSYNCED } from '../tables.ts';
@@ -122,7 +122,7 @@ export class HistoryIndexer {
       const outputs = summary.outputs.split(/(?<=\n)/, MAX_STORED_OUTPUTS).join('');
       const key = { build, action: computeActionKey(summary), at: Math.floor(summary.start) };
       const slot = computeSlotKey(summary, summary.output);
-      const data = JSON.stringify({ ...summary, outputs });
+      const data = JSON.stringify({ ...copySummary(summary), outputs });
       actions.set(key.action, { ...key, branch, slot, is_logged: summary.spawn === undefined ? 0 : 1, data });
       // Nothing uses a test's outputs, or the list of headers that a compiler writes.
       if (summary.mnemonic === 'TestRunner') continue;

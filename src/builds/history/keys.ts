@@ -1,8 +1,8 @@
 import { hash } from 'node:crypto';
 import { getFileName, removeConfiguration, toRunfilePath } from '../explain/bazel-paths.ts';
+import type { ActionRef } from '../explain/views.ts';
 import type { ActionSummary } from '../requests/action-summaries.ts';
 import { type BuildOutputRow, toStorableText } from '../tables.ts';
-import type { ActionRef } from '../views.ts';
 
 /* These keys are stored in `kiln_build_actions` and `kiln_build_outputs`, so the way they are computed must not change. */
 

@@ -1,8 +1,8 @@
 import { Code, hasCode } from '../../lib/errors.ts';
 import { removeConfiguration } from '../explain/bazel-paths.ts';
+import type { ActionRef } from '../explain/views.ts';
 import type { ActionSummary } from '../requests/action-summaries.ts';
 import type { BuildRow } from '../tables.ts';
-import type { ActionRef } from '../views.ts';
 import { type ActionSources, loadBuildActions } from './build-actions.ts';
 
 /** No more builds are loaded once they hold this many wanted actions, or once this many requests have been read. */
@@ -10,9 +10,7 @@ const MAX_ACTIONS = 200_000;
 const MAX_REQUESTS = 2_000_000;
 /** Actions with no known output share a slot, and each of them is tried for each miss of their target. */
 const MAX_ACTIONS_PER_SLOT = 64;
-
-/** One build's actions, by their target and then by the path of an output without its configuration. */
-type ActionsBySlot = Map<string, Map<string, ActionSummary[]>>;
+const FNV_PRIME = 16_777_619;
 
 /**
  * Loads what other builds did with some targets, each build when it is first asked for. Unlike the database, it knows
@@ -34,20 +32,14 @@ export class LoadedBuilds {
   async findVersions(build: BuildRow, action: ActionRef, outputs: readonly string[]): Promise<ActionSummary[]> {
     const loading = this.#builds.get(build.id) ?? this.#load(build);
     this.#builds.set(build.id, loading);
-    const byOutput = (await loading).get(action.target);
-    if (!byOutput) return [];
-    const versions: ActionSummary[] = [];
-    for (const output of outputs) {
-      for (const version of byOutput.get(removeConfiguration(output)) ?? []) {
-        if (version.instance === action.instance && version.mnemonic === action.mnemonic) versions.push(version);
-      }
-    }
-    return versions;
+    const slots = await loading;
+    return outputs
+      .flatMap((output) => slots.list(action.target, output))
+      .filter(({ instance, mnemonic }) => instance === action.instance && mnemonic === action.mnemonic);
   }
 
   async #load(build: BuildRow): Promise<ActionsBySlot> {
-    const byTarget: ActionsBySlot = new Map();
-    if (this.#actionCount >= MAX_ACTIONS || this.#requestCount >= MAX_REQUESTS) return byTarget;
+    if (this.#actionCount >= MAX_ACTIONS || this.#requestCount >= MAX_REQUESTS) return new ActionsBySlot([]);
     this.#requestCount += build.requests;
     const { actions } = await loadBuildActions(this.#sources, build, this.#options).catch((error) => {
       // The build has expired since it was listed.
@@ -55,15 +47,48 @@ export class LoadedBuilds {
       throw error;
     });
     this.#actionCount += actions.length;
-    for (const action of actions) {
-      const byOutput = byTarget.get(action.target) ?? new Map<string, ActionSummary[]>();
-      byTarget.set(action.target, byOutput);
-      const output = removeConfiguration(action.output);
-      const versions = byOutput.get(output);
-      // Most slots hold one action, and pushing it onto an empty array would reserve room for many.
-      if (!versions) byOutput.set(output, [action]);
-      else if (versions.length < MAX_ACTIONS_PER_SLOT) versions.push(action);
-    }
-    return byTarget;
+    return new ActionsBySlot(actions);
   }
+}
+
+/**
+ * Finds one build's actions by their target and the path of an output without its configuration. It holds only checksums
+ * of those, so that it keeps no string for each action.
+ */
+class ActionsBySlot {
+  readonly #actions: readonly ActionSummary[];
+  /** These two link the positions of the actions that have the same checksum. A link of 0 ends a list. */
+  readonly #first = new Map<number, number>();
+  readonly #next: Uint32Array;
+
+  constructor(actions: readonly ActionSummary[]) {
+    this.#actions = actions;
+    this.#next = new Uint32Array(actions.length);
+    for (let at = actions.length - 1; at >= 0; at--) {
+      const { target, output } = actions[at] as ActionSummary;
+      const checksum = computeChecksum(target, removeConfiguration(output));
+      this.#next[at] = this.#first.get(checksum) ?? 0;
+      this.#first.set(checksum, at);
+    }
+  }
+
+  list(target: string, output: string): ActionSummary[] {
+    const path = removeConfiguration(output);
+    const found: ActionSummary[] = [];
+    let at = this.#first.get(computeChecksum(target, path));
+    for (let count = 0; at !== undefined && count < MAX_ACTIONS_PER_SLOT; count++, at = this.#next[at] || undefined) {
+      const action = this.#actions[at] as ActionSummary;
+      if (action.target === target && removeConfiguration(action.output) === path) found.push(action);
+    }
+    return found;
+  }
+}
+
+/** Computes FNV-1a. A call to a native function would take several times as long. */
+function computeChecksum(target: string, path: string): number {
+  let checksum = 0;
+  for (const text of [target, path]) {
+    for (let at = 0; at < text.length; at++) checksum = Math.imul(checksum ^ text.charCodeAt(at), FNV_PRIME);
+  }
+  return checksum;
 }

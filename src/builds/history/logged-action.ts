@@ -1,25 +1,24 @@
-import type { ExecutionLog } from '../execution-log/execution-log.ts';
+import type { ExecutionLog, SpawnRef } from '../execution-log/execution-log.ts';
 import type { ActionSummary } from '../requests/action-summaries.ts';
 
 /**
- * Returns an equal summary that reads its `outputs` from the log when they are wanted, since they take half of a summary's
- * memory. If the log has other outputs for the action, it returns the summary itself.
+ * Returns an equal summary that reads its digest and its outputs from the log when they are wanted, since they take most
+ * of a summary's memory. If the log has other outputs for the action, it returns the summary itself.
  */
-export function shareOutputsWithLog(summary: ActionSummary, log: ExecutionLog): ActionSummary {
-  if (summary.spawn === undefined) return summary;
-  const { outputs } = log.getSpawn(summary.spawn);
+export function shareTextsWithLog(summary: ActionSummary, spawn: number, log: ExecutionLog): ActionSummary {
+  const logged = log.getSpawn(spawn);
+  const { outputs } = logged;
   const isSame = outputs === summary.outputs || sortLines(outputs) === sortLines(summary.outputs);
-  return isSame ? new LoggedAction(summary, summary.spawn, log) : summary;
+  const outputPosition = isSame ? logged.findOutput(summary.output) : -1;
+  return outputPosition < 0 ? summary : new LoggedAction(summary, { log, spawn }, outputPosition);
 }
 
-/** `outputs` is not an own property, so a copy that is made by spreading must set it. */
+/** The getters are not own properties, so a copy must be made with `copySummary`. */
 class LoggedAction implements ActionSummary {
   readonly build: string;
   readonly target: string;
   readonly mnemonic: string;
   readonly instance: string;
-  readonly action: string;
-  readonly output: string;
   readonly start: number;
   readonly end: number;
   readonly outcome: ActionSummary['outcome'];
@@ -29,14 +28,13 @@ class LoggedAction implements ActionSummary {
   readonly durationMs: number | undefined;
   readonly localId: string | undefined;
   readonly #log: ExecutionLog;
+  readonly #outputPosition: number;
 
-  constructor(summary: ActionSummary, spawn: number, log: ExecutionLog) {
+  constructor(summary: ActionSummary, { log, spawn }: SpawnRef, outputPosition: number) {
     this.build = summary.build;
     this.target = summary.target;
     this.mnemonic = summary.mnemonic;
     this.instance = summary.instance;
-    this.action = summary.action;
-    this.output = summary.output;
     this.start = summary.start;
     this.end = summary.end;
     this.outcome = summary.outcome;
@@ -46,6 +44,15 @@ class LoggedAction implements ActionSummary {
     this.durationMs = summary.durationMs;
     this.localId = summary.localId;
     this.#log = log;
+    this.#outputPosition = outputPosition;
+  }
+
+  get action(): string {
+    return this.#log.getSpawn(this.spawn).digest;
+  }
+
+  get output(): string {
+    return this.#log.getSpawn(this.spawn).getOutputPath(this.#outputPosition);
   }
 
   get outputs(): string {

@@ -1,6 +1,6 @@
+import type { ActionRef } from '../explain/views.ts';
 import type { ActionSummary } from '../requests/action-summaries.ts';
 import { type BuildsDb, toStorableText } from '../tables.ts';
-import type { ActionRef } from '../views.ts';
 import { computeActionKey, computeOutputKey, DIRECTORY_HASH } from './keys.ts';
 
 type KeyColumn = 'action' | 'slot';

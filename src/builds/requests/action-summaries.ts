@@ -1,8 +1,8 @@
 import { RequestKind as Kind } from '../../cache/services/request-observer.ts';
 import type { MissReason } from '../../cache/storage/action-cache.ts';
-import { forEachRangeYielding } from '../../lib/async/yield.ts';
+import { forEachRangeYielding, mapYielding } from '../../lib/async/yield.ts';
 import { Code } from '../../lib/errors.ts';
-import type { ActionRef } from '../views.ts';
+import type { ActionRef } from '../explain/views.ts';
 import { parseFileLines, RequestFlag } from './journal-chunks.ts';
 import type { RequestColumnName, RequestTable } from './table.ts';
 
@@ -37,33 +37,61 @@ export interface ActionSummary extends ActionRef {
 
 const ROWS_PER_STEP = 1024;
 
-/** Groups a build's requests by action, and returns the actions by start time. `targets` filters the requests. */
-export async function collectActionSummaries(
-  build: string,
-  table: RequestTable,
-  targets?: ReadonlySet<string>,
-): Promise<ActionSummary[]> {
-  const summaries = new Map<number, ActionSummary>();
-  // Many actions have the same target, mnemonic or instance, so they share one string for it.
-  const labels = new Map<number, string>();
-  const getLabel = (column: RequestColumnName, row: number): string => {
-    const id = table.getNumber(column, row);
-    if (!labels.has(id)) labels.set(id, table.texts.get(id));
-    return labels.get(id) as string;
-  };
-  const { kind, code } = table.columns;
-  const textCount = table.texts.count;
-  const addRow = (row: number): void => {
-    if (targets && !targets.has(getLabel('target', row))) return;
-    // In these two columns, the number is the id of a text, so equal texts have equal numbers.
-    const key = table.getNumber('instance', row) * textCount + table.getNumber('hash', row);
-    const start = table.getNumber('start', row);
-    const summary = summaries.get(key) ?? {
-      build,
-      target: getLabel('target', row),
-      mnemonic: getLabel('mnemonic', row),
-      instance: getLabel('instance', row),
-      action: table.getDigest(row),
+/** Groups a build's requests by action. It makes each summary on demand, since a large build's take much memory. */
+export class ActionRequests {
+  readonly #build: string;
+  readonly #table: RequestTable;
+  /** The first row of each action. It also identifies the action. */
+  readonly firstRows: number[] = [];
+  /** For each row, the next one about the same action, or 0. */
+  readonly #nextRows: Uint32Array;
+  /** Many actions have the same target, mnemonic or instance, so they share one string for it. */
+  readonly #labels = new Map<number, string>();
+
+  /** `targets` filters the requests. */
+  static async group(build: string, table: RequestTable, targets?: ReadonlySet<string>): Promise<ActionRequests> {
+    const groups = new ActionRequests(build, table);
+    const lastRows = new Map<number, number>();
+    const { kind, code } = table.columns;
+    const textCount = table.texts.count;
+    const addRow = (row: number): void => {
+      if (targets && !targets.has(groups.#getLabel('target', row))) return;
+      // In these two columns, the number is the id of a text, so equal texts have equal numbers.
+      const key = table.getNumber('instance', row) * textCount + table.getNumber('hash', row);
+      const last = lastRows.get(key);
+      if (last === undefined) groups.firstRows.push(row);
+      else groups.#nextRows[last] = row;
+      lastRows.set(key, row);
+    };
+    const scanRows = (start: number, end: number): void => {
+      for (let row = start; row < end; row++) {
+        const isAnswer = code[row] === Code.OK || code[row] === Code.NOT_FOUND;
+        const isActionCacheRequest = kind[row] === Kind.READ_RESULT || kind[row] === Kind.WRITE_RESULT;
+        if (kind[row] === Kind.EXECUTE || (isActionCacheRequest && isAnswer)) addRow(row);
+      }
+    };
+    await forEachRangeYielding(groups.#nextRows.length, scanRows, ROWS_PER_STEP);
+    return groups;
+  }
+
+  private constructor(build: string, table: RequestTable) {
+    this.#build = build;
+    this.#table = table;
+    this.#nextRows = new Uint32Array(table.length);
+  }
+
+  getDigest(firstRow: number): string {
+    return this.#table.getDigest(firstRow);
+  }
+
+  summarize(firstRow: number): ActionSummary {
+    const start = this.#table.getNumber('start', firstRow);
+    const summary: ActionSummary = {
+      build: this.#build,
+      target: this.#getLabel('target', firstRow),
+      mnemonic: this.#getLabel('mnemonic', firstRow),
+      instance: this.#getLabel('instance', firstRow),
+      action: this.getDigest(firstRow),
       output: '',
       start,
       end: start,
@@ -74,17 +102,26 @@ export async function collectActionSummaries(
       spawn: undefined,
       durationMs: undefined,
     };
-    summaries.set(key, applyRequest(summary, table, row));
-  };
-  const scanRows = (start: number, end: number): void => {
-    for (let row = start; row < end; row++) {
-      const isAnswer = code[row] === Code.OK || code[row] === Code.NOT_FOUND;
-      const isActionCacheRequest = kind[row] === Kind.READ_RESULT || kind[row] === Kind.WRITE_RESULT;
-      if (kind[row] === Kind.EXECUTE || (isActionCacheRequest && isAnswer)) addRow(row);
-    }
-  };
-  await forEachRangeYielding(table.length, scanRows, ROWS_PER_STEP);
-  return [...summaries.values()].sort((a, b) => a.start - b.start);
+    applyRequest(summary, this.#table, firstRow);
+    for (let row = this.#nextRows[firstRow]; row; row = this.#nextRows[row]) applyRequest(summary, this.#table, row);
+    return summary;
+  }
+
+  /** Returns the summaries of the actions that start at these rows, by start time. */
+  async summarizeAll(firstRows: readonly number[] = this.firstRows): Promise<ActionSummary[]> {
+    return (await mapYielding(firstRows, (row) => this.summarize(row))).sort((a, b) => a.start - b.start);
+  }
+
+  #getLabel(column: RequestColumnName, row: number): string {
+    const id = this.#table.getNumber(column, row);
+    if (!this.#labels.has(id)) this.#labels.set(id, this.#table.texts.get(id));
+    return this.#labels.get(id) as string;
+  }
+}
+
+/** Returns a plain object with the same fields. Spreading is not enough, because a summary may compute some on demand. */
+export function copySummary(summary: ActionSummary): ActionSummary {
+  return { ...summary, action: summary.action, output: summary.output, outputs: summary.outputs };
 }
 
 export function toActionRef({ target, mnemonic, instance, action, output, outputs }: ActionSummary): ActionRef {
@@ -93,7 +130,7 @@ export function toActionRef({ target, mnemonic, instance, action, output, output
   return { target, mnemonic, instance, action, output: better || output };
 }
 
-function applyRequest(summary: ActionSummary, table: RequestTable, row: number): ActionSummary {
+function applyRequest(summary: ActionSummary, table: RequestTable, row: number): void {
   const kind = table.getNumber('kind', row);
   const flags = table.getNumber('flags', row);
   const isOk = table.getNumber('code', row) === Code.OK;
@@ -106,10 +143,9 @@ function applyRequest(summary: ActionSummary, table: RequestTable, row: number):
   if (flags & RequestFlag.OUTPUTS_EVICTED) summary.withheld = 'outputs-evicted';
   if (flags & RequestFlag.PURGED) summary.withheld = 'purged';
   // A call that the client cancelled leaves the outcome as it was.
-  if (table.getNumber('code', row) === Code.CANCELLED) return summary;
+  if (table.getNumber('code', row) === Code.CANCELLED) return;
   if (kind !== Kind.READ_RESULT) {
     summary.outcome = isOk && !(flags & RequestFlag.FAILED) ? 'ran' : 'failed';
     summary.outputs = table.getText('outputs', row);
   } else if (isOk && summary.outcome === 'missed') summary.outcome = 'hit';
-  return summary;
 }

@@ -69,17 +69,23 @@ export class TextPool {
   find(source: Uint8Array, start: number, end: number, hash = hashBytes(source, start, end)): number {
     this.#index ??= this.#fillIndex(this.#createIndex(), 0, this.count);
     const index = this.#index;
-    const bytes = this.#bytes;
     for (let slot = (hash << 1) & (index.length - 1); ; slot = (slot + 2) & (index.length - 1)) {
       const id = index[slot + 1] as number;
       if (id === 0) return 0;
-      if (index[slot] !== hash || this.#getStart(id + 1) - 1 - this.#getStart(id) !== end - start) continue;
-      // Adding `shift` turns an offset in `source` into the matching offset in the pool.
-      const shift = this.#getStart(id) - start;
-      let at = start;
-      while (at < end && source[at] === bytes[at + shift]) at++;
-      if (at === end) return id;
+      if (index[slot] === hash && this.equals(id, source, start, end)) return id;
     }
+  }
+
+  /** Whether the string with this id is the one in `source` from `start` to `end`. */
+  equals(id: number, source: Uint8Array, start: number, end: number): boolean {
+    if (this.#getStart(id + 1) - 1 - this.#getStart(id) !== end - start) return false;
+    const bytes = this.#bytes;
+    // Adding `shift` turns an offset in `source` into the matching offset in the pool.
+    const shift = this.#getStart(id) - start;
+    // Paths and flags tend to differ near their ends.
+    let at = end - 1;
+    while (at >= start && source[at] === bytes[at + shift]) at--;
+    return at < start;
   }
 
   /** Returns the id of the string in `source` from `start` to `end`, adding it to the pool if it is new. */

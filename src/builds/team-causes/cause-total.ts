@@ -1,4 +1,4 @@
-import type { MissCauseKind } from '../views.ts';
+import type { MissCauseKind } from '../explain/views.ts';
 import type { StoredCost } from './costs.ts';
 import { CAUSE_KINDS, getCauseHint } from './kinds.ts';
 import type { BuildCausesRow } from './migration.ts';

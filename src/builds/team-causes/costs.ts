@@ -1,4 +1,4 @@
-import type { MissCause, MissCauseKind } from '../views.ts';
+import type { MissCause, MissCauseKind } from '../explain/views.ts';
 import { CAUSE_KINDS } from './kinds.ts';
 
 /** What one cause cost one build. This is a stored format, and a tuple because a week of them is read at once. */

@@ -1,4 +1,4 @@
-import type { MissCauseKind } from '../views.ts';
+import type { MissCauseKind } from '../explain/views.ts';
 
 /** For each kind of cause, whether a team can get rid of it, and a sentence of advice. */
 export const CAUSE_KINDS: Record<MissCauseKind, { readonly isAvoidable: boolean; readonly hint: string }> = {

@@ -1,6 +1,6 @@
 import { sql } from 'kysely';
 import { createTableBuilder, type Migration } from '../../lib/db/migrations.ts';
-import type { ExecutionLogState } from '../views.ts';
+import type { ExecutionLogState } from '../explain/views.ts';
 
 /**
  * What each cause cost one explained build. The row repeats the columns of `kiln_builds` that the filters need, because

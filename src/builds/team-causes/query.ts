@@ -1,8 +1,8 @@
 import { invalidArgument, quote } from '../../lib/errors.ts';
 import { tryOrError } from '../../lib/results.ts';
 import { parseDuration } from '../../lib/units.ts';
+import type { MissCauseKind } from '../explain/views.ts';
 import { toStorableText } from '../tables.ts';
-import type { MissCauseKind } from '../views.ts';
 import { CAUSE_KINDS } from './kinds.ts';
 import type { TeamCausesQuery } from './views.ts';
 

@@ -1,5 +1,6 @@
+import type { Explanation } from '../explain/views.ts';
 import { type BuildRow, type BuildsDb, toStorableText, UNSYNCED } from '../tables.ts';
-import type { BuildFacts, Explanation } from '../views.ts';
+import type { BuildFacts } from '../views.ts';
 import { computeCosts, MAX_COSTS_PER_BUILD } from './costs.ts';
 import type { BuildCausesRow } from './migration.ts';
 

@@ -3,7 +3,7 @@ import { formatDuration, MiB } from '../../lib/units.ts';
 import type { InstanceFilter } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
 import { EXECUTION_LOG_BAZEL_VERSION, EXECUTION_LOG_BAZELRC_LINE } from '../execution-log/bazel-flag.ts';
-import type { MissCauseKind } from '../views.ts';
+import type { MissCauseKind } from '../explain/views.ts';
 import { CauseTotal } from './cause-total.ts';
 import { MAX_COSTS_PER_BUILD, type StoredCost } from './costs.ts';
 import type { BuildCausesRow } from './migration.ts';

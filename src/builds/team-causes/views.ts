@@ -1,6 +1,6 @@
 /* The JSON of `GET /api/causes` and `kiln causes`. The web UI imports these types, so this file imports only types. */
 
-import type { MissCauseKind } from '../views.ts';
+import type { MissCauseKind } from '../explain/views.ts';
 
 /** Selects builds and causes. An empty string turns a filter off. */
 export interface TeamCausesQuery {

@@ -1,11 +1,11 @@
-import { getHeapStatistics, setFlagsFromString } from 'node:v8';
+import { getHeapSpaceStatistics, getHeapStatistics, setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 import { MiB } from '../units.ts';
 
 const CHECK_INTERVAL_MS = 20;
 const MIN_HEADROOM = 32 * MiB;
 /** A collection's time grows with the heap, so a large heap is collected less often. */
-const HEADROOM_PER_HEAP_BYTE = 0.25;
+const HEADROOM_PER_HEAP_BYTE = 0.5;
 
 /**
  * Bounds the garbage that a thread holds while it works. V8's own setting for this is shared by the whole process, where
@@ -48,6 +48,9 @@ export class GarbageLimit {
 }
 
 function measureMemory(): { heap: number; total: number } {
-  const { used_heap_size: heap, external_memory: buffers } = getHeapStatistics();
+  const { used_heap_size: used, external_memory: buffers } = getHeapStatistics();
+  // The young generation has a fixed size, and V8 collects it cheaply by itself.
+  const young = getHeapSpaceStatistics().find(({ space_name }) => space_name === 'new_space');
+  const heap = used - (young?.space_used_size ?? 0);
   return { heap, total: heap + buffers };
 }

@@ -1,6 +1,6 @@
 import { extractBuildId } from '../../../builds/build-ids.ts';
 import { upgradeExplanation } from '../../../builds/explain/upgrade-explanation.ts';
-import type { Explanation } from '../../../builds/views.ts';
+import type { Explanation } from '../../../builds/explain/views.ts';
 import { MINUTE } from '../../../lib/units.ts';
 import { Builds } from '../../../protocol/proto/builds.ts';
 import type { ClientFlags } from '../connection-options.ts';

@@ -1,3 +1,10 @@
+import type {
+  ActionDifference,
+  CausedAction,
+  Explanation,
+  MissCause,
+  Nondeterminism,
+} from '../../../builds/explain/views.ts';
 import {
   adviseExecutionLog,
   describeBaselineRole,
@@ -8,7 +15,6 @@ import {
   SHARED_ACTIONS_NOTE,
   shortenBuildId,
 } from '../../../builds/explanation-text.ts';
-import type { ActionDifference, CausedAction, Explanation, MissCause, Nondeterminism } from '../../../builds/views.ts';
 import { formatDuration } from '../../../lib/units.ts';
 import { formatTable } from '../output.ts';
 
