@@ -75,6 +75,7 @@ export async function lockBuild(tx: BuildsTransaction, id: string, caller: strin
     indexed_revision: 0,
     unsettled: 0,
     unexplained: 0,
+    summarized_at: 0,
     attempts: 0,
     due_at: 0,
   };

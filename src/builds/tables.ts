@@ -1,7 +1,7 @@
 import { sql } from 'kysely';
 import type { Database, Transaction } from '../lib/db/database.ts';
 import { createTableBuilder, type DatabaseSchema, type Migration } from '../lib/db/migrations.ts';
-import { addAnalysisColumns } from './analysis/migration.ts';
+import { addAnalysisColumns, addSummaryColumn } from './analysis/migration.ts';
 import { type AuditTables, addAuditTables } from './audit/tables.ts';
 import { addHistoryColumns } from './history/migration.ts';
 import { addPurgeRecords, type PurgeTables } from './purges/tables.ts';
@@ -63,6 +63,8 @@ export interface BuildRow extends RequestCounts {
   log_version: string;
   /** This is 1 from the build's compaction until it has been explained in the background. */
   unexplained: 0 | 1;
+  /** The `active_at` that the build had when its tests, profile and totals were last recorded. */
+  summarized_at: number;
   /** How often the build's next background step has been started without success. See analysis/backlog.ts. */
   attempts: number;
   /** That step is not started before this time, because a replica is working on it or it has just failed. */
@@ -253,6 +255,7 @@ export const BUILDS_SCHEMA: DatabaseSchema = {
     addAnalysisColumns,
     addAuditTables,
     addPurgeRecords,
+    addSummaryColumn,
   ],
 };
 

@@ -3,7 +3,6 @@ import { readConsoleLog } from '../../builds/console-log.ts';
 import { readJsonItems } from '../../builds/items.ts';
 import { listBuildPurges } from '../../builds/purges/queries.ts';
 import { getRequestPage } from '../../builds/requests/request-page.ts';
-import type { BuildRow } from '../../builds/tables.ts';
 import { countTargets, getTargetDetail, listTargets } from '../../builds/targets.ts';
 import { getBuildTimeline } from '../../builds/timeline.ts';
 import type { BuildDetail, BuildProblem } from '../../builds/views.ts';
@@ -14,8 +13,8 @@ import {
   getStringParam,
   READ_ACCESS,
 } from '../../transport/http/api.ts';
-import type { HttpExchange } from '../../transport/http/exchange.ts';
 import type { HttpRoute } from '../../transport/http/route.ts';
+import { defineBuildRoute } from './build-route.ts';
 import type { WebDeps } from './deps.ts';
 
 /** The most failed actions and aborted targets to include with a build. */
@@ -24,11 +23,7 @@ const MAX_PROBLEMS = 20;
 /** Creates the API routes that list builds and describe one build. Callers see only the builds that they may read. */
 export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
   const { deps, requestLogs } = builds;
-  const buildRoute = (path: string, handle: (build: BuildRow, exchange: HttpExchange) => Promise<unknown>): HttpRoute =>
-    defineApiRoute(`GET /builds/:id${path}`, READ_ACCESS, async (exchange) =>
-      // `pathParam` is the route's `:id`.
-      handle(await builds.find(exchange.pathParam, createInstanceFilter(exchange.context)), exchange),
-    );
+  const buildRoute = defineBuildRoute.bind(undefined, builds);
 
   return [
     defineApiRoute('GET /builds', READ_ACCESS, (exchange) => {

@@ -7,9 +7,9 @@ import { type BuildRow, UNSYNCED } from '../tables.ts';
 import { AnalysisCrashError, type AnalysisThread, JOB_TIMEOUT } from './analysis-thread.ts';
 
 /*
- * A finished build goes through two background steps: it is compacted and indexed, and then it is explained. The state
- * is in its row, so replicas share the work and a restart continues it. An attempt is counted before it starts, so a
- * build is not tried for ever even if it kills the whole process.
+ * A finished build goes through three background steps: it is compacted and indexed, explained, and summarized. The
+ * state is in its row, so replicas share the work and a restart continues it. An attempt is counted before it starts, so
+ * a build is not tried for ever even if it kills the whole process.
  */
 
 /** Compaction waits this long after a build's last activity, because other replicas may still have requests to flush. */
@@ -20,13 +20,13 @@ const MAX_ATTEMPTS = 3;
 const MAX_PLAIN_COMPACTIONS = 2;
 
 interface Step {
-  readonly name: 'compact' | 'explain';
+  readonly name: 'compact' | 'explain' | 'summarize';
   /** The SQL condition for a build that needs the step. */
   readonly condition: string;
   readonly maxAttempts: number;
   /** The changes to a build's row when the step starts, and when it has succeeded. */
   readonly onStart?: (build: BuildRow) => Partial<BuildRow>;
-  readonly onSuccess?: Partial<BuildRow>;
+  readonly onSuccess?: (build: BuildRow) => Partial<BuildRow>;
   run(thread: AnalysisThread, build: BuildRow, signal: AbortSignal): Promise<void>;
 }
 
@@ -46,8 +46,19 @@ const STEPS: readonly Step[] = [
     name: 'explain',
     condition: 'unexplained = 1 and unsettled = 0 and listed = 1',
     maxAttempts: MAX_ATTEMPTS,
-    onSuccess: { unexplained: 0 },
+    onSuccess: () => ({ unexplained: 0 }),
     run: (thread, build, signal) => thread.run('explainFinished', build, { signal }),
+  },
+  {
+    name: 'summarize',
+    // An earlier step that is still due has been given up on, since it would have been chosen first.
+    condition: 'summarized_at < active_at and listed = 1',
+    maxAttempts: MAX_ATTEMPTS + MAX_PLAIN_COMPACTIONS + 1,
+    onSuccess: ({ active_at, attempts, unsettled, unexplained }) => ({
+      summarized_at: active_at,
+      attempts: unsettled || unexplained ? attempts : 0,
+    }),
+    run: (thread, build, signal) => thread.run('summarize', build, { signal }),
   },
 ];
 
@@ -102,7 +113,7 @@ async function attemptStep(deps: BuildsDeps, thread: AnalysisThread, step: Step,
     await updateIfUnchanged(deps, claimed, { attempts, due_at: stopping.aborted ? 0 : clock.now() + RETRY_DELAY });
     return false;
   }
-  await updateIfUnchanged(deps, claimed, { attempts: 0, due_at: 0, ...step.onSuccess });
+  await updateIfUnchanged(deps, claimed, { attempts: 0, due_at: 0, ...step.onSuccess?.(build) });
   return true;
 }
 

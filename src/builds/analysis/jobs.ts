@@ -46,6 +46,11 @@ export interface AnalysisJobs {
   compact(input: { build: BuildRow; analyzes: boolean }, context: JobContext): Promise<void>;
   /** Stores the explanation of a build that has finished and been compacted, and what each cause cost it. */
   explainFinished(build: BuildRow, context: JobContext): Promise<void>;
+  /**
+   * Records what must outlive a finished build's files. It runs again if the build gets more events or requests, so each
+   * part replaces what it recorded before.
+   */
+  summarize(build: BuildRow, context: JobContext): Promise<void>;
   /** Sums the costs of causes across builds. */
   listCauses(query: TeamCausesQuery, context: JobContext): Promise<TeamCauses>;
 }
@@ -82,6 +87,10 @@ export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
 
     async explainFinished(build, { signal }) {
       await recordCauses(db, build, await explainer.explain(build, signal));
+    },
+
+    async summarize(_build, { signal }) {
+      signal.throwIfAborted();
     },
 
     listCauses: (query, context) =>

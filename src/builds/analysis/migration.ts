@@ -12,3 +12,10 @@ export const addAnalysisColumns: Migration = async (query) => {
     await statement.execute(query);
   }
 };
+
+/** The builds that exist already are summarized too, in the background. */
+export const addSummaryColumn: Migration = async (query) => {
+  await sql`alter table kiln_builds add column summarized_at bigint not null default 0`.execute(query);
+  await sql`create index kiln_builds_unsummarized on kiln_builds (due_at, active_at)
+    where summarized_at < active_at and listed = 1`.execute(query);
+};
