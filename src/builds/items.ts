@@ -20,6 +20,7 @@ export type ItemKind =
   | 'file-set'
   | 'outputs'
   | 'test-run'
+  | 'configuration'
   | 'journal'
   | 'requests'
   | 'explanation'

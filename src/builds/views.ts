@@ -129,7 +129,13 @@ export interface TestRun {
   readonly run: number;
   readonly shard: number;
   readonly attempt: number;
+  /** Bazel's id of the configuration. It and `startedAt` are absent from runs that an older release stored. */
+  readonly configuration?: string;
   readonly status: TargetStatus;
+  /** This is set if the attempt failed for a reason other than the test itself. */
+  readonly fault?: 'infrastructure' | 'not-built';
+  /** When the attempt began, by the client's clock, or 0 if unknown. A cached result may give its original run's time. */
+  readonly startedAt?: number;
   readonly durationMs: number;
   readonly cached: boolean;
   readonly files: FileRef[];

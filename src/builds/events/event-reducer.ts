@@ -1,4 +1,3 @@
-import { durationMs } from '@bufbuild/protobuf/wkt';
 import { sliceBytes } from '../../lib/bytes.ts';
 import { KiB } from '../../lib/units.ts';
 import * as bazel from '../../protocol/proto/bazel-events.ts';
@@ -8,8 +7,9 @@ import { computeLogColumns } from '../execution-log/log-file.ts';
 import { createItem, createJsonItem, type ItemKind, toSortableName } from '../items.ts';
 import { type BuildRow, type ItemRow, toStorableText } from '../tables.ts';
 import { type FileSet, TargetChanges } from '../targets.ts';
-import type { BuildFacts, BuildOutcome, BuildProblem, FileRef, TargetStatus, TestRun } from '../views.ts';
-import { addFacts, clampMs, toEpochMs } from './facts.ts';
+import { addTestEvent, type TestEventSink } from '../tests/test-events.ts';
+import type { BuildFacts, BuildOutcome, BuildProblem, FileRef } from '../views.ts';
+import { addFacts } from './facts.ts';
 import { toFileRef } from './file-refs.ts';
 import type { RedactedEvent } from './redact-event.ts';
 
@@ -23,15 +23,7 @@ const NO_OWNER = '';
 /** An estimate of the bytes that a database row takes in addition to its data. */
 const ROW_OVERHEAD = 200;
 
-const { TestStatus, Aborted_Reason: Abort } = bazel;
-const TEST_STATUSES: Partial<Record<bazel.TestStatus, TargetStatus>> = {
-  [TestStatus.PASSED]: 'passed',
-  [TestStatus.FLAKY]: 'flaky',
-  [TestStatus.TIMEOUT]: 'timeout',
-  [TestStatus.FAILED]: 'failed',
-  [TestStatus.REMOTE_FAILURE]: 'failed',
-  [TestStatus.FAILED_TO_BUILD]: 'failed',
-};
+const { Aborted_Reason: Abort } = bazel;
 const FAILURE_ABORT_REASONS = [
   Abort.LOADING_FAILURE,
   Abort.ANALYSIS_FAILURE,
@@ -57,6 +49,11 @@ export class BuildEventReducer {
   readonly #facts: BuildFacts;
   readonly #items: ItemRow[] = [];
   readonly #console: Uint8Array[] = [];
+  readonly #testSink: TestEventSink = {
+    targets: this.targets,
+    addItem: (kind, owner, name, value) => this.#addItem(kind, owner, name, value),
+    collectFileRefs: (files, owner) => this.#collectFileRefs(files, owner),
+  };
   #outcome: BuildOutcome | null;
   /** The number of events in this batch that could not be decoded. */
   #malformedCount = 0;
@@ -121,7 +118,9 @@ export class BuildEventReducer {
     this.#facts.failure ||= toStorableText(errorMessage, MAX_MESSAGE_LENGTH);
   }
 
-  #addBazelEvent({ id, payload: { case: kind, value } }: bazel.BuildEvent, sequence: number): void {
+  #addBazelEvent(event: bazel.BuildEvent, sequence: number): void {
+    const { id } = event;
+    const { case: kind, value } = event.payload;
     const subject = id?.id.value;
     const label = toStorableText(subject && 'label' in subject ? subject.label : '');
     // An aspect's events carry the label of the target that it was applied to. Of its `configured` and `completed`
@@ -173,41 +172,15 @@ export class BuildEventReducer {
         if (isFailure && value.description) addProblem(value.description);
         break;
       }
+      case 'configuration':
       case 'testResult':
-        if (id?.id.case === 'testResult') this.#addTestRun(label, id.id.value, value, sequence);
-        break;
       case 'testSummary':
-        this.targets.add(label, {
-          status: TEST_STATUSES[value.overallStatus] ?? 'skipped',
-          is_test: 1,
-          cached: value.totalRunCount > 0 && value.totalNumCached >= value.totalRunCount ? 1 : 0,
-        });
+        addTestEvent(this.#testSink, event, { label, itemName: toSortableName(sequence) });
         break;
       case 'buildToolLogs':
         this.#facts.logs = this.#collectFileRefs(value.log.slice(0, MAX_TOOL_LOGS));
         break;
     }
-  }
-
-  #addTestRun(
-    label: string,
-    { run, shard, attempt }: bazel.BuildEventId_TestRun,
-    result: bazel.TestResult,
-    sequence: number,
-  ): void {
-    const { testAttemptDuration: duration, testAttemptDurationMillis: ms } = result;
-    const testRun: TestRun = {
-      run,
-      shard,
-      attempt,
-      status: TEST_STATUSES[result.status] ?? 'skipped',
-      durationMs: clampMs(duration ? durationMs(duration) : Number(ms)),
-      cached: result.cachedLocally || (result.executionInfo?.cachedRemotely ?? false),
-      files: this.#collectFileRefs(result.testActionOutput, label),
-    };
-    this.#addItem('test-run', label, toSortableName(sequence), testRun);
-    const started_at = toEpochMs(result.testAttemptStart, result.testAttemptStartMillisEpoch);
-    this.targets.add(label, { is_test: 1, started_at, duration_ms: testRun.durationMs });
   }
 
   #toFileSet(files: readonly bazel.File[], sets: readonly bazel.BuildEventId_Named[]): FileSet {

@@ -1,30 +1,28 @@
 import { Download, ScrollText } from 'lucide-react';
 import { type ReactNode, useState } from 'react';
 import { Link } from 'wouter';
-import { usePagedApi } from '../api.ts';
 import { SearchBox } from '../components/controls.tsx';
 import { Callout, Card, Collapsible } from '../components/layout.tsx';
 import { EmptyState, QueryBoundary } from '../components/states.tsx';
 import { BlobLog, LogView } from '../log/log-view.tsx';
+import { FailedTests } from '../tests/failed-tests.tsx';
 import { buildApiPath, buildPageUrl } from '../urls.ts';
-import type { BuildDetail, BuildProblem, ResultPage, TargetView } from '../views.ts';
+import type { BuildDetail, BuildProblem } from '../views.ts';
 import { CauseList } from './cause.tsx';
 import { ExecutionLogAdvice } from './log-advice.tsx';
 import { ActionCounts } from './misses.tsx';
 import { NondeterminismCard } from './nondeterminism.tsx';
-import { TargetItem } from './targets.tsx';
-import { refreshWhileRunning, useExplanation } from './use-build.ts';
+import { useExplanation } from './use-build.ts';
 
-const MAX_FAILED_TESTS_SHOWN = 6;
 const MAX_CAUSES_SHOWN = 5;
 
 /** Shows a build's errors, failed tests, main causes of cache misses, and log. `facts` come from its build events. */
 export function OverviewTab({ build }: { build: BuildDetail }): ReactNode {
-  const { problems, targets, tests, facts } = build;
+  const { problems, tests, facts } = build;
   return (
     <>
       {(problems.length > 0 || facts.failure) && <ErrorsCard build={build} />}
-      {tests > 0 && (targets.failed || targets.timeout) && <FailedTests build={build} />}
+      {tests > 0 && <FailedTests build={build} />}
       <MainCauses build={build} />
       <ConsoleCard build={build} />
     </>
@@ -53,28 +51,6 @@ export function ErrorsCard({ build: { problems, facts } }: { build: BuildDetail 
           </p>
         ),
       )}
-    </Card>
-  );
-}
-
-function FailedTests({ build }: { build: BuildDetail }): ReactNode {
-  const { data } = usePagedApi<ResultPage<TargetView>>(
-    buildApiPath(build.id, '/targets'),
-    { tests: true },
-    refreshWhileRunning(build, 3000),
-  );
-  // `data` lists the pages. Failures are sorted first, so the first page is enough.
-  const failed = data?.[0]?.rows.filter(({ status }) => status === 'failed' || status === 'timeout') ?? [];
-  if (failed.length === 0) return null;
-  return (
-    <Card
-      title="Failed tests"
-      tone="bad"
-      tools={<Link href={buildPageUrl(build.id, { tab: 'targets', tests: true })}>All tests</Link>}
-    >
-      {failed.slice(0, MAX_FAILED_TESTS_SHOWN).map((target, index) => (
-        <TargetItem key={target.label} build={build} target={target} startsOpen={index === 0} />
-      ))}
     </Card>
   );
 }

@@ -8,9 +8,9 @@ import { Badge, Card, Collapsible } from '../components/layout.tsx';
 import { EmptyState, LoadMore, QueryBoundary } from '../components/states.tsx';
 import { StatusLabel } from '../components/status.tsx';
 import { formatElapsed } from '../format.ts';
-import { BlobLog } from '../log/log-view.tsx';
+import { TestRuns } from '../tests/test-runs.tsx';
 import { buildApiPath, buildPageUrl, useParam } from '../urls.ts';
-import type { BuildDetail, ResultPage, TargetDetail, TargetView, TestRun } from '../views.ts';
+import type { BuildDetail, ResultPage, TargetDetail, TargetView } from '../views.ts';
 import { refreshWhileRunning } from './use-build.ts';
 
 /** The values are those of the `tests` query parameter. */
@@ -80,24 +80,16 @@ export function TargetItem({ build, target, startsOpen }: TargetProps & { starts
   );
 }
 
-function TargetContents({ build, target: { label, status } }: TargetProps): ReactNode {
+function TargetContents({ build, target }: TargetProps): ReactNode {
+  const { label, status } = target;
   // Passing the status as `version` refetches the details whenever the status changes.
   const query = useApi<TargetDetail>(buildApiPath(build.id, '/target'), { label }, { version: status });
   return (
     <QueryBoundary query={query}>
       {({ runs, artifacts, isCut }) => {
-        const featuredRun = runs.find((run) => run.status !== 'passed') ?? runs[0];
         return (
           <>
-            {[...runs.entries()].map(([index, run]) =>
-              runs.length === 1 ? (
-                <RunContents key={index} run={run} />
-              ) : (
-                <Collapsible key={index} summary={<RunSummary run={run} />} startsOpen={run === featuredRun}>
-                  <RunContents run={run} />
-                </Collapsible>
-              ),
-            )}
+            {runs.length > 0 && <TestRuns build={build} target={target} runs={runs} />}
             {artifacts.length > 0 && (
               <div>
                 <h3>Artifacts</h3>
@@ -110,28 +102,5 @@ function TargetContents({ build, target: { label, status } }: TargetProps): Reac
         );
       }}
     </QueryBoundary>
-  );
-}
-
-function RunSummary({ run: { status, run, shard, attempt, durationMs } }: { run: TestRun }): ReactNode {
-  return (
-    <>
-      <StatusLabel of={status} />
-      <span className="muted">
-        Run {run}, shard {shard}, attempt {attempt} · {formatElapsed(durationMs)}
-      </span>
-    </>
-  );
-}
-
-function RunContents({ run: { files } }: { run: TestRun }): ReactNode {
-  const log = files.find(({ name }) => name === 'test.log');
-  return (
-    <>
-      {log && <BlobLog file={log} />}
-      <div>
-        <FileLines of={files} />
-      </div>
-    </>
   );
 }

@@ -1,0 +1,84 @@
+import { durationMs } from '@bufbuild/protobuf/wkt';
+import * as bazel from '../../protocol/proto/bazel-events.ts';
+import { clampMs, toEpochMs } from '../events/facts.ts';
+import type { ItemKind } from '../items.ts';
+import { toStorableText } from '../tables.ts';
+import type { TargetChanges } from '../targets.ts';
+import type { FileRef, TargetStatus, TestRun } from '../views.ts';
+
+const MAX_NAME_LENGTH = 128;
+
+const { TestStatus } = bazel;
+const TEST_STATUSES: Partial<Record<bazel.TestStatus, TargetStatus>> = {
+  [TestStatus.PASSED]: 'passed',
+  [TestStatus.FLAKY]: 'flaky',
+  [TestStatus.TIMEOUT]: 'timeout',
+  [TestStatus.FAILED]: 'failed',
+  [TestStatus.REMOTE_FAILURE]: 'failed',
+  [TestStatus.FAILED_TO_BUILD]: 'failed',
+};
+const FAULTS: Partial<Record<bazel.TestStatus, TestRun['fault']>> = {
+  [TestStatus.REMOTE_FAILURE]: 'infrastructure',
+  [TestStatus.FAILED_TO_BUILD]: 'not-built',
+};
+
+/** What Bazel says about one configuration. It is stored as a `configuration` item that is named by Bazel's id. */
+export interface ConfigurationFacts {
+  /** The name of the configuration's output directory, such as `k8-fastbuild`. */
+  readonly mnemonic: string;
+  readonly platform: string;
+}
+
+/** The parts of `BuildEventReducer` that the events about tests change. */
+export interface TestEventSink {
+  readonly targets: TargetChanges;
+  addItem(kind: ItemKind, owner: string, name: string, value: unknown): void;
+  collectFileRefs(files: readonly bazel.File[], owner: string): FileRef[];
+}
+
+/**
+ * Applies a `configuration`, `testResult` or `testSummary` event. `label` is the event's target, and `itemName` orders
+ * the event among the build's others.
+ */
+export function addTestEvent(
+  sink: TestEventSink,
+  { id, payload: { case: kind, value } }: bazel.BuildEvent,
+  { label, itemName }: { label: string; itemName: string },
+): void {
+  if (kind === 'configuration' && id?.id.case === 'configuration') {
+    sink.addItem('configuration', '', toStorableText(id.id.value.id, MAX_NAME_LENGTH), {
+      mnemonic: toStorableText(value.mnemonic, MAX_NAME_LENGTH),
+      platform: toStorableText(value.platformName, MAX_NAME_LENGTH),
+    } satisfies ConfigurationFacts);
+  } else if (kind === 'testResult' && id?.id.case === 'testResult') {
+    const run = toTestRun(id.id.value, value, sink.collectFileRefs(value.testActionOutput, label));
+    sink.addItem('test-run', label, itemName, run);
+    sink.targets.add(label, { is_test: 1, started_at: run.startedAt, duration_ms: run.durationMs });
+  } else if (kind === 'testSummary') {
+    sink.targets.add(label, {
+      status: TEST_STATUSES[value.overallStatus] ?? 'skipped',
+      is_test: 1,
+      cached: value.totalRunCount > 0 && value.totalNumCached >= value.totalRunCount ? 1 : 0,
+    });
+  }
+}
+
+function toTestRun(
+  { run, shard, attempt, configuration }: bazel.BuildEventId_TestRun,
+  result: bazel.TestResult,
+  files: FileRef[],
+): TestRun {
+  const { testAttemptDuration: duration, testAttemptDurationMillis: ms } = result;
+  return {
+    run,
+    shard,
+    attempt,
+    configuration: toStorableText(configuration?.id ?? '', MAX_NAME_LENGTH),
+    status: TEST_STATUSES[result.status] ?? 'skipped',
+    fault: FAULTS[result.status],
+    startedAt: toEpochMs(result.testAttemptStart, result.testAttemptStartMillisEpoch),
+    durationMs: clampMs(duration ? durationMs(duration) : Number(ms)),
+    cached: result.cachedLocally || (result.executionInfo?.cachedRemotely ?? false),
+    files,
+  };
+}
