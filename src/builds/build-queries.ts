@@ -4,8 +4,8 @@ import { MINUTE } from '../lib/units.ts';
 import type { RequestContext } from '../transport/admission/request-context.ts';
 import { isBuildId } from './build-ids.ts';
 import type { BuildsDeps } from './deps.ts';
-import { type BuildRow, type BuildsTransaction, toStorableText } from './tables.ts';
-import type { BuildFacts, BuildState, BuildView, FileRef, RequestCounts, ResultPage } from './views.ts';
+import { type BuildRow, type BuildsTransaction, type RequestTotals, toStorableText } from './tables.ts';
+import type { BuildFacts, BuildState, BuildView, FileRef, ResultPage } from './views.ts';
 
 /** Returns whether the caller may see what builds did in an instance. */
 export type InstanceFilter = (instance: string) => boolean;
@@ -36,8 +36,18 @@ export function createInstanceFilter(context: RequestContext): InstanceFilter {
   return (instance) => context.hasPermission('read', 'GetActionResult', instance);
 }
 
-export function createRequestCounts(): RequestCounts {
-  return { requests: 0, hits: 0, misses: 0, executions: 0, uploaded: 0, downloaded: 0, dropped: 0 };
+export function createRequestCounts(): RequestTotals {
+  return {
+    requests: 0,
+    hits: 0,
+    misses: 0,
+    executions: 0,
+    uploaded: 0,
+    downloaded: 0,
+    dropped: 0,
+    saved_ms: 0,
+    queued_ms: 0,
+  };
 }
 
 /**
@@ -226,7 +236,17 @@ export function toBuildView(row: BuildRow, now: number): BuildView {
     hasEvents,
     startedAt: row.created_at,
     durationMs: Math.max(0, facts.startedAt && facts.finishedAt ? facts.finishedAt - facts.startedAt : observedMs),
-    counts: { requests, hits, misses, executions, uploaded, downloaded, dropped },
+    counts: {
+      requests,
+      hits,
+      misses,
+      executions,
+      uploaded,
+      downloaded,
+      dropped,
+      savedMs: row.saved_ms,
+      queuedMs: row.queued_ms,
+    },
     malformedEvents: row.malformed,
     consoleBytes: row.console_bytes,
   };

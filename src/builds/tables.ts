@@ -5,13 +5,20 @@ import { addAnalysisColumns, addSummaryColumn } from './analysis/migration.ts';
 import { type AuditTables, addAuditTables } from './audit/tables.ts';
 import { addHistoryColumns } from './history/migration.ts';
 import { addPurgeRecords, type PurgeTables } from './purges/tables.ts';
+import { addTimeTotals } from './requests/migration.ts';
 import { addBuildCausesTable, type BuildCausesRow } from './team-causes/migration.ts';
 import type { BuildOutcome, RequestCounts } from './views.ts';
 
 /* The tables of the builds database. Times are milliseconds since the Unix epoch. */
 
+/** The columns that sum a build's cache requests. `RequestCounts` describes them. */
+export interface RequestTotals extends Omit<RequestCounts, 'savedMs' | 'queuedMs'> {
+  saved_ms: number;
+  queued_ms: number;
+}
+
 /** One invocation. Its first event or its first cache request creates the row. Times are by the server's clock. */
-export interface BuildRow extends RequestCounts {
+export interface BuildRow extends RequestTotals {
   id: string;
   /**
    * This is 1 if the build is shown to users. It is 0 for a row that only holds the events of a group of invocations,
@@ -256,6 +263,7 @@ export const BUILDS_SCHEMA: DatabaseSchema = {
     addAuditTables,
     addPurgeRecords,
     addSummaryColumn,
+    addTimeTotals,
   ],
 };
 

@@ -62,6 +62,10 @@ export interface RequestCounts {
   downloaded: number;
   /** The requests that were served but are missing from the request log. */
   dropped: number;
+  /** The execution time that the hits saved, by the times in their results. */
+  savedMs: number;
+  /** The sum of the remote executions' waits for a worker. */
+  queuedMs: number;
 }
 
 /** A build as the list of builds shows it. */

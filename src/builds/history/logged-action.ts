@@ -10,7 +10,11 @@ export function shareTextsWithLog(summary: ActionSummary, spawn: number, log: Ex
   const { outputs } = logged;
   const isSame = outputs === summary.outputs || sortLines(outputs) === sortLines(summary.outputs);
   const outputPosition = isSame ? logged.findOutput(summary.output) : -1;
-  return outputPosition < 0 ? summary : new LoggedAction(summary, { log, spawn }, outputPosition);
+  if (outputPosition < 0) return summary;
+  const shared: ActionSummary = new LoggedAction(summary, { log, spawn }, outputPosition);
+  // The class does not declare this field, so that an action that was not executed remotely has no slot for it.
+  if (summary.execution) shared.execution = summary.execution;
+  return shared;
 }
 
 /** The getters are not own properties, so a copy must be made with `copySummary`. */

@@ -1,8 +1,9 @@
-import { RequestKind as Kind } from '../../cache/services/request-observer.ts';
+import { type ExecutionTimes, RequestKind as Kind } from '../../cache/services/request-observer.ts';
 import type { MissReason } from '../../cache/storage/action-cache.ts';
 import { forEachRangeYielding, mapYielding } from '../../lib/async/yield.ts';
 import { Code } from '../../lib/errors.ts';
 import type { ActionRef } from '../explain/views.ts';
+import { parseExecutionTimes } from './execution-text.ts';
 import { parseFileLines, RequestFlag } from './journal-chunks.ts';
 import type { RequestColumnName, RequestTable } from './table.ts';
 
@@ -33,6 +34,11 @@ export interface ActionSummary extends ActionRef {
    * of the action's definition, which stands in for the digest if the log gives none and `action` is empty.
    */
   localId?: string;
+  /**
+   * The sum of the build's remote executions of the action, including any that failed or were cancelled. Other summaries
+   * do not have the property at all, which saves their memory.
+   */
+  execution?: ExecutionTimes;
 }
 
 const ROWS_PER_STEP = 1024;
@@ -142,10 +148,22 @@ function applyRequest(summary: ActionSummary, table: RequestTable, row: number):
   summary.looked ||= kind === Kind.READ_RESULT || (kind === Kind.EXECUTE && !(flags & RequestFlag.FORCED));
   if (flags & RequestFlag.OUTPUTS_EVICTED) summary.withheld = 'outputs-evicted';
   if (flags & RequestFlag.PURGED) summary.withheld = 'purged';
+  const execution = kind === Kind.EXECUTE && parseExecutionTimes(table.getText('execution', row));
+  if (execution) summary.execution = summary.execution ? addTimes(summary.execution, execution) : execution;
   // A call that the client cancelled leaves the outcome as it was.
   if (table.getNumber('code', row) === Code.CANCELLED) return;
   if (kind !== Kind.READ_RESULT) {
     summary.outcome = isOk && !(flags & RequestFlag.FAILED) ? 'ran' : 'failed';
     summary.outputs = table.getText('outputs', row);
   } else if (isOk && summary.outcome === 'missed') summary.outcome = 'hit';
+}
+
+function addTimes(a: ExecutionTimes, b: ExecutionTimes): ExecutionTimes {
+  return {
+    queuedMs: a.queuedMs + b.queuedMs,
+    inputFetchMs: a.inputFetchMs + b.inputFetchMs,
+    runMs: a.runMs + b.runMs,
+    outputUploadMs: a.outputUploadMs + b.outputUploadMs,
+    workerMs: a.workerMs === undefined ? b.workerMs : a.workerMs + (b.workerMs ?? 0),
+  };
 }

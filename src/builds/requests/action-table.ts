@@ -2,7 +2,13 @@ import { yieldIfDue } from '../../lib/async/yield.ts';
 import { copyBytes, sliceBytes } from '../../lib/bytes.ts';
 import { decompressExactly } from '../../lib/compression/zstd.ts';
 import { isActionRequest, REQUEST_COLUMN_NAMES, REQUEST_COLUMN_TYPES, RequestTable } from './table.ts';
-import { readTableHeader, TABLE_FRAME_SIZE, type TableFrameSource, type TableHeader } from './table-codec.ts';
+import {
+  listStoredColumns,
+  readTableHeader,
+  TABLE_FRAME_SIZE,
+  type TableFrameSource,
+  type TableHeader,
+} from './table-codec.ts';
 import { TextPool } from './text-pool.ts';
 
 /**
@@ -23,7 +29,7 @@ export async function decodeActionTable(readFrame: TableFrameSource): Promise<Re
 
   const { columns } = new RequestTable(rows.length);
   const scratch = new ArrayBuffer(Float64Array.BYTES_PER_ELEMENT * header.rows);
-  for (const name of REQUEST_COLUMN_NAMES) {
+  for (const name of listStoredColumns(header)) {
     const all = new REQUEST_COLUMN_TYPES[name](scratch, 0, header.rows);
     if (!(await read(name, all))) return undefined;
     const column = columns[name];

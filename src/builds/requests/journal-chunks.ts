@@ -6,6 +6,7 @@ import { KiB } from '../../lib/units.ts';
 import { DigestSchema } from '../../protocol/proto/reapi.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import { type ByteSpan, delimitedTag, findField, toSpan, viewSpan } from '../../protocol/wire/field-cursor.ts';
+import { formatExecutionTimes } from './execution-text.ts';
 
 /*
  * The format of a journal chunk, which is one batch of a build's recorded cache requests. A chunk is a format byte
@@ -17,9 +18,10 @@ import { type ByteSpan, delimitedTag, findField, toSpan, viewSpan } from '../../
  *   REQUEST  kind, code, flags, digest function (u8 each), size, sent (f64 each), hash
  *   RESULT   execution time (f32), the invocation that wrote the result, files
  *   FILES    files
+ *   TIMES    an execution's times, as the text that execution-text.ts describes
  *
- * A REQUEST belongs to the preceding CALL, and a RESULT to the preceding REQUEST. `code` is a gRPC status code, and
- * `sent` is the bytes transferred. For FindMissingBlobs, `size` and `sent` count the digests asked for and missing.
+ * A REQUEST belongs to the preceding CALL, and a RESULT or TIMES to the preceding REQUEST. `code` is a gRPC status code,
+ * and `sent` is the bytes transferred. For FindMissingBlobs, `size` and `sent` count the digests asked for and missing.
  * `files` has one line, `HASH PATH`, for each file. A directory's path ends in a slash. In a result that the build
  * produced, a file's hash may be followed by `/SIZE`. A FILES record holds the names that the build's events give to blobs.
  */
@@ -31,6 +33,7 @@ export enum JournalRecordType {
   REQUEST = 1,
   RESULT = 2,
   FILES = 3,
+  TIMES = 4,
 }
 
 /** The bits of a request's `flags`. The values are part of the stored format. */
@@ -98,6 +101,7 @@ export class JournalChunkWriter {
     missReason,
     skipCacheLookup,
     result,
+    execution,
   }: CacheRequest): void {
     const hashLength = digest?.fn.hashLength ?? 0;
     // Four u8 fields, two f64 fields and the hash's length prefix take 24 bytes.
@@ -117,6 +121,10 @@ export class JournalChunkWriter {
     this.#view.setUint32(at + 20, hashLength, true);
     digest?.copyHexTo(bytes, at + 24);
     if (result) this.#writeResult(result, { isHit: kind === RequestKind.READ_RESULT });
+    if (execution) {
+      this.#beginRecord(JournalRecordType.TIMES, 0);
+      this.#writeText(formatExecutionTimes(execution));
+    }
   }
 
   writeFiles(lines: string): void {

@@ -4,12 +4,12 @@ import { type CacheRequest, RequestKind, type RequestObserver } from '../../cach
 import { splitIntoBatches } from '../../lib/async/batches.ts';
 import { coalesce } from '../../lib/async/coalesce.ts';
 import { Code, errorMessage } from '../../lib/errors.ts';
-import { KiB } from '../../lib/units.ts';
+import { DAY, KiB } from '../../lib/units.ts';
 import { isBuildId } from '../build-ids.ts';
 import { computeFactColumns, createRequestCounts, lockBuild } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
-import { type BuildsTransaction, SQL_BATCH_LIMITS, toStorableText, UNSYNCED } from '../tables.ts';
-import type { BuildFacts, FileRef, RequestCounts } from '../views.ts';
+import { type BuildsTransaction, type RequestTotals, SQL_BATCH_LIMITS, toStorableText, UNSYNCED } from '../tables.ts';
+import type { BuildFacts, FileRef } from '../views.ts';
 import { formatFileLine, JournalChunkWriter } from './journal-chunks.ts';
 
 /** The requests that one build has made since the last flush. */
@@ -19,7 +19,7 @@ interface PendingBuild {
   readonly tool: string;
   readonly startedAt: number;
   readonly instances: Set<string>;
-  readonly counts: RequestCounts;
+  readonly counts: RequestTotals;
   chunks: JournalChunkWriter[];
   /** The number of requests in `chunks` that are not in the journal yet. */
   buffered: number;
@@ -31,6 +31,8 @@ const CHUNK_SIZE = 512 * KiB;
 /** A chunk is closed only after a call has taken it past `CHUNK_SIZE`. This leaves room for that call's records. */
 const CHUNK_HEADROOM = 64 * KiB;
 const MAX_PENDING_BUILDS = 10_000;
+/** A result's times are whatever its writer claimed, so a hit counts for at most this much, and the total stays storable. */
+const MAX_SAVED_MS = DAY;
 /** The most instances that a build's row lists. */
 export const MAX_INSTANCES = 16;
 
@@ -189,7 +191,7 @@ export class RequestRecorder {
       const facts: BuildFacts = JSON.parse(row.facts);
       facts.tool ||= toStorableText(build.tool);
       const counts = createRequestCounts();
-      for (const name of Object.keys(counts) as (keyof RequestCounts)[]) counts[name] = row[name] + build.counts[name];
+      for (const name of Object.keys(counts) as (keyof RequestTotals)[]) counts[name] = row[name] + build.counts[name];
       await tx.query
         .updateTable('kiln_builds')
         .set({
@@ -216,7 +218,7 @@ export class RequestRecorder {
       const { id, caller, tool, startedAt } = failed;
       const build = this.#pending.get(id) ?? this.#addPending(id, { caller, tool, startedAt });
       if (!build) continue;
-      for (const name of Object.keys(build.counts) as (keyof RequestCounts)[])
+      for (const name of Object.keys(build.counts) as (keyof RequestTotals)[])
         build.counts[name] += failed.counts[name];
       for (const instance of failed.instances) build.instances.add(instance);
       build.journalBytes += failed.journalBytes;
@@ -239,11 +241,15 @@ function mergeInstances(stored: string, { instances }: PendingBuild): string[] {
   return [...new Set([...JSON.parse(stored), ...instances])];
 }
 
-function countRequest(counts: RequestCounts, { kind, code, sent = 0 }: CacheRequest): void {
+function countRequest(counts: RequestTotals, { kind, code, sent = 0, result, execution }: CacheRequest): void {
   counts.requests++;
   if (kind === RequestKind.READ_BLOB) counts.downloaded += sent;
   else if (kind === RequestKind.WRITE_BLOB) counts.uploaded += sent;
-  else if (kind === RequestKind.EXECUTE && code === Code.OK) counts.executions++;
-  else if (kind === RequestKind.READ_RESULT && code === Code.OK) counts.hits++;
-  else if (kind === RequestKind.READ_RESULT && code === Code.NOT_FOUND) counts.misses++;
+  else if (kind === RequestKind.EXECUTE) {
+    if (code === Code.OK) counts.executions++;
+    counts.queued_ms += execution?.queuedMs ?? 0;
+  } else if (kind === RequestKind.READ_RESULT && code === Code.OK) {
+    counts.hits++;
+    counts.saved_ms += Math.min(result?.executionMs ?? 0, MAX_SAVED_MS);
+  } else if (kind === RequestKind.READ_RESULT && code === Code.NOT_FOUND) counts.misses++;
 }

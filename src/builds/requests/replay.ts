@@ -106,6 +106,9 @@ export async function replayChunk(table: RequestTable, chunk: Uint8Array, scope:
       } else {
         columns.outputs[row] = internField(reader);
       }
+    } else if (type === JournalRecordType.TIMES) {
+      const times = internField(reader.nextField());
+      if (row !== undefined) columns.execution[row] = times;
     } else {
       // A FILES record is only of use to `nameBlobs`.
       reader.nextField();
@@ -165,7 +168,8 @@ export async function nameBlobs(table: RequestTable, chunks: AsyncIterable<Uint8
       } else if (type === JournalRecordType.RESULT) {
         reader.offset += FIXED_SIZES.result;
         applyNames(reader.nextField().nextField(), internMetadataField(metadata, actionId, texts));
-      } else applyNames(reader.nextField(), NO_ACTION);
+      } else if (type === JournalRecordType.TIMES) reader.nextField();
+      else applyNames(reader.nextField(), NO_ACTION);
     });
   }
 }

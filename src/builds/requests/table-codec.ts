@@ -3,7 +3,7 @@ import { asBuffer, sliceBytes } from '../../lib/bytes.ts';
 import { compress, decompress } from '../../lib/compression/zstd.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { KiB, MiB } from '../../lib/units.ts';
-import { REQUEST_COLUMN_NAMES, RequestTable } from './table.ts';
+import { REQUEST_COLUMN_NAMES, type RequestColumnName, RequestTable } from './table.ts';
 import { TextPool } from './text-pool.ts';
 
 /*
@@ -16,6 +16,8 @@ import { TextPool } from './text-pool.ts';
 export interface TableHeader {
   readonly format: number;
   readonly rows: number;
+  /** The number of columns. Logs from before the column `execution` do not give it. */
+  readonly columns?: number;
   /** The number of interned strings. `textBytes` is their total size. */
   readonly texts: number;
   readonly textBytes: number;
@@ -27,6 +29,7 @@ export interface TableHeader {
 export type TableFrameSource = (number: number) => Promise<Uint8Array | undefined>;
 
 const FORMAT = 1;
+const ORIGINAL_COLUMN_COUNT = REQUEST_COLUMN_NAMES.indexOf('execution');
 export const TABLE_FRAME_SIZE = 512 * KiB;
 const MAX_HEADER_SIZE = 64 * MiB;
 
@@ -36,12 +39,13 @@ export function* encodeRequestTable(table: RequestTable): Generator<Uint8Array> 
   const header: TableHeader = {
     format: FORMAT,
     rows,
+    columns: REQUEST_COLUMN_NAMES.length,
     texts: texts.count,
     textBytes: textBytes.length,
     chunks: [...chunkIds],
   };
   yield compress(Buffer.from(JSON.stringify(header)));
-  for (const slice of sliceTable(table)) yield compress(slice);
+  for (const slice of sliceTable(table, REQUEST_COLUMN_NAMES)) yield compress(slice);
 }
 
 export async function readTableHeader(readFrame: TableFrameSource): Promise<TableHeader | undefined> {
@@ -55,6 +59,11 @@ export async function readTableHeader(readFrame: TableFrameSource): Promise<Tabl
     );
   }
   return header;
+}
+
+/** Lists the columns that a log holds. The others are read as zeros. */
+export function listStoredColumns({ columns = ORIGINAL_COLUMN_COUNT }: TableHeader): RequestColumnName[] {
+  return REQUEST_COLUMN_NAMES.slice(0, columns);
 }
 
 /** Decodes a whole log. Resolves to undefined if a frame is missing. */
@@ -71,7 +80,7 @@ export async function decodeRequestTable(readFrame: TableFrameSource): Promise<R
   const [, textOffsets] = table.texts.parts;
   textOffsets[header.texts] = header.textBytes;
   let number = 1;
-  for (const slice of [...sliceTable(table)]) {
+  for (const slice of [...sliceTable(table, listStoredColumns(header))]) {
     const frame = await readFrame(number++);
     if (!frame) return undefined;
     slice.set(decompress(frame, slice.length));
@@ -81,8 +90,8 @@ export async function decodeRequestTable(readFrame: TableFrameSource): Promise<R
 }
 
 /** Yields views of the table's memory in the stored order. The encoder reads them, and the decoder fills them. */
-function* sliceTable({ texts, columns, length }: RequestTable): Generator<Uint8Array> {
-  for (const array of [...texts.parts, ...REQUEST_COLUMN_NAMES.map((name) => columns[name].subarray(0, length))]) {
+function* sliceTable({ texts, columns, length }: RequestTable, names: RequestColumnName[]): Generator<Uint8Array> {
+  for (const array of [...texts.parts, ...names.map((name) => columns[name].subarray(0, length))]) {
     yield* sliceBytes(new Uint8Array(array.buffer, array.byteOffset, array.byteLength), TABLE_FRAME_SIZE);
   }
 }

@@ -2,7 +2,10 @@ import { RequestKind } from '../../cache/services/request-observer.ts';
 import { parseDigestFunction } from '../../protocol/digest-function.ts';
 import { ensureCapacity, TextPool } from './text-pool.ts';
 
-/** The order of the columns is part of the stored format. Each `Uint32Array` holds ids in the table's `TextPool`. */
+/**
+ * The order of the columns is part of the stored format, so a new one goes last. Each `Uint32Array` holds ids in the
+ * table's `TextPool`.
+ */
 export const REQUEST_COLUMN_TYPES = {
   /** When the call began, in milliseconds since the Unix epoch. */
   start: Float64Array,
@@ -35,6 +38,8 @@ export const REQUEST_COLUMN_TYPES = {
   flags: Uint8Array,
   /** The digest function's number in the protocol, or 0 for a request with no digest. */
   fn: Uint8Array,
+  /** An execution's times, as the text that `parseExecutionTimes` reads. */
+  execution: Uint32Array,
 };
 
 export type RequestColumnName = keyof typeof REQUEST_COLUMN_TYPES;

@@ -16,6 +16,20 @@ export enum RequestKind {
   READ_TREE = 6,
 }
 
+/** How one call that waited for a remote execution spent its time, in milliseconds. */
+export interface ExecutionTimes {
+  /** The wait for a worker. It includes any attempt whose worker was lost. */
+  readonly queuedMs: number;
+  readonly inputFetchMs: number;
+  readonly runMs: number;
+  readonly outputUploadMs: number;
+  /**
+   * The time from when a worker took the action to the end of the call, which includes the three phases above. It is
+   * undefined if no worker took it.
+   */
+  readonly workerMs?: number;
+}
+
 /** The outcome of one request. A batch call has one request for each of its digests. */
 export interface CacheRequest {
   readonly kind: RequestKind;
@@ -32,6 +46,8 @@ export interface CacheRequest {
   readonly missReason?: MissReason;
   /** True for an execution that was requested with `skip_cache_lookup`. */
   readonly skipCacheLookup?: boolean;
+  /** It is set for an execution that reached the queue, however the call ended. */
+  readonly execution?: ExecutionTimes;
 }
 
 /** Receives each call's requests when the call ends. It runs on the hot path, and must never wait or throw. */

@@ -27,14 +27,22 @@ import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import type { ServerCall } from '../../transport/grpc/call.ts';
 import { defineService, type RpcService, withCodec } from '../../transport/grpc/service.ts';
 import { isBuildTool, toFinalResponse } from './build-tools.ts';
+import { measureExecution } from './execution-times.ts';
 import { isAbandoned, type OperationRecord, toOperation } from './operation-record.ts';
 import type { WatchedOperation } from './operation-watcher.ts';
 import type { SchedulerPool } from './pool.ts';
 import { toRequester } from './requester.ts';
 import { submitExecution } from './submit-execution.ts';
 
-/** How an Execute call's look-up in the action cache went. A WaitExecution call does not know. */
-type LookupFacts = Pick<CacheRequest, 'missReason' | 'skipCacheLookup'>;
+/** Describes a call that waits for an operation. A WaitExecution call has only `calledAt`. */
+interface StreamOptions {
+  readonly calledAt: number;
+  readonly request?: ExecuteRequest;
+  /** How the look-up in the action cache went. */
+  readonly lookup?: Pick<CacheRequest, 'missReason' | 'skipCacheLookup'>;
+  /** Called if the call ends before the operation's state has been loaded. */
+  readonly onUnseen?: () => void;
+}
 
 /**
  * Implements the Remote Execution API's `Execution` service, and reports each execution's outcome to `observer`.
@@ -43,18 +51,28 @@ type LookupFacts = Pick<CacheRequest, 'missReason' | 'skipCacheLookup'>;
 export function createExecutionService(pools: InstanceLookup<SchedulerPool>, observer: RequestObserver): RpcService {
   /** A client may call WaitExecution on an operation that it has already seen complete. Each is reported only once. */
   const reportedIds = new LRUCache<string, true>({ max: 10_000 });
-  const reportCompletion = (
+  /** Reports a call that has ended. Without a `response`, it ended before its operation did. */
+  const reportExecution = (
     call: ServerCall,
     record: OperationRecord,
-    { result, status, cachedResult }: ExecuteResponse,
-    lookup: LookupFacts,
+    { calledAt, lookup }: StreamOptions,
+    response?: ExecuteResponse,
   ): void => {
     // A cache hit was already reported, as a read of the action cache.
-    if (cachedResult || observer === NO_OBSERVER || reportedIds.has(record.id)) return;
-    reportedIds.set(record.id, true);
-    const digest = parseDigestText(record.action_digest, 'action_digest');
-    const outcome = { code: status?.code ?? Code.OK, result: result && EncodedResult.encode(result) };
-    observer(call, record.instance, [{ kind: RequestKind.EXECUTE, digest, ...outcome, ...lookup }]);
+    if (response?.cachedResult || observer === NO_OBSERVER || reportedIds.has(record.id)) return;
+    if (response) reportedIds.set(record.id, true);
+    const result = response?.result;
+    const period = { start: calledAt, end: pools(record.instance).scheduler.clock.now() };
+    const request: CacheRequest = {
+      kind: RequestKind.EXECUTE,
+      digest: parseDigestText(record.action_digest, 'action_digest'),
+      // A call that ends early is reported as cancelled, although the action may go on running.
+      code: response ? (response.status?.code ?? Code.OK) : Code.CANCELLED,
+      result: result && EncodedResult.encode(result),
+      execution: measureExecution(record, period, result?.executionMetadata),
+      ...lookup,
+    };
+    observer(call, record.instance, [request]);
   };
 
   /** Returns the response as this caller should get it, or undefined if that is the stored one. */
@@ -71,29 +89,39 @@ export function createExecutionService(pools: InstanceLookup<SchedulerPool>, obs
     return { ...(final ?? stored), result: await inlineRequested(blobs, stored.result, fn, request) };
   };
 
-  /** Yields an operation's encoded updates, and calls `onDone` just before the last. Only Execute has a `request`. */
+  /** Yields an operation's encoded updates, and reports the call just before the last one, or when it ends early. */
   async function* streamOperation(
     operation: WatchedOperation,
     call: ServerCall,
-    { request, onDone }: { request?: ExecuteRequest; onDone: () => LookupFacts },
+    options: StreamOptions,
   ): AsyncGenerator<Uint8Array> {
+    const { request, onUnseen } = options;
     const { watcher, scheduler } = pools(operation.instance);
+    let seen: OperationRecord | undefined;
     let last: { record: OperationRecord; encoded: Uint8Array } | undefined;
-    for await (const record of watcher.watch(operation, call, { quietUpdateMs: scheduler.policy.quietUpdateMs })) {
-      let { response } = record;
-      if (response) {
-        // The protocol tells a client whose WaitExecution gets NOT_FOUND to call Execute again.
-        if (!request && isAbandoned(record)) throw abandonedError(record);
-        const stored = fromBinary(ExecuteResponseSchema, response);
-        reportCompletion(call, record, stored, onDone());
-        const adapted = await adaptResponse(record, stored, request);
-        if (adapted) response = toBinary(ExecuteResponseSchema, adapted);
+    try {
+      for await (const record of watcher.watch(operation, call, { quietUpdateMs: scheduler.policy.quietUpdateMs })) {
+        seen = record;
+        let { response } = record;
+        if (response) {
+          // The protocol tells a client whose WaitExecution gets NOT_FOUND to call Execute again.
+          if (!request && isAbandoned(record)) throw abandonedError(record);
+          const stored = fromBinary(ExecuteResponseSchema, response);
+          reportExecution(call, record, options, stored);
+          const adapted = await adaptResponse(record, stored, request);
+          if (adapted) response = toBinary(ExecuteResponseSchema, adapted);
+        }
+        // A quiet update repeats the last record, which need not be encoded again.
+        if (record !== last?.record) {
+          last = { record, encoded: toBinary(OperationSchema, toOperation({ ...record, response })) };
+        }
+        yield last.encoded;
       }
-      // A quiet update repeats the last record, which need not be encoded again.
-      if (record !== last?.record) {
-        last = { record, encoded: toBinary(OperationSchema, toOperation({ ...record, response })) };
-      }
-      yield last.encoded;
+    } finally {
+      if (!seen) onUnseen?.();
+      // A WaitExecution call that leaves early counts only if it is the build's own, and not an onlooker's.
+      else if (!seen.response && (request || seen.invocation_id === call.invocation))
+        reportExecution(call, seen, options);
     }
   }
 
@@ -104,7 +132,9 @@ export function createExecutionService(pools: InstanceLookup<SchedulerPool>, obs
       const { skipCacheLookup } = request;
       const report = observer.bind(null, call, instance);
       let missReason: MissReason | undefined;
-      const operation = await submitExecution(pools(instance).scheduler, {
+      const { scheduler } = pools(instance);
+      const calledAt = scheduler.clock.now();
+      const operation = await submitExecution(scheduler, {
         key: { ...key, onMiss: (reason) => (missReason = reason) },
         onHit: (result) => report([{ kind: RequestKind.READ_RESULT, digest, code: Code.OK, result }]),
         skipCacheLookup,
@@ -112,22 +142,15 @@ export function createExecutionService(pools: InstanceLookup<SchedulerPool>, obs
         requester: toRequester(call.requestMetadata, call.context.caller),
         signal: call.signal,
       }).catch(reportAndRethrow(report, RequestKind.EXECUTE, [digest]));
-      let isDone = false;
-      const onDone = (): LookupFacts => {
-        isDone = true;
-        return { missReason, skipCacheLookup };
-      };
-      try {
-        yield* streamOperation(operation, call, { request, onDone });
-      } finally {
-        // The call ended before the operation did. It is reported as cancelled, although the action may go on running.
-        if (!isDone) report([{ kind: RequestKind.EXECUTE, digest, code: Code.CANCELLED, missReason, skipCacheLookup }]);
-      }
+      const lookup = { missReason, skipCacheLookup };
+      const onUnseen = (): void => report([{ kind: RequestKind.EXECUTE, digest, code: Code.CANCELLED, ...lookup }]);
+      yield* streamOperation(operation, call, { calledAt, request, lookup, onUnseen });
     }),
 
     waitExecution: withCodec(createEncodedReplyCodec(WaitExecutionRequestSchema), async function* ({ name }, call) {
-      const operation = await pools(parseScopedName(name, 'name').instance).operations.get(name);
-      yield* streamOperation(operation, call, { onDone: () => ({}) });
+      const { scheduler, operations } = pools(parseScopedName(name, 'name').instance);
+      const calledAt = scheduler.clock.now();
+      yield* streamOperation(await operations.get(name), call, { calledAt });
     }),
   });
 }

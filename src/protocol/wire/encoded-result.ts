@@ -78,6 +78,7 @@ export class EncodedResult {
   readonly #originFieldStart: number = 0;
   readonly #metadata: ByteSpan | undefined;
   #message: ActionResult | undefined;
+  #executionMs: number | undefined;
 
   static encode(message: ActionResult): EncodedResult {
     return new EncodedResult(toBinary(ActionResultSchema, message), message);
@@ -125,6 +126,11 @@ export class EncodedResult {
    * instead. The duration is 0 if the result has neither.
    */
   get executionMs(): number {
+    this.#executionMs ??= this.#readExecutionMs();
+    return this.#executionMs;
+  }
+
+  #readExecutionMs(): number {
     if (!this.#metadata) return 0;
     let start: number | undefined;
     let end: number | undefined;
