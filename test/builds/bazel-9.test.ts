@@ -90,7 +90,9 @@ describeWith(['bazel-9', 'g++'], "Bazel 9's misses", () => {
     for (const value of [1, 2, 3]) {
       expect((await run('bob', {}, `--test_env=DEBUG=${value}`)).causes).toMatchObject([{ changed: ['DEBUG'] }]);
     }
-    expect((await run('bob', { 'data/cases.txt': 'two\n' })).summaries).toEqual(['data/cases.txt changed']);
+    const edited = await run('bob', { 'data/cases.txt': 'two\n' });
+    expect(edited.summaries).toEqual(['data/cases.txt changed']);
+    expect(edited.causes[0].listed.map(({ output }) => output).join()).not.toContain('exited_prematurely');
     expect((await run('bob', {}, '--runs_per_test=2')).summaries).toEqual(['--runs_per_test runs tests again']);
   });
 });

@@ -42,6 +42,8 @@ export interface ActionSummary extends ActionRef {
 }
 
 const ROWS_PER_STEP = 1024;
+/** These outputs sort first, but people know the action by another: a compiler's list of headers, and a test's marker. */
+const MINOR_OUTPUT = /(?:\.d|\/test\.exited_prematurely)$/;
 
 /** Groups a build's requests by action. It makes each summary on demand, since a large build's take much memory. */
 export class ActionRequests {
@@ -131,8 +133,8 @@ export function copySummary(summary: ActionSummary): ActionSummary {
 }
 
 export function toActionRef({ target, mnemonic, instance, action, output, outputs }: ActionSummary): ActionRef {
-  // A compiler's list of headers often sorts before the object file, which people know the action by.
-  const better = output.endsWith('.d') && [...parseFileLines(outputs).keys()].find((path) => !path.endsWith('.d'));
+  const better =
+    MINOR_OUTPUT.test(output) && [...parseFileLines(outputs).keys()].find((path) => !MINOR_OUTPUT.test(path));
   return { target, mnemonic, instance, action, output: better || output };
 }
 
