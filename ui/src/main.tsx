@@ -9,6 +9,7 @@ import './styles/layout.css';
 import './styles/controls.css';
 import './styles/data.css';
 import './styles/charts.css';
+import './styles/span-chart.css';
 import './styles/causes.css';
 
 trackViewState();
