@@ -8,18 +8,20 @@ import { COMPACTION_DELAY, workOffBacklog } from './analysis/backlog.ts';
 import type { ExplanationFormat } from './analysis/jobs.ts';
 import { BUILD_IDLE_TIMEOUT, findBuild, type InstanceFilter } from './build-queries.ts';
 import type { BuildsDeps } from './deps.ts';
-import { setLastSeen } from './events/event-store.ts';
+import { setLastSeen } from './events/stream-state.ts';
 import { RequestRecorder } from './requests/recorder.ts';
 import { RequestLogs } from './requests/request-logs.ts';
 import { expireBuilds, getStoredBuildBytes } from './retention.ts';
 import type { BuildRow } from './tables.ts';
 import type { TeamCauses, TeamCausesQuery } from './team-causes/views.ts';
+import type { BuildsThread } from './thread/builds-thread.ts';
 import { TrafficHistory } from './traffic.ts';
 
 const FLUSH_INTERVAL = SECOND;
 const MAX_CACHED_REQUEST_BYTES = 384 * MiB;
 
 interface BuildsOptions extends AnalysisSources {
+  readonly thread: BuildsThread;
   /** Of a server's several processes, only the one with this option compacts and expires builds. */
   readonly runsMaintenance: boolean;
 }
@@ -45,13 +47,17 @@ export class Builds implements AsyncDisposable {
   readonly openStreams = new Map<object, string>();
   /** Stores `traffic` in the database. Concurrent callers share one save. */
   readonly saveTraffic = coalesce(() => this.traffic.save());
+  /** Stores events, and runs the statements of `deps.db` if that is a SQLite file. */
+  readonly thread: BuildsThread;
   /** Runs the work that would take too long on the serving thread. */
   readonly analysis: AnalysisThread;
   readonly #teardown = new Teardown();
 
-  constructor(deps: BuildsDeps, { runsMaintenance, ...sources }: BuildsOptions) {
+  constructor(deps: BuildsDeps, { thread, runsMaintenance, ...sources }: BuildsOptions) {
     const { clock, telemetry, stopping } = deps;
     this.deps = deps;
+    this.thread = thread;
+    thread.useJournal(deps.journal);
     this.recorder = new RequestRecorder(deps);
     this.requestLogs = new RequestLogs(deps, MAX_CACHED_REQUEST_BYTES);
     this.traffic = new TrafficHistory(deps);

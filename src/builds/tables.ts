@@ -95,7 +95,7 @@ export interface BuildEventRow {
   /** The id of the `BuildStreamRow`. */
   stream: string;
   sequence: number;
-  /** The `BuildEvent`, redacted and encoded. */
+  /** The `BuildEvent`, redacted and encoded. Of a large one, this is the first part. See events/event-parts.ts. */
   data: Uint8Array;
 }
 

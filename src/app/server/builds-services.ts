@@ -115,7 +115,7 @@ export async function createBuildsServices(
     createPublishBuildEventService(builds, (build, caller) =>
       Promise.all(schedulers.map((scheduler) => cancelLeftoverOperations(scheduler, build, caller))),
     ),
-    ...createQueryBuildEventsServices(builds.deps),
+    ...createQueryBuildEventsServices(builds),
     createBuildsService(builds, purges, webDeps.auditPercent),
   ];
   return {

@@ -13,7 +13,13 @@ import type { RequestJournal } from '../requests/journals.ts';
 
 type DigestList = { instance: string; digests: string[] };
 
-export type StorageMethods = {
+export type JournalMethods = {
+  listJournal(build: string): Promise<string[]>;
+  readJournal(request: { build: string; id: string }): Promise<Uint8Array | undefined>;
+  removeFromJournal(request: { build: string; ids: readonly string[] }): Promise<void>;
+};
+
+export type StorageMethods = JournalMethods & {
   findMissing(request: DigestList, signal: AbortSignal): Promise<string[]>;
   readMany(request: DigestList, signal: AbortSignal): Promise<(Uint8Array | undefined | PlainError)[]>;
   /** Returns the number of a stream, which the caller must close. */
@@ -21,9 +27,6 @@ export type StorageMethods = {
   /** Returns the stream's next chunk, or undefined at its end. Nothing is read ahead of these calls. */
   readStream(stream: number, signal: AbortSignal): Promise<Uint8Array | undefined>;
   closeStream(stream: number): void;
-  listJournal(build: string): Promise<string[]>;
-  readJournal(request: { build: string; id: string }): Promise<Uint8Array | undefined>;
-  removeFromJournal(request: { build: string; ids: readonly string[] }): Promise<void>;
 };
 
 type StoragePort = Pick<CallPort<StorageMethods>, 'call' | 'notify'>;
@@ -69,15 +72,21 @@ export function serveStorage(
       return (await streams.get(number)?.chunks.next())?.value;
     },
     closeStream,
-    listJournal: (build) => journal.list(build),
-    readJournal: ({ build, id }) => journal.read(build, id),
-    removeFromJournal: ({ build, ids }) => journal.remove(build, ids),
+    ...serveJournal(() => journal),
   };
   return {
     methods,
     [Symbol.dispose]() {
       for (const number of streams.keys()) closeStream(number);
     },
+  };
+}
+
+export function serveJournal(getJournal: () => RequestJournal): JournalMethods {
+  return {
+    listJournal: (build) => getJournal().list(build),
+    readJournal: ({ build, id }) => getJournal().read(build, id),
+    removeFromJournal: ({ build, ids }) => getJournal().remove(build, ids),
   };
 }
 
@@ -104,7 +113,7 @@ export function createPortBlobReader(port: StoragePort, instance: string): BlobR
   };
 }
 
-export function createPortJournal(port: StoragePort): Omit<RequestJournal, 'add'> {
+export function createPortJournal(port: Pick<CallPort<JournalMethods>, 'call'>): Omit<RequestJournal, 'add'> {
   return {
     list: (build) => port.call('listJournal', build),
     read: (build, id) => port.call('readJournal', { build, id }),

@@ -9,8 +9,8 @@ import { isBuildId } from '../build-ids.ts';
 import { computeFactColumns, createRequestCounts, lockBuild } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
 import { type BuildsTransaction, type RequestTotals, SQL_BATCH_LIMITS, toStorableText, UNSYNCED } from '../tables.ts';
-import type { BuildFacts, FileRef } from '../views.ts';
-import { formatFileLine, JournalChunkWriter } from './journal-chunks.ts';
+import type { BuildFacts } from '../views.ts';
+import { JournalChunkWriter } from './journal-chunks.ts';
 
 /** The requests that one build has made since the last flush. */
 interface PendingBuild {
@@ -91,15 +91,15 @@ export class RequestRecorder {
     this.#bufferedBytes += chunk.length - before;
   };
 
-  /** Records the file names that a build's events give to blobs, so that its request log can show them. */
-  recordFileNames(id: string, files: readonly FileRef[]): void {
-    if (files.length === 0) return;
+  /** Records the names that a build's events give to blobs, for its request log. `formatFileLine` makes the lines. */
+  recordFileNames(id: string, lines: string): void {
+    if (lines === '') return;
     const build =
       this.#pending.get(id) ?? this.#addPending(id, { caller: '', tool: '', startedAt: this.#deps.clock.now() });
     const chunk = build && this.#getWritableChunk(build);
     if (!chunk) return;
     const before = chunk.length;
-    chunk.writeFiles(files.map(({ name, blob }) => formatFileLine(getHash(blob?.digest ?? ''), name)).join(''));
+    chunk.writeFiles(lines);
     this.#bufferedBytes += chunk.length - before;
   }
 
@@ -230,11 +230,6 @@ export class RequestRecorder {
     if (!this.#isFailing) this.#deps.telemetry.log.warn(`cannot store the request log: ${errorMessage(error)}`);
     this.#isFailing = true;
   }
-}
-
-/** Returns the hash from a digest of the form `[FUNCTION/]HASH/SIZE`. */
-function getHash(digest: string): string {
-  return digest.split('/').at(-2) ?? '';
 }
 
 function mergeInstances(stored: string, { instances }: PendingBuild): string[] {

@@ -1,8 +1,8 @@
 import { create, fromBinary, type MessageInitShape } from '@bufbuild/protobuf';
 import { timestampMs } from '@bufbuild/protobuf/wkt';
 import { computeFactColumns, lockBuild } from '../../builds/build-queries.ts';
-import { setLastSeen } from '../../builds/events/event-store.ts';
 import { redactText } from '../../builds/events/redact.ts';
+import { setLastSeen } from '../../builds/events/stream-state.ts';
 import { type RunRow, toStorableText } from '../../builds/tables.ts';
 import type { BuildFacts, FileRef } from '../../builds/views.ts';
 import { CANCELLED_STATUS } from '../../execution/scheduler/ending.ts';

@@ -1,16 +1,15 @@
-import { create, fromBinary, type MessageInitShape } from '@bufbuild/protobuf';
+import { fromBinary, type MessageInitShape } from '@bufbuild/protobuf';
 import { findBuild } from '../../builds/build-queries.ts';
-import { parseStreamId, storeEvents } from '../../builds/events/event-store.ts';
-import { redactEvent } from '../../builds/events/redact-event.ts';
 import type { RunRow } from '../../builds/tables.ts';
 import type { Job } from '../../execution/scheduler/tables.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { formatSize } from '../../lib/units.ts';
 import { formatDigest } from '../../protocol/digest.ts';
-import { BuildEventSchema } from '../../protocol/proto/build-events.ts';
+import { PublishBuildToolEventStreamRequestSchema } from '../../protocol/proto/build-events.ts';
 import { ActionSchema, ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
 import { type RunLease, Runners, type RunSpec, RunSpecSchema, type SnapshotSchema } from '../../protocol/proto/runs.ts';
 import { parseDigestText, parseInstanceName } from '../../protocol/resource-name.ts';
+import { encodeMessage } from '../../protocol/wire/codec.ts';
 import type { Identity } from '../../transport/auth/identity.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
 import { parseRunSettings } from '../run-settings.ts';
@@ -39,14 +38,15 @@ export function createRunnersService(deps: RunsDeps): RpcService {
     sequence: number,
     value: Uint8Array,
   ): Promise<unknown> => {
-    const event = create(BuildEventSchema, {
-      event: { case: 'consoleOutput', value: { output: { case: 'binaryOutput', value } } },
+    const request = encodeMessage(PublishBuildToolEventStreamRequestSchema, {
+      orderedBuildEvent: {
+        streamId: { buildId: id, invocationId: id, component: attempt },
+        sequenceNumber: BigInt(sequence),
+        event: { event: { case: 'consoleOutput', value: { output: { case: 'binaryOutput', value } } } },
+      },
     });
-    const stream = parseStreamId({ buildId: id, invocationId: id, component: attempt });
-    return storeEvents(buildsDeps, stream, [redactEvent(sequence, event)], {
-      identity: getRunPublisher(id),
-      caller: '',
-    });
+    const publisher = { identity: getRunPublisher(id), caller: '' };
+    return deps.builds.thread.ingestEvents({ requests: [request], publisher });
   };
 
   return defineService(Runners, {

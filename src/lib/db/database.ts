@@ -43,6 +43,8 @@ export interface SqlDialect {
   readonly text: ColumnDataType | Expression<unknown>;
 }
 
+export const SQLITE_DIALECT: SqlDialect = { bytes: 'blob', text: 'text' };
+
 /** A SQL database with notifications. Queries must use only the SQL that both SQLite and PostgreSQL understand. */
 export interface Database<Tables = unknown> {
   readonly dialect: SqlDialect;

@@ -8,11 +8,18 @@ import { isDiskFull } from '../fs/full-disk.ts';
 import { tryOrError } from '../results.ts';
 import { KiB, MiB, SECOND } from '../units.ts';
 import { SqliteError, SqliteHandle } from './sqlite-driver.ts';
+import { LOCK_POLL_MS } from './write-turns.ts';
 
 const MAX_CACHED_STATEMENTS = 256;
 /** This is SQLite's default. Short statements gain little from more, since the kernel caches the same pages. */
 const DEFAULT_PAGE_CACHE_BYTES = 2000 * KiB;
 const BUSY_TIMEOUT = 5 * SECOND;
+
+export interface SqliteOptions {
+  readonly pageCacheBytes?: number;
+  /** Whether a new file is created with incremental auto-vacuum, so that it can give free pages back. */
+  readonly isShrinkable?: boolean;
+}
 
 /**
  * A connection to a SQLite database in WAL mode, with a cache of prepared statements.
@@ -23,6 +30,7 @@ const BUSY_TIMEOUT = 5 * SECOND;
 export class SqliteConnection implements SqliteDatabase {
   readonly #path: string;
   readonly #pageCacheBytes: number;
+  readonly #isShrinkable: boolean;
   readonly #statements = new Map<string, SqliteStatement>();
   #database: SqliteHandle;
   /** The sizes and modification times of the database's files, from just before the connection opened. */
@@ -31,7 +39,8 @@ export class SqliteConnection implements SqliteDatabase {
   #isReopening = false;
   #isClosed = false;
 
-  constructor(path: string, pageCacheBytes = DEFAULT_PAGE_CACHE_BYTES) {
+  constructor(path: string, { pageCacheBytes = DEFAULT_PAGE_CACHE_BYTES, isShrinkable = false }: SqliteOptions = {}) {
+    this.#isShrinkable = isShrinkable;
     this.#path = path;
     this.#pageCacheBytes = pageCacheBytes;
     this.#fileState = readFileState(path);
@@ -55,14 +64,18 @@ export class SqliteConnection implements SqliteDatabase {
     for (;;) {
       try {
         this.refresh();
-        this.#beginUnlessBusy();
+        this.withoutWaiting(() => this.execute('begin immediate'));
         return;
       } catch (error) {
-        const isBusy = error instanceof SqliteError && error.code.startsWith('SQLITE_BUSY');
-        if (!(isBusy || hasCode(error, Code.UNAVAILABLE)) || performance.now() >= deadline) throw error;
+        if (!(isBusy(error) || hasCode(error, Code.UNAVAILABLE)) || performance.now() >= deadline) throw error;
       }
-      await setTimeout(1);
+      await setTimeout(LOCK_POLL_MS);
     }
+  }
+
+  /** Runs `work`, whose statements do not wait for another connection's lock. */
+  withoutWaiting<T>(work: () => T): T {
+    return withoutWaiting(this.#database, work);
   }
 
   /** Runs one statement, and returns its rows. */
@@ -121,24 +134,32 @@ export class SqliteConnection implements SqliteDatabase {
   }
 
   #connect(options: { readIfShared: boolean }): SqliteHandle {
+    const database = connect(this.#path, { ...options, isShrinkable: this.#isShrinkable });
     // A negative `cache_size` is in KiB instead of pages.
-    return initialize(connect(this.#path, options), `pragma cache_size = -${Math.ceil(this.#pageCacheBytes / KiB)}`);
-  }
-
-  #beginUnlessBusy(): void {
-    this.#database.exec('pragma busy_timeout = 0');
-    try {
-      this.execute('begin immediate');
-    } finally {
-      this.#database.exec(`pragma busy_timeout = ${BUSY_TIMEOUT}`);
-    }
+    return initialize(database, `pragma cache_size = -${Math.ceil(this.#pageCacheBytes / KiB)}`);
   }
 }
 
-/** `readIfShared` allows reading only, if another connection of this process is doing that on a full disk. */
-function connect(path: string, { readIfShared }: { readIfShared: boolean }): SqliteHandle {
+function withoutWaiting<T>(database: SqliteHandle, work: () => T): T {
+  database.exec('pragma busy_timeout = 0');
   try {
-    return connectForWriting(path);
+    return work();
+  } finally {
+    database.exec(`pragma busy_timeout = ${BUSY_TIMEOUT}`);
+  }
+}
+
+function isBusy(error: unknown): boolean {
+  return error instanceof SqliteError && error.code.startsWith('SQLITE_BUSY');
+}
+
+/** `readIfShared` allows reading only, if another connection of this process is doing that on a full disk. */
+function connect(
+  path: string,
+  { readIfShared, isShrinkable }: { readIfShared: boolean; isShrinkable: boolean },
+): SqliteHandle {
+  try {
+    return connectForWriting(path, isShrinkable);
   } catch (error) {
     const isShared = error instanceof SqliteError && error.code.startsWith('SQLITE_READONLY') && isWritable(path);
     if (isShared && !readIfShared) {
@@ -153,15 +174,27 @@ function connect(path: string, { readIfShared }: { readIfShared: boolean }): Sql
   }
 }
 
-function connectForWriting(path: string): SqliteHandle {
-  return initialize(
+function connectForWriting(path: string, isShrinkable: boolean): SqliteHandle {
+  // Auto-vacuum can be turned on only before the file's first page is written.
+  const setsAutoVacuum = isShrinkable && !statSync(path, { throwIfNoEntry: false })?.size;
+  const database = initialize(
     new SqliteHandle(path, { busyTimeoutMs: BUSY_TIMEOUT }),
-    `pragma journal_mode = wal;
+    `${setsAutoVacuum ? 'pragma auto_vacuum = incremental;' : ''}
+     pragma journal_mode = wal;
      pragma synchronous = normal;
      pragma journal_size_limit = ${16 * MiB};
      pragma foreign_keys = on;
-     begin immediate; commit; -- This creates the log.`,
+     select count(*) from sqlite_schema;`,
   );
+  try {
+    // This creates the log. If another connection is writing, the log exists, and that one may be waiting for this thread.
+    withoutWaiting(database, () => database.exec('begin immediate; commit'));
+  } catch (error) {
+    if (isBusy(error)) return database;
+    database.close();
+    throw error;
+  }
+  return database;
 }
 
 /**

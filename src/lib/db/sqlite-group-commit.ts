@@ -1,19 +1,21 @@
 import { setImmediate } from 'node:timers/promises';
-import type { Kysely } from 'kysely';
 import type { Transaction } from './database.ts';
 import type { SqliteConnection } from './sqlite-connection.ts';
 import type { SqliteNotifications } from './sqlite-notifications.ts';
 import type { TopicNotification } from './topics.ts';
 
+/** A transaction without a query builder. Its statements run on the connection that it was started on. */
+export type SqliteTransaction = Omit<Transaction<unknown>, 'query'>;
+
 export interface GroupCommitOptions {
   readonly connection: SqliteConnection;
-  /** Runs its queries on `connection`. */
-  readonly query: Kysely<unknown>;
+  /** Keeps reads off `connection` while `work` runs. It is not needed if they have a connection of their own. */
+  readonly holdConnection?: (work: () => Promise<void>) => Promise<void>;
   readonly notifications: SqliteNotifications;
 }
 
 interface WaitingTransaction {
-  readonly work: (tx: Transaction<unknown>) => Promise<unknown>;
+  readonly work: (tx: SqliteTransaction) => Promise<unknown>;
   readonly resolve: (result: unknown) => void;
   readonly reject: (error: unknown) => void;
 }
@@ -30,7 +32,7 @@ interface Group {
 const MAX_GROUP_MS = 5;
 
 /** Row and name locks are not needed, because a transaction holds the write lock of the whole database. */
-const NO_LOCKS: Pick<Transaction<unknown>, 'lock' | 'lockSkippingLocked' | 'lockName'> = {
+export const NO_LOCKS: Pick<Transaction<unknown>, 'lock' | 'lockSkippingLocked' | 'lockName'> = {
   lock: (select) => select,
   lockSkippingLocked: (select) => select,
   lockName: async () => {},
@@ -50,7 +52,7 @@ export class SqliteGroupCommit {
     this.#options = options;
   }
 
-  run<T>(work: (tx: Transaction<unknown>) => Promise<T>): Promise<T> {
+  run<T>(work: (tx: SqliteTransaction) => Promise<T>): Promise<T> {
     return new Promise<T>((resolve, reject) => {
       this.#waiting.push({ work, resolve: (result) => resolve(result as T), reject });
       if (!this.#isRunning) void this.#runWaiting();
@@ -58,13 +60,12 @@ export class SqliteGroupCommit {
   }
 
   async #runWaiting(): Promise<void> {
-    const { connection, query, notifications } = this.#options;
+    const { connection, holdConnection = (work) => work(), notifications } = this.#options;
     this.#isRunning = true;
     while (this.#waiting.length > 0) {
       const group: Group = { members: this.#waiting.splice(0, 1), notifications: [], effects: [] };
       try {
-        // `connection()` keeps reads outside the transaction waiting, so that they see nothing uncommitted.
-        await query.connection().execute((held) => this.#commitGroup(held, group));
+        await holdConnection(() => this.#commitGroup(group));
         notifications.publish(group.notifications);
         for (const effect of group.effects) effect();
       } catch (error) {
@@ -75,14 +76,14 @@ export class SqliteGroupCommit {
     this.#isRunning = false;
   }
 
-  async #commitGroup(query: Kysely<unknown>, group: Group): Promise<void> {
+  async #commitGroup(group: Group): Promise<void> {
     const { connection, notifications } = this.#options;
     await connection.beginWriting();
     try {
       const deadline = performance.now() + MAX_GROUP_MS;
       // The iterator also visits the members that the loop adds.
       for (const member of group.members) {
-        await this.#runInSavepoint(query, member, group);
+        await this.#runInSavepoint(member, group);
         if (performance.now() < deadline) group.members.push(...this.#waiting.splice(0, 1));
       }
       notifications.record(group.notifications);
@@ -93,7 +94,7 @@ export class SqliteGroupCommit {
     }
   }
 
-  async #runInSavepoint(query: Kysely<unknown>, member: WaitingTransaction, group: Group): Promise<void> {
+  async #runInSavepoint(member: WaitingTransaction, group: Group): Promise<void> {
     const { connection } = this.#options;
     const { notifications, effects } = group;
     const before = { notifications: notifications.length, effects: effects.length };
@@ -101,7 +102,6 @@ export class SqliteGroupCommit {
     try {
       const result = await member.work({
         kind: 'sqlite',
-        query,
         execute: async (text, parameters) => connection.execute(text, parameters),
         notify: (topic, payload = '') => void notifications.push([topic, payload]),
         afterCommit: (effect) => void effects.push(effect),

@@ -1,59 +1,33 @@
-/*
- * The `Database` interface on a SQLite file, which several processes may share. Statements run synchronously on the
- * calling thread, and write transactions run one at a time. Only the waits for the disk and the lock are asynchronous.
- */
+/* The `Database` interface on a `SqliteFile` that is open on the calling thread. */
 
-import { type FileHandle, mkdir, open } from 'node:fs/promises';
-import { dirname } from 'node:path';
 import { Kysely, SqliteDialect } from 'kysely';
-import { coalesce } from '../async/coalesce.ts';
-import { Teardown } from '../async/teardown.ts';
-import { syncDirectory } from '../fs/files.ts';
-import type { Database } from './database.ts';
-import { SqliteConnection } from './sqlite-connection.ts';
-import { SqliteGroupCommit } from './sqlite-group-commit.ts';
-import { SqliteNotifications } from './sqlite-notifications.ts';
+import { type Database, SQLITE_DIALECT } from './database.ts';
+import type { SqliteConnection } from './sqlite-connection.ts';
+import { openSqliteFile, type SqliteFile } from './sqlite-file.ts';
 
-/**
- * Opens a database, and creates it if it is missing. On a full disk it still opens and can be read, and writes fail
- * with RESOURCE_EXHAUSTED until there is room.
- */
+/** Opens a database with one connection, whose page cache then serves both reads and writes. */
 export async function openSqlite(path: string, pageCacheBytes?: number): Promise<Database & AsyncDisposable> {
-  await using teardown = new Teardown();
-  await mkdir(dirname(path), { recursive: true });
-  const connection = new SqliteConnection(path, pageCacheBytes);
-  let writeAheadLog: FileHandle | undefined;
-  teardown.defer(() => writeAheadLog?.close());
-  teardown.defer(() => connection.close());
-  // SQLite's own sync would block the event loop at each commit. This one runs on the thread pool, and concurrent
-  // commits share it.
-  const syncLog = coalesce(async () => {
-    if (connection.isReadOnly) return;
-    writeAheadLog ??= await openLog(path);
-    await writeAheadLog.datasync();
+  const file = await openSqliteFile(path, {
+    pageCacheBytes,
+    // `connection()` keeps reads outside the transaction waiting, so that they see nothing uncommitted.
+    holdConnection: (work) => db.query.connection().execute(work),
   });
-  if (!connection.isReadOnly) writeAheadLog = await openLog(path);
+  const db: Database = toSqliteDatabase(file, () => file.writer);
+  return { ...db, [Symbol.asyncDispose]: () => file[Symbol.asyncDispose]() };
+}
 
-  const query = new Kysely<unknown>({ dialect: new SqliteDialect({ database: connection }) });
-  const notifications = teardown.use(new SqliteNotifications(connection));
-  const commits = new SqliteGroupCommit({ connection, query, notifications });
-  // Setup has succeeded, so the cleanup moves from the end of this function to the disposal of the database.
-  const opened = teardown.move();
+/** `getReader` returns the connection for reads outside a transaction. */
+export function toSqliteDatabase(file: SqliteFile, getReader: () => SqliteConnection = file.getReader): Database {
+  const query = createQueryBuilder(() => file.writer);
   return {
-    dialect: { bytes: 'blob', text: 'text' },
-    query,
-    async transaction(work, { sync = true } = {}) {
-      const result = await commits.run(work);
-      if (sync) await syncLog();
-      return result;
-    },
-    subscribe: (topic, listener) => notifications.subscribe(topic, listener),
-    [Symbol.asyncDispose]: () => opened[Symbol.asyncDispose](),
+    dialect: SQLITE_DIALECT,
+    query: createQueryBuilder(getReader),
+    transaction: (work, options) => file.transaction((tx) => work({ ...tx, query }), options),
+    subscribe: file.subscribe,
   };
 }
 
-/** Opens the write-ahead log. SQLite has just created it, so its directory is synced to make the new entry durable. */
-async function openLog(path: string): Promise<FileHandle> {
-  await syncDirectory(dirname(path));
-  return open(`${path}-wal`, 'r+');
+function createQueryBuilder(getConnection: () => SqliteConnection): Kysely<unknown> {
+  const database = { prepare: (text: string) => getConnection().prepare(text), close() {} };
+  return new Kysely({ dialect: new SqliteDialect({ database }) });
 }

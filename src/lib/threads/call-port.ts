@@ -1,4 +1,4 @@
-import { deserialize, serialize } from 'node:v8';
+import { DefaultDeserializer, DefaultSerializer } from 'node:v8';
 import type { MessagePort } from 'node:worker_threads';
 import { onAbort } from '../async/on-abort.ts';
 import { Code, KilnError } from '../errors.ts';
@@ -43,7 +43,7 @@ const runNow = (handle: () => void): void => handle();
 /**
  * One end of a port between two threads, over which each calls the other's methods. `Remote` is the other end's.
  *
- * The messages of one turn of the event loop travel together, in order. They are encoded with `v8.serialize`, because
+ * The messages of one turn of the event loop travel together, in order. They are encoded with V8's serializer, because
  * `postMessage` alone would copy the whole buffer behind each view of bytes.
  */
 export class CallPort<Remote extends PortMethods> {
@@ -51,6 +51,8 @@ export class CallPort<Remote extends PortMethods> {
   readonly #methods: PortMethods;
   readonly #onClose: (() => void) | undefined;
   readonly #batch: PortMessage[] = [];
+  /** The buffers in `#batch` that are moved instead of copied. */
+  readonly #moved: ArrayBuffer[] = [];
   readonly #pending = new Map<number, PendingCall>();
   /** The other end's calls that are in progress here, and that it may cancel. */
   readonly #served = new Map<number, AbortController>();
@@ -61,16 +63,23 @@ export class CallPort<Remote extends PortMethods> {
     this.#onClose = onClose;
     this.#port = port;
     this.#methods = methods;
-    port.on('message', (encoded: Uint8Array) => {
-      for (const message of deserialize(encoded)) schedule(() => this.#receive(message));
+    port.on('message', ([encoded, ...moved]: [Uint8Array, ...ArrayBuffer[]]) => {
+      const deserializer = new DefaultDeserializer(encoded);
+      deserializer.readHeader();
+      for (const [id, buffer] of moved.entries()) deserializer.transferArrayBuffer(id, buffer);
+      for (const message of deserializer.readValue()) schedule(() => this.#receive(message));
     });
   }
 
-  /** Calls a method. If `signal` aborts, so does the method's own, and the call ends when the method does. */
+  /**
+   * Calls a method. If `signal` aborts, so does the method's own, and the call ends when the method does. `moved` lists
+   * buffers that `input` holds directly, and not through a view. They are not copied, and become empty at this end.
+   */
   call<Name extends keyof Remote & string>(
     method: Name,
     input: Parameters<Remote[Name]>[0],
     signal?: AbortSignal,
+    moved?: readonly ArrayBuffer[],
   ): Promise<Awaited<ReturnType<Remote[Name]>>> {
     if (this.#closeReason) return Promise.reject(this.#closeReason);
     if (signal?.aborted) return Promise.reject(signal.reason);
@@ -80,6 +89,7 @@ export class CallPort<Remote extends PortMethods> {
       settle = { resolve: resolve as PendingCall['resolve'], reject };
     });
     this.#pending.set(id, { result, ...settle });
+    if (moved) this.#moved.push(...moved);
     this.#send({ type: 'call', id, method, input, isCancellable: signal !== undefined });
     if (!signal) return result;
     const listener = onAbort(signal, () => this.#send({ type: 'cancel', id, reason: toPlainError(signal.reason) }));
@@ -112,9 +122,14 @@ export class CallPort<Remote extends PortMethods> {
   }
 
   #flush(): void {
-    const encoded = serialize(this.#batch.splice(0));
+    const moved = this.#moved.splice(0);
+    const serializer = new DefaultSerializer();
+    serializer.writeHeader();
+    for (const [id, buffer] of moved.entries()) serializer.transferArrayBuffer(id, buffer);
+    serializer.writeValue(this.#batch.splice(0));
+    const encoded = serializer.releaseBuffer();
     // The bytes have a buffer of their own, so it can be moved instead of copied.
-    this.#port.postMessage(encoded, [encoded.buffer as ArrayBuffer]);
+    this.#port.postMessage([encoded, ...moved], [encoded.buffer as ArrayBuffer, ...moved]);
   }
 
   #receive(message: PortMessage): void {

@@ -109,8 +109,12 @@ export class MessageReader {
     }
     if (this.#taken < this.#whole) {
       const start = this.#taken;
-      this.#taken += framedSize(this.#block, start);
-      return this.#unframe(this.#block, start, this.#taken);
+      const block = this.#block;
+      const end = start + framedSize(block, start);
+      this.#taken = end;
+      // A used block is let go, because the handler may move a large message's buffer to another thread.
+      if (end === block.length) this.clear();
+      return this.#unframe(block, start, end);
     }
     if (this.#oversize !== undefined) throw this.#tooLarge(`${this.#oversize} bytes`);
     return undefined;

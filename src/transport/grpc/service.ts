@@ -50,10 +50,10 @@ export function withCodec<Request, Reply>(
   return { codec, handler: handler as AnyHandler };
 }
 
-/** Pairs a client-streaming handler with a custom codec. */
+/** Pairs a handler whose requests are streamed with a custom codec. */
 export function withStreamCodec<Request, Reply>(
   codec: Codec<Request, Reply>,
-  handler: (requests: AsyncIterable<Request>, call: ServerCall) => Promise<Reply>,
+  handler: (requests: AsyncIterable<Request>, call: ServerCall) => Promise<Reply> | AsyncIterable<Reply>,
 ): CodecHandler {
   return { codec, handler: handler as AnyHandler };
 }

@@ -11,7 +11,7 @@ import { parseSqlitePath } from '../../config/schema/connections.ts';
 import { deref } from '../../config/schema/tags.ts';
 import type { BuildsConfig } from '../../config/server-config.ts';
 import type { InstanceComponents } from '../../web/deps.ts';
-import { locateDatabase, openMigratedDatabase, openRedisConnection } from './connections.ts';
+import { locateDatabase, openBuildsThread, openMigratedDatabase, openRedisConnection } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
 
 /**
@@ -38,6 +38,7 @@ export async function openBuilds(
   const db = await openMigratedDatabase<BuildTables>(registry, config, BUILDS_SCHEMA);
   const deps = { ...registry.context, db, journal: await openJournal(registry, config, db) };
   const builds = new Builds(deps, {
+    thread: await openBuildsThread(registry, config),
     location: await locateDatabase(registry, config),
     getBlobStore: (instance) => getInstance(instance).blobs,
     runsMaintenance: registry.runsMaintenance,

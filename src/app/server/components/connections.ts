@@ -1,5 +1,8 @@
 import { join } from 'node:path';
+import { BUILDS_SCHEMA } from '../../../builds/tables.ts';
+import { BuildsThread } from '../../../builds/thread/builds-thread.ts';
 import type { S3Buckets } from '../../../cache/storage/backends/s3-buckets.ts';
+import { WORKFLOWS_SCHEMA } from '../../../ci/workflows/tables.ts';
 import type { Database } from '../../../lib/db/database.ts';
 import { type DatabaseLocation, openDatabase } from '../../../lib/db/location.ts';
 import { type DatabaseSchema, migrate } from '../../../lib/db/migrations.ts';
@@ -43,7 +46,7 @@ export async function openMigratedDatabase<Tables>(
 ): Promise<Database<Tables>> {
   const automigrate =
     registry.context.alwaysMigrate || (config.automigrate !== false && getSqlSettings(config).automigrate !== false);
-  const database = await openComponentDatabase(registry, config);
+  const database = await openSchemaDatabase(registry, config, schema);
   // Each schema is migrated only once in each database, however many components use it.
   return registry.getOrCreate(database, schema.name, () => migrate<Tables>(database, schema, { automigrate }));
 }
@@ -62,7 +65,25 @@ export async function openThreadDatabase(
   );
 }
 
-/** Opens a database without migrating it. */
+/** Opens the database of a schema without migrating it. The builds thread runs the SQLite statements of builds. */
+export async function openSchemaDatabase(
+  registry: ComponentRegistry,
+  config: DatabaseConfig,
+  schema: DatabaseSchema,
+): Promise<Database> {
+  const isOfBuilds = schema === BUILDS_SCHEMA || schema === WORKFLOWS_SCHEMA;
+  const remote = isOfBuilds ? (await openBuildsThread(registry, config)).sqlite : undefined;
+  return remote ?? openComponentDatabase(registry, config);
+}
+
+export async function openBuildsThread(registry: ComponentRegistry, config: DatabaseConfig): Promise<BuildsThread> {
+  const location = await locateDatabase(registry, config);
+  return registry.getOrCreate(location, 'builds thread', async () =>
+    registry.context.teardown.use(new BuildsThread(location, registry.context)),
+  );
+}
+
+/** Opens a database on the serving thread, without migrating it. */
 export async function openComponentDatabase(registry: ComponentRegistry, config: DatabaseConfig): Promise<Database> {
   const { teardown, telemetry } = registry.context;
   const location = await locateDatabase(registry, config);

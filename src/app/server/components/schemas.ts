@@ -9,7 +9,7 @@ import type { ComponentConfig } from '../../../lib/yaml/components.ts';
 import { KEYS_SCHEMA } from '../../../transport/auth/api-keys.ts';
 import type { ConfigFile } from '../../config/config-file.ts';
 import type { BuildsConfig } from '../../config/server-config.ts';
-import { type DatabaseConfig, openComponentDatabase } from './connections.ts';
+import { type DatabaseConfig, openSchemaDatabase } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
 
 /** A component or section of a config that keeps tables in a database. */
@@ -57,5 +57,5 @@ export function listTableOwners(
 /** Throws if a newer Kiln wrote any of the tables. Call it before opening any component, since those start writing. */
 export async function assertNoNewerTables(registry: ComponentRegistry, owners: readonly TableOwner[]): Promise<void> {
   for (const { config, schema } of owners)
-    await assertSchemaNotNewer(await openComponentDatabase(registry, config), schema);
+    await assertSchemaNotNewer(await openSchemaDatabase(registry, config, schema), schema);
 }

@@ -1,0 +1,38 @@
+import type { DatabaseLog } from '../../lib/db/database.ts';
+import type { DatabaseLocation } from '../../lib/db/location.ts';
+import type { StatementMethods } from '../../lib/db/remote/messages.ts';
+import type { JournalMethods } from '../analysis/storage-calls.ts';
+import type { BuildLimits } from '../deps.ts';
+
+/* The calls between a `BuildsThread` and its threads. */
+
+export interface BuildsThreadSetup {
+  readonly location: DatabaseLocation;
+  readonly limits: BuildLimits;
+}
+
+export interface BuildsJobRequest {
+  readonly id: number;
+  readonly name: string;
+  readonly input: unknown;
+  /** The time by the server's clock. */
+  readonly now: number;
+}
+
+export type BuildsThreadMethods = StatementMethods & {
+  /** This has no reply. The database is opened by the first call that needs it. */
+  open(setup: BuildsThreadSetup): void;
+  run(request: BuildsJobRequest, signal: AbortSignal): Promise<unknown>;
+  close(): Promise<void>;
+};
+
+/** The threads call these on the serving thread. */
+export type BuildsThreadCallbacks = JournalMethods & {
+  /** Tells whether the caller of a job may see an instance. */
+  canSee(question: { job: number; instance: string }): boolean;
+  /** Charges memory to the call that a job serves. Throws RESOURCE_EXHAUSTED if it cannot be spared. */
+  reserve(request: { job: number; bytes: number }): void;
+  /** These two have no reply. */
+  notification(notification: { topic: string; payload: string }): void;
+  log(entry: { level: keyof DatabaseLog; message: string }): void;
+};
