@@ -1,12 +1,11 @@
-import { Download, ScrollText } from 'lucide-react';
-import { type ReactNode, useState } from 'react';
+import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { SearchBox } from '../components/controls.tsx';
-import { Callout, Card, Collapsible } from '../components/layout.tsx';
-import { EmptyState, QueryBoundary } from '../components/states.tsx';
-import { BlobLog, LogView } from '../log/log-view.tsx';
+import { Card, Collapsible } from '../components/layout.tsx';
+import { QueryBoundary } from '../components/states.tsx';
+import { ConsoleCard } from '../log/console-card.tsx';
+import { BlobLog } from '../log/log-view.tsx';
 import { FailedTests } from '../tests/failed-tests.tsx';
-import { buildApiPath, buildPageUrl } from '../urls.ts';
+import { buildPageUrl } from '../urls.ts';
 import type { BuildDetail, BuildProblem } from '../views.ts';
 import { CauseList } from './cause.tsx';
 import { ExecutionLogAdvice } from './log-advice.tsx';
@@ -84,44 +83,5 @@ function MainCauses({ build }: { build: BuildDetail }): ReactNode {
         </QueryBoundary>
       </Card>
     </>
-  );
-}
-
-export function ConsoleCard({
-  build: { id, hasEvents, consoleBytes, consoleIsCut },
-}: {
-  build: BuildDetail;
-}): ReactNode {
-  const [filter, setFilter] = useState('');
-  const path = buildApiPath(id, '/log');
-  if (!hasEvents) {
-    return (
-      <Card title="Log">
-        <EmptyState icon={ScrollText} title="This build sent no build events">
-          <p>
-            Only its cache requests were recorded. To see its log, targets and tests, run Bazel with{' '}
-            <code>--bes_backend</code>.
-          </p>
-        </EmptyState>
-      </Card>
-    );
-  }
-  const tools = (
-    <>
-      <SearchBox label="Filter lines" value={filter} onChange={setFilter} />
-      <a className="button icon" href={`/api${path}`} download aria-label="Download log" title="Download log">
-        <Download />
-      </a>
-    </>
-  );
-  return (
-    <Card title="Log" tools={tools}>
-      {consoleIsCut && (
-        <Callout tone="warn">
-          The log was truncated at the server's size limit (raise it with <code>--limit log-size=SIZE</code>).
-        </Callout>
-      )}
-      <LogView label="Console output" source={{ path, size: consoleBytes }} filter={filter} />
-    </Card>
   );
 }
