@@ -11,7 +11,8 @@ import type { BuildsDeps } from './deps.ts';
 import { setLastSeen } from './events/stream-state.ts';
 import { RequestRecorder } from './requests/recorder.ts';
 import { RequestLogs } from './requests/request-logs.ts';
-import { expireBuilds, getStoredBuildBytes } from './retention.ts';
+import { getStoredBuildBytes } from './retention.ts';
+import { BuildSweeper } from './sweeper.ts';
 import type { BuildRow } from './tables.ts';
 import type { TeamCauses, TeamCausesQuery } from './team-causes/views.ts';
 import type { BuildsThread } from './thread/builds-thread.ts';
@@ -58,7 +59,7 @@ export class Builds implements AsyncDisposable {
     this.deps = deps;
     this.thread = thread;
     thread.useJournal(deps.journal);
-    this.recorder = new RequestRecorder(deps);
+    this.recorder = new RequestRecorder(deps, thread);
     this.requestLogs = new RequestLogs(deps, MAX_CACHED_REQUEST_BYTES);
     this.traffic = new TrafficHistory(deps);
     this.analysis = new AnalysisThread(deps, sources);
@@ -78,7 +79,8 @@ export class Builds implements AsyncDisposable {
       setLastSeen(deps, new Set(this.openStreams.values()), clock.now()),
     );
     repeat('store the hit rates', 30 * SECOND, this.saveTraffic);
-    if (runsMaintenance) repeat('expire builds', MINUTE, () => expireBuilds(deps));
+    const sweeper = new BuildSweeper(deps, thread);
+    if (runsMaintenance) repeat('expire builds', MINUTE, () => sweeper.sweep());
     // The thread is closed first, which ends the task that may be waiting for it.
     this.#teardown.use(this.analysis);
     const help = 'Bytes of stored build events, logs and requests, which --limit kept-builds bounds.';

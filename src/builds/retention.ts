@@ -1,25 +1,30 @@
 import { sql } from 'kysely';
-import { yieldIfDue } from '../lib/async/yield.ts';
+import { MiB } from '../lib/units.ts';
+import { deleteSomeRows } from './delete-rows.ts';
 import type { BuildsDeps } from './deps.ts';
 import { UNSYNCED } from './tables.ts';
 
 const MAX_BUILDS_PER_PASS = 1000;
+const MAX_BYTES_PER_PASS = 64 * MiB;
+/** The rows of these tables may be large. */
+const TABLES_WITH_DATA = ['kiln_build_events', 'kiln_build_items'];
 
 /**
  * For each table that holds a build's rows, this gives the columns that identify a row within the build, and how many
- * rows one statement deletes. The batches are small so that a deletion does not delay calls.
+ * rows one statement deletes. The batches are small so that a deletion does not delay other builds' events.
  */
 const CHILD_TABLES = {
   kiln_build_causes: ['revision', 1],
   kiln_build_events: ['stream, sequence', 500],
   kiln_build_targets: ['label', 500],
-  kiln_build_items: ['kind, owner, name', 50],
+  kiln_build_items: ['kind, owner, name', 500],
   kiln_build_actions: ['action', 200],
   kiln_build_outputs: ['action, hash, name', 500],
   kiln_build_streams: ['id', 500],
   kiln_runs: ['action', 1],
 } as const;
 
+/** This reads only the index `kiln_builds_bytes`, which is a small fraction of the table. */
 export async function getStoredBuildBytes({ db }: BuildsDeps): Promise<number> {
   const sum = sql<number>`cast(coalesce(sum(event_bytes + request_bytes), 0) as bigint)`;
   return (await db.query.selectFrom('kiln_builds').select(sum.as('bytes')).executeTakeFirstOrThrow()).bytes;
@@ -27,18 +32,33 @@ export async function getStoredBuildBytes({ db }: BuildsDeps): Promise<number> {
 
 /**
  * Removes the builds that have been inactive for longer than the limit `build-retention`, and the oldest builds until
- * the rest fit the limit `kept-builds`. One call examines at most `MAX_BUILDS_PER_PASS` builds.
+ * the rest fit the limit `kept-builds`. One call does a bounded part of that, and returns true if more may be due.
  */
-export async function expireBuilds(deps: BuildsDeps): Promise<void> {
+export async function expireBuilds(deps: BuildsDeps): Promise<boolean> {
   const { db, limits, clock, stopping } = deps;
-  const oldest = db.query.selectFrom('kiln_builds').select(['id', 'active_at', 'event_bytes', 'request_bytes']);
-  let excess = (await getStoredBuildBytes(deps)) - limits.keptBuilds;
-  for (const build of await oldest.orderBy('created_at').limit(MAX_BUILDS_PER_PASS).execute()) {
-    if (stopping.aborted) return;
-    if (excess <= 0 && build.active_at > clock.now() - limits.buildRetention) continue;
+  const excess = (await getStoredBuildBytes(deps)) - limits.keptBuilds;
+  const inactiveSince = clock.now() - limits.buildRetention;
+  const oldest = db.query
+    .selectFrom('kiln_builds')
+    .select(['id', 'created_at', 'active_at', sql<number>`event_bytes + request_bytes`.as('bytes')])
+    .orderBy('created_at')
+    .limit(MAX_BUILDS_PER_PASS);
+  const candidates = await db.query
+    .selectFrom(oldest.as('oldest'))
+    .selectAll()
+    .$if(excess <= 0, (query) => query.where('active_at', '<=', inactiveSince))
+    .orderBy('created_at')
+    .execute();
+  let removedCount = 0;
+  let removedBytes = 0;
+  for (const build of candidates) {
+    if (stopping.aborted || removedBytes >= MAX_BYTES_PER_PASS) break;
+    if (removedBytes >= excess && build.active_at > inactiveSince) continue;
     await removeBuild(deps, build.id);
-    excess -= build.event_bytes + build.request_bytes;
+    removedCount++;
+    removedBytes += build.bytes;
   }
+  return removedCount > 0;
 }
 
 /**
@@ -54,12 +74,9 @@ async function removeBuild({ db, journal }: BuildsDeps, id: string): Promise<voi
     UNSYNCED,
   );
   await journal.remove(id, await journal.list(id));
-  for (const [name, [key, count]] of Object.entries(CHILD_TABLES)) {
-    const table = sql.table(name);
-    const columns = sql.raw(key);
-    const batch = sql`select ${columns} from ${table} where build = ${id} limit ${count}`;
-    const removal = sql`delete from ${table} where build = ${id} and (${columns}) in (${batch})`;
-    while ((await db.transaction(({ query }) => removal.execute(query), UNSYNCED)).numAffectedRows) await yieldIfDue();
+  for (const [table, [key, count]] of Object.entries(CHILD_TABLES)) {
+    const rows = { table, key, count, hasData: TABLES_WITH_DATA.includes(table) };
+    for (let hasMore = true; hasMore; ) hasMore = await db.transaction((tx) => deleteSomeRows(tx, id, rows), UNSYNCED);
   }
   await db.transaction(({ query }) => query.deleteFrom('kiln_builds').where('id', '=', id).execute(), UNSYNCED);
 }

@@ -6,6 +6,7 @@ import { type AuditTables, addAuditTables } from './audit/tables.ts';
 import { addHistoryColumns } from './history/migration.ts';
 import { addPurgeRecords, type PurgeTables } from './purges/tables.ts';
 import { addTimeTotals } from './requests/migration.ts';
+import { addBytesIndex } from './retention-migration.ts';
 import { addBuildCausesTable, type BuildCausesRow } from './team-causes/migration.ts';
 import type { BuildOutcome, RequestCounts } from './views.ts';
 
@@ -264,6 +265,7 @@ export const BUILDS_SCHEMA: DatabaseSchema = {
     addPurgeRecords,
     addSummaryColumn,
     addTimeTotals,
+    addBytesIndex,
   ],
 };
 

@@ -2,7 +2,6 @@ import { createInstanceFilter, listBuilds, listChildBuilds, toBuildView } from '
 import { readConsoleLog } from '../../builds/console-log.ts';
 import { readJsonItems } from '../../builds/items.ts';
 import { listBuildPurges } from '../../builds/purges/queries.ts';
-import { getRequestPage } from '../../builds/requests/request-page.ts';
 import { countTargets, getTargetDetail, listTargets } from '../../builds/targets.ts';
 import { getBuildTimeline } from '../../builds/timeline.ts';
 import type { BuildDetail, BuildProblem } from '../../builds/views.ts';
@@ -78,16 +77,17 @@ export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
     buildRoute('/target', (build, exchange) => getTargetDetail(deps, build.id, getStringParam(exchange, 'label'))),
 
     // By default this lists all requests (filter 0), sorted by start time (sort 1) and grouped by target (groupBy 2).
-    buildRoute('/requests', async (build, exchange) =>
-      getRequestPage(await requestLogs.getTable(build), {
+    buildRoute('/requests', (build, exchange) => {
+      const query = {
         filter: getIntegerParam(exchange, 'filter') ?? 0,
         sort: getIntegerParam(exchange, 'sort') ?? 1,
         descending: getStringParam(exchange, 'desc') === 'true',
         groupBy: getIntegerParam(exchange, 'groupBy') ?? 2,
         search: getStringParam(exchange, 'search'),
         after: getIntegerParam(exchange, 'after'),
-      }),
-    ),
+      };
+      return builds.thread.run('getRequestPage', { build, query }, { signal: exchange.signal });
+    }),
 
     buildRoute('/timeline', async (build) => getBuildTimeline(deps, build, await requestLogs.getTable(build))),
 

@@ -9,10 +9,11 @@ import { CallPort } from '../../lib/threads/call-port.ts';
 import { GarbageLimit } from '../../lib/threads/garbage-limit.ts';
 import { servePorts } from '../../lib/threads/serve-ports.ts';
 import { MiB } from '../../lib/units.ts';
+import { createPortJournal } from '../requests/journal-calls.ts';
 import type { BuildsDb } from '../tables.ts';
 import { type AnalysisJobs, createAnalysisJobs } from './jobs.ts';
 import type { AnalysisCallbacks, AnalysisSetup, AnalysisThreadMethods } from './messages.ts';
-import { createPortBlobReader, createPortJournal } from './storage-calls.ts';
+import { createPortBlobReader } from './storage-calls.ts';
 
 /** This is above the database thread's, so that the scheduler goes before analysis too. */
 const NICENESS = 10;

@@ -4,6 +4,7 @@ import type { ByteRange } from '../../protocol/blob.ts';
 import { type Digest, formatDigest } from '../../protocol/digest.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
 import type { BlobReader, BlobsByInstance } from '../explain/action-reader.ts';
+import { type JournalMethods, serveJournal } from '../requests/journal-calls.ts';
 import type { RequestJournal } from '../requests/journals.ts';
 
 /*
@@ -12,12 +13,6 @@ import type { RequestJournal } from '../requests/journals.ts';
  */
 
 type DigestList = { instance: string; digests: string[] };
-
-export type JournalMethods = {
-  listJournal(build: string): Promise<string[]>;
-  readJournal(request: { build: string; id: string }): Promise<Uint8Array | undefined>;
-  removeFromJournal(request: { build: string; ids: readonly string[] }): Promise<void>;
-};
 
 export type StorageMethods = JournalMethods & {
   findMissing(request: DigestList, signal: AbortSignal): Promise<string[]>;
@@ -82,14 +77,6 @@ export function serveStorage(
   };
 }
 
-export function serveJournal(getJournal: () => RequestJournal): JournalMethods {
-  return {
-    listJournal: (build) => getJournal().list(build),
-    readJournal: ({ build, id }) => getJournal().read(build, id),
-    removeFromJournal: ({ build, ids }) => getJournal().remove(build, ids),
-  };
-}
-
 export function createPortBlobReader(port: StoragePort, instance: string): BlobReader {
   return {
     findMissing: async (digests, signal) =>
@@ -110,13 +97,5 @@ export function createPortBlobReader(port: StoragePort, instance: string): BlobR
         port.notify('closeStream', stream);
       }
     },
-  };
-}
-
-export function createPortJournal(port: Pick<CallPort<JournalMethods>, 'call'>): Omit<RequestJournal, 'add'> {
-  return {
-    list: (build) => port.call('listJournal', build),
-    read: (build, id) => port.call('readJournal', { build, id }),
-    remove: (build, ids) => port.call('removeFromJournal', { build, ids }),
   };
 }

@@ -1,4 +1,4 @@
-import { MAX_INSTANCES } from '../requests/recorder.ts';
+import { MAX_INSTANCES } from '../requests/build-totals.ts';
 import type { BuildRow } from '../tables.ts';
 import type { BuildFacts, FileRef } from '../views.ts';
 

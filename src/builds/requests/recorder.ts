@@ -6,25 +6,18 @@ import { coalesce } from '../../lib/async/coalesce.ts';
 import { Code, errorMessage } from '../../lib/errors.ts';
 import { DAY, KiB } from '../../lib/units.ts';
 import { isBuildId } from '../build-ids.ts';
-import { computeFactColumns, createRequestCounts, lockBuild } from '../build-queries.ts';
+import { createRequestCounts } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
-import { type BuildsTransaction, type RequestTotals, SQL_BATCH_LIMITS, toStorableText, UNSYNCED } from '../tables.ts';
-import type { BuildFacts } from '../views.ts';
+import { type RequestTotals, SQL_BATCH_LIMITS } from '../tables.ts';
+import type { BuildsThread } from '../thread/builds-thread.ts';
+import { type FlushedRequests, MAX_INSTANCES, mergeInstances } from './build-totals.ts';
 import { JournalChunkWriter } from './journal-chunks.ts';
 
 /** The requests that one build has made since the last flush. */
-interface PendingBuild {
-  readonly id: string;
-  readonly caller: string;
-  readonly tool: string;
-  readonly startedAt: number;
-  readonly instances: Set<string>;
-  readonly counts: RequestTotals;
+interface PendingBuild extends FlushedRequests {
   chunks: JournalChunkWriter[];
   /** The number of requests in `chunks` that are not in the journal yet. */
   buffered: number;
-  /** The bytes that were written to the journal, and are still to be added to the build's row. */
-  journalBytes: number;
 }
 
 const CHUNK_SIZE = 512 * KiB;
@@ -33,8 +26,6 @@ const CHUNK_HEADROOM = 64 * KiB;
 const MAX_PENDING_BUILDS = 10_000;
 /** A result's times are whatever its writer claimed, so a hit counts for at most this much, and the total stays storable. */
 const MAX_SAVED_MS = DAY;
-/** The most instances that a build's row lists. */
-export const MAX_INSTANCES = 16;
 
 /**
  * Records the cache requests of builds. Recording only appends to a buffer in memory, so it never delays a call.
@@ -43,14 +34,16 @@ export const MAX_INSTANCES = 16;
  */
 export class RequestRecorder {
   readonly #deps: BuildsDeps;
+  readonly #thread: BuildsThread;
   readonly #droppedCounter: Counter;
   #pending = new Map<string, PendingBuild>();
   #flushing = new Map<string, PendingBuild>();
   #bufferedBytes = 0;
   #isFailing = false;
 
-  constructor(deps: BuildsDeps) {
+  constructor(deps: BuildsDeps, thread: BuildsThread) {
     this.#deps = deps;
+    this.#thread = thread;
     this.#droppedCounter = deps.telemetry.metrics.counter({
       name: 'kiln_request_log_dropped_total',
       help: "Cache requests that were served but could not be recorded in their build's request log.",
@@ -118,10 +111,8 @@ export class RequestRecorder {
       await this.#writeJournal(batch).catch((error) => this.#logFailure(error));
       // `#writeJournal` has set `buffered` to 0 for each build that it stored, so this counts only what it did not.
       for (const build of batch) this.#countDropped(build, build.buffered);
-      // The commit does not wait for the disk, because no client was promised that its requests are recorded.
-      await this.#deps.db
-        .transaction((tx) => this.#updateBuildRows(tx, batch), UNSYNCED)
-        .catch((error) => this.#requeueCounts(batch, error));
+      const flushed = batch.map(({ chunks, buffered, ...totals }) => totals);
+      await this.#thread.run('addRequestTotals', flushed).catch((error) => this.#requeueCounts(batch, error));
     }
     this.#flushing.clear();
     this.#bufferedBytes -= bytes;
@@ -183,34 +174,6 @@ export class RequestRecorder {
     this.#isFailing = false;
   }
 
-  async #updateBuildRows(tx: BuildsTransaction, batch: readonly PendingBuild[]): Promise<void> {
-    // All replicas lock rows in order of id, so that they cannot deadlock.
-    for (const build of batch.toSorted((a, b) => (a.id < b.id ? -1 : 1))) {
-      const row = await lockBuild(tx, build.id, build.caller, Math.floor(build.startedAt));
-      // The `facts` column describes the build as a whole. A build that sends no events gets its tool's name here.
-      const facts: BuildFacts = JSON.parse(row.facts);
-      facts.tool ||= toStorableText(build.tool);
-      const counts = createRequestCounts();
-      for (const name of Object.keys(counts) as (keyof RequestTotals)[]) counts[name] = row[name] + build.counts[name];
-      await tx.query
-        .updateTable('kiln_builds')
-        .set({
-          ...counts,
-          ...computeFactColumns(row, facts),
-          // A listed build is shown to users.
-          listed: 1,
-          // This marks the build as having requests in the journal that are still to be compacted.
-          unsettled: 1,
-          revision: row.revision + 1,
-          active_at: this.#deps.clock.now(),
-          request_bytes: row.request_bytes + build.journalBytes,
-          instances: JSON.stringify(mergeInstances(row.instances, build).slice(0, MAX_INSTANCES)),
-        })
-        .where('id', '=', build.id)
-        .execute();
-    }
-  }
-
   /** Keeps the counts of a failed update for the next flush. The requests themselves are already stored or dropped. */
   #requeueCounts(batch: readonly PendingBuild[], error: unknown): void {
     this.#logFailure(error);
@@ -230,10 +193,6 @@ export class RequestRecorder {
     if (!this.#isFailing) this.#deps.telemetry.log.warn(`cannot store the request log: ${errorMessage(error)}`);
     this.#isFailing = true;
   }
-}
-
-function mergeInstances(stored: string, { instances }: PendingBuild): string[] {
-  return [...new Set([...JSON.parse(stored), ...instances])];
 }
 
 function countRequest(counts: RequestTotals, { kind, code, sent = 0, result, execution }: CacheRequest): void {

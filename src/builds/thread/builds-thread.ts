@@ -2,15 +2,16 @@ import { SerialQueue } from '../../lib/async/serial-queue.ts';
 import { settlesWithin, systemClock } from '../../lib/clock.ts';
 import type { DatabaseLocation } from '../../lib/db/location.ts';
 import { RemoteSqlite } from '../../lib/db/remote/remote-sqlite.ts';
+import type { SqliteSpace } from '../../lib/db/sqlite-space.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import type { CallPort } from '../../lib/threads/call-port.ts';
 import { SharedThread } from '../../lib/threads/shared-thread.ts';
 import { MiB, SECOND } from '../../lib/units.ts';
 import { createQueueLimit } from '../../protocol/status.ts';
-import { serveJournal } from '../analysis/storage-calls.ts';
 import type { InstanceFilter } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
 import type { EventBatch, IngestedBatch } from '../events/ingest.ts';
+import { serveJournal } from '../requests/journal-calls.ts';
 import type { RequestJournal } from '../requests/journals.ts';
 import type { BuildsJobs } from './jobs.ts';
 import type { BuildsThreadCallbacks, BuildsThreadMethods } from './messages.ts';
@@ -50,7 +51,7 @@ const largeEventsThread = new SharedThread('builds/thread/large-events-main.js')
 export class BuildsThread implements AsyncDisposable {
   /** The database, if it is a SQLite file. PostgreSQL's client does not block, so it needs no thread. */
   readonly sqlite: RemoteSqlite | undefined;
-  readonly #location: DatabaseLocation;
+  readonly location: DatabaseLocation;
   readonly #deps: Pick<BuildsDeps, 'limits' | 'clock' | 'telemetry'>;
   /** The options of each job in progress, by its id. */
   readonly #jobs = new Map<number, JobOptions>();
@@ -63,7 +64,7 @@ export class BuildsThread implements AsyncDisposable {
   #isClosed = false;
 
   constructor(location: DatabaseLocation, deps: Pick<BuildsDeps, 'limits' | 'clock' | 'telemetry'>) {
-    this.#location = location;
+    this.location = location;
     this.#deps = deps;
     this.sqlite = 'sqlite' in location ? new RemoteSqlite(() => this.#getPort()) : undefined;
   }
@@ -107,6 +108,11 @@ export class BuildsThread implements AsyncDisposable {
         this.#largeEventPort = undefined;
       }
     });
+  }
+
+  /** Shrinks the SQLite file, in small steps. */
+  async releaseFreePages(signal: AbortSignal): Promise<SqliteSpace> {
+    return this.#getPort().call('releaseFreePages', undefined, signal);
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
@@ -155,7 +161,7 @@ export class BuildsThread implements AsyncDisposable {
       telemetry.log.error({ err: reason }, message);
       return new KilnError(Code.UNAVAILABLE, message, { cause: reason });
     });
-    port.notify('open', { location: this.#location, limits });
+    port.notify('open', { location: this.location, limits });
     return port;
   }
 

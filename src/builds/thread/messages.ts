@@ -1,8 +1,9 @@
 import type { DatabaseLog } from '../../lib/db/database.ts';
 import type { DatabaseLocation } from '../../lib/db/location.ts';
 import type { StatementMethods } from '../../lib/db/remote/messages.ts';
-import type { JournalMethods } from '../analysis/storage-calls.ts';
+import type { SqliteSpace } from '../../lib/db/sqlite-space.ts';
 import type { BuildLimits } from '../deps.ts';
+import type { JournalMethods } from '../requests/journal-calls.ts';
 
 /* The calls between a `BuildsThread` and its threads. */
 
@@ -23,6 +24,8 @@ export type BuildsThreadMethods = StatementMethods & {
   /** This has no reply. The database is opened by the first call that needs it. */
   open(setup: BuildsThreadSetup): void;
   run(request: BuildsJobRequest, signal: AbortSignal): Promise<unknown>;
+  /** This is for SQLite only. */
+  releaseFreePages(input: undefined, signal: AbortSignal): Promise<SqliteSpace>;
   close(): Promise<void>;
 };
 

@@ -3,9 +3,11 @@ import { Teardown } from '../../lib/async/teardown.ts';
 import type { Database, DatabaseLog } from '../../lib/db/database.ts';
 import { StatementServer } from '../../lib/db/remote/statement-server.ts';
 import { openSqliteFile, type SqliteFile } from '../../lib/db/sqlite-file.ts';
+import { releaseFreePages } from '../../lib/db/sqlite-space.ts';
 import { ALL_TOPICS } from '../../lib/db/topics.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { CallPort } from '../../lib/threads/call-port.ts';
+import { createPortJournal } from '../requests/journal-calls.ts';
 import type { BuildsDb } from '../tables.ts';
 import type { BuildsJobs } from './jobs.ts';
 import type { BuildsThreadCallbacks, BuildsThreadMethods, BuildsThreadSetup } from './messages.ts';
@@ -44,6 +46,7 @@ export function serveBuildsPort(port: MessagePort, runJob: RunJob = (job) => job
         }),
       );
     },
+    releaseFreePages: async (_, signal) => releaseFreePages(await getFile(), signal),
     close,
   } satisfies BuildsThreadMethods);
   port.on('close', () => {
@@ -79,7 +82,6 @@ export function serveBuildsPort(port: MessagePort, runJob: RunJob = (job) => job
 
   async function openJobs(): Promise<BuildsJobs> {
     const { createBuildsJobs } = await import('./jobs.ts');
-    const { createPortJournal } = await import('../analysis/storage-calls.ts');
     const db = (await openDatabase()) as BuildsDb;
     return createBuildsJobs({ db, journal: createPortJournal(server), limits: setup.limits, stopping: stop.signal });
   }

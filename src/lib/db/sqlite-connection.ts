@@ -8,12 +8,14 @@ import { isDiskFull } from '../fs/full-disk.ts';
 import { tryOrError } from '../results.ts';
 import { KiB, MiB, SECOND } from '../units.ts';
 import { SqliteError, SqliteHandle } from './sqlite-driver.ts';
-import { LOCK_POLL_MS } from './write-turns.ts';
+import { getRebuildDirectory, LOCK_POLL_MS, REBUILD_TIMEOUT } from './write-turns.ts';
 
 const MAX_CACHED_STATEMENTS = 256;
 /** This is SQLite's default. Short statements gain little from more, since the kernel caches the same pages. */
 const DEFAULT_PAGE_CACHE_BYTES = 2000 * KiB;
 const BUSY_TIMEOUT = 5 * SECOND;
+/** SQLite truncates the write-ahead log to this size when it starts the log again. */
+export const MAX_IDLE_LOG_BYTES = 16 * MiB;
 
 export interface SqliteOptions {
   readonly pageCacheBytes?: number;
@@ -28,7 +30,7 @@ export interface SqliteOptions {
  * full disk the connection therefore opens read-only, in a mode that creates neither, and reopens when there is room.
  */
 export class SqliteConnection implements SqliteDatabase {
-  readonly #path: string;
+  readonly path: string;
   readonly #pageCacheBytes: number;
   readonly #isShrinkable: boolean;
   readonly #statements = new Map<string, SqliteStatement>();
@@ -41,7 +43,7 @@ export class SqliteConnection implements SqliteDatabase {
 
   constructor(path: string, { pageCacheBytes = DEFAULT_PAGE_CACHE_BYTES, isShrinkable = false }: SqliteOptions = {}) {
     this.#isShrinkable = isShrinkable;
-    this.#path = path;
+    this.path = path;
     this.#pageCacheBytes = pageCacheBytes;
     this.#fileState = readFileState(path);
     this.#database = this.#connect({ readIfShared: true });
@@ -60,14 +62,14 @@ export class SqliteConnection implements SqliteDatabase {
    * meanwhile. SQLite would wait for the lock by blocking the thread, so this waits instead.
    */
   async beginWriting(): Promise<void> {
-    const deadline = performance.now() + BUSY_TIMEOUT;
+    const startedAt = performance.now();
     for (;;) {
       try {
         this.refresh();
         this.withoutWaiting(() => this.execute('begin immediate'));
         return;
       } catch (error) {
-        if (!(isBusy(error) || hasCode(error, Code.UNAVAILABLE)) || performance.now() >= deadline) throw error;
+        if (!(isBusy(error) || hasCode(error, Code.UNAVAILABLE)) || !this.#mayWaitLonger(startedAt)) throw error;
       }
       await setTimeout(LOCK_POLL_MS);
     }
@@ -76,6 +78,11 @@ export class SqliteConnection implements SqliteDatabase {
   /** Runs `work`, whose statements do not wait for another connection's lock. */
   withoutWaiting<T>(work: () => T): T {
     return withoutWaiting(this.#database, work);
+  }
+
+  /** Runs statements that have no parameters to their end, and discards their rows. */
+  executeScript(statements: string): void {
+    this.#database.exec(statements);
   }
 
   /** Runs one statement, and returns its rows. */
@@ -104,14 +111,14 @@ export class SqliteConnection implements SqliteDatabase {
   /** Reopens a read-only connection if the disk has room again, or if another process has written to the database. */
   refresh(): void {
     if (!this.isReadOnly || this.#isClosed || this.isInTransaction) return;
-    const fileState = readFileState(this.#path);
-    if (this.#database.isOpen && fileState === this.#fileState && isDiskFull(dirname(this.#path))) return;
+    const fileState = readFileState(this.path);
+    if (this.#database.isOpen && fileState === this.#fileState && isDiskFull(dirname(this.path))) return;
     // The connections of a process use one mapping of the shared-memory file, so none can write until all that are
     // read-only have closed. If another is still open, `connect` throws, and this one stays closed until its next use.
     this.#database.close();
     this.#statements.clear();
     this.#isReopening = true;
-    this.#database = this.#connect({ readIfShared: isDiskFull(dirname(this.#path)) });
+    this.#database = this.#connect({ readIfShared: isDiskFull(dirname(this.path)) });
     this.#isReopening = false;
     this.#fileState = fileState;
     this.#reopenings++;
@@ -123,8 +130,8 @@ export class SqliteConnection implements SqliteDatabase {
    */
   explain(error: unknown): unknown {
     const wasRefused = this.isReadOnly && error instanceof SqliteError && error.code === 'SQLITE_READONLY';
-    if (!wasRefused && !isFullDiskError(error, this.#path)) return error;
-    const message = `cannot write to the database ${this.#path}: the disk is full, so free some space on it`;
+    if (!wasRefused && !isFullDiskError(error, this.path)) return error;
+    const message = `cannot write to the database ${this.path}: the disk is full, so free some space on it`;
     return new KilnError(Code.RESOURCE_EXHAUSTED, message, { cause: error });
   }
 
@@ -133,8 +140,13 @@ export class SqliteConnection implements SqliteDatabase {
     this.#database.close();
   }
 
+  #mayWaitLonger(startedAt: number): boolean {
+    const waited = performance.now() - startedAt;
+    return waited < BUSY_TIMEOUT || (waited < REBUILD_TIMEOUT && existsSync(getRebuildDirectory(this.path)));
+  }
+
   #connect(options: { readIfShared: boolean }): SqliteHandle {
-    const database = connect(this.#path, { ...options, isShrinkable: this.#isShrinkable });
+    const database = connect(this.path, { ...options, isShrinkable: this.#isShrinkable });
     // A negative `cache_size` is in KiB instead of pages.
     return initialize(database, `pragma cache_size = -${Math.ceil(this.#pageCacheBytes / KiB)}`);
   }
@@ -182,7 +194,7 @@ function connectForWriting(path: string, isShrinkable: boolean): SqliteHandle {
     `${setsAutoVacuum ? 'pragma auto_vacuum = incremental;' : ''}
      pragma journal_mode = wal;
      pragma synchronous = normal;
-     pragma journal_size_limit = ${16 * MiB};
+     pragma journal_size_limit = ${MAX_IDLE_LOG_BYTES};
      pragma foreign_keys = on;
      select count(*) from sqlite_schema;`,
   );

@@ -1,0 +1,54 @@
+import { computeFactColumns, createRequestCounts, lockBuild } from '../build-queries.ts';
+import { type BuildsDb, type RequestTotals, toStorableText, UNSYNCED } from '../tables.ts';
+import type { BuildFacts } from '../views.ts';
+
+/** The most instances that a build's row lists. */
+export const MAX_INSTANCES = 16;
+
+/** What one flush of the recorder adds to a build's row. */
+export interface FlushedRequests {
+  readonly id: string;
+  readonly caller: string;
+  readonly tool: string;
+  readonly startedAt: number;
+  readonly instances: Set<string>;
+  readonly counts: RequestTotals;
+  /** The bytes that were written to the journal, and are still to be added to the build's row. */
+  journalBytes: number;
+}
+
+/** Adds to the builds' rows, and creates those that are missing. */
+export function addRequestTotals(db: BuildsDb, builds: readonly FlushedRequests[], now: number): Promise<void> {
+  // The commit does not wait for the disk, because no client was promised that its requests are recorded.
+  return db.transaction(async (tx) => {
+    // All replicas lock rows in order of id, so that they cannot deadlock.
+    for (const build of builds.toSorted((a, b) => (a.id < b.id ? -1 : 1))) {
+      const row = await lockBuild(tx, build.id, build.caller, Math.floor(build.startedAt));
+      // The `facts` column describes the build as a whole. A build that sends no events gets its tool's name here.
+      const facts: BuildFacts = JSON.parse(row.facts);
+      facts.tool ||= toStorableText(build.tool);
+      const counts = createRequestCounts();
+      for (const name of Object.keys(counts) as (keyof RequestTotals)[]) counts[name] = row[name] + build.counts[name];
+      await tx.query
+        .updateTable('kiln_builds')
+        .set({
+          ...counts,
+          ...computeFactColumns(row, facts),
+          // A listed build is shown to users.
+          listed: 1,
+          // This marks the build as having requests in the journal that are still to be compacted.
+          unsettled: 1,
+          revision: row.revision + 1,
+          active_at: now,
+          request_bytes: row.request_bytes + build.journalBytes,
+          instances: JSON.stringify(mergeInstances(row.instances, build).slice(0, MAX_INSTANCES)),
+        })
+        .where('id', '=', build.id)
+        .execute();
+    }
+  }, UNSYNCED);
+}
+
+export function mergeInstances(stored: string, { instances }: FlushedRequests): string[] {
+  return [...new Set([...JSON.parse(stored), ...instances])];
+}
