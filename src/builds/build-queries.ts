@@ -4,6 +4,7 @@ import { MINUTE } from '../lib/units.ts';
 import type { RequestContext } from '../transport/admission/request-context.ts';
 import { isBuildId } from './build-ids.ts';
 import type { BuildsDeps } from './deps.ts';
+import { computeFilterColumns, type FilterColumns } from './list/filter-columns.ts';
 import { type BuildRow, type BuildsTransaction, type RequestTotals, toStorableText } from './tables.ts';
 import type { BuildFacts, BuildState, BuildView, FileRef, ResultPage } from './views.ts';
 
@@ -72,6 +73,7 @@ export async function lockBuild(tx: BuildsTransaction, id: string, caller: strin
     workspace: '',
     author: '',
     source_commit: '',
+    ...computeFilterColumns({}),
     parent: '',
     search: '',
     facts: '{}',
@@ -104,7 +106,7 @@ export async function lockBuild(tx: BuildsTransaction, id: string, caller: strin
 export function computeFactColumns(
   { id, caller }: BuildRow,
   facts: BuildFacts,
-): Pick<BuildRow, 'facts' | 'branch' | 'workspace' | 'author' | 'source_commit' | 'parent' | 'search'> {
+): Pick<BuildRow, 'facts' | 'branch' | 'workspace' | 'author' | 'source_commit' | 'parent' | 'search'> & FilterColumns {
   const { tool, command, patterns = [], user, host, branch = '', commit = '', repo, workspace } = facts;
   const words = [id, caller, tool, command, user, host, branch, commit, repo, ...patterns];
   return {
@@ -113,6 +115,7 @@ export function computeFactColumns(
     workspace: workspace ? toStorableText(`${host || caller}:${workspace}`) : '',
     author: user || caller,
     source_commit: commit,
+    ...computeFilterColumns(facts),
     parent: facts.parent ?? '',
     search: toStorableText(words.join(' ').toLowerCase(), MAX_SEARCH_TEXT_LENGTH),
   };

@@ -4,6 +4,8 @@ import { createTableBuilder, type DatabaseSchema, type Migration } from '../lib/
 import { addAnalysisColumns, addSummaryColumn } from './analysis/migration.ts';
 import { type AuditTables, addAuditTables } from './audit/tables.ts';
 import { addHistoryColumns } from './history/migration.ts';
+import type { FilterColumns } from './list/filter-columns.ts';
+import { addFilterColumns } from './list/migration.ts';
 import { addPurgeRecords, type PurgeTables } from './purges/tables.ts';
 import { addTimeTotals } from './requests/migration.ts';
 import { addBytesIndex } from './retention-migration.ts';
@@ -19,7 +21,7 @@ export interface RequestTotals extends Omit<RequestCounts, 'savedMs' | 'queuedMs
 }
 
 /** One invocation. Its first event or its first cache request creates the row. Times are by the server's clock. */
-export interface BuildRow extends RequestTotals {
+export interface BuildRow extends FilterColumns, RequestTotals {
   id: string;
   /**
    * This is 1 if the build is shown to users. It is 0 for a row that only holds the events of a group of invocations,
@@ -266,6 +268,7 @@ export const BUILDS_SCHEMA: DatabaseSchema = {
     addSummaryColumn,
     addTimeTotals,
     addBytesIndex,
+    addFilterColumns,
   ],
 };
 

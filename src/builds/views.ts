@@ -42,6 +42,8 @@ export interface BuildFacts {
   metadata?: [string, string][];
   timings?: { cpuMs: number; analysisMs: number; executionMs: number; actions: number };
   logs?: FileRef[];
+  /** True if the client's environment has the variables of a CI service. */
+  hasCiVariables?: boolean;
   /** If a CI run started this build, the id of that run. */
   parent?: string;
   /** This is set if the build is itself a CI run. `as` names the identity that it acts as, or is empty if anonymous. */

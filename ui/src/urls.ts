@@ -23,6 +23,36 @@ export function buildPageUrl(id: string, params: QueryParams = {}): string {
   return withParams(`/invocation/${encodeURIComponent(id)}`, params);
 }
 
+/** The filters of the list of builds. Each field but the last four becomes an exact term of its search. */
+export interface BuildListFilter {
+  readonly branch?: string;
+  readonly user?: string;
+  readonly commit?: string;
+  readonly repo?: string;
+  readonly role?: 'ci' | 'developer';
+  readonly search?: string;
+  readonly state?: string;
+  /** The range of start times, in milliseconds since the Unix epoch. It includes `from`, and excludes `to`. */
+  readonly from?: number;
+  readonly to?: number;
+}
+
+export function buildListUrl({ search, state, from, to, ...exact }: BuildListFilter): string {
+  const terms = Object.entries(exact).flatMap(([name, value]) => (value ? formatSearchTerm(name, value) : []));
+  const toIso = (time?: number): string | undefined => (time === undefined ? undefined : new Date(time).toISOString());
+  return withParams('/', {
+    search: [...terms, search ?? ''].join(' ').trim(),
+    state,
+    from: toIso(from),
+    to: toIso(to),
+  });
+}
+
+/** Writes an exact term for the search of builds, such as `branch:main` or `user:"Ada Lovelace"`. */
+export function formatSearchTerm(name: string, value: string): string {
+  return `${name}:${/[\s"]/.test(value) ? `"${value.replace(/["\\]/g, '\\$&')}"` : value}`;
+}
+
 export function buildApiPath(id: string, suffix = ''): string {
   return `/builds/${encodeURIComponent(id)}${suffix}`;
 }

@@ -2,6 +2,7 @@ import { type Timestamp, timestampMs } from '@bufbuild/protobuf/wkt';
 import type { BuildEvent, Item } from '../../protocol/proto/bazel-events.ts';
 import { toStorableText } from '../tables.ts';
 import type { BuildFacts, BuildOutcome } from '../views.ts';
+import { findEnterpriseRepo, hasCiVariables, parseClientVariables } from './ci-variables.ts';
 import { KEPT_VARIABLES } from './redact.ts';
 
 /*
@@ -44,10 +45,12 @@ export function addFacts(
       facts.host ||= toStorableText(value.host);
       break;
     case 'unstructuredCommandLine': {
-      const variables = value.args.map((argument) => /^--client_env=([^=]*)=(.*)/s.exec(argument) ?? []);
-      const pairs = variables.map(([, name = '', text = '']) => [name, text] as const);
+      const variables = parseClientVariables(value.args);
       // Like `METADATA_NAMES`, `KEPT_VARIABLES` maps each fact to the names that may give it.
-      const factsFromEnvironment = pickFacts(new Map(pairs), KEPT_VARIABLES);
+      const factsFromEnvironment = pickFacts(variables, KEPT_VARIABLES);
+      const enterpriseRepo = findEnterpriseRepo(variables);
+      if (enterpriseRepo) factsFromEnvironment.repo = toStorableText(enterpriseRepo);
+      facts.hasCiVariables = hasCiVariables(variables);
       Object.assign(facts, { ...factsFromEnvironment, ...getFactsFromMetadata(facts) });
       break;
     }

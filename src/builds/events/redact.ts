@@ -31,7 +31,7 @@ export const KEPT_VARIABLES = {
   commit: ['GITHUB_SHA', 'BUILDKITE_COMMIT', 'CI_COMMIT_SHA', 'CIRCLE_SHA1', 'COMMIT_SHA', 'GIT_COMMIT'],
   repo: ['GITHUB_REPOSITORY', 'BUILDKITE_REPO', 'CI_PROJECT_URL', 'CIRCLE_REPOSITORY_URL', 'REPO_URL', 'GIT_URL'],
 };
-const KEPT_VARIABLE_NAMES = new Set(Object.values(KEPT_VARIABLES).flat());
+const KEPT_VARIABLE_NAMES = new Set([...Object.values(KEPT_VARIABLES).flat(), 'CI', 'GITHUB_SERVER_URL']);
 
 // To keep redaction fast on a long log, no pattern below may scan an unbounded length of text and then fail to match.
 

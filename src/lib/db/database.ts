@@ -38,12 +38,13 @@ export type DatabaseLog = Record<'info' | 'warn', (message: string) => void>;
 
 /** The column types that differ between SQLite and PostgreSQL, for use in migrations. */
 export interface SqlDialect {
+  readonly name: 'sqlite' | 'postgres';
   readonly bytes: ColumnDataType;
   /** A text type that sorts by bytes, whatever the database's locale. */
   readonly text: ColumnDataType | Expression<unknown>;
 }
 
-export const SQLITE_DIALECT: SqlDialect = { bytes: 'blob', text: 'text' };
+export const SQLITE_DIALECT: SqlDialect = { name: 'sqlite', bytes: 'blob', text: 'text' };
 
 /** A SQL database with notifications. Queries must use only the SQL that both SQLite and PostgreSQL understand. */
 export interface Database<Tables = unknown> {

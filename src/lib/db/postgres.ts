@@ -97,7 +97,7 @@ export function openPostgres(options: PostgresOptions, log: DatabaseLog): Databa
 
   return {
     // These are the column types for bytes and for text. The collation "C" sorts text by its bytes, as SQLite does.
-    dialect: { bytes: 'bytea', text: sql`text collate "C"` },
+    dialect: { name: 'postgres', bytes: 'bytea', text: sql`text collate "C"` },
     query,
     async transaction(work, { sync = true } = {}) {
       for (let tries = 1; ; tries++) {

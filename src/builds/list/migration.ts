@@ -1,0 +1,43 @@
+import { type Kysely, sql } from 'kysely';
+import type { Migration } from '../../lib/db/migrations.ts';
+import { computeFilterColumns } from './filter-columns.ts';
+
+const BATCH_SIZE = 1000;
+
+/** Adds the columns and the indexes that the list of builds is filtered by, and fills them for the existing builds. */
+export const addFilterColumns: Migration = async (query, dialect) => {
+  for (const column of ['source_repo', 'client_host', 'command_name']) {
+    await query.schema
+      .alterTable('kiln_builds')
+      .addColumn(column, dialect.text, (definition) => definition.notNull().defaultTo(''))
+      .execute();
+  }
+  await sql`alter table kiln_builds add column is_ci integer not null default 0`.execute(query);
+  await fillFilterColumns(query);
+  await sql`create index kiln_builds_repo on kiln_builds (source_repo, created_at)`.execute(query);
+  // SQLite keeps `facts` inside the row, so a scan of the table would read all of them. This index holds every column
+  // that a filter reads. PostgreSQL compresses or moves wide values, and its index entries are too small for `search`.
+  if (dialect.name === 'sqlite') {
+    await sql`create index kiln_builds_list on kiln_builds (listed, created_at, id, outcome, publisher, active_at,
+      heard_at, is_ci, branch, author, source_commit, source_repo, client_host, command_name, instances, search)`.execute(
+      query,
+    );
+  }
+};
+
+async function fillFilterColumns(query: Kysely<unknown>): Promise<void> {
+  for (let after = ''; ; ) {
+    const { rows } = await sql<{ id: string; facts: string }>`
+      select id, facts from kiln_builds where id > ${after} order by id limit ${BATCH_SIZE}`.execute(query);
+    const last = rows.at(-1);
+    if (!last) return;
+    const values = rows.map(({ id, facts }) => {
+      const { source_repo, client_host, command_name, is_ci } = computeFilterColumns(JSON.parse(facts));
+      return sql`(${id}, ${source_repo}, ${client_host}, ${command_name}, cast(${is_ci} as integer))`;
+    });
+    await sql`with filled (build, repo, host, command, ci) as (values ${sql.join(values)})
+      update kiln_builds set source_repo = repo, client_host = host, command_name = command, is_ci = ci
+      from filled where id = filled.build`.execute(query);
+    after = last.id;
+  }
+}
