@@ -33,6 +33,7 @@ export interface SpawnSpec {
   cacheable?: boolean;
   exitCode?: number;
   durationMs?: number;
+  runMs?: number;
   /** The time in milliseconds since the Unix epoch. */
   startedAt?: number;
   timeoutMs?: number;
@@ -102,7 +103,12 @@ class LogWriter {
       integerField(14, Number(cacheable)) + integerField(15, Number(cacheable)),
       digest ? digestField(16, digest.wire.hash, Number(digest.wire.sizeBytes)) : '',
       integerField(17, spawn.timeoutMs ?? 0),
-      bytesField(18, timeField(1, durationMs) + (startedAt ? timeField(20, startedAt) : '')),
+      bytesField(
+        18,
+        timeField(1, durationMs) +
+          (spawn.runMs ? timeField(8, spawn.runMs) : '') +
+          (startedAt ? timeField(20, startedAt) : ''),
+      ),
     ];
     this.write(7, fields.join(''));
   }

@@ -19,6 +19,7 @@ export type ItemKind =
   | 'console'
   | 'event-part'
   | 'problem'
+  | 'failed-action'
   | 'file-set'
   | 'outputs'
   | 'test-run'

@@ -34,6 +34,8 @@ export interface BuildFacts {
   workspace?: string;
   startedAt?: number;
   finishedAt?: number;
+  /** How far the server's clock is ahead of the client's, as estimated from when the events arrived. */
+  clockOffsetMs?: number;
   /** The name of Bazel's exit code, such as `BUILD_FAILURE`. */
   exit?: string;
   /** The error message that the build ended with. */
@@ -142,6 +144,8 @@ export interface TestRun {
   readonly fault?: 'infrastructure' | 'not-built';
   /** When the attempt began, by the client's clock, or 0 if unknown. A cached result may give its original run's time. */
   readonly startedAt?: number;
+  /** When the client reported the result, by its clock, or 0. Any wait after `startedAt` is not in `durationMs`. */
+  readonly reportedAt?: number;
   readonly durationMs: number;
   readonly cached: boolean;
   readonly files: FileRef[];
@@ -192,26 +196,6 @@ export interface RequestPage extends ResultPage<RequestView> {
   readonly matching: number;
   /** The time range of all of the build's requests, whether or not they match. */
   readonly span: readonly [start: number, end: number];
-}
-
-export interface TimelineSpan {
-  readonly label: string;
-  /**
-   * `test` is a test's run, and the others are actions. One that `missed` left no result: it never started, was stopped,
-   * or ran on a client that may not write to the cache.
-   */
-  readonly kind: 'hit' | 'missed' | 'ran' | 'failed' | 'test';
-  /** The offset from the start of the build. */
-  readonly startMs: number;
-  readonly durationMs: number;
-  readonly action?: { readonly instance: string; readonly digest: string };
-}
-
-export interface BuildTimeline {
-  readonly actions: TimelineSpan[];
-  readonly tests: TimelineSpan[];
-  /** The number of short actions that were left out. */
-  readonly omitted: number;
 }
 
 /** The increase of each series in traffic.ts during the interval that starts at `at`. */

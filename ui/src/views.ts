@@ -5,6 +5,7 @@ export type * from '../../src/builds/audit/views.ts';
 export type * from '../../src/builds/explain/views.ts';
 export type * from '../../src/builds/purges/views.ts';
 export type * from '../../src/builds/team-causes/views.ts';
+export type * from '../../src/builds/timeline/views.ts';
 export type * from '../../src/builds/views.ts';
 export type * from '../../src/ci/runs/views.ts';
 export type * from '../../src/ci/workflows/views.ts';

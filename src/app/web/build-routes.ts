@@ -3,7 +3,6 @@ import { readConsoleLog } from '../../builds/console-log.ts';
 import { readJsonItems } from '../../builds/items.ts';
 import { listBuildPurges } from '../../builds/purges/queries.ts';
 import { countTargets, getTargetDetail, listTargets } from '../../builds/targets.ts';
-import { getBuildTimeline } from '../../builds/timeline.ts';
 import type { BuildDetail, BuildProblem } from '../../builds/views.ts';
 import {
   defineApiRoute,
@@ -88,8 +87,6 @@ export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
       };
       return builds.thread.run('getRequestPage', { build, query }, { signal: exchange.signal });
     }),
-
-    buildRoute('/timeline', async (build) => getBuildTimeline(deps, build, await requestLogs.getTable(build))),
 
     // This route explains the build's cache misses or, given another build's id as `against`, how the two differ.
     buildRoute('/explain', ({ id }, exchange) =>

@@ -8,6 +8,7 @@ import { createClusterRoutes } from './cluster-routes.ts';
 import type { WebDeps } from './deps.ts';
 import { createPurgeRoutes } from './purge-routes.ts';
 import { SignIn } from './sign-in.ts';
+import { createTimelineRoutes } from './timeline-routes.ts';
 
 /**
  * Creates the routes of the web UI and its API. `extraRoutes` are further API routes, such as those for CI runs. The
@@ -19,6 +20,7 @@ export async function createWebRoutes(deps: WebDeps, extraRoutes: readonly HttpR
   const routes = [
     ...signIn.createRoutes(deps),
     ...createBuildRoutes(deps),
+    ...createTimelineRoutes(deps),
     ...createActionRoutes(deps),
     ...createAuditRoutes(deps),
     ...createClusterRoutes(deps),

@@ -18,6 +18,8 @@ import type { BuildRow } from '../tables.ts';
 import { recordCauses } from '../team-causes/record.ts';
 import { summarizeCauses } from '../team-causes/summary.ts';
 import type { TeamCauses, TeamCausesQuery } from '../team-causes/views.ts';
+import { encodeTimeline, type TimelineEncoding } from '../timeline/encode.ts';
+import { loadTimeline, type TimelineSources } from '../timeline/timeline.ts';
 
 /** What the code in the analysis thread has to work with. */
 export interface AnalysisDeps extends Pick<BuildsDeps, 'db' | 'limits' | 'clock' | 'stopping'> {
@@ -51,12 +53,15 @@ export interface AnalysisJobs {
    * part replaces what it recorded before.
    */
   summarize(build: BuildRow, context: JobContext): Promise<void>;
+  /** Puts a build's timeline together, and encodes it as JSON. */
+  timeline(input: TimelineSources & TimelineEncoding, context: JobContext): Promise<Uint8Array>;
   /** Sums the costs of causes across builds. */
   listCauses(query: TeamCausesQuery, context: JobContext): Promise<TeamCauses>;
 }
 
 const MAX_CACHED_REQUEST_BYTES = 24 * MiB;
 const MAX_QUEUED_SUMS = 32;
+const MAX_QUEUED_TIMELINES = 64;
 
 export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
   const { db, getBlobStore } = deps;
@@ -65,6 +70,8 @@ export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
   const explainer = new Explainer({ ...deps, requestLogs, executionLogs });
   // A sum holds its period's costs in memory, so one runs at a time.
   const sums = new SerialQueue(createQueueLimit('sums of causes', MAX_QUEUED_SUMS));
+  // A timeline holds all of its build's spans in memory.
+  const timelines = new SerialQueue(createQueueLimit('timelines', MAX_QUEUED_TIMELINES));
   return {
     async explain({ build, other, format }, context) {
       const { signal } = context;
@@ -92,6 +99,11 @@ export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
     async summarize(_build, { signal }) {
       signal.throwIfAborted();
     },
+
+    timeline: (input, { signal }) =>
+      timelines.run(async () =>
+        encodeTimeline(await loadTimeline({ db, requestLogs, executionLogs }, input, signal), input),
+      ),
 
     listCauses: (query, context) =>
       sums.run(() =>

@@ -19,6 +19,8 @@ export interface ReceivedEvent {
 export interface ReceivedEvents {
   readonly stream: BuildStreamRow;
   readonly events: readonly ReceivedEvent[];
+  /** When the events arrived, by the server's clock. */
+  readonly now: number;
   /** Hides the secrets of the CI run that sent the events. */
   readonly masker: Masker | undefined;
 }
@@ -44,7 +46,7 @@ export async function computeBuildChanges(
   received: ReceivedEvents,
   limits: BuildLimits,
 ): Promise<BuildChanges> {
-  const reducer = new BuildEventReducer(build);
+  const reducer = new BuildEventReducer(build, received.now);
   const events: RedactedEvent[] = [];
   for (const { sequence, envelope } of await listNewEvents(query, received)) {
     // Redaction changes its envelope, and a second run needs the original.

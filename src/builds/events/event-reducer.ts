@@ -8,6 +8,8 @@ import { createItem, createJsonItem, type ItemKind, toSortableName } from '../it
 import { type BuildRow, type ItemRow, toStorableText } from '../tables.ts';
 import { type FileSet, TargetChanges } from '../targets.ts';
 import { addTestEvent, type TestEventSink } from '../tests/test-events.ts';
+import { getEventTime, measureClockOffset } from '../timeline/client-clock.ts';
+import { toFailedAction } from '../timeline/failed-actions.ts';
 import type { BuildFacts, BuildOutcome, BuildProblem, FileRef } from '../views.ts';
 import { addFacts } from './facts.ts';
 import { toFileRef } from './file-refs.ts';
@@ -45,6 +47,7 @@ export class BuildEventReducer {
   /** True if the tool started again under the same id. The stored targets and errors then belong to an old attempt. */
   restarted = false;
   readonly #build: BuildRow;
+  readonly #arrivedAt: number;
   /** What the events have reported about the build as a whole, such as its command and its user. */
   readonly #facts: BuildFacts;
   readonly #items: ItemRow[] = [];
@@ -60,14 +63,16 @@ export class BuildEventReducer {
   /** An estimate of the space that this batch's events take in the database. */
   #bytes = 0;
 
-  constructor(build: BuildRow) {
+  constructor(build: BuildRow, arrivedAt: number) {
     this.#build = build;
+    this.#arrivedAt = arrivedAt;
     this.#facts = JSON.parse(build.facts);
     this.#outcome = build.outcome;
   }
 
   add({ sequence, envelope, encoded, bazelEvent, isMalformed }: RedactedEvent): void {
     this.#bytes += encoded.length + ROW_OVERHEAD;
+    measureClockOffset(this.#facts, envelope, this.#arrivedAt);
     if (isMalformed) this.#malformedCount++;
     if (!bazelEvent) {
       this.#addNonBazelEvent(envelope);
@@ -80,7 +85,7 @@ export class BuildEventReducer {
       Object.assign(this.#facts, { patterns: undefined, finishedAt: undefined, exit: undefined, failure: undefined });
     }
     this.#outcome = addFacts(this.#facts, bazelEvent) ?? this.#outcome;
-    this.#addBazelEvent(bazelEvent, sequence);
+    this.#addBazelEvent(bazelEvent, sequence, getEventTime(envelope));
   }
 
   /** Returns the columns to update and the items to insert. Console output past `maxConsoleBytes` in all is dropped. */
@@ -118,7 +123,7 @@ export class BuildEventReducer {
     this.#facts.failure ||= toStorableText(errorMessage, MAX_MESSAGE_LENGTH);
   }
 
-  #addBazelEvent(event: bazel.BuildEvent, sequence: number): void {
+  #addBazelEvent(event: bazel.BuildEvent, sequence: number, reportedAt: number): void {
     const { id } = event;
     const { case: kind, value } = event.payload;
     const subject = id?.id.value;
@@ -158,6 +163,8 @@ export class BuildEventReducer {
         }
         break;
       case 'action': {
+        if (!value.success)
+          this.#addItem('failed-action', NO_OWNER, toSortableName(sequence), toFailedAction(label, value, reportedAt));
         const files = this.#collectFileRefs(
           [value.stderr, value.stdout].filter((file) => file !== undefined),
           label,
@@ -175,7 +182,7 @@ export class BuildEventReducer {
       case 'configuration':
       case 'testResult':
       case 'testSummary':
-        addTestEvent(this.#testSink, event, { label, itemName: toSortableName(sequence) });
+        addTestEvent(this.#testSink, event, { label, itemName: toSortableName(sequence), reportedAt });
         break;
       case 'buildToolLogs':
         this.#facts.logs = this.#collectFileRefs(value.log.slice(0, MAX_TOOL_LOGS));

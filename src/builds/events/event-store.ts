@@ -18,7 +18,6 @@ export interface EventPublisher {
 
 export interface PublishedEvents extends ReceivedEvents {
   readonly publisher: EventPublisher;
-  readonly now: number;
 }
 
 /** After this many conflicts, a batch is redacted and written with its build locked, so that it is sure to succeed. */

@@ -103,7 +103,7 @@ export class EntryReader {
   #readSpawn(message: FieldCursor): void {
     if (++this.#spawnCount > MAX_SPAWNS) throw createFixedLimitError(`over ${MAX_SPAWNS} spawns`);
     const writer = this.#writer;
-    const words = new Array<number>(SpawnWord.START_MS + 1).fill(0);
+    const words = new Array<number>(SpawnWord.RUN_MS + 1).fill(0);
     const args: number[] = [];
     const env: number[] = [];
     const platform: number[] = [];
@@ -173,6 +173,7 @@ export class EntryReader {
 function readMetrics(words: number[], metrics: FieldCursor): void {
   for (const field = metrics.enter(); field.next(); ) {
     if (field.tag === METRICS_TAGS.totalTime) words[SpawnWord.DURATION_MS] = Math.min(readMs(field), MAX_WORD);
+    if (field.tag === METRICS_TAGS.executionWallTime) words[SpawnWord.RUN_MS] = Math.min(readMs(field), MAX_WORD);
     if (field.tag !== METRICS_TAGS.startTime) continue;
     const ms = readMs(field);
     words[SpawnWord.START_SECONDS] = Math.min(Math.floor(ms / 1000), MAX_WORD);

@@ -14,7 +14,10 @@ export interface LoggedSpawn {
   readonly isCacheable: boolean;
   /** When the spawn started by the client's clock, in milliseconds since the Unix epoch, or 0 if the log does not say. */
   readonly startedAt: number;
+  /** The spawn's total time, which may include a wait for resources before `startedAt`. */
   readonly durationMs: number;
+  /** How long the command itself ran, or 0 if that is not known. */
+  readonly runMs: number;
   /** The files that were produced, as lines that `parseFileLines` reads. A directory is given as its first few files. */
   readonly outputs: string;
   /** Returns the position of a declared output, for `getOutputPath`, or -1. */

@@ -51,6 +51,8 @@ export enum SpawnWord {
   DURATION_MS = 10,
   START_SECONDS = 11,
   START_MS = 12,
+  /** An index that an older release stored lacks this word. */
+  RUN_MS = 13,
 }
 
 export enum SpawnFlag {

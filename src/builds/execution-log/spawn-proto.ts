@@ -49,7 +49,11 @@ export const SPAWN_TAGS = {
   metrics: delimited(18),
 } as const;
 
-export const METRICS_TAGS = { totalTime: delimited(1), startTime: delimited(20) } as const;
+export const METRICS_TAGS = {
+  totalTime: delimited(1),
+  executionWallTime: delimited(8),
+  startTime: delimited(20),
+} as const;
 /** These are the fields of both `Duration` and `Timestamp`. */
 export const TIME_TAGS = { seconds: varint(1), nanos: varint(2) } as const;
 export const MISSING_OUTPUT_TAG = delimited(4);

@@ -34,6 +34,10 @@ export class SpawnView implements LoggedSpawn {
     return this.#get(SpawnWord.DURATION_MS);
   }
 
+  get runMs(): number {
+    return this.#index.countWords(this.#node) > SpawnWord.RUN_MS ? this.#get(SpawnWord.RUN_MS) : 0;
+  }
+
   get target(): string {
     return this.#index.texts.get(this.#get(SpawnWord.TARGET));
   }

@@ -63,7 +63,7 @@ export class ActionRequests {
     const { kind, code } = table.columns;
     const textCount = table.texts.count;
     const addRow = (row: number): void => {
-      if (targets && !targets.has(groups.#getLabel('target', row))) return;
+      if (targets && !targets.has(groups.getLabel('target', row))) return;
       // In these two columns, the number is the id of a text, so equal texts have equal numbers.
       const key = table.getNumber('instance', row) * textCount + table.getNumber('hash', row);
       const last = lastRows.get(key);
@@ -92,13 +92,24 @@ export class ActionRequests {
     return this.#table.getDigest(firstRow);
   }
 
+  /** Lists the rows of the requests about one action, in the order in which they ended. */
+  listRows(firstRow: number): number[] {
+    const rows = [firstRow];
+    for (let row = this.#nextRows[firstRow]; row; row = this.#nextRows[row]) rows.push(row);
+    if (rows.length === 1) return rows;
+    // Each replica flushes its own calls, so the journal's order is not enough. The clock gives whole milliseconds.
+    const getEnd = (row: number): number =>
+      Math.round(this.#table.getNumber('start', row) + this.#table.getNumber('duration', row));
+    return rows.sort((a, b) => getEnd(a) - getEnd(b));
+  }
+
   summarize(firstRow: number): ActionSummary {
     const start = this.#table.getNumber('start', firstRow);
     const summary: ActionSummary = {
       build: this.#build,
-      target: this.#getLabel('target', firstRow),
-      mnemonic: this.#getLabel('mnemonic', firstRow),
-      instance: this.#getLabel('instance', firstRow),
+      target: this.getLabel('target', firstRow),
+      mnemonic: this.getLabel('mnemonic', firstRow),
+      instance: this.getLabel('instance', firstRow),
       action: this.getDigest(firstRow),
       output: '',
       start,
@@ -120,7 +131,7 @@ export class ActionRequests {
     return (await mapYielding(firstRows, (row) => this.summarize(row))).sort((a, b) => a.start - b.start);
   }
 
-  #getLabel(column: RequestColumnName, row: number): string {
+  getLabel(column: RequestColumnName, row: number): string {
     const id = this.#table.getNumber(column, row);
     if (!this.#labels.has(id)) this.#labels.set(id, this.#table.texts.get(id));
     return this.#labels.get(id) as string;

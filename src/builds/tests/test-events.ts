@@ -43,7 +43,7 @@ export interface TestEventSink {
 export function addTestEvent(
   sink: TestEventSink,
   { id, payload: { case: kind, value } }: bazel.BuildEvent,
-  { label, itemName }: { label: string; itemName: string },
+  { label, itemName, reportedAt }: { label: string; itemName: string; reportedAt: number },
 ): void {
   if (kind === 'configuration' && id?.id.case === 'configuration') {
     sink.addItem('configuration', '', toStorableText(id.id.value.id, MAX_NAME_LENGTH), {
@@ -52,7 +52,7 @@ export function addTestEvent(
     } satisfies ConfigurationFacts);
   } else if (kind === 'testResult' && id?.id.case === 'testResult') {
     const run = toTestRun(id.id.value, value, sink.collectFileRefs(value.testActionOutput, label));
-    sink.addItem('test-run', label, itemName, run);
+    sink.addItem('test-run', label, itemName, { ...run, reportedAt } satisfies TestRun);
     sink.targets.add(label, { is_test: 1, started_at: run.startedAt, duration_ms: run.durationMs });
   } else if (kind === 'testSummary') {
     sink.targets.add(label, {

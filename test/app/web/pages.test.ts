@@ -176,7 +176,7 @@ describeWith(['chromium'], 'the web UI', () => {
     await expectText(page.locator('.caused-action')).toMatch(/^\/\/:local.*Local/s);
     expect(await page.locator('.caused-action a').count()).toBe(0);
     await page.getByRole('link', { name: 'Timeline' }).click();
-    expect(await page.getByRole('link', { name: '//:stopped' }).getAttribute('title')).toContain('Missed, no result');
+    await expectText(page.getByRole('row', { name: '//:stopped' }).first()).toContain('Missed, no result');
     await page.getByRole('link', { name: 'Builds', exact: true }).click();
     await expectMain(page).toContain('0 of 3 lookups');
   });

@@ -13,6 +13,7 @@ import { ConsoleCard } from '../log/console-card.tsx';
 import { PurgeNotices } from '../purges/purge-notices.tsx';
 import { RunControls } from '../run/run-controls.tsx';
 import { RunOverview } from '../run/run-overview.tsx';
+import { TimelineTab } from '../timeline/timeline-tab.tsx';
 import { buildApiPath, buildPageUrl, useParam } from '../urls.ts';
 import type { BuildDetail } from '../views.ts';
 import { BuildFact } from './build-ref.tsx';
@@ -21,7 +22,6 @@ import { MissesTab } from './misses.tsx';
 import { OverviewTab } from './overview.tsx';
 import { RequestsTab } from './requests.tsx';
 import { TargetsTab } from './targets.tsx';
-import { TimelineTab } from './timeline.tsx';
 import { useExplanation } from './use-build.ts';
 
 const TABS: [name: string, label: string, content: (props: { build: BuildDetail }) => ReactNode][] = [

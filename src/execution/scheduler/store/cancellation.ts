@@ -122,7 +122,7 @@ async function cancelInSteps(deps: JobStoreDeps, chosen: OperationsQuery, option
   }
 }
 
-function selectWaiting({ db, pool }: JobStoreDeps, { column, value }: OperationScope): OperationsQuery {
+export function selectWaiting({ db, pool }: JobStoreDeps, { column, value }: OperationScope): OperationsQuery {
   return selectOperationsWithJobs(db.query)
     .where(column, '=', value)
     .where('pool', '=', pool)

@@ -19,6 +19,7 @@ import { failUnfitJobs, listUnfitPlatforms, shrinkJobs } from './fixed-fleet.ts'
 import { announceLeases, completeLease, findJob, releaseOffers } from './jobs.ts';
 import { reportLeases } from './lease-reports.ts';
 import { listOperations } from './list-operations.ts';
+import { listOpenOperations } from './open-operations.ts';
 import { deleteOperation, loadOperations } from './operations.ts';
 import { getPoolOverview } from './overview.ts';
 import { PassedJobs } from './passed-jobs.ts';
@@ -100,6 +101,7 @@ export function createJobStore({ db, clock, emit }: StoreHost<ExecutionTables, J
     loadOperations: bind(loadOperations),
     findOperation: bind(findOperation),
     listOperations: bind(listOperations),
+    listOpenOperations: bind(listOpenOperations),
     findJob: bind(findJob),
     isBotAvailable: bind(isBotAvailable),
     isPoolIdle: bind(isPoolIdle),

@@ -1,0 +1,62 @@
+import type { TestRun } from '../views.ts';
+import type { PeriodConverter } from './local-runs.ts';
+import { compareStarts, type Period, type Span } from './span.ts';
+
+/** Bazel reports an attempt within this time of the end of its last action, even on a busy machine. */
+const MAX_REPORT_DELAY_MS = 500;
+/** Times from two clocks that have been matched may still be out by this much. */
+const CLOCK_TOLERANCE_MS = 20;
+
+/**
+ * Finds when the attempts of one test ran. An attempt's event gives the time at which Bazel began to deal with it and
+ * the length of its run, but not the wait for a worker or for local resources that lies between the two.
+ */
+export class AttemptPlacer {
+  readonly #toPeriod: PeriodConverter;
+  /** The runs of the test's actions by their length in milliseconds, each list with the latest first. */
+  readonly #runsByDuration = new Map<number, Period[]>();
+  readonly #actionsByEnd: Span[];
+
+  constructor(actions: readonly Span[], toPeriod: PeriodConverter) {
+    this.#toPeriod = toPeriod;
+    this.#actionsByEnd = actions.toSorted((a, b) => a.end - b.end);
+    const runs = actions.flatMap(({ segments }) => segments.filter(({ phase }) => phase === 'run'));
+    for (const run of runs.sort(compareStarts).reverse()) {
+      const durationMs = Math.round(run.end - run.start);
+      if (!this.#runsByDuration.has(durationMs)) this.#runsByDuration.set(durationMs, []);
+      this.#runsByDuration.get(durationMs)?.push(run);
+    }
+  }
+
+  /** Returns the attempt's run, or undefined if it cannot be placed. Attempts must come in order of their start. */
+  place({ startedAt = 0, reportedAt = 0, durationMs }: Omit<TestRun, 'files'>): Period | undefined {
+    const exact = this.#takeRun(durationMs);
+    if (exact) return exact;
+    const earliest = this.#toPeriod(startedAt, durationMs);
+    const report = this.#toPeriod(reportedAt, 0);
+    if (!earliest || !report) return earliest;
+    // If the test wrote no test.xml, Bazel makes one in a second action before it reports, and that may wait too.
+    const last = this.#findLastEndedBy(report.end + CLOCK_TOLERANCE_MS);
+    const madeReport =
+      last && last.end > report.end - MAX_REPORT_DELAY_MS && last.start > earliest.end - CLOCK_TOLERANCE_MS;
+    const end = Math.max(earliest.end, madeReport ? last.start : report.end);
+    return { start: end - durationMs, end };
+  }
+
+  /** Takes the earliest run that was just as long, as a worker or the execution log timed it. Rounding may differ. */
+  #takeRun(durationMs: number): Period | undefined {
+    const take = (ms: number): Period | undefined => this.#runsByDuration.get(ms)?.pop();
+    return take(durationMs) ?? take(durationMs + 1) ?? take(durationMs - 1);
+  }
+
+  #findLastEndedBy(time: number): Span | undefined {
+    let low = 0;
+    let high = this.#actionsByEnd.length;
+    while (low < high) {
+      const middle = (low + high) >>> 1;
+      if ((this.#actionsByEnd[middle] as Span).end <= time) low = middle + 1;
+      else high = middle;
+    }
+    return this.#actionsByEnd[low - 1];
+  }
+}

@@ -1,0 +1,95 @@
+import { forEachRangeYielding } from '../../lib/async/yield.ts';
+import type { ExecutionLog } from '../execution-log/execution-log.ts';
+import type { RequestSpans } from './request-spans.ts';
+import { addSegment, compareStarts, groupSpans, type Period, type Span } from './span.ts';
+
+/*
+ * The server sees an action that runs on the client only when it is looked up and when its result is uploaded. The code
+ * here completes such spans from what the client itself reports.
+ */
+
+/** A failure that the build's events report. They do not give the action's digest. */
+export interface ReportedFailure {
+  readonly target: string;
+  readonly mnemonic: string;
+  /** When the action ran, if that is known. */
+  readonly run: Period | undefined;
+}
+
+/** Converts a period that the client reported to the server's clock. Returns undefined if it is not in the build. */
+export type PeriodConverter = (startedAt: number, durationMs: number) => Period | undefined;
+
+/** Gives the local actions their times from the execution log, and adds those that the build made no request about. */
+export async function applyExecutionLog(
+  { spans, remote }: RequestSpans,
+  log: ExecutionLog,
+  toPeriod: PeriodConverter,
+): Promise<void> {
+  const attempts = groupSpans(
+    spans.filter(({ state }) => state !== 'hit'),
+    ({ digest }) => digest,
+  );
+  const applySpawn = (position: number): void => {
+    const spawn = log.getSpawn(position);
+    // The log gives a hit the start of the run that it reuses.
+    if (spawn.outcome === 'hit') return;
+    const { digest } = spawn;
+    const known = attempts.get(digest)?.shift();
+    // The scheduler's times are better. With dynamic execution, though, the run that counted may be the local one.
+    if (known && remote.has(known)) return;
+    const run = spawn.runMs > 0 ? toPeriod(spawn.startedAt, spawn.runMs) : undefined;
+    const state = spawn.outcome === 'failed' ? 'failed' : 'ran-locally';
+    if (!run) {
+      if (known && state === 'failed') known.state = state;
+      return;
+    }
+    const { target, mnemonic: detail } = spawn;
+    const span: Span = known ?? { state, target, detail, instance: log.instance, digest: '', ...run, segments: [] };
+    if (!known) spans.push(span);
+    addLocalRun(span, run);
+    span.state = state;
+  };
+  await forEachRangeYielding(log.spawnCount, (start, end) => {
+    for (let position = start; position < end; position++) applySpawn(position);
+  });
+}
+
+/** Marks as failed the actions that the events report, unless an execution or the execution log has done so already. */
+export function applyFailures(spans: Span[], failures: readonly ReportedFailure[]): void {
+  if (failures.length === 0) return;
+  const getKey = ({ target, detail }: Pick<Span, 'target' | 'detail'>): string => `${target} ${detail}`;
+  const failed = groupSpans(
+    spans.filter(({ state }) => state === 'failed'),
+    getKey,
+  );
+  const missed = groupSpans(spans.filter(({ state }) => state === 'missed').sort(compareStarts), getKey);
+  const ambiguous = new Set<string>();
+  const ordered = failures.toSorted((a, b) => (a.run?.start ?? 0) - (b.run?.start ?? 0));
+  for (const { target, mnemonic: detail, run } of ordered) {
+    const key = getKey({ target, detail });
+    if (failed.get(key)?.pop()) continue;
+    const candidates = missed.get(key) ?? [];
+    const [first, second] = candidates;
+    if (second && (!run || second.start < run.start)) ambiguous.add(key);
+    const known = first && (!run || first.start <= run.end) ? candidates.shift() : undefined;
+    if (known && !ambiguous.has(key)) {
+      known.state = 'failed';
+      if (run) addLocalRun(known, run);
+    } else if (run) {
+      // Several of the target's actions left no result, or it made no request. One look-up stands for the failure, which
+      // cannot be linked to any action.
+      const span: Span = known ?? { state: 'failed', target, detail, instance: '', digest: '', ...run, segments: [] };
+      Object.assign(span, run, { state: 'failed', digest: '' });
+      addLocalRun(span, run);
+      if (!known) spans.push(span);
+    } else if (known) Object.assign(known, { state: 'failed', digest: '' });
+  }
+}
+
+/** Before the run the action waited on the client. If its span goes on afterwards, it was uploading its result. */
+function addLocalRun(span: Span, run: Period): void {
+  const uploadEnd = span.state === 'missed' ? run.end : span.end;
+  addSegment(span, 'local-queue', span.start, run.start);
+  addSegment(span, 'run', run.start, run.end);
+  addSegment(span, 'upload', run.end, uploadEnd);
+}
