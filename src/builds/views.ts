@@ -144,7 +144,9 @@ export interface TestRun {
   readonly fault?: 'infrastructure' | 'not-built';
   /** When the attempt began, by the client's clock, or 0 if unknown. A cached result may give its original run's time. */
   readonly startedAt?: number;
-  /** When the client reported the result, by its clock, or 0. Any wait after `startedAt` is not in `durationMs`. */
+  /** The time from `startedAt` until the test ran, which is not in `durationMs`. It is set if Bazel reports a wait. */
+  readonly waitMs?: number;
+  /** When the client reported the result, by its clock, or 0 if unknown. */
   readonly reportedAt?: number;
   readonly durationMs: number;
   readonly cached: boolean;

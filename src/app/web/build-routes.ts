@@ -20,7 +20,7 @@ const MAX_PROBLEMS = 20;
 
 /** Creates the API routes that list builds and describe one build. Callers see only the builds that they may read. */
 export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
-  const { deps, requestLogs } = builds;
+  const { deps } = builds;
   const buildRoute = defineBuildRoute.bind(undefined, builds);
 
   return [

@@ -7,6 +7,8 @@ import type { TargetChanges } from '../targets.ts';
 import type { FileRef, TargetStatus, TestRun } from '../views.ts';
 
 const MAX_NAME_LENGTH = 128;
+/** These parts of an attempt's `timing_breakdown` come before its run. */
+const WAIT_PARTS = ['parseTime', 'networkTime', 'uploadTime', 'queueTime', 'setupTime'];
 
 const { TestStatus } = bazel;
 const TEST_STATUSES: Partial<Record<bazel.TestStatus, TargetStatus>> = {
@@ -77,8 +79,19 @@ function toTestRun(
     status: TEST_STATUSES[result.status] ?? 'skipped',
     fault: FAULTS[result.status],
     startedAt: toEpochMs(result.testAttemptStart, result.testAttemptStartMillisEpoch),
+    waitMs: sumWait(result),
     durationMs: clampMs(duration ? durationMs(duration) : Number(ms)),
     cached: result.cachedLocally || (result.executionInfo?.cachedRemotely ?? false),
     files,
   };
+}
+
+/** A strategy that does not measure its queue gives that time as 0, so 0 counts as unknown. */
+function sumWait({ executionInfo }: bazel.TestResult): number | undefined {
+  const parts = executionInfo?.timingBreakdown?.child ?? [];
+  const getMs = (name: string): number => {
+    const time = parts.find((part) => part.name === name)?.time;
+    return time ? clampMs(durationMs(time)) : 0;
+  };
+  return getMs('queueTime') > 0 ? WAIT_PARTS.reduce((sum, name) => sum + getMs(name), 0) : undefined;
 }

@@ -6,10 +6,11 @@ import { compareStarts, type Period, type Span } from './span.ts';
 const MAX_REPORT_DELAY_MS = 500;
 /** Times from two clocks that have been matched may still be out by this much. */
 const CLOCK_TOLERANCE_MS = 20;
+const MAX_CANDIDATES = 8;
 
 /**
  * Finds when the attempts of one test ran. An attempt's event gives the time at which Bazel began to deal with it and
- * the length of its run, but not the wait for a worker or for local resources that lies between the two.
+ * the length of its run, but not always the wait for a worker or for local resources that lies between the two.
  */
 export class AttemptPlacer {
   readonly #toPeriod: PeriodConverter;
@@ -29,17 +30,18 @@ export class AttemptPlacer {
   }
 
   /** Returns the attempt's run, or undefined if it cannot be placed. Attempts must come in order of their start. */
-  place({ startedAt = 0, reportedAt = 0, durationMs }: Omit<TestRun, 'files'>): Period | undefined {
+  place({ startedAt = 0, reportedAt = 0, waitMs, durationMs }: Omit<TestRun, 'files'>): Period | undefined {
     const exact = this.#takeRun(durationMs);
     if (exact) return exact;
+    if (startedAt > 0 && waitMs !== undefined) return this.#toPeriod(startedAt + waitMs, durationMs);
     const earliest = this.#toPeriod(startedAt, durationMs);
     const report = this.#toPeriod(reportedAt, 0);
     if (!earliest || !report) return earliest;
     // If the test wrote no test.xml, Bazel makes one in a second action before it reports, and that may wait too.
-    const last = this.#findLastEndedBy(report.end + CLOCK_TOLERANCE_MS);
-    const madeReport =
-      last && last.end > report.end - MAX_REPORT_DELAY_MS && last.start > earliest.end - CLOCK_TOLERANCE_MS;
-    const end = Math.max(earliest.end, madeReport ? last.start : report.end);
+    const reportMaker = this.#listLastEndedBy(report.end + CLOCK_TOLERANCE_MS).findLast(
+      ({ start, end }) => end > report.end - MAX_REPORT_DELAY_MS && start > earliest.end - CLOCK_TOLERANCE_MS,
+    );
+    const end = Math.max(earliest.end, reportMaker?.start ?? report.end);
     return { start: end - durationMs, end };
   }
 
@@ -49,7 +51,7 @@ export class AttemptPlacer {
     return take(durationMs) ?? take(durationMs + 1) ?? take(durationMs - 1);
   }
 
-  #findLastEndedBy(time: number): Span | undefined {
+  #listLastEndedBy(time: number): Span[] {
     let low = 0;
     let high = this.#actionsByEnd.length;
     while (low < high) {
@@ -57,6 +59,6 @@ export class AttemptPlacer {
       if ((this.#actionsByEnd[middle] as Span).end <= time) low = middle + 1;
       else high = middle;
     }
-    return this.#actionsByEnd[low - 1];
+    return this.#actionsByEnd.slice(Math.max(0, low - MAX_CANDIDATES), low);
   }
 }

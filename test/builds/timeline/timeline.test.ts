@@ -288,11 +288,21 @@ async function checkLocalAttempts(server, clock) {
   await build.reportTest('//:sharded', { shard: 2 }, { start: 1000, ms: 3000 });
   build.at(7000);
   await build.reportTest('//:sharded', { shard: 1, attempt: 2 }, { start: 3000, ms: 1000 });
+  const timingBreakdown = { child: [{ name: 'queueTime', time: durationFromMs(500) }] };
+  await build.reportTest('//:measured', {}, { start: 1000, ms: 1000, executionInfo: { timingBreakdown } });
+  // This test ran from 6 s to 7 s, and the action that makes its test.xml then waited for a second.
+  const report = await build.miss('//:plain', 'TestRunner');
+  build.at(8000);
+  await build.for('//:plain', 'TestRunner').cache(report, {});
+  await build.reportTest('//:plain', {}, { start: 1000, ms: 1000 });
   await build.reportTest('//:cached', {}, { start: 2000, ms: 1000, cachedLocally: true });
   await build.reportTest('//:hit', {}, { start: 2000, ms: 1000, executionInfo: { cachedRemotely: true } });
   await build.reportTest('//:absurd', {}, { start: 2000, ms: 100 * HOUR });
   await build.finish();
   expect(await build.describe('tests')).toEqual([
+    '//:measured: test-passed from 1.5 to 2.5',
+    // A look-up's length is real time, which a busy machine may stretch.
+    expect.stringMatching(/^\/\/:plain: test-passed from \S+ to (7|6\.\d)$/),
     '//:sharded (shard 1, attempt 1): test-failed from 1 to 3',
     '//:sharded (shard 1, attempt 2): test-passed from 6 to 7',
     '//:sharded (shard 2, attempt 1): test-passed from 3 to 6',
