@@ -32,7 +32,8 @@ const NO_BYTES = Buffer.alloc(0);
 const SHARED_BLOCK_SIZE = 4 * KiB;
 /**
  * A client could announce a huge message and never send it. Memory is therefore allocated ahead of the data only up to
- * this multiple of the bytes received so far, and up to `MAX_PREALLOCATION`. After that, a full block doubles.
+ * this multiple of the bytes received so far, and up to `MAX_PREALLOCATION`. A message that has filled such a block gets
+ * room for all of its bytes, since copying tens of megabytes to a larger block would stall every other call.
  */
 const PREALLOCATION_FACTOR = 16;
 /** This size fits a message of gRPC's default limit of 4 MiB, with some slack. */
@@ -70,6 +71,11 @@ export class MessageReader {
   /** The memory that is allocated for a partly received message, or 0 if there is none. */
   get partialSize(): number {
     return this.#filled > this.#whole ? this.#block.length - this.#whole : 0;
+  }
+
+  /** A huge message's block is fresh from the kernel, so copying to it costs a page fault for every few kilobytes. */
+  get isReceivingHugeMessage(): boolean {
+    return this.partialSize > MAX_PREALLOCATION;
   }
 
   /** Whether more input is needed before `take` can return a message or throw. */
@@ -137,7 +143,8 @@ export class MessageReader {
     let announced = PREFIX_SIZE;
     if (partial >= PREFIX_SIZE) announced = framedSize(full, this.#whole);
     else if (partial === 0 && end - at >= PREFIX_SIZE) announced = framedSize(bytes, at);
-    const allowed = Math.max(2 * partial, Math.min(PREALLOCATION_FACTOR * this.#received, MAX_PREALLOCATION));
+    const allowed =
+      partial >= MAX_PREALLOCATION ? announced : Math.min(PREALLOCATION_FACTOR * this.#received, MAX_PREALLOCATION);
     // A block fits its message as far as `allowed` permits, but is large enough for short messages to share it.
     const size = Math.max(Math.min(announced, allowed), Math.min(this.#received, SHARED_BLOCK_SIZE));
 

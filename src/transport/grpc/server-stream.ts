@@ -185,6 +185,7 @@ export class ServerStream implements StreamListener, TimedCall, UntimedCall {
       return;
     }
     this.#reader.add(bytes, start, end);
+    this.#stream.isDataCostly = this.#reader.isReceivingHugeMessage;
     if (!this.#wakeReader) return;
     if (!this.#reader.wantsMore) this.#resumeReader();
     else {

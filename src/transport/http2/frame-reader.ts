@@ -27,8 +27,8 @@ export class FramePayload {
 
 /** Receives each frame that is syntactically valid. Any of these methods may throw a `ConnectionError`. */
 export interface FrameHandler {
-  /** `frameLength` includes the padding, which counts towards flow control. */
-  onData(data: FramePayload, frameLength: number): void;
+  /** `frameLength` includes the padding, which counts towards flow control. Returns the stream's `isDataCostly`. */
+  onData(data: FramePayload, frameLength: number): boolean;
   /** Returns the size of the decoded headers, which counts towards the turn's work. */
   onHeaders(block: FramePayload): number;
   onReset(streamId: number, code: number): void;
@@ -48,6 +48,8 @@ const WORK_PER_FRAME = 512;
 const WORK_PER_REQUEST = 4096;
 const WORK_PER_RESET = 4096;
 const WORK_PER_HEADER_BYTE = 12;
+/** With this added, a turn allows about 256 KiB of costly data. */
+const EXTRA_WORK_PER_COSTLY_BYTE = 7;
 const PRIORITY_SIZE = 5;
 
 /** Splits a client's bytes into frames, checks their syntax, and reassembles header blocks. */
@@ -145,8 +147,8 @@ export class FrameReader {
       payload.start = isPadded ? start + 1 : start;
       payload.end = isPadded && start < end ? end - (bytes[start] as number) : end;
       if (payload.start > payload.end) throw protocolError('a frame has more padding than payload');
-      if (type === FrameType.DATA) this.#handler.onData(payload, end - start);
-      else this.#readHeaders(payload, flags);
+      if (type === FrameType.HEADERS) this.#readHeaders(payload, flags);
+      else if (this.#handler.onData(payload, end - start)) this.#work += EXTRA_WORK_PER_COSTLY_BYTE * (end - start);
     } else this.#readControl(type, flags, streamId, bytes.subarray(start, end));
   }
 

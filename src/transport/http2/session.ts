@@ -95,7 +95,7 @@ export class Http2Session implements FrameHandler, StreamOwner {
     return this.#decoder.decodedSize;
   }
 
-  onData({ streamId, endsStream, bytes, start, end }: FramePayload, frameLength: number): void {
+  onData({ streamId, endsStream, bytes, start, end }: FramePayload, frameLength: number): boolean {
     const stream = this.#find(streamId);
     if (!this.#receiveWindow.receive(frameLength)) {
       throw new ConnectionError(Http2ErrorCode.FLOW_CONTROL_ERROR, "the client sent more than the connection's window");
@@ -107,11 +107,12 @@ export class Http2Session implements FrameHandler, StreamOwner {
       this.#releaseConnectionWindow(frameLength);
       // Bazel occasionally sends DATA on a closed stream. That harms no call, so it is not reported.
       if (!this.#resetIds.has(streamId)) this.#reset(streamId, Http2ErrorCode.STREAM_CLOSED);
-      return;
+      return false;
     }
     const error = stream.receive(bytes, start, end, frameLength);
     if (error) this.#refuse(streamId, error, "DATA goes past a stream's end, window or content-length");
     else if (endsStream) this.#endRequest(stream);
+    return stream.isDataCostly;
   }
 
   onReset(streamId: number, code: number): void {

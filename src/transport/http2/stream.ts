@@ -23,6 +23,8 @@ export interface StreamListener {
 export interface ResponseStream {
   /** Without a listener, the request's body is discarded. */
   listener: StreamListener | undefined;
+  /** The application sets this while bytes take it unusually long to receive, so that it gets fewer in each turn. */
+  isDataCostly: boolean;
   /** Returns `length` received bytes to the flow-control window. By default it returns all of them. */
   consume(length?: number): void;
   /** Starts the response with an encoded header block. */
@@ -60,6 +62,7 @@ enum ResponseState {
 export class Http2Stream implements ResponseStream {
   readonly id: number;
   listener: StreamListener | undefined;
+  isDataCostly = false;
   /** How many bytes of DATA the client will accept. A change of its settings can make this negative. */
   sendWindow: number;
   /** Whether the stream is waiting for its turn in `FrameSender`, which decides what the connection sends next. */
