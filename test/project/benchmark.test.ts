@@ -132,6 +132,7 @@ test.each([
   ['many-blobs.js', ['--blobs=5000', '--seconds=0.02'], 4],
   ['large-calls.js', ['--files=1000', '--rounds=1'], 5],
   ['waiting-jobs.js', ['--jobs=100', '--seconds=0.05', '--leave=disconnect'], 5],
+  ['build-events.js', ['--event-mib=0.1', '--repeats=1', '--targets=50', '--idle-seconds=0.05', '--no-sweep'], 4],
   ['feature-cost.js', ['--keys=100', '--seconds=0.25', '--only=mixed'], 1],
 ])('%s prints all of its rows at a small scale', async (script, args, rows) => {
   const { tables, stderr } = await runScript(script, ...args);
