@@ -8,6 +8,11 @@ import type { Explanation, MissCause, MissCauseKind } from './explain/views.ts';
 
 type ActionCounts = Pick<Explanation, 'actions' | 'misses' | 'notLookedUp' | 'against'>;
 
+const SECOND = 1000;
+const MINUTE = 60 * SECOND;
+const HOUR = 60 * MINUTE;
+const DAY = 24 * HOUR;
+
 export const SHARED_ACTIONS_NOTE = 'Some actions have several causes, and count under each.';
 
 /** For these kinds of cause, the other build had the very same action, so nothing was compared. */
@@ -20,6 +25,23 @@ export function pluralize(number: number, noun: string, nouns = `${noun}s`): str
 
 export function formatCount(number: number): string {
   return number.toLocaleString('en');
+}
+
+/** Formats a duration in at most two units, such as "250 ms", "1.5 s" or "3 min 20 s". */
+export function formatElapsed(ms: number): string {
+  const formatTwoUnits = (large: number, largeName: string, small: number, smallName: string): string => {
+    const rest = Math.floor((ms % large) / small);
+    return `${Math.floor(ms / large)} ${largeName}${rest ? ` ${rest} ${smallName}` : ''}`;
+  };
+  if (ms < SECOND) return `${Number(ms.toFixed(ms < 10 ? 1 : 0))} ms`;
+  if (ms < MINUTE) return `${Number((ms / SECOND).toFixed(1))} s`;
+  if (ms < HOUR) return formatTwoUnits(MINUTE, 'min', SECOND, 's');
+  return ms < DAY ? formatTwoUnits(HOUR, 'h', MINUTE, 'min') : formatTwoUnits(DAY, 'd', HOUR, 'h');
+}
+
+/** Rounds down, so that "100%" appears only when `part` is all of `whole`. */
+export function formatPercent(part: number, whole: number): string {
+  return whole === 0 ? '–' : `${Math.floor((100 * part) / whole)}%`;
 }
 
 /** Shortens a UUID to its first group. Any other id was chosen by a person, and may differ only at its end. */

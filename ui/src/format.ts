@@ -1,4 +1,4 @@
-export { formatCount, pluralize } from './explanation-text.ts';
+export { formatCount, formatElapsed, formatPercent, pluralize } from './explanation-text.ts';
 
 const SIZE_UNITS = ['B', 'KiB', 'MiB', 'GiB', 'TiB'];
 const SECOND = 1000;
@@ -10,23 +10,6 @@ export function formatBytes(bytes: number): string {
   const power = Math.min(SIZE_UNITS.length - 1, Math.floor(Math.log2(Math.max(1, bytes)) / 10));
   const value = bytes / 1024 ** power;
   return `${Number(value.toFixed(value < 100 ? 1 : 0))} ${SIZE_UNITS[power]}`;
-}
-
-/** Formats a duration in at most two units, such as "250 ms", "1.5 s" or "3 min 20 s". */
-export function formatElapsed(ms: number): string {
-  const formatTwoUnits = (large: number, largeName: string, small: number, smallName: string): string => {
-    const rest = Math.floor((ms % large) / small);
-    return `${Math.floor(ms / large)} ${largeName}${rest ? ` ${rest} ${smallName}` : ''}`;
-  };
-  if (ms < SECOND) return `${Number(ms.toFixed(ms < 10 ? 1 : 0))} ms`;
-  if (ms < MINUTE) return `${Number((ms / SECOND).toFixed(1))} s`;
-  if (ms < HOUR) return formatTwoUnits(MINUTE, 'min', SECOND, 's');
-  return ms < DAY ? formatTwoUnits(HOUR, 'h', MINUTE, 'min') : formatTwoUnits(DAY, 'd', HOUR, 'h');
-}
-
-/** Rounds down, so that "100%" appears only when `part` is all of `whole`. */
-export function formatPercent(part: number, whole: number): string {
-  return whole === 0 ? '–' : `${Math.floor((100 * part) / whole)}%`;
 }
 
 export function formatDateTime(at: number): string {
