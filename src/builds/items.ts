@@ -14,6 +14,7 @@ import { type BuildTables, type ItemRow, SQL_BATCH_LIMITS } from './tables.ts';
  * A `file-set` is one of Bazel's named sets of files, and an `outputs` item lists the sets that a target produced. An
  * `event-part` continues a large event. An
  * `explanation` is the cached analysis of a build's cache misses. `execution-log` items are the index of Bazel's log.
+ * `timing` items say where the build's time went.
  */
 export type ItemKind =
   | 'console'
@@ -27,6 +28,7 @@ export type ItemKind =
   | 'journal'
   | 'requests'
   | 'explanation'
+  | 'timing'
   | 'execution-log';
 
 /** All of an item's key but its name. The items that share a prefix sort by name. */

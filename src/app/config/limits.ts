@@ -76,6 +76,7 @@ const LIMITS = {
   fetchTimeout: defineLimit(DURATION, '15m', 'how long one asset download may take'),
   buildEventSize: defineLimit(SIZE, '256M', 'the size of one build event', 512 * MiB),
   executionLogSize: defineLimit(SIZE, '2G', "the size of a build's execution log, once it is decompressed"),
+  profileSize: defineLimit(SIZE, '1G', "the size of a build's profile, once it is decompressed", 16 * GiB),
   buildRetention: defineLimit(DURATION, '30d', 'how long a build is kept'),
   keptBuilds: defineLimit(SIZE, '4G', "the total size of all builds' events, logs and cache requests"),
   buildRequests: defineLimit(COUNT, '1000000', 'the number of cache requests recorded for one build', 4_000_000),

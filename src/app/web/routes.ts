@@ -9,6 +9,7 @@ import type { WebDeps } from './deps.ts';
 import { createPurgeRoutes } from './purge-routes.ts';
 import { SignIn } from './sign-in.ts';
 import { createTimelineRoutes } from './timeline-routes.ts';
+import { createTimingRoutes } from './timing-routes.ts';
 
 /**
  * Creates the routes of the web UI and its API. `extraRoutes` are further API routes, such as those for CI runs. The
@@ -21,6 +22,7 @@ export async function createWebRoutes(deps: WebDeps, extraRoutes: readonly HttpR
     ...signIn.createRoutes(deps),
     ...createBuildRoutes(deps),
     ...createTimelineRoutes(deps),
+    ...createTimingRoutes(deps),
     ...createActionRoutes(deps),
     ...createAuditRoutes(deps),
     ...createClusterRoutes(deps),

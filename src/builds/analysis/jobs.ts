@@ -12,6 +12,7 @@ import type { BlobsByInstance } from '../explain/action-reader.ts';
 import { Explainer } from '../explain/explainer.ts';
 import { describeBuilds } from '../explain/explanation.ts';
 import type { Explanation } from '../explain/views.ts';
+import { BuildTimings } from '../profile/build-timings.ts';
 import type { RequestJournal } from '../requests/journals.ts';
 import { RequestLogs } from '../requests/request-logs.ts';
 import type { BuildRow } from '../tables.ts';
@@ -55,6 +56,10 @@ export interface AnalysisJobs {
   summarize(build: BuildRow, context: JobContext): Promise<void>;
   /** Puts a build's timeline together, and encodes it as JSON. */
   timeline(input: TimelineSources & TimelineEncoding, context: JobContext): Promise<Uint8Array>;
+  /** Says where a build's time went, as the JSON of a `BuildTiming`. */
+  getTiming(build: BuildRow, context: JobContext): Promise<Uint8Array>;
+  /** Returns the JSON of a build's `ProfileTrace`. */
+  getProfileTrace(build: BuildRow, context: JobContext): Promise<Uint8Array>;
   /** Sums the costs of causes across builds. */
   listCauses(query: TeamCausesQuery, context: JobContext): Promise<TeamCauses>;
 }
@@ -68,6 +73,7 @@ export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
   const requestLogs = new RequestLogs(deps, MAX_CACHED_REQUEST_BYTES, 'actions');
   const executionLogs = new ExecutionLogs(deps, getBlobStore);
   const explainer = new Explainer({ ...deps, requestLogs, executionLogs });
+  const timings = new BuildTimings({ ...deps, requestLogs, executionLogs });
   // A sum holds its period's costs in memory, so one runs at a time.
   const sums = new SerialQueue(createQueueLimit('sums of causes', MAX_QUEUED_SUMS));
   // A timeline holds all of its build's spans in memory.
@@ -96,14 +102,22 @@ export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
       await recordCauses(db, build, await explainer.explain(build, signal));
     },
 
-    async summarize(_build, { signal }) {
-      signal.throwIfAborted();
+    async summarize(build, { signal }) {
+      const parts = [() => timings.record(build, signal)];
+      // One part's failure does not stop the others. It is thrown afterwards, so that the step is tried again.
+      const errors: unknown[] = [];
+      for (const part of parts) await part().catch((error) => errors.push(error));
+      if (errors.length > 0) throw errors[0];
     },
 
     timeline: (input, { signal }) =>
       timelines.run(async () =>
         encodeTimeline(await loadTimeline({ db, requestLogs, executionLogs }, input, signal), input),
       ),
+
+    getTiming: async (build, context) => Buffer.from(JSON.stringify(await timings.getTiming(build, context))),
+
+    getProfileTrace: (build, context) => timings.getTrace(build, context),
 
     listCauses: (query, context) =>
       sums.run(() =>

@@ -126,6 +126,8 @@ const ADMITTED = {
   'GET /api/builds/:id/target': READERS,
   'GET /api/builds/:id/requests': READERS,
   'GET /api/builds/:id/timeline': READERS,
+  'GET /api/builds/:id/timing': READERS,
+  'GET /api/builds/:id/timing/trace': READERS,
   'GET /api/builds/:id/explain': READERS,
   'GET /api/runs/:id': READERS,
   'GET /api/runs/:id/workflow': READERS,
