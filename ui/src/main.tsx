@@ -11,6 +11,7 @@ import './styles/data.css';
 import './styles/charts.css';
 import './styles/span-chart.css';
 import './styles/causes.css';
+import './styles/timing.css';
 
 trackViewState();
 createRoot(document.getElementById('app') as HTMLElement).render(

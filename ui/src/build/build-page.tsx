@@ -14,6 +14,7 @@ import { PurgeNotices } from '../purges/purge-notices.tsx';
 import { RunControls } from '../run/run-controls.tsx';
 import { RunOverview } from '../run/run-overview.tsx';
 import { TimelineTab } from '../timeline/timeline-tab.tsx';
+import { TimingTab } from '../timing/timing-tab.tsx';
 import { buildApiPath, buildPageUrl, useParam } from '../urls.ts';
 import type { BuildDetail } from '../views.ts';
 import { BuildFact } from './build-ref.tsx';
@@ -29,6 +30,7 @@ const TABS: [name: string, label: string, content: (props: { build: BuildDetail 
   ['targets', 'Targets', TargetsTab],
   ['misses', 'Cache misses', MissesTab],
   ['requests', 'Cache requests', RequestsTab],
+  ['timing', 'Timing', TimingTab],
   ['timeline', 'Timeline', TimelineTab],
   ['details', 'Details', DetailsTab],
 ];

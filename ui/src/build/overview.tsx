@@ -5,6 +5,7 @@ import { QueryBoundary } from '../components/states.tsx';
 import { ConsoleCard } from '../log/console-card.tsx';
 import { BlobLog } from '../log/log-view.tsx';
 import { FailedTests } from '../tests/failed-tests.tsx';
+import { TopFindingCard } from '../timing/top-finding.tsx';
 import { buildPageUrl } from '../urls.ts';
 import type { BuildDetail, BuildProblem } from '../views.ts';
 import { CauseList } from './cause.tsx';
@@ -22,6 +23,7 @@ export function OverviewTab({ build }: { build: BuildDetail }): ReactNode {
     <>
       {(problems.length > 0 || facts.failure) && <ErrorsCard build={build} />}
       {tests > 0 && <FailedTests build={build} />}
+      <TopFindingCard build={build} />
       <MainCauses build={build} />
       <ConsoleCard build={build} />
     </>
