@@ -49,6 +49,16 @@ const MODES = {
   'only a cache': (url) => [`--remote_cache=${url}`, '--spawn_strategy=local', '--execution_log_compact_file=log.zst'],
 };
 
+/** Checks a build's timing against the figures that Bazel printed. */
+function expectTimingToAgree({ profileStatus, elapsedMs, criticalPath, mnemonics }, stderr) {
+  const [, elapsed, critical] = /Elapsed time: ([\d.]+)s, Critical Path: ([\d.]+)s/.exec(stderr);
+  expect([profileStatus, elapsedMs]).toEqual(['read', Math.round(1000 * elapsed)]);
+  expect(Math.abs(criticalPath.durationMs - 1000 * critical)).toBeLessThan(6);
+  expect(criticalPath.steps.at(-1)).toMatchObject({ target: '//:sum', cache: 'miss', action: { instance: '' } });
+  const { count, parts } = mnemonics.find(({ mnemonic }) => mnemonic === 'CppCompile');
+  expect([count, parts.remoteRun + parts.localRun > 0]).toEqual([2, true]);
+}
+
 describeWith(['bazel-9', 'g++'], "Bazel 9's misses", () => {
   const scope = suiteScope();
   let workspace;
@@ -67,16 +77,17 @@ describeWith(['bazel-9', 'g++'], "Bazel 9's misses", () => {
       const connection = [...MODES[mode](server.grpcUrl), `--bes_backend=${server.grpcUrl}`, `--invocation_id=${id}`];
       // Bazel's own process wrapper needs the libraries of its conda package.
       const libraries = ['--action_env=LD_LIBRARY_PATH', '--test_env=LD_LIBRARY_PATH'];
-      await workspace.bazel('test', ...connection, ...libraries, ...metadata, ...flags, '//:sum');
+      const { stderr } = await workspace.bazel('test', ...connection, ...libraries, ...metadata, ...flags, '//:sum');
       const explanation = await api(server, `/builds/${id}/explain`);
       const { causes } = explanation;
       expect(causes.flatMap(({ listed }) => listed).filter(({ certain }) => !certain)).toEqual([]);
-      return { id, ...explanation, summaries: causes.map(({ summary }) => summary) };
+      return { id, stderr, ...explanation, summaries: causes.map(({ summary }) => summary) };
     };
 
     await workspace.bazel('clean');
     const main = await run('main', FILES);
     expect(main.summaries).toEqual(['these actions are new to this cache']);
+    expectTimingToAgree(await api(server, `/builds/${main.id}/timing`), main.stderr);
     expect((await run('ann', define('A', 2))).summaries).toEqual(['a.h changed']);
     const second = await run('bob', { ...define('A', 1), ...define('B', 2) });
     expect(second.causes).toMatchObject([{ summary: 'b.h changed', actions: second.misses, comparedWith: [main.id] }]);

@@ -100,6 +100,20 @@ describeWith(['bazel', 'chromium'], "Bazel's builds in the browser", () => {
     ]);
   });
 
+  test('why was it slow?', async () => {
+    const page = await open(server, `/invocation/${BASE}`);
+    const card = (name) => page.getByRole('region', { name });
+    await page.getByRole('link', { name: 'Timing', exact: true }).click();
+    await card(/^Why it took/).waitFor();
+    await expectText(card('Phases')).toMatch(/Launch Bazel.*Build artifacts/s);
+    // Bazel 4's profile has no targets, mnemonics or phases of remote executions, so these are from Kiln's records.
+    await expectText(card('Time by mnemonic')).toMatch(/Genrule \d actions/);
+    await expectText(card('Queue, transfer and execution')).toContain('Running remotely');
+    await card("Bazel's threads").getByRole('application').waitFor();
+    await card('Slowest actions').getByRole('link', { name: '//:layer' }).click();
+    await expectText(card('Command')).toContain('head -c 2000000');
+  });
+
   test('a failed build shows its errors and its failed tests first', async () => {
     const page = await open(server, '/?state=failed');
     await page.getByRole('link', { name: 'bazel test //:broken //:shout_test' }).click();
@@ -109,7 +123,7 @@ describeWith(['bazel', 'chromium'], "Bazel's builds in the browser", () => {
 
   test('every page fits a narrow window, and the theme can be switched', async () => {
     const page = await open(server, '/', { viewport: { width: 380, height: 700 }, colorScheme: 'dark' });
-    const tabs = ['', 'targets', 'misses', 'requests', 'timeline', 'details'];
+    const tabs = ['', 'targets', 'misses', 'requests', 'timing', 'timeline', 'details'];
     for (const path of ['/', '/cluster', ...tabs.map((tab) => `/invocation/${FAILED}?tab=${tab}`)]) {
       await page.goto(path);
       await page.getByRole('heading', { level: 1 }).waitFor();
