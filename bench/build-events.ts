@@ -23,9 +23,9 @@ const { values: flags } = parseArgs({
 });
 
 const MAX_SLOWDOWN = 5;
-/** After a sweep that removes every large build, the database's files must be at most this fraction of their size. */
-const MAX_KEPT_FRACTION = 0.1;
-const KEPT_BYTES = MiB;
+/** This leaves room for the builds that the measurements themselves make. */
+const KEPT_BYTES = 32 * MiB;
+const MAX_SWEPT_FILE_BYTES = 2 * KEPT_BYTES;
 const SWEEP_TIMEOUT = 10 * MINUTE;
 const BYSTANDER_PAUSE_MS = 50;
 const POLL_MS = 100;
@@ -161,7 +161,10 @@ async function measureSweep(dataDir: string): Promise<void> {
   });
   console.log();
   const sizes = `${formatNumber(before / MiB)} MiB before the sweep, and ${formatNumber(after / MiB)} MiB after it`;
-  printVerdict(after <= MAX_KEPT_FRACTION * before, `the database and its log take ${sizes}; at most a tenth`);
+  printVerdict(
+    after <= MAX_SWEPT_FILE_BYTES,
+    `the database and its log take ${sizes}; at most ${MAX_SWEPT_FILE_BYTES / MiB}`,
+  );
   await meter.stop();
 }
 

@@ -2,7 +2,7 @@ import { coalesce } from '../lib/async/coalesce.ts';
 import { runPeriodically } from '../lib/async/periodic.ts';
 import { Teardown } from '../lib/async/teardown.ts';
 import { errorMessage } from '../lib/errors.ts';
-import { MINUTE, MiB, SECOND } from '../lib/units.ts';
+import { MINUTE, SECOND } from '../lib/units.ts';
 import { type AnalysisSources, AnalysisThread } from './analysis/analysis-thread.ts';
 import { COMPACTION_DELAY, workOffBacklog } from './analysis/backlog.ts';
 import type { ExplanationFormat } from './analysis/jobs.ts';
@@ -10,7 +10,6 @@ import { BUILD_IDLE_TIMEOUT, findBuild, type InstanceFilter } from './build-quer
 import type { BuildsDeps } from './deps.ts';
 import { setLastSeen } from './events/stream-state.ts';
 import { RequestRecorder } from './requests/recorder.ts';
-import { RequestLogs } from './requests/request-logs.ts';
 import { getStoredBuildBytes } from './retention.ts';
 import { BuildSweeper } from './sweeper.ts';
 import type { BuildRow } from './tables.ts';
@@ -19,7 +18,6 @@ import type { BuildsThread } from './thread/builds-thread.ts';
 import { TrafficHistory } from './traffic.ts';
 
 const FLUSH_INTERVAL = SECOND;
-const MAX_CACHED_REQUEST_BYTES = 384 * MiB;
 
 interface BuildsOptions extends AnalysisSources {
   readonly thread: BuildsThread;
@@ -41,7 +39,6 @@ interface ExplainOptions {
 export class Builds implements AsyncDisposable {
   readonly deps: BuildsDeps;
   readonly recorder: RequestRecorder;
-  readonly requestLogs: RequestLogs;
   /** The history of the cache's hit rates. */
   readonly traffic: TrafficHistory;
   /** Maps each call that is streaming build events to this server to the id of its build. */
@@ -60,7 +57,6 @@ export class Builds implements AsyncDisposable {
     this.thread = thread;
     thread.useJournal(deps.journal);
     this.recorder = new RequestRecorder(deps, thread);
-    this.requestLogs = new RequestLogs(deps, MAX_CACHED_REQUEST_BYTES);
     this.traffic = new TrafficHistory(deps);
     this.analysis = new AnalysisThread(deps, sources);
 

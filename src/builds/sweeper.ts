@@ -36,9 +36,12 @@ export class BuildSweeper {
     let space: SqliteSpace | undefined;
     // Space is released after each pass, because SQLite takes longer to release a page the more free ones there are.
     await repeatWhileMore(stopping, async () => {
-      const hasMore = await expireBuilds(this.#deps);
-      space = await this.#thread.releaseFreePages(stopping);
-      return hasMore;
+      try {
+        return await expireBuilds(this.#deps);
+      } finally {
+        // If the pass failed on a full disk, this makes room for the next.
+        if (!stopping.aborted) space = await this.#thread.releaseFreePages(stopping);
+      }
     });
     if (space && !stopping.aborted && (await this.#shouldRebuild(space))) await this.#rebuild(location.sqlite, space);
   }

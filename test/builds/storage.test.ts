@@ -1,7 +1,9 @@
-import { existsSync, statSync } from 'node:fs';
+import { existsSync, statfsSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fromBinary } from '@bufbuild/protobuf';
+import { sql } from 'kysely';
 import { expect, test } from 'vitest';
+import { formatDefaultConfig } from '../../src/app/config/default-config.ts';
 import { createItem, putItems, toSortableName } from '../../src/builds/items.ts';
 import { SHARED_BUILDS_THREAD } from '../../src/builds/thread/builds-thread.ts';
 import { openSqlite } from '../../src/lib/db/sqlite.ts';
@@ -15,8 +17,10 @@ import { bazelEvent, EventStream, finished, printed, publish, started } from '..
 import { api, apiRequest } from '../support/builds.ts';
 import { ManualClock } from '../support/clock.ts';
 import { onEachDatabase } from '../support/databases.ts';
+import { createExt4Image, mountExt4Image } from '../support/disk.ts';
 import { tempDir } from '../support/scope.ts';
 import { testServer } from '../support/server.ts';
+import { describeWith } from '../support/tools.ts';
 
 const readLog = async (server, id) => (await apiRequest(server, `/builds/${id}/log`)).text;
 /** Each line is different, so a piece in the wrong place shows. */
@@ -122,4 +126,30 @@ test('a rebuild that the disk has no room for is not started, and one that fails
   );
   expect(existsSync(path)).toBe(false);
   await expect(rebuildSqlite(tempDir(), 0, signal)).rejects.toEqual(failure(Code.UNAVAILABLE, 'unable to open'));
+});
+
+describeWith(['ext4'], 'on a nearly full disk', () => {
+  test('a sweep removes builds and shrinks the database', async () => {
+    const disk = await mountExt4Image(await createExt4Image({ size: 32 * MiB }));
+    const clock = new ManualClock();
+    const path = getDatabasePath({ dataDir: disk });
+    const flags = { port: 0, httpPort: 0, slots: 0, runnerSlots: 0, limit: { keptBuilds: 5 * MiB } };
+    const builds = `builds: {connection-string: "sqlite:///${path}"}`;
+    const config = formatDefaultConfig({ ...flags, dataDir: tempDir() }).replace('builds: {}', builds);
+    const server = await testServer({ clock, config });
+    const lines = numberedLines(MiB);
+    await publish(server, 'old', [printed(lines), printed(lines), printed(lines), finished()]);
+    clock.advance(1);
+    // This build's pages are at the end of the file, so each of them has to be moved.
+    await publish(server, 'new', [printed(lines), printed(lines), finished()]);
+    await using db = await openSqlite(path);
+    await sql`pragma wal_checkpoint(truncate)`.execute(db.query);
+    const before = statSync(path).size;
+    const { bavail, bsize } = statfsSync(disk);
+    writeFileSync(join(disk, 'filler'), Buffer.alloc(bavail * bsize - 1.5 * MiB));
+
+    clock.advance(MINUTE);
+    await expect.poll(() => statSync(path).size).toBeLessThan(before - 5 * MiB);
+    expect((await readLog(server, 'new')) === lines + lines).toBe(true);
+  });
 });
