@@ -8,6 +8,7 @@ import { COMPACTION_DELAY, workOffBacklog } from './analysis/backlog.ts';
 import type { ExplanationFormat } from './analysis/jobs.ts';
 import { BUILD_IDLE_TIMEOUT, findBuild, type InstanceFilter } from './build-queries.ts';
 import type { BuildsDeps } from './deps.ts';
+import { releaseAbandonedOutput } from './events/held-output.ts';
 import { setLastSeen } from './events/stream-state.ts';
 import { RequestRecorder } from './requests/recorder.ts';
 import { getStoredBuildBytes } from './retention.ts';
@@ -74,6 +75,7 @@ export class Builds implements AsyncDisposable {
     repeat('update the last-seen time of running builds', BUILD_IDLE_TIMEOUT / 4, () =>
       setLastSeen(deps, new Set(this.openStreams.values()), clock.now()),
     );
+    if (runsMaintenance) repeat('complete the logs of disconnected builds', MINUTE, () => releaseAbandonedOutput(deps));
     repeat('store the hit rates', 30 * SECOND, this.saveTraffic);
     const sweeper = new BuildSweeper(deps, thread);
     if (runsMaintenance) repeat('expire builds', MINUTE, () => sweeper.sweep());

@@ -14,6 +14,7 @@ const TABLES_WITH_DATA = ['kiln_build_events', 'kiln_build_items'];
  * rows one statement deletes. The batches are small so that a deletion does not delay other builds' events.
  */
 const CHILD_TABLES = {
+  kiln_console_tails: ['stream', 50],
   kiln_build_causes: ['revision', 1],
   kiln_build_events: ['stream, sequence', 500],
   kiln_build_targets: ['label', 500],

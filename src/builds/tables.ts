@@ -3,6 +3,7 @@ import type { Database, Transaction } from '../lib/db/database.ts';
 import { createTableBuilder, type DatabaseSchema, type Migration } from '../lib/db/migrations.ts';
 import { addAnalysisColumns, addSummaryColumn } from './analysis/migration.ts';
 import { type AuditTables, addAuditTables } from './audit/tables.ts';
+import { addConsoleTailsTable, type ConsoleTailRow } from './events/console-tails-table.ts';
 import { addHistoryColumns } from './history/migration.ts';
 import type { FilterColumns } from './list/filter-columns.ts';
 import { addFilterColumns } from './list/migration.ts';
@@ -189,6 +190,7 @@ export interface BuildTables extends AuditTables, PurgeTables {
   kiln_builds: BuildRow;
   kiln_build_streams: BuildStreamRow;
   kiln_build_events: BuildEventRow;
+  kiln_console_tails: ConsoleTailRow;
   kiln_build_targets: TargetRow;
   kiln_build_items: ItemRow;
   kiln_build_actions: BuildActionRow;
@@ -269,6 +271,7 @@ export const BUILDS_SCHEMA: DatabaseSchema = {
     addTimeTotals,
     addBytesIndex,
     addFilterColumns,
+    addConsoleTailsTable,
   ],
 };
 

@@ -6,6 +6,7 @@ import type { Masker } from '../../lib/crypto/masking.ts';
 import { type BuildEvent, BuildEventSchema } from '../../protocol/proto/build-events.ts';
 import type { BuildLimits } from '../deps.ts';
 import { type BuildRow, type BuildStreamRow, type BuildTables, type ItemRow, SQL_BATCH_LIMITS } from '../tables.ts';
+import { ConsoleRedactor } from './console-redactor.ts';
 import { BuildEventReducer } from './event-reducer.ts';
 import { type RedactedEvent, redactEvent } from './redact-event.ts';
 
@@ -30,6 +31,8 @@ export interface BuildChanges {
   /** The events that are not stored yet, in order. */
   readonly events: readonly RedactedEvent[];
   readonly reducer: BuildEventReducer;
+  /** Holds the console output that may be the start of a secret, which is saved with the events. */
+  readonly consoleRedactor: ConsoleRedactor;
   readonly columns: Partial<BuildRow>;
   readonly items: readonly ItemRow[];
 }
@@ -48,14 +51,20 @@ export async function computeBuildChanges(
 ): Promise<BuildChanges> {
   const reducer = new BuildEventReducer(build, received.now);
   const events: RedactedEvent[] = [];
+  const { stream, masker } = received;
+  const consoleRedactor = await ConsoleRedactor.load(query, { build: build.id, stream: stream.id }, masker);
   for (const { sequence, envelope } of await listNewEvents(query, received)) {
     // Redaction changes its envelope, and a second run needs the original.
-    const event = redactEvent(sequence, clone(BuildEventSchema, envelope), received.masker);
+    const event = redactEvent(sequence, clone(BuildEventSchema, envelope), {
+      masker,
+      redactOutput: (channel, output) => consoleRedactor.redact(sequence, channel, output),
+    });
     events.push(event);
     reducer.add(event);
+    if (envelope.event.case === 'componentStreamFinished') reducer.addReleasedOutput(consoleRedactor.release('ended'));
     await yieldIfDue();
   }
-  return { events, reducer, ...reducer.finish(limits.logSize) };
+  return { events, reducer, consoleRedactor, ...reducer.finish(limits.logSize) };
 }
 
 async function listNewEvents(query: Kysely<BuildTables>, { stream, events }: ReceivedEvents): Promise<ReceivedEvent[]> {

@@ -17,6 +17,7 @@ import { selectItems } from '../items.ts';
 import type { BuildEventRow, BuildStreamRow, BuildsDb } from '../tables.ts';
 import type { BuildsJobContext } from '../thread/job-context.ts';
 import { EVENT_PART_SIZE, getEventPartsPrefix } from './event-parts.ts';
+import { addEventSuffixes, listEventSuffixes } from './event-suffixes.ts';
 
 export interface EventQuery {
   readonly buildIdPattern: string;
@@ -32,7 +33,8 @@ const EVENT_OVERHEAD = 200;
 const MAX_INSTRUCTIONS_PER_BYTE = 3;
 
 /**
- * Returns the encoded response of `QueryEventStreams`. The stored events are copied into it without being decoded. The
+ * Returns the encoded response of `QueryEventStreams`. The stored events are copied into it without being decoded, but
+ * for the rare one that has a suffix. The
  * API has no paging, so the whole response must fit in one message.
  */
 export async function queryEventStreams(
@@ -64,10 +66,14 @@ export async function queryEventStreams(
     const streamId = { buildId, component, invocationId };
     startField(QueryEventStreamsResponseSchema.field.streams).fork();
     response.raw(encodeMessage(BuildEventStreamSchema, { streamId }));
+    const suffixes = await listEventSuffixes(db.query, row);
+    await reserve(suffixes.reduce((sum, { data }) => sum + data.length, 0));
     for await (const { sequence, data } of readEvents(db, row, reserve)) {
       startField(BuildEventStreamSchema.field.events).fork();
       response.raw(encodeMessage(OrderedBuildEventSchema, { streamId, sequenceNumber: BigInt(sequence) }));
-      startField(OrderedBuildEventSchema.field.event).bytes(data).join();
+      startField(OrderedBuildEventSchema.field.event)
+        .bytes(addEventSuffixes(sequence, data, suffixes))
+        .join();
     }
     response.join();
   }

@@ -11,6 +11,7 @@ import { addTestEvent, type TestEventSink } from '../tests/test-events.ts';
 import { getEventTime, measureClockOffset } from '../timeline/client-clock.ts';
 import { toFailedAction } from '../timeline/failed-actions.ts';
 import type { BuildFacts, BuildOutcome, BuildProblem, FileRef } from '../views.ts';
+import type { ReleasedOutput } from './console-redactor.ts';
 import { addFacts } from './facts.ts';
 import { toFileRef } from './file-refs.ts';
 import type { RedactedEvent } from './redact-event.ts';
@@ -86,6 +87,11 @@ export class BuildEventReducer {
     }
     this.#outcome = addFacts(this.#facts, bazelEvent) ?? this.#outcome;
     this.#addBazelEvent(bazelEvent, sequence, getEventTime(envelope));
+  }
+
+  addReleasedOutput({ output, items }: ReleasedOutput): void {
+    this.#console.push(output);
+    this.#items.push(...items);
   }
 
   /** Returns the columns to update and the items to insert. Console output past `maxConsoleBytes` in all is dropped. */

@@ -3,7 +3,7 @@ import type { BuildEvent, Item } from '../../protocol/proto/bazel-events.ts';
 import { toStorableText } from '../tables.ts';
 import type { BuildFacts, BuildOutcome } from '../views.ts';
 import { findEnterpriseRepo, hasCiVariables, parseClientVariables } from './ci-variables.ts';
-import { KEPT_VARIABLES } from './redact.ts';
+import { KEPT_VARIABLES } from './kept-variables.ts';
 
 /*
  * A fact is one field of `BuildFacts`: something that the events report about the build as a whole, such as its user,

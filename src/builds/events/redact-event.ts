@@ -5,8 +5,9 @@ import type { Masker } from '../../lib/crypto/masking.ts';
 import { KilnError } from '../../lib/errors.ts';
 import { tryOrError } from '../../lib/results.ts';
 import * as bazel from '../../protocol/proto/bazel-events.ts';
-import { type BuildEvent, BuildEventSchema } from '../../protocol/proto/build-events.ts';
+import { type BuildEvent, BuildEventSchema, ConsoleOutputStream } from '../../protocol/proto/build-events.ts';
 import { decodeMessage } from '../../protocol/wire/messages.ts';
+import type { ConsoleChannel } from './event-suffixes.ts';
 import { REDACTED, redactArguments, redactText, redactVariable } from './redact.ts';
 
 /** A build event whose secrets have been removed, so that it may be stored. */
@@ -23,13 +24,23 @@ export interface RedactedEvent {
   readonly isMalformed: boolean;
 }
 
+/** Redacts an event's part of a console channel. It may take bytes off the end, and add those taken off earlier. */
+type RedactOutput = (channel: ConsoleChannel, output: Uint8Array) => Buffer;
+
+const redactWholeOutput: RedactOutput = (_, output) => encodeLatin1(redactText(decodeLatin1(output)));
+
 /**
  * Redacts `envelope` in place. Redacting hides text that looks like a secret, whereas `masker` hides the known secrets
  * of the CI run that sent the event. A Bazel payload that cannot be decoded cannot be redacted, so it is emptied.
  */
-export function redactEvent(sequence: number, envelope: BuildEvent, masker?: Masker): RedactedEvent {
+export function redactEvent(
+  sequence: number,
+  envelope: BuildEvent,
+  { masker, redactOutput = redactWholeOutput }: { masker?: Masker; redactOutput?: RedactOutput } = {},
+): RedactedEvent {
   const { event } = envelope;
-  if (masker) maskEvent(event, masker);
+  // Masking preserves lengths, so it can work on the encoded payload. That way it also covers unknown fields.
+  if (masker && event.case === 'bazelEvent') event.value.value = masker.mask(event.value.value);
   let bazelEvent: bazel.BuildEvent | undefined;
   let isMalformed = false;
   if (event.case === 'bazelEvent' && event.value.typeUrl.endsWith(`/${bazel.BuildEventSchema.typeName}`)) {
@@ -38,13 +49,14 @@ export function redactEvent(sequence: number, envelope: BuildEvent, masker?: Mas
       event.value.value = new Uint8Array(0);
       isMalformed = true;
     } else {
-      if (redactBazelEvent(decoded, masker)) event.value.value = toBinary(bazel.BuildEventSchema, decoded);
+      if (redactBazelEvent(decoded, redactOutput)) event.value.value = toBinary(bazel.BuildEventSchema, decoded);
       bazelEvent = decoded;
     }
   } else if (event.case === 'consoleOutput') {
-    const { output } = event.value;
-    if (output.case === 'textOutput') output.value = redactText(output.value);
-    if (output.case === 'binaryOutput') output.value = encodeLatin1(redactText(decodeLatin1(output.value)));
+    const { output, type } = event.value;
+    const channel = type === ConsoleOutputStream.STDERR ? 'stderr' : 'stdout';
+    if (output.case === 'textOutput') output.value = redactOutput(channel, Buffer.from(output.value)).toString();
+    if (output.case === 'binaryOutput') output.value = redactOutput(channel, output.value);
   } else if (event.case === 'invocationAttemptFinished' || event.case === 'buildFinished') {
     const status = event.case === 'buildFinished' ? event.value.status : event.value.invocationStatus;
     if (status) status.errorMessage = redactText(status.errorMessage);
@@ -52,36 +64,21 @@ export function redactEvent(sequence: number, envelope: BuildEvent, masker?: Mas
   return { sequence, envelope, bazelEvent, isMalformed, encoded: toBinary(BuildEventSchema, envelope) };
 }
 
-/** Masking preserves lengths, so it can work on the encoded payload. That way it also covers unknown fields. */
-function maskEvent({ case: kind, value }: BuildEvent['event'], masker: Masker): void {
-  if (kind === 'bazelEvent') value.value = masker.mask(value.value);
-  if (kind !== 'consoleOutput') return;
-  // `mask` takes bytes and hides whole secrets. `maskFragment` takes a string, and also hides the part of a secret that
-  // is cut off at either end.
-  if (value.output.case === 'textOutput') value.output.value = masker.maskFragment(value.output.value);
-  if (value.output.case === 'binaryOutput') value.output.value = masker.mask(value.output.value);
-}
-
 /** Redacts a Bazel event in place. Returns true if the event may have changed, and so must be encoded again. */
-function redactBazelEvent({ id, children, payload }: bazel.BuildEvent, masker: Masker | undefined): boolean {
-  // Console output arrives in fragments, and a secret may be split between two events. `maskEvent` hid only whole ones.
-  if (masker && payload.case === 'progress')
-    for (const stream of ['stdout', 'stderr'] as const)
-      payload.value[stream] = masker.maskFragment(payload.value[stream]);
+function redactBazelEvent({ id, children, payload }: bazel.BuildEvent, redactOutput: RedactOutput): boolean {
+  if (payload.case === 'progress')
+    for (const channel of ['stdout', 'stderr'] as const)
+      payload.value[channel] = redactOutput(channel, Buffer.from(payload.value[channel])).toString();
   const fetches = [id, ...children].flatMap((each) => (each?.id.case === 'fetch' ? each.id.value : []));
   for (const fetch of fetches) fetch.url = redactText(fetch.url);
   const failure = payload.value && 'failureDetail' in payload.value ? payload.value.failureDetail : undefined;
   if (failure) failure.message = redactText(failure.message);
-  return redactPayload(payload) || fetches.length > 0 || failure !== undefined;
+  return redactPayload(payload) || payload.case === 'progress' || fetches.length > 0 || failure !== undefined;
 }
 
 /** Returns true for each kind of payload that it redacts, whether or not it found a secret. */
 function redactPayload({ case: kind, value }: bazel.BuildEvent['payload']): boolean {
   switch (kind) {
-    case 'progress':
-      value.stdout = redactText(value.stdout);
-      value.stderr = redactText(value.stderr);
-      return true;
     case 'aborted':
       value.description = redactText(value.description);
       return true;
@@ -135,4 +132,4 @@ function redactItems(items: readonly bazel.Item[]): true {
 
 // Latin-1 maps each byte to one character, so any bytes survive the round trip through a string.
 const decodeLatin1 = (bytes: Uint8Array): string => asBuffer(bytes).toString('latin1');
-const encodeLatin1 = (text: string): Uint8Array => Buffer.from(text, 'latin1');
+const encodeLatin1 = (text: string): Buffer => Buffer.from(text, 'latin1');

@@ -39,7 +39,7 @@ const PREVIOUS_ATTEMPT_ROWS: BuildRowsBatch[] = [
 export async function writeBuildChanges(
   writer: ChangeWriter,
   build: BuildRow,
-  { stream, events, reducer, columns, items }: BuildChanges & { readonly stream: BuildStreamRow },
+  { stream, events, reducer, consoleRedactor, columns, items }: BuildChanges & { readonly stream: BuildStreamRow },
 ): Promise<void> {
   if (reducer.restarted) await deletePreviousAttempt(writer, build.id);
 
@@ -75,6 +75,7 @@ export async function writeBuildChanges(
       await query.insertInto('kiln_build_events').values(batch).execute();
     await putItems(query, [...lastStep, ...items.filter(({ kind }) => kind !== 'console')]);
     await reducer.targets.save(tx, build.id);
+    await consoleRedactor.save(query, columns.active_at ?? build.active_at);
     await query.updateTable('kiln_builds').set(columns).where('id', '=', build.id).execute();
   });
 }
@@ -87,7 +88,10 @@ async function deletePreviousAttempt(writer: ChangeWriter, build: string): Promi
 }
 
 /** A piece of the console log is named by its end offset, so these are the pieces beyond the end of the log. */
-async function deleteAbandonedPieces({ query }: BuildsTransaction, { id, console_bytes }: BuildRow): Promise<void> {
+export async function deleteAbandonedPieces(
+  { query }: BuildsTransaction,
+  { id, console_bytes }: BuildRow,
+): Promise<void> {
   await query
     .deleteFrom('kiln_build_items')
     .where('build', '=', id)

@@ -137,9 +137,8 @@ export class RunOutput implements AsyncDisposable {
 }
 
 /**
- * Returns how many bytes of `piece` to send at once. Known secrets are already masked, but the server also redacts
- * text that looks like a credential, in each piece separately. Pieces therefore end at a line break, and an unfinished
- * line is held back unless it is very long.
+ * Returns how many bytes of `piece` to send at once. Pieces end at a line break, and an unfinished line is held back
+ * unless it is very long. The server then seldom has to store the state of its redaction between two pieces.
  */
 function getSendableLength(piece: Buffer): number {
   const completeLinesLength = piece.lastIndexOf(NEWLINE) + 1;

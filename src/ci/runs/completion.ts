@@ -1,6 +1,7 @@
 import { create, fromBinary, type MessageInitShape } from '@bufbuild/protobuf';
 import { timestampMs } from '@bufbuild/protobuf/wkt';
 import { computeFactColumns, lockBuild } from '../../builds/build-queries.ts';
+import { endHeldOutput } from '../../builds/events/held-output.ts';
 import { redactText } from '../../builds/events/redact.ts';
 import { setLastSeen } from '../../builds/events/stream-state.ts';
 import { type RunRow, toStorableText } from '../../builds/tables.ts';
@@ -68,7 +69,7 @@ export async function cancelRun(deps: RunsDeps, run: RunRow): Promise<void> {
 }
 
 /** Records a run's outcome and artifacts on its build. It has no effect on a run that has already ended. */
-export function endRun(
+export async function endRun(
   { builds: { deps } }: RunsDeps,
   { build: id, instance }: RunRow,
   response: MessageInitShape<typeof ExecuteResponseSchema>,
@@ -82,6 +83,7 @@ export function endRun(
       blob: { instance, digest: `${digest?.hash}/${digest?.sizeBytes}` },
     }),
   );
+  await endHeldOutput(deps, id);
   return deps.db.transaction(async (tx) => {
     const now = deps.clock.now();
     const ended = await tx.query

@@ -1,5 +1,6 @@
 import { fromBinary, type MessageInitShape } from '@bufbuild/protobuf';
 import { findBuild } from '../../builds/build-queries.ts';
+import { endHeldOutput } from '../../builds/events/held-output.ts';
 import type { RunRow } from '../../builds/tables.ts';
 import type { Job } from '../../execution/scheduler/tables.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
@@ -86,6 +87,7 @@ export function createRunnersService(deps: RunsDeps): RpcService {
     async beginStep(request) {
       const { run } = await getLeasedRun(deps, request.lease, request.attempt);
       const canSeeAnyInstance = (): boolean => true;
+      await endHeldOutput(buildsDeps, run.build);
       const { console_bytes } = await findBuild(buildsDeps, run.build, canSeeAnyInstance);
       await updateRun(run, { progress: addStepToProgress(run, request, console_bytes) });
       return {};

@@ -1,23 +1,27 @@
 import { asBuffer } from '../bytes.ts';
 import { tryOrError } from '../results.ts';
+import { ESCAPE, findIncompleteEscape, VisibleText } from '../terminal/escapes.ts';
+import { KiB } from '../units.ts';
 
 /** A shorter secret would occur in ordinary text. Masking it there would both reveal it and spoil the text. */
 export const MIN_SECRET_LENGTH = 6;
-/** The shortest part of a secret that `maskFragment` hides at the start or end of a fragment. */
-const MIN_FRAGMENT_LENGTH = 4;
 /**
  * The shortest field of a JSON secret that is masked alone. Shorter fields are mostly public, like a type or a region.
  */
 const MIN_FIELD_LENGTH = 20;
 const ASTERISK = 42;
+/** The most bytes of escape sequences that a stream holds back inside what may be a secret. */
+const MAX_HELD_ESCAPES = 16 * KiB;
 
 /**
  * Replaces secrets, and their common encodings, with asterisks. Each byte becomes one asterisk, so the lengths and
- * offsets in the surrounding data, such as a protobuf message, stay valid.
+ * offsets in the surrounding data, such as a protobuf message, stay valid. A secret is also found if escape sequences
+ * interrupt it, as when `grep` colours a part of it. Those sequences are kept.
  */
 export class Masker {
   readonly #secrets: readonly string[];
   readonly #patterns: Buffer[];
+  readonly #longestPattern: number;
 
   constructor(secrets: readonly string[]) {
     this.#secrets = secrets;
@@ -25,6 +29,7 @@ export class Masker {
     this.#patterns = [...patterns]
       .map((pattern) => Buffer.from(pattern))
       .filter(({ length }) => length >= MIN_SECRET_LENGTH);
+    this.#longestPattern = this.#patterns.reduce((longest, { length }) => Math.max(longest, length), 0);
   }
 
   /** The secrets that this masker was created with, so that another thread can create an equal one. */
@@ -36,39 +41,43 @@ export class Masker {
   mask(input: Uint8Array): Buffer {
     const data = asBuffer(input);
     let masked = data;
-    for (const pattern of this.#patterns) {
-      for (let at = data.indexOf(pattern); at >= 0; at = data.indexOf(pattern, at + 1)) {
-        if (masked === data) masked = Buffer.from(data);
-        masked.fill(ASTERISK, at, at + pattern.length);
+    const findAll = (searched: Buffer, hide: (start: number, end: number) => void): void => {
+      for (const pattern of this.#patterns) {
+        for (let at = searched.indexOf(pattern); at >= 0; at = searched.indexOf(pattern, at + 1)) {
+          if (masked === data) masked = Buffer.from(data);
+          hide(at, at + pattern.length);
+        }
       }
-    }
+    };
+    findAll(data, (start, end) => masked.fill(ASTERISK, start, end));
+    const visible = this.#patterns.length > 0 && data.includes(ESCAPE) && new VisibleText(data.toString('latin1'));
+    if (visible && visible.text.length < data.length)
+      findAll(Buffer.from(visible.text, 'latin1'), (start, end) => maskVisible(masked, visible, start, end));
     return masked;
   }
 
-  containsSecret(data: Uint8Array): boolean {
-    return this.#patterns.some((pattern) => asBuffer(data).includes(pattern));
+  containsSecret(input: Uint8Array): boolean {
+    const data = asBuffer(input);
+    return this.mask(data) !== data;
   }
 
   maskText(text: string): string {
     return this.mask(Buffer.from(text)).toString();
   }
 
-  /**
-   * Masks one fragment of a stream that must be passed on before the next arrives. A secret may be split between
-   * fragments, so this also hides the end of a secret at the fragment's start, and the start of one at its end.
-   */
-  maskFragment(text: string): string {
-    const data = Buffer.from(text);
-    const head = this.#partialMatchAtStart(data);
-    const tail = this.partialMatchAtEnd(data);
-    const masked = Buffer.from(this.mask(data));
-    if (head >= MIN_FRAGMENT_LENGTH) masked.fill(ASTERISK, 0, head);
-    if (tail >= MIN_FRAGMENT_LENGTH) masked.fill(ASTERISK, data.length - tail);
-    return masked.toString();
+  /** Returns the index from which `data` may be the start of a secret, or its length if no end of it can be. */
+  findPartialSecret(data: Buffer): number {
+    const plain = data.length - this.#partialMatchAtEnd(data);
+    const tailStart = Math.max(0, data.length - this.#longestPattern - MAX_HELD_ESCAPES);
+    if (this.#patterns.length === 0 || !data.includes(ESCAPE, tailStart)) return plain;
+    const tail = data.toString('latin1', tailStart);
+    const visible = new VisibleText(tail.slice(0, findIncompleteEscape(tail)));
+    const length = this.#partialMatchAtEnd(Buffer.from(visible.text.slice(-this.#longestPattern), 'latin1'));
+    return length === 0 ? plain : Math.min(plain, tailStart + visible.toRawIndex(visible.text.length - length));
   }
 
   /** Returns the length of the longest suffix of `data` that is the start of a secret. */
-  partialMatchAtEnd(data: Buffer): number {
+  #partialMatchAtEnd(data: Buffer): number {
     let longest = 0;
     for (const pattern of this.#patterns) {
       const next = (from: number): number => data.indexOf(pattern[0] as number, from);
@@ -78,43 +87,50 @@ export class Masker {
     }
     return longest;
   }
+}
 
-  /** Returns the length of the longest prefix of `data` that is the end of a secret. */
-  #partialMatchAtStart(data: Buffer): number {
-    const start = data.subarray(0, MIN_FRAGMENT_LENGTH);
-    const lengths = this.#patterns.map((pattern) => {
-      let at = pattern.indexOf(start, 1);
-      while (at > 0 && at < pattern.length && !pattern.subarray(at).equals(data.subarray(0, pattern.length - at)))
-        at = pattern.indexOf(start, at + 1);
-      return at > 0 ? pattern.length - at : 0;
-    });
-    return lengths.reduce((longest, length) => Math.max(longest, length), 0);
-  }
+/** Writes asterisks over a range of the visible characters of `data`. */
+function maskVisible(data: Buffer, visible: VisibleText, start: number, end: number): void {
+  for (let index = start; index < end; index++) data[visible.toRawIndex(index)] = ASTERISK;
+}
+
+/** The bytes that a `MaskedStream` holds back, as Latin-1, so that another one can go on from there. */
+export interface MaskedStreamState {
+  readonly pending: string;
+  readonly pendingMasked: string;
 }
 
 /** Masks a stream, even if a secret is split between chunks. It holds back bytes that could be the start of one. */
 export class MaskedStream {
   /** Whether any secret has been masked so far. */
   hasMasked = false;
-  readonly #masker: Masker;
-  #pending: Buffer = Buffer.alloc(0);
+  readonly masker: Masker;
+  #pending: Buffer;
   /** The pending bytes again, with asterisks over any that belong to a secret that began before them. */
-  #pendingMasked: Buffer = this.#pending;
+  #pendingMasked: Buffer;
 
-  constructor(masker: Masker) {
-    this.#masker = masker;
+  constructor(masker: Masker, state?: MaskedStreamState) {
+    this.masker = masker;
+    this.#pending = Buffer.from(state?.pending ?? '', 'latin1');
+    this.#pendingMasked = Buffer.from(state?.pendingMasked ?? '', 'latin1');
+  }
+
+  /** This is undefined if nothing is held back. */
+  get state(): MaskedStreamState | undefined {
+    if (this.#pending.length === 0) return undefined;
+    return { pending: this.#pending.toString('latin1'), pendingMasked: this.#pendingMasked.toString('latin1') };
   }
 
   /** Adds a chunk, and returns the masked bytes that are safe to pass on. */
   push(chunk: Uint8Array): Buffer {
     const data = Buffer.concat([this.#pending, chunk]);
-    const found = this.#masker.mask(data);
+    const found = this.masker.mask(data);
     // `mask` returns its input itself if it found no secret.
     this.hasMasked ||= found !== data;
     // The loop below writes to `masked`, which must then be a copy because `#pending` needs the original bytes.
     const masked = found === data && this.#pending.length > 0 ? Buffer.from(data) : found;
     for (const [at, byte] of this.#pendingMasked.entries()) if (byte === ASTERISK) masked[at] = ASTERISK;
-    const end = data.length - this.#masker.partialMatchAtEnd(data);
+    const end = this.masker.findPartialSecret(data);
     this.#pending = data.subarray(end);
     this.#pendingMasked = masked.subarray(end);
     return masked.subarray(0, end);
@@ -123,8 +139,10 @@ export class MaskedStream {
   /** Returns the pending bytes at the end of the stream. If they are a long prefix of a secret, they are masked too. */
   flush(): Buffer {
     const rest = Buffer.from(this.#pendingMasked);
+    const visible = new VisibleText(this.#pending.toString('latin1'));
     this.#pending = this.#pendingMasked = Buffer.alloc(0);
-    return rest.length >= MIN_SECRET_LENGTH ? rest.fill(ASTERISK) : rest;
+    if (visible.text.length >= MIN_SECRET_LENGTH) maskVisible(rest, visible, 0, visible.text.length);
+    return rest;
   }
 }
 

@@ -38,13 +38,17 @@ test('a secret is hidden in JSON, in a URL, in base64 and a line at a time', () 
     expect(masker.maskText(btoa(prefix + secret)).replaceAll('*', '').length).toBeLessThanOrEqual(12);
 });
 
-test('a piece that cannot wait loses what may be part of a secret at its ends', () => {
+test('a secret is hidden when colours interrupt it, wherever its stream is cut or resumed', () => {
   const masker = new Masker(['hunter2-hunter3']);
-  expect(['key hunter2-', 'hunter3 is it', 'a hunt is on'].map((piece) => masker.maskFragment(piece))).toEqual([
-    'key ********',
-    '******* is it',
-    'a hunt is on',
-  ]);
+  const data = Buffer.from('a hunt: \x1b[1mhun\x1b[01;31m\x1b[Kter2\x1b[m-hunter3\x1b[0m!');
+  const expected = 'a hunt: \x1b[1m***\x1b[01;31m\x1b[K****\x1b[m********\x1b[0m!';
+  expect([masker.mask(data).toString(), masker.containsSecret(data)]).toEqual([expected, true]);
+  for (let at = 0; at < data.length; at++) {
+    const first = new MaskedStream(masker);
+    const start = first.push(data.subarray(0, at));
+    const second = new MaskedStream(masker, first.state);
+    expect(`${start}${second.push(data.subarray(at))}${second.flush()}`).toBe(expected);
+  }
 });
 
 test('a secret is hidden as base64 wraps it, as a shell traces it, and by the field', () => {

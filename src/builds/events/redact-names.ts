@@ -1,0 +1,136 @@
+/* Judges whether `NAME=VALUE` holds a secret, from how the name is worded and what the value looks like. */
+
+/** The source of a pattern that matches, ignoring case, within every name that `rateName` suspects. */
+export const SECRET_NAME_HINT = 'secret|token|pass|pwd|cred|auth|cookie|key|pat';
+
+/**
+ * How strongly a name suggests a secret. The value of a `strong` name, such as `NPM_TOKEN`, is hidden unless it is plainly
+ * harmless. That of a `weak` one, such as `key`, is hidden if it mixes letters and digits. A `faint` name, such as
+ * `TOKEN_FILE`, describes a secret, and its value is hidden only if it looks generated.
+ */
+export type Suspicion = 'strong' | 'weak' | 'faint';
+
+/** A value that is longer than this is hidden without a closer look, which bounds the work for each name. */
+export const LONG_VALUE = 256;
+
+const wordSet = (words: string): Set<string> => new Set(words.split(/\s+/));
+
+const NAME_WORD = /[A-Z]+(?![a-z])|[A-Z]?[a-z]+/g;
+/** These count inside a word too, as in `PGPASSWORD`. */
+const SECRET_WORD = /secret(?!ar)|token(?!i[sz])|passw(?!ordless)|passphrase|credential|cookie(?!cutter)/;
+const SHORT_SECRET_WORD = /^(?:o?auth|authorization|creds|(?:api|access|auth|private)(?:key|pat|pass)s?)$/;
+/** These words have other meanings, so the word before them decides. */
+const AMBIGUOUS_WORD = /^(?:keys?|pats?|pass|pwd)$/;
+const SECRET_QUALIFIERS =
+  wordSet(`access account admin api app client database db deploy encryption gh github gitlab gpg
+  hmac keystore licence license mail master mysql private proxy redis root service session shared signing smtp ssh store
+  subscription user`);
+const HARMLESS_QUALIFIERS =
+  wordSet(`action bos cache cancellation cls column compiler config continuation dict eos foreign
+  group hot idempotency index llvm lookup map mask max min next num object pad page partition primary pub public render
+  row sep shard sort start stop total unexpected unique unk`);
+/** A name that ends with one of these says something about a secret, and is not the secret. */
+const DESCRIPTIVE_WORDS =
+  wordSet(`algorithm bits budget bytes cache class code column count dir directory disabled domain
+  duration enabled endpoint env error expiration expires expiry field file filename files filter format helper host index
+  kind len length lifetime limit manager max method min mode name names offset path pattern pipeline plugin policy port
+  prefix provider rate regex region required scheme scope scopes server size sock source status store strategy suffix test
+  tests threshold timeout ttl type uri url usage used user username var version`);
+
+const HARMLESS_WORDS = wordSet(`anonymous auto basic bearer default disabled empty enabled expired fail failed false
+  invalid missing nil no none null nullptr oauth oauth2 off ok on optional passed required skipped true undefined unset
+  valid yes`);
+/** Matches a reference to a value that is elsewhere, as in a shell or a format string, or one that is hidden already. */
+const PLACEHOLDER = /^(?:\$[A-Z_]+\d?|\$[a-z_]*(?:token|pass|password|key|secret)|\$\d|%[sdvqr]|%[A-Z_]+%)(?:\\n)?$/;
+const OPENING_BRACKET = /^\$?[[({<]/;
+const PATH_OR_LABEL = /^(?:(?:~|\.{1,2}|%workspace%|\$\w+)\/|\/[a-z][\w.-]*\/|@{0,2}(?:[a-z_]+)?\/\/)[\w./:@+-]*$/;
+/** Matches the start of a call, a subscript or a member of a well-known object, as in `os.environ[` or `self.token`. */
+const EXPRESSION =
+  /^(?:[*&]?[A-Za-z_]+(?:(?:\.|->|::)[A-Za-z_]+)*[([]|(?:self|this|args|opts|options|config|cfg|settings|process|request|ctx)(?:\.|->)[A-Za-z_.]+(?:$|[,;)]))/;
+const IDENTIFIER = /^[*&]?([A-Za-z_]+(?:(?:\.|->|::)[A-Za-z_]+)*)(?:$|[,;)\]])/;
+
+export function rateName(name: string): Suspicion | undefined {
+  const bare = name.replace(/^-D(?=[A-Za-z])/, '');
+  const words = (bare.match(NAME_WORD) ?? []).map((word) => word.toLowerCase());
+  const isVariable = !/[a-z]/.test(bare);
+  const ratings = words.map((word, index): Suspicion | undefined => {
+    const previous = words[index - 1] ?? '';
+    const isAmbiguous = AMBIGUOUS_WORD.test(word);
+    if (!isAmbiguous && !SECRET_WORD.test(word) && !SHORT_SECRET_WORD.test(word)) return undefined;
+    // `PWD` alone is the working directory, and `Pwd` is the password of a connection string.
+    if (bare === 'PWD') return undefined;
+    if (HARMLESS_QUALIFIERS.has(previous) && (isAmbiguous || word.startsWith('token'))) return undefined;
+    if (DESCRIPTIVE_WORDS.has(words.at(-1) ?? '')) return 'faint';
+    if (word === 'tokens' && !SECRET_QUALIFIERS.has(previous)) return 'weak';
+    if (isVariable || /secret|passw/.test(word)) return 'strong';
+    if (index < words.length - 1) return 'weak';
+    const isPassword = word === 'pwd' || (word === 'pass' && index === 0);
+    return !isAmbiguous || isPassword || SECRET_QUALIFIERS.has(previous) ? 'strong' : 'weak';
+  });
+  return (['strong', 'weak', 'faint'] as const).find((rating) => ratings.includes(rating));
+}
+
+export interface Assignment {
+  readonly name: string;
+  readonly suspicion: Suspicion;
+  /** The value, without quotes. */
+  readonly value: string;
+  /** Where the value may be source code: `argument` follows a bracket or a comma, and `statement` is anywhere else. */
+  readonly code?: 'argument' | 'statement';
+}
+
+export function isSecretValue({ name, suspicion, value, code }: Assignment): boolean {
+  const [firstWord = ''] = value.split(/[ \t\r\n]/, 1);
+  if ((suspicion === 'strong' ? value : firstWord).length > LONG_VALUE) return true;
+  if (code && isSourceCode(name, value, code)) return false;
+  if (suspicion === 'strong') return !isHarmless(name, value);
+  if (PATH_OR_LABEL.test(firstWord) && /[.:]|^\/[a-z]+\//.test(firstWord)) return false;
+  // In a list such as `key=a,id=b1234567`, the value ends at the comma.
+  const [item = ''] = firstWord.split(/[,;&][\w.-]+=/, 1);
+  return looksGenerated(item) || (suspicion === 'weak' && mixesLettersAndDigits(item));
+}
+
+function isHarmless(name: string, value: string): boolean {
+  if (!/[A-Za-z0-9\u0080-\uffff]/.test(value)) return value.length < 6 || /^(.)\1*$/.test(value);
+  // A simple value may be followed by punctuation, or by the next item of a list.
+  const simple = value.replace(/[,;&][\w.-]+=.*|[,;:.)\]}]{1,4}$/, '');
+  if (/^-?\d{1,5}$/.test(simple)) return simple.length < 4 || !/passw|passphrase|pwd|_pass$/i.test(name);
+  if (HARMLESS_WORDS.has(simple.toLowerCase()) || PLACEHOLDER.test(simple)) return true;
+  return (OPENING_BRACKET.test(value) || PATH_OR_LABEL.test(simple)) && !looksSecret(value);
+}
+
+function isSourceCode(name: string, value: string, code: 'argument' | 'statement'): boolean {
+  // Source code does not name its arguments like options or environment variables.
+  const isCodeName = /^[A-Za-z_][\w.]*$/.test(name) && /[a-z]/.test(name);
+  const call = EXPRESSION.exec(value)?.[0];
+  if (call && !looksGenerated(call)) {
+    // A password may hold a bracket too, so what follows must look like arguments.
+    const rest = value.slice(call.length);
+    if (isCodeName ? /^[\w.,;:*&$()[\]]*$/.test(rest) && !looksSecret(rest) : /^(?:\);?)?$/.test(rest)) return true;
+  }
+  const identifier = IDENTIFIER.exec(value)?.[1];
+  if (!isCodeName || identifier === undefined || looksGenerated(identifier)) return false;
+  if (code === 'statement') return value.endsWith(';') && name.endsWith('token') && identifier.length < 12;
+  // An object's description, such as `Login(user=ann, password=swordfish)`, looks like a call. So a word counts as a
+  // variable only if it is worded like one, or if the name is of a kind whose real values are never words.
+  const isWordedAsVariable = /[_.>:]/.test(identifier) || identifier === name || /^(?:pw|pwd|passwd)$/.test(identifier);
+  return isWordedAsVariable || (!/pass|pwd|secret/i.test(name) && identifier.length < 12);
+}
+
+export function looksSecret(value: string): boolean {
+  return mixesLettersAndDigits(value) || looksGenerated(value);
+}
+
+function mixesLettersAndDigits(value: string): boolean {
+  const runs = value.match(/[A-Za-z0-9!@#$%^*+]{7,}/g) ?? [];
+  return runs.some((run) => /\d/.test(run) && /[A-Za-z]/.test(run) && !/^(?:u?int|b?float|x86)\d+$/.test(run));
+}
+
+/** Tells whether a value has a long run that changes between digits and cases far more often than words do. */
+export function looksGenerated(value: string): boolean {
+  if (/[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}/i.test(value)) return true;
+  return (value.match(/[A-Za-z0-9+]{16,}/g) ?? []).some((run) => {
+    const parts = run.match(/\d+|[A-Z]?[a-z]+|[A-Z]+(?![a-z])/g) ?? [];
+    return parts.length * 3.5 >= run.length || parts.some(({ length }) => length >= 24);
+  });
+}
