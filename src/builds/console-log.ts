@@ -10,7 +10,7 @@ const PIECES_PER_QUERY = 32;
  * ends. Throws NOT_FOUND if a piece is missing, which happens when the build expires during the read.
  */
 export async function* readConsoleLog(
-  { db }: BuildsDeps,
+  { db }: Pick<BuildsDeps, 'db'>,
   build: string,
   { start, end }: ByteRange,
 ): AsyncGenerator<Uint8Array> {

@@ -7,6 +7,7 @@ import { BuildsPage } from './builds/builds-page.tsx';
 import { CausesPage } from './causes/causes-page.tsx';
 import { ClusterPage } from './cluster/cluster-page.tsx';
 import { EmptyState, QueryBoundary } from './components/states.tsx';
+import { FullLogPage } from './log/log-page.tsx';
 import { PurgesPage } from './purges/purges-page.tsx';
 import { RepoPage } from './repos/repo-page.tsx';
 import { ReposPage } from './repos/repos-page.tsx';
@@ -40,6 +41,7 @@ function AppRoutes({ isSignedIn }: { isSignedIn: boolean }): ReactNode {
       <Route path="/" component={BuildsPage} />
       <Route path="/invocation/*">{() => <BuildPage key={getPathSuffix()} id={getPathSuffix()} />}</Route>
       <Route path="/action/*">{() => <ActionPage key={getPathSuffix()} path={getPathSuffix()} />}</Route>
+      <Route path="/log" component={FullLogPage} />
       <Route path="/causes" component={CausesPage} />
       <Route path="/repos" component={ReposPage} />
       <Route path="/repo/*">{() => <RepoPage key={getPathSuffix()} name={getPathSuffix()} />}</Route>

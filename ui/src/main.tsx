@@ -8,6 +8,7 @@ import './styles/base.css';
 import './styles/layout.css';
 import './styles/controls.css';
 import './styles/data.css';
+import './styles/log.css';
 import './styles/charts.css';
 import './styles/span-chart.css';
 import './styles/causes.css';

@@ -3,6 +3,7 @@
 export type * from '../../src/app/web/views.ts';
 export type * from '../../src/builds/audit/views.ts';
 export type * from '../../src/builds/explain/views.ts';
+export type * from '../../src/builds/logs/views.ts';
 export type * from '../../src/builds/profile/views.ts';
 export type * from '../../src/builds/purges/views.ts';
 export type * from '../../src/builds/team-causes/views.ts';

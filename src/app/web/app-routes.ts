@@ -9,6 +9,7 @@ const PAGE_PATHS = [
   '/',
   '/invocation/*',
   '/action/*',
+  '/log',
   '/causes',
   '/repos',
   '/repo/*',

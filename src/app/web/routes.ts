@@ -6,6 +6,7 @@ import { createBuildRoutes } from './build-routes.ts';
 import { createCancelRoutes } from './cancel-routes.ts';
 import { createClusterRoutes } from './cluster-routes.ts';
 import type { WebDeps } from './deps.ts';
+import { createLogRoutes } from './log-routes.ts';
 import { createPurgeRoutes } from './purge-routes.ts';
 import { SignIn } from './sign-in.ts';
 import { createTimelineRoutes } from './timeline-routes.ts';
@@ -24,6 +25,7 @@ export async function createWebRoutes(deps: WebDeps, extraRoutes: readonly HttpR
     ...createTimelineRoutes(deps),
     ...createTimingRoutes(deps),
     ...createActionRoutes(deps),
+    ...createLogRoutes(deps),
     ...createAuditRoutes(deps),
     ...createClusterRoutes(deps),
     ...createPurgeRoutes(deps),

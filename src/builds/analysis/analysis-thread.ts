@@ -21,6 +21,8 @@ interface JobOptions {
   readonly signal: AbortSignal;
   /** The instances that the job's caller may see. Without it, that is none. */
   readonly canSee?: InstanceFilter;
+  /** Reads the live log stream that the job is about. The log streams stay on the serving thread. */
+  readonly readLiveLog?: (offset: number) => Promise<Uint8Array>;
 }
 
 interface Session {
@@ -105,6 +107,7 @@ export class AnalysisThread implements AsyncDisposable {
     const callbacks: AnalysisCallbacks = {
       ...storage.methods,
       canSee: ({ job, instance }) => this.#jobs.get(job)?.canSee?.(instance) ?? false,
+      readLiveLog: async ({ job, offset }) => this.#jobs.get(job)?.readLiveLog?.(offset) ?? new Uint8Array(0),
       log: ({ level, message }) => telemetry.log[level](message),
     };
     const port = this.#thread.connect<AnalysisThreadMethods>(callbacks, (reason) => {

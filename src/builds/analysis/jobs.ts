@@ -12,6 +12,8 @@ import type { BlobsByInstance } from '../explain/action-reader.ts';
 import { Explainer } from '../explain/explainer.ts';
 import { describeBuilds } from '../explain/explanation.ts';
 import type { Explanation } from '../explain/views.ts';
+import { LogPager, type PagedLog } from '../logs/log-pager.ts';
+import type { LogQuery } from '../logs/views.ts';
 import { BuildTimings } from '../profile/build-timings.ts';
 import type { RequestJournal } from '../requests/journals.ts';
 import { RequestLogs } from '../requests/request-logs.ts';
@@ -33,6 +35,8 @@ export interface JobContext {
   readonly signal: AbortSignal;
   /** Asks the serving thread whether the job's caller may see an instance. */
   readonly canSee: (instance: string) => Promise<boolean>;
+  /** Asks the serving thread for the next bytes of the live log stream that the job is about. */
+  readonly readLiveLog: (offset: number) => Promise<Uint8Array>;
 }
 
 /** An explanation is encoded as JSON, or as an `ExplainResponse`. */
@@ -60,6 +64,8 @@ export interface AnalysisJobs {
   getTiming(build: BuildRow, context: JobContext): Promise<Uint8Array>;
   /** Returns the JSON of a build's `ProfileTrace`. */
   getProfileTrace(build: BuildRow, context: JobContext): Promise<Uint8Array>;
+  /** Returns a `LogPage` as JSON. */
+  readLogPage(input: { log: PagedLog; query: LogQuery }, context: JobContext): Promise<Uint8Array>;
   /** Sums the costs of causes across builds. */
   listCauses(query: TeamCausesQuery, context: JobContext): Promise<TeamCauses>;
 }
@@ -74,6 +80,7 @@ export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
   const executionLogs = new ExecutionLogs(deps, getBlobStore);
   const explainer = new Explainer({ ...deps, requestLogs, executionLogs });
   const timings = new BuildTimings({ ...deps, requestLogs, executionLogs });
+  const logPager = new LogPager(deps);
   // A sum holds its period's costs in memory, so one runs at a time.
   const sums = new SerialQueue(createQueueLimit('sums of causes', MAX_QUEUED_SUMS));
   // A timeline holds all of its build's spans in memory.
@@ -114,6 +121,8 @@ export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
       timelines.run(async () =>
         encodeTimeline(await loadTimeline({ db, requestLogs, executionLogs }, input, signal), input),
       ),
+    readLogPage: async ({ log, query }, context) =>
+      Buffer.from(JSON.stringify(await logPager.read(log, query, context))),
 
     getTiming: async (build, context) => Buffer.from(JSON.stringify(await timings.getTiming(build, context))),
 

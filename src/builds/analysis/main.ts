@@ -46,7 +46,11 @@ function servePort(port: MessagePort): void {
         throw error;
       });
       const canSee = (instance: string): Promise<boolean> => server.call('canSee', { job: id, instance });
-      return garbageLimit.during<unknown>(() => jobs[name as keyof AnalysisJobs](input as never, { signal, canSee }));
+      const readLiveLog = (offset: number): Promise<Uint8Array> =>
+        server.call('readLiveLog', { job: id, offset }, signal);
+      return garbageLimit.during<unknown>(() =>
+        jobs[name as keyof AnalysisJobs](input as never, { signal, canSee, readLiveLog }),
+      );
     },
     async close() {
       stop.abort(stopped);

@@ -29,6 +29,7 @@ export type AnalysisThreadMethods = {
 export type AnalysisCallbacks = StorageMethods & {
   /** Tells whether the caller of a job may see an instance. */
   canSee(question: { job: number; instance: string }): boolean;
+  readLiveLog(request: { job: number; offset: number }): Promise<Uint8Array>;
   /** This has no reply. */
   log(entry: { level: keyof DatabaseLog; message: string }): void;
 };

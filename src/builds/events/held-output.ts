@@ -39,7 +39,7 @@ function releaseStream(
   return db.transaction(async (tx) => {
     const build = await lockBuild(tx, key.build, '', clock.now());
     const redactor = await ConsoleRedactor.load(tx.query, key);
-    const reducer = new BuildEventReducer(build);
+    const reducer = new BuildEventReducer(build, clock.now());
     reducer.addReleasedOutput(redactor.release(reason));
     await redactor.save(tx.query, 0);
     const { columns, items } = reducer.finish(limits.logSize);

@@ -6,7 +6,6 @@
 import { KEPT_VARIABLE_NAMES } from './kept-variables.ts';
 import { isSecretValue, LONG_VALUE, looksGenerated, looksSecret, rateName, SECRET_NAME_HINT } from './redact-names.ts';
 
-
 /** No rule looks further back than this from the start of a secret, or past the start of its line. */
 export const MAX_LOOKBEHIND = 256;
 

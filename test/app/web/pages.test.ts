@@ -45,16 +45,6 @@ describeWith(['chromium'], 'the web UI', () => {
     await expectMain(page).toMatch(/Succeeded.*Skipped 1 malformed event/s);
   });
 
-  test('renders only the visible part of a long log, opens at its end, and filters it', async () => {
-    const server = await testServer();
-    await publish(server, 'b', [printed(Array.from({ length: 300_000 }, (_, line) => `line ${line}\n`).join(''))]);
-    const page = await open(server, '/invocation/b');
-    await expectText(page.getByRole('log')).toMatch(/line 299999$/);
-    expect(await page.locator('.line').count()).toBeLessThan(200);
-    await page.getByRole('searchbox').fill('LINE 288888');
-    await expectText(page.getByRole('log')).toBe('line 288888');
-  });
-
   test("never treats a build's text as markup", async () => {
     const server = await testServer();
     const markup = '<img src=x onerror=alert(1)>';

@@ -6,6 +6,7 @@ import { parseHostPattern, parseNetwork } from '../../../src/app/config/fetch-ru
 import { parseLimit } from '../../../src/app/config/limits.ts';
 import { parsePageCursor } from '../../../src/builds/build-queries.ts';
 import { redactArguments, redactText } from '../../../src/builds/events/redact.ts';
+import { decodeRow, FIRST_ROW, TerminalScreen } from '../../../src/builds/logs/screen.ts';
 import { Qualifiers } from '../../../src/cache/assets/qualifiers.ts';
 import { formatObjectName, parseObjectName } from '../../../src/cache/storage/object-names.ts';
 import { checkBranchName, parseRepo } from '../../../src/ci/git/git-names.ts';
@@ -30,7 +31,6 @@ import { formatDigest } from '../../../src/protocol/digest.ts';
 import { parseCpus } from '../../../src/protocol/estimates.ts';
 import { parseImage, parseImagePattern } from '../../../src/protocol/platform.ts';
 import * as names from '../../../src/protocol/resource-name.ts';
-import { TerminalScreen } from '../../../ui/src/log/screen.ts';
 import { damagedText, outcomeOf, place, REFUSED, times } from './damage.ts';
 
 const HASH = 'a1'.repeat(32);
@@ -44,9 +44,9 @@ function qualifier(name) {
 }
 
 function screenOf(text) {
-  const screen = new TerminalScreen();
-  screen.write(text);
-  return screen.lines;
+  const screen = new TerminalScreen(FIRST_ROW);
+  screen.write(Buffer.from(text));
+  return screen.rows.map(decodeRow);
 }
 
 /** Each is a parser, texts that it takes, and a writer if it has one. */

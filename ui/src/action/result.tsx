@@ -20,7 +20,7 @@ export function OutputStreams({ action: { execution, result } }: { action: Actio
     if (name) {
       return (
         <Card key={stream} title={title} tools={<Badge tone="info">Live</Badge>}>
-          <LogView key={name} label={stream} source={{ path: '/stream', params: { name } }} />
+          <LogView key={name} label={stream} source={{ stream: name }} opensAt="end" />
         </Card>
       );
     }

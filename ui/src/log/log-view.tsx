@@ -1,122 +1,118 @@
-import { useVirtualizer } from '@tanstack/react-virtual';
-import Anser from 'anser';
-import { type CSSProperties, memo, type ReactNode, useLayoutEffect, useMemo, useRef } from 'react';
+import { type ReactNode, useEffect, useRef, useState } from 'react';
+import { useLocation } from 'wouter';
+import { hasStatus } from '../api.ts';
+import { Callout } from '../components/layout.tsx';
 import { Loading, QueryBoundary } from '../components/states.tsx';
-import { splitDigest } from '../format.ts';
+import { formatBytes } from '../format.ts';
 import { useIsBlobMissing } from '../missing-blobs.ts';
-import type { BlobAddress } from '../urls.ts';
+import { type BlobAddress, withParams } from '../urls.ts';
 import type { FileRef } from '../views.ts';
-import { type LoadedLog, type LogSource, useLog } from './use-log.ts';
+import { LogLines } from './log-lines.tsx';
+import { logDownloadUrl, logPageUrl } from './log-source.ts';
+import { LogToolbar } from './log-toolbar.tsx';
+import { type LogOptions, useLog } from './use-log.ts';
 
-/** This must match the line height of `.log` in styles/data.css. */
-const LINE_HEIGHT = 19;
+/** A log that is no longer than this is read at a glance, so inside another page it has no toolbar. */
+const SHORT_LOG_LINES = 15;
 
-interface LogProps {
+interface LogViewProps extends LogOptions {
   label: string;
-  /** If set, only the lines that contain this text are shown. The match ignores case. */
-  filter?: string;
 }
 
-export function LogView({ source, ...props }: LogProps & { source: LogSource }): ReactNode {
-  return <QueryBoundary query={useLog(source)}>{(log) => <Lines log={log} {...props} />}</QueryBoundary>;
-}
+/** Shows a log of any size, with line numbers and a search. */
+export function LogView({ label, ...options }: LogViewProps): ReactNode {
+  const { source, ownsAddress } = options;
+  const log = useLog(options);
+  const { query, search, context } = log;
+  const [path, navigate] = useLocation();
+  const frame = useRef<HTMLDivElement>(null);
+  const page = query.data;
+  const [isOpenedAtLine] = useState(log.linkedLine !== undefined);
+  const isLoaded = page !== undefined;
+  useEffect(() => {
+    if (isOpenedAtLine && isLoaded) return holdInView(frame.current);
+    return undefined;
+  }, [isOpenedAtLine, isLoaded]);
 
-export function BlobLog({ file: { name, blob } }: { file: FileRef }): ReactNode {
-  return blob && <StoredLog name={name} blob={blob} />;
-}
-
-function StoredLog({ name, blob: { instance, digest } }: { name: string; blob: BlobAddress }): ReactNode {
-  const { data: isMissing, isPending } = useIsBlobMissing({ instance, digest });
-  if (isPending) return <Loading />;
-  if (isMissing) return <p className="muted padded">{name} is not in the cache. It was evicted, or never uploaded.</p>;
+  if (hasStatus(query.error, 404)) {
+    if ('digest' in source) return <MissingLog name={label} />;
+    return <p className="muted padded">This log has expired.</p>;
+  }
+  // A log inside a section that a visitor would find closed links to a page of its own.
+  const getLineUrl = (line: number): string =>
+    ownsAddress
+      ? withParams(location.pathname, {
+          ...Object.fromEntries(new URLSearchParams(location.search)),
+          context: '',
+          line,
+        })
+      : logPageUrl(source, label, { line, find: search });
+  const pageUrl = logPageUrl(source, label, { line: log.linkedLine, find: search, context });
   return (
-    <LogView label={name} source={{ path: '/blob', params: { instance, digest }, size: splitDigest(digest).bytes }} />
-  );
-}
-
-/**
- * Renders a log as a virtualized list, so that only the visible lines are in the DOM. It scrolls to the end as the log
- * grows, unless the user has scrolled up.
- */
-function Lines({ log, label, filter = '' }: LogProps & { log: LoadedLog }): ReactNode {
-  const lines = useMemo(() => selectLines(log, filter.toLowerCase()), [log, filter]);
-  const box = useRef<HTMLDivElement>(null);
-  const isAtEnd = useRef(true);
-  const list = useVirtualizer({
-    count: lines.length,
-    getScrollElement: () => box.current,
-    estimateSize: () => LINE_HEIGHT,
-    overscan: 30,
-    // Let React batch the renders that scrolling causes, instead of forcing each one with flushSync.
-    useFlushSync: false,
-  });
-  const height = list.getTotalSize();
-  useLayoutEffect(() => {
-    if (isAtEnd.current) box.current?.scrollTo({ top: height });
-  }, [height]);
-  const shown = list.getVirtualItems();
-  return (
-    <div
-      ref={box}
-      className="log"
-      role="log"
-      aria-label={label}
-      aria-live="off"
-      // biome-ignore lint/a11y/noNoninteractiveTabindex: a box that scrolls must be reachable by keyboard
-      tabIndex={0}
-      onScroll={({ currentTarget: { scrollTop, clientHeight, scrollHeight } }) => {
-        // Within two lines of the bottom counts as the end.
-        isAtEnd.current = scrollTop + clientHeight >= scrollHeight - 2 * LINE_HEIGHT;
-      }}
-    >
-      {lines.length === 0 && <span className="dim">{filter ? 'No matching lines.' : 'No output.'}</span>}
-      <div style={{ height, paddingTop: shown[0]?.start }}>
-        {shown.map(({ index }) => (
-          <div key={index} data-index={index} ref={list.measureElement} className="line">
-            <Line text={lines[index] ?? ''} />
-          </div>
-        ))}
-      </div>
+    <div ref={frame} className="log-view">
+      {(ownsAddress || search !== '' || (page?.total ?? 0) > SHORT_LOG_LINES) && (
+        <LogToolbar
+          log={log}
+          downloadUrl={logDownloadUrl(source, label)}
+          pageUrl={path === '/log' ? undefined : pageUrl}
+          onGoToLine={(line) => log.linkLine(line, { scrolls: true })}
+        />
+      )}
+      {page?.cutAt !== undefined && (
+        <Callout tone="warn">
+          Only the first {formatBytes(page.cutAt)} are shown and searched (raise that with{' '}
+          <code>--limit log-size=SIZE</code>). Download the log to see all of it.
+        </Callout>
+      )}
+      <QueryBoundary query={query}>
+        {(loaded) => (
+          <LogLines
+            label={label}
+            page={loaded}
+            log={log}
+            getLineUrl={getLineUrl}
+            onLineClick={(line) => (ownsAddress ? log.linkLine(line, { scrolls: false }) : navigate(getLineUrl(line)))}
+          />
+        )}
+      </QueryBoundary>
     </div>
   );
 }
 
-/** Returns the lines to display: those that match `filter`, without the empty line after a final newline. */
-function selectLines({ screen: { lines, isTruncated } }: LoadedLog, filter: string): string[] {
-  // `lines` still contain ANSI colour codes. `isTruncated` means that the start of the log was dropped.
-  const written = Anser.ansiToText(lines.at(-1) ?? '') === '' ? lines.slice(0, -1) : [...lines];
-  if (filter) return written.filter((line) => Anser.ansiToText(line).toLowerCase().includes(filter));
-  return isTruncated ? ['… Earlier lines are not shown. Download the log to see all of it.', ...written] : written;
+/** Shows a file of a build. A test's log opens at its end, where its summary is, and any other at its first error. */
+export function BlobLog({ file: { name, blob } }: { file: FileRef }): ReactNode {
+  return blob && <StoredLog key={blob.digest} name={name} blob={blob} />;
 }
 
-const Line = memo(({ text }: { text: string }): ReactNode => {
-  // A run is a stretch of text that has one style.
-  const runs = Anser.ansiToJson(text, { use_classes: true, remove_empty: true });
-  return [...runs.entries()].map(([index, run]) => (
-    <span key={index} className={run.decorations.join(' ')} style={toStyle(run)}>
-      {run.content}
-    </span>
-  ));
-});
-
-function toStyle({ fg, bg, fg_truecolor, bg_truecolor }: Anser.AnserJsonEntry): CSSProperties {
-  return { color: toCssColour(fg, fg_truecolor), background: toCssColour(bg, bg_truecolor) };
+interface StoredLogProps {
+  name: string;
+  blob: BlobAddress;
+  ownsAddress?: boolean;
 }
 
-/**
- * Converts one of Anser's colours to CSS. The 16 named colours are variables in the style sheet. In xterm's 256-colour
- * palette, 16 to 231 are a 6×6×6 RGB cube, and 232 to 255 are shades of grey.
- */
-function toCssColour(name: string | null, rgb: string | null): string | undefined {
-  if (!name) return undefined;
-  if (name === 'ansi-truecolor') return `rgb(${rgb})`;
-  const paletteIndex = Number(/^ansi-palette-(\d+)$/.exec(name)?.[1]);
-  if (Number.isNaN(paletteIndex)) return `var(--${name})`;
-  // `divisor` picks one base-6 digit of a position in the cube. The other numbers are xterm's brightness levels.
-  const channel = (divisor: number): number => {
-    if (paletteIndex >= 232) return 8 + 10 * (paletteIndex - 232);
-    const step = Math.floor((paletteIndex - 16) / divisor) % 6;
-    return step === 0 ? 0 : 55 + 40 * step;
+export function StoredLog({ name, blob, ownsAddress }: StoredLogProps): ReactNode {
+  const { data: isMissing, isPending } = useIsBlobMissing(blob);
+  if (isPending) return <Loading />;
+  if (isMissing) return <MissingLog name={name} />;
+  const opensAt = name.endsWith('test.log') ? 'end' : 'error';
+  return <LogView label={name} source={blob} opensAt={opensAt} ownsAddress={ownsAddress} />;
+}
+
+/** The server cannot tell an evicted blob from one that the build's client was not allowed to upload. */
+function MissingLog({ name }: { name: string }): ReactNode {
+  return <p className="muted padded">{name} is not in the cache. It was evicted, or never uploaded.</p>;
+}
+
+/** Keeps an element in view while the cards above it load, until the user takes over. Returns a function that stops. */
+function holdInView(element: HTMLElement | null): () => void {
+  const controller = new AbortController();
+  const observer = new ResizeObserver(() => element?.scrollIntoView({ block: 'nearest' }));
+  const stop = (): void => {
+    observer.disconnect();
+    controller.abort();
   };
-  return `rgb(${channel(36)} ${channel(6)} ${channel(1)})`;
+  observer.observe(document.body);
+  for (const name of ['wheel', 'touchstart', 'keydown', 'pointerdown'])
+    addEventListener(name, stop, { signal: controller.signal, passive: true });
+  return stop;
 }

@@ -4,7 +4,6 @@ import { Card, Collapsible } from '../components/layout.tsx';
 import { StatusLabel } from '../components/status.tsx';
 import { formatElapsed } from '../format.ts';
 import { LogView } from '../log/log-view.tsx';
-import { buildApiPath } from '../urls.ts';
 import type { BuildDetail, BuildView, RunView, StepView } from '../views.ts';
 
 /** Lists a CI run's steps, each with its part of the log and the builds that it started. */
@@ -61,7 +60,8 @@ function Step({ id, step: { command, state, durationMs, log }, builds, startsOpe
       {log && (
         <LogView
           label={`Output of ${title || 'workspace setup'}`}
-          source={{ path: buildApiPath(id, '/log'), start: log.start, size: log.end }}
+          source={{ build: id, offset: log.start, limit: log.end - log.start }}
+          opensAt="end"
         />
       )}
     </Collapsible>
