@@ -11,6 +11,8 @@ export interface BuildLimits extends TreeLimits {
   readonly profileSize: number;
   readonly buildRetention: number;
   readonly keptBuilds: number;
+  readonly trendRetention: number;
+  readonly trendNames: number;
   readonly buildRequests: number;
   readonly requestBuffer: number;
   readonly analysisMemory: number;

@@ -1,8 +1,10 @@
 import { sql } from 'kysely';
+import { errorMessage, quote } from '../lib/errors.ts';
 import { MiB } from '../lib/units.ts';
 import { deleteSomeRows } from './delete-rows.ts';
 import type { BuildsDeps } from './deps.ts';
 import { UNSYNCED } from './tables.ts';
+import { expireTrends, recordTrend } from './trends/record.ts';
 
 const MAX_BUILDS_PER_PASS = 1000;
 const MAX_BYTES_PER_PASS = 64 * MiB;
@@ -22,6 +24,7 @@ const CHILD_TABLES = {
   kiln_build_actions: ['action', 200],
   kiln_build_outputs: ['action, hash, name', 500],
   kiln_build_streams: ['id', 500],
+  kiln_trend_entries: ['has_times', 1],
   kiln_runs: ['action', 1],
 } as const;
 
@@ -55,10 +58,15 @@ export async function expireBuilds(deps: BuildsDeps): Promise<boolean> {
   for (const build of candidates) {
     if (stopping.aborted || removedBytes >= MAX_BYTES_PER_PASS) break;
     if (removedBytes >= excess && build.active_at > inactiveSince) continue;
+    // Removal goes on even if this fails, because it may be what frees a full disk.
+    await recordTrend(deps, build.id, { isExpiring: true }).catch((error) =>
+      deps.telemetry.log.warn(`cannot count the expiring build ${quote(build.id)} in trends: ${errorMessage(error)}`),
+    );
     await removeBuild(deps, build.id);
     removedCount++;
     removedBytes += build.bytes;
   }
+  await expireTrends(deps);
   return removedCount > 0;
 }
 

@@ -11,6 +11,7 @@ import { addPurgeRecords, type PurgeTables } from './purges/tables.ts';
 import { addTimeTotals } from './requests/migration.ts';
 import { addBytesIndex } from './retention-migration.ts';
 import { addBuildCausesTable, type BuildCausesRow } from './team-causes/migration.ts';
+import { addTrendTables, type TrendTables } from './trends/tables.ts';
 import type { BuildOutcome, RequestCounts } from './views.ts';
 
 /* The tables of the builds database. Times are milliseconds since the Unix epoch. */
@@ -185,7 +186,7 @@ export interface RunRow {
   saved_at: number;
 }
 
-export interface BuildTables extends AuditTables, PurgeTables {
+export interface BuildTables extends AuditTables, TrendTables, PurgeTables {
   kiln_runs: RunRow;
   kiln_builds: BuildRow;
   kiln_build_streams: BuildStreamRow;
@@ -272,6 +273,7 @@ export const BUILDS_SCHEMA: DatabaseSchema = {
     addBytesIndex,
     addFilterColumns,
     addConsoleTailsTable,
+    addTrendTables,
   ],
 };
 

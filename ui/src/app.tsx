@@ -14,6 +14,7 @@ import { ReposPage } from './repos/repos-page.tsx';
 import { useSession } from './session.ts';
 import { SignInPage } from './sign-in-page.tsx';
 import { TopBar } from './top-bar.tsx';
+import { TrendsPage } from './trends/trends-page.tsx';
 
 export function App(): ReactNode {
   // The session's data (`view` below) is null if the user must sign in.
@@ -43,6 +44,7 @@ function AppRoutes({ isSignedIn }: { isSignedIn: boolean }): ReactNode {
       <Route path="/action/*">{() => <ActionPage key={getPathSuffix()} path={getPathSuffix()} />}</Route>
       <Route path="/log" component={FullLogPage} />
       <Route path="/causes" component={CausesPage} />
+      <Route path="/trends" component={TrendsPage} />
       <Route path="/repos" component={ReposPage} />
       <Route path="/repo/*">{() => <RepoPage key={getPathSuffix()} name={getPathSuffix()} />}</Route>
       <Route path="/cluster" component={ClusterPage} />

@@ -12,6 +12,7 @@ import './styles/log.css';
 import './styles/charts.css';
 import './styles/span-chart.css';
 import './styles/causes.css';
+import './styles/plots.css';
 import './styles/timing.css';
 
 trackViewState();

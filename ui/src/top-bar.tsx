@@ -8,6 +8,7 @@ const THEME_STORAGE_KEY = 'kiln-theme';
 const SECTIONS = [
   ['/', 'Builds'],
   ['/causes', 'Misses'],
+  ['/trends', 'Trends'],
   ['/repos', 'Workflows'],
   ['/cluster', 'Cluster'],
 ] as const;

@@ -8,6 +8,7 @@ export type * from '../../src/builds/profile/views.ts';
 export type * from '../../src/builds/purges/views.ts';
 export type * from '../../src/builds/team-causes/views.ts';
 export type * from '../../src/builds/timeline/views.ts';
+export type * from '../../src/builds/trends/views.ts';
 export type * from '../../src/builds/views.ts';
 export type * from '../../src/ci/runs/views.ts';
 export type * from '../../src/ci/workflows/views.ts';

@@ -79,6 +79,8 @@ const LIMITS = {
   profileSize: defineLimit(SIZE, '1G', "the size of a build's profile, once it is decompressed", 16 * GiB),
   buildRetention: defineLimit(DURATION, '30d', 'how long a build is kept'),
   keptBuilds: defineLimit(SIZE, '4G', "the total size of all builds' events, logs and cache requests"),
+  trendRetention: defineLimit(DURATION, '400d', 'how long the figures of trends are kept'),
+  trendNames: defineLimit(COUNT, '1000', 'the branches, users or repositories that trends tell apart in a day', 10_000),
   buildRequests: defineLimit(COUNT, '1000000', 'the number of cache requests recorded for one build', 4_000_000),
   requestBuffer: defineLimit(SIZE, '64M', 'the memory for recorded cache requests that are waiting to be stored'),
   analysisMemory: defineLimit(SIZE, '1G', 'the JavaScript heap of the thread that explains and compacts builds'),

@@ -11,6 +11,7 @@ const PAGE_PATHS = [
   '/action/*',
   '/log',
   '/causes',
+  '/trends',
   '/repos',
   '/repo/*',
   '/cluster',

@@ -11,6 +11,7 @@ import { createPurgeRoutes } from './purge-routes.ts';
 import { SignIn } from './sign-in.ts';
 import { createTimelineRoutes } from './timeline-routes.ts';
 import { createTimingRoutes } from './timing-routes.ts';
+import { createTrendRoutes } from './trend-routes.ts';
 
 /**
  * Creates the routes of the web UI and its API. `extraRoutes` are further API routes, such as those for CI runs. The
@@ -24,6 +25,7 @@ export async function createWebRoutes(deps: WebDeps, extraRoutes: readonly HttpR
     ...createBuildRoutes(deps),
     ...createTimelineRoutes(deps),
     ...createTimingRoutes(deps),
+    ...createTrendRoutes(deps),
     ...createActionRoutes(deps),
     ...createLogRoutes(deps),
     ...createAuditRoutes(deps),

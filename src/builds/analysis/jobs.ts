@@ -23,6 +23,9 @@ import { summarizeCauses } from '../team-causes/summary.ts';
 import type { TeamCauses, TeamCausesQuery } from '../team-causes/views.ts';
 import { encodeTimeline, type TimelineEncoding } from '../timeline/encode.ts';
 import { loadTimeline, type TimelineSources } from '../timeline/timeline.ts';
+import { recordTrend } from '../trends/record.ts';
+import { reportTrends } from '../trends/report.ts';
+import type { Trends, TrendsQuery } from '../trends/views.ts';
 
 /** What the code in the analysis thread has to work with. */
 export interface AnalysisDeps extends Pick<BuildsDeps, 'db' | 'limits' | 'clock' | 'stopping'> {
@@ -68,6 +71,8 @@ export interface AnalysisJobs {
   readLogPage(input: { log: PagedLog; query: LogQuery }, context: JobContext): Promise<Uint8Array>;
   /** Sums the costs of causes across builds. */
   listCauses(query: TeamCausesQuery, context: JobContext): Promise<TeamCauses>;
+  /** Sums the figures of builds by day. */
+  reportTrends(query: TrendsQuery, context: JobContext): Promise<Trends>;
 }
 
 const MAX_CACHED_REQUEST_BYTES = 24 * MiB;
@@ -83,6 +88,7 @@ export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
   const logPager = new LogPager(deps);
   // A sum holds its period's costs in memory, so one runs at a time.
   const sums = new SerialQueue(createQueueLimit('sums of causes', MAX_QUEUED_SUMS));
+  const trendReports = new SerialQueue(createQueueLimit('reports of trends', MAX_QUEUED_SUMS));
   // A timeline holds all of its build's spans in memory.
   const timelines = new SerialQueue(createQueueLimit('timelines', MAX_QUEUED_TIMELINES));
   return {
@@ -110,7 +116,7 @@ export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
     },
 
     async summarize(build, { signal }) {
-      const parts = [() => timings.record(build, signal)];
+      const parts = [() => recordTrend(deps, build.id), () => timings.record(build, signal)];
       // One part's failure does not stop the others. It is thrown afterwards, so that the step is tried again.
       const errors: unknown[] = [];
       for (const part of parts) await part().catch((error) => errors.push(error));
@@ -127,6 +133,8 @@ export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
     getTiming: async (build, context) => Buffer.from(JSON.stringify(await timings.getTiming(build, context))),
 
     getProfileTrace: (build, context) => timings.getTrace(build, context),
+
+    reportTrends: (query, context) => trendReports.run(() => reportTrends(deps, query, context)),
 
     listCauses: (query, context) =>
       sums.run(() =>
