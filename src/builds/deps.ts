@@ -8,6 +8,7 @@ import type { BuildsDb } from './tables.ts';
 export interface BuildLimits extends TreeLimits {
   readonly buildEventSize: number;
   readonly executionLogSize: number;
+  readonly testReportSize: number;
   readonly profileSize: number;
   readonly buildRetention: number;
   readonly keptBuilds: number;

@@ -26,6 +26,7 @@ export type ItemKind =
   | 'outputs'
   | 'test-run'
   | 'configuration'
+  | 'test-cases'
   | 'journal'
   | 'requests'
   | 'explanation'

@@ -18,6 +18,8 @@ const TABLES_WITH_DATA = ['kiln_build_events', 'kiln_build_items'];
 const CHILD_TABLES = {
   kiln_console_tails: ['stream', 50],
   kiln_build_causes: ['revision', 1],
+  kiln_test_results: ['series', 200],
+  kiln_test_inputs: ['series, action', 500],
   kiln_build_events: ['stream, sequence', 500],
   kiln_build_targets: ['label', 500],
   kiln_build_items: ['kind, owner, name', 500],

@@ -11,6 +11,7 @@ import { addPurgeRecords, type PurgeTables } from './purges/tables.ts';
 import { addTimeTotals } from './requests/migration.ts';
 import { addBytesIndex } from './retention-migration.ts';
 import { addBuildCausesTable, type BuildCausesRow } from './team-causes/migration.ts';
+import { addTestTables, type TestTables } from './tests/tables.ts';
 import { addTrendTables, type TrendTables } from './trends/tables.ts';
 import type { BuildOutcome, RequestCounts } from './views.ts';
 
@@ -186,7 +187,7 @@ export interface RunRow {
   saved_at: number;
 }
 
-export interface BuildTables extends AuditTables, TrendTables, PurgeTables {
+export interface BuildTables extends AuditTables, TrendTables, PurgeTables, TestTables {
   kiln_runs: RunRow;
   kiln_builds: BuildRow;
   kiln_build_streams: BuildStreamRow;
@@ -274,6 +275,7 @@ export const BUILDS_SCHEMA: DatabaseSchema = {
     addFilterColumns,
     addConsoleTailsTable,
     addTrendTables,
+    addTestTables,
   ],
 };
 

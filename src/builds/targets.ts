@@ -176,6 +176,6 @@ export async function getTargetDetail(
   };
 }
 
-function decodeStatus(index: number): TargetStatus {
+export function decodeStatus(index: number): TargetStatus {
   return TARGET_STATUSES[index] ?? 'pending';
 }

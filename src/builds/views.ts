@@ -28,6 +28,8 @@ export interface BuildFacts {
   user?: string;
   host?: string;
   branch?: string;
+  /** The repository's default branch, if the build names it. */
+  defaultBranch?: string;
   commit?: string;
   repo?: string;
   /** The directory of the workspace on the client's machine. */

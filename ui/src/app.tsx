@@ -13,6 +13,8 @@ import { RepoPage } from './repos/repo-page.tsx';
 import { ReposPage } from './repos/repos-page.tsx';
 import { useSession } from './session.ts';
 import { SignInPage } from './sign-in-page.tsx';
+import { FlakyTestsPage } from './tests/flaky-page.tsx';
+import { TestHistoryPage } from './tests/history-page.tsx';
 import { TopBar } from './top-bar.tsx';
 import { TrendsPage } from './trends/trends-page.tsx';
 
@@ -45,6 +47,8 @@ function AppRoutes({ isSignedIn }: { isSignedIn: boolean }): ReactNode {
       <Route path="/log" component={FullLogPage} />
       <Route path="/causes" component={CausesPage} />
       <Route path="/trends" component={TrendsPage} />
+      <Route path="/tests" component={FlakyTestsPage} />
+      <Route path="/tests/history" component={TestHistoryPage} />
       <Route path="/repos" component={ReposPage} />
       <Route path="/repo/*">{() => <RepoPage key={getPathSuffix()} name={getPathSuffix()} />}</Route>
       <Route path="/cluster" component={ClusterPage} />

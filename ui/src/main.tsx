@@ -13,6 +13,7 @@ import './styles/charts.css';
 import './styles/span-chart.css';
 import './styles/causes.css';
 import './styles/plots.css';
+import './styles/tests.css';
 import './styles/timing.css';
 
 trackViewState();

@@ -7,6 +7,7 @@ import { signOut, useSession } from './session.ts';
 const THEME_STORAGE_KEY = 'kiln-theme';
 const SECTIONS = [
   ['/', 'Builds'],
+  ['/tests', 'Tests'],
   ['/causes', 'Misses'],
   ['/trends', 'Trends'],
   ['/repos', 'Workflows'],
@@ -50,6 +51,7 @@ export function TopBar(): ReactNode {
 
 /** Returns the link in SECTIONS that the page at `path` belongs under. */
 function findSection(path: string): string {
+  if (path === '/tests/history') return '/tests';
   if (path === '/purges') return '/cluster';
   if (SECTIONS.some(([href]) => href === path)) return path;
   return path.startsWith('/repo') ? '/repos' : '/';

@@ -53,6 +53,14 @@ export function formatSearchTerm(name: string, value: string): string {
   return `${name}:${/[\s"]/.test(value) ? `"${value.replace(/["\\]/g, '\\$&')}"` : value}`;
 }
 
+/** Links to the history of a test. `params` may name one of its cases, by `suite` and `name`. */
+export function testHistoryUrl(
+  { label, repo, configuration }: { label: string; repo: string; configuration: { key: string } },
+  params: QueryParams = {},
+): string {
+  return withParams('/tests/history', { label, repo, configuration: configuration.key, ...params });
+}
+
 export function buildApiPath(id: string, suffix = ''): string {
   return `/builds/${encodeURIComponent(id)}${suffix}`;
 }

@@ -7,6 +7,7 @@ export type * from '../../src/builds/logs/views.ts';
 export type * from '../../src/builds/profile/views.ts';
 export type * from '../../src/builds/purges/views.ts';
 export type * from '../../src/builds/team-causes/views.ts';
+export type * from '../../src/builds/tests/views.ts';
 export type * from '../../src/builds/timeline/views.ts';
 export type * from '../../src/builds/trends/views.ts';
 export type * from '../../src/builds/views.ts';

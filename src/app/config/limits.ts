@@ -77,6 +77,7 @@ const LIMITS = {
   buildEventSize: defineLimit(SIZE, '256M', 'the size of one build event', 512 * MiB),
   executionLogSize: defineLimit(SIZE, '2G', "the size of a build's execution log, once it is decompressed"),
   profileSize: defineLimit(SIZE, '1G', "the size of a build's profile, once it is decompressed", 16 * GiB),
+  testReportSize: defineLimit(SIZE, '64M', 'the size of one test.xml whose cases are read', 256 * MiB),
   buildRetention: defineLimit(DURATION, '30d', 'how long a build is kept'),
   keptBuilds: defineLimit(SIZE, '4G', "the total size of all builds' events, logs and cache requests"),
   trendRetention: defineLimit(DURATION, '400d', 'how long the figures of trends are kept'),

@@ -12,6 +12,8 @@ const PAGE_PATHS = [
   '/log',
   '/causes',
   '/trends',
+  '/tests',
+  '/tests/history',
   '/repos',
   '/repo/*',
   '/cluster',

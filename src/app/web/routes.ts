@@ -9,6 +9,7 @@ import type { WebDeps } from './deps.ts';
 import { createLogRoutes } from './log-routes.ts';
 import { createPurgeRoutes } from './purge-routes.ts';
 import { SignIn } from './sign-in.ts';
+import { createTestRoutes } from './test-routes.ts';
 import { createTimelineRoutes } from './timeline-routes.ts';
 import { createTimingRoutes } from './timing-routes.ts';
 import { createTrendRoutes } from './trend-routes.ts';
@@ -26,6 +27,7 @@ export async function createWebRoutes(deps: WebDeps, extraRoutes: readonly HttpR
     ...createTimelineRoutes(deps),
     ...createTimingRoutes(deps),
     ...createTrendRoutes(deps),
+    ...createTestRoutes(deps),
     ...createActionRoutes(deps),
     ...createLogRoutes(deps),
     ...createAuditRoutes(deps),

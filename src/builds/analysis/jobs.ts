@@ -21,6 +21,7 @@ import type { BuildRow } from '../tables.ts';
 import { recordCauses } from '../team-causes/record.ts';
 import { summarizeCauses } from '../team-causes/summary.ts';
 import type { TeamCauses, TeamCausesQuery } from '../team-causes/views.ts';
+import { createTestJobs, type TestJobs } from '../tests/jobs.ts';
 import { encodeTimeline, type TimelineEncoding } from '../timeline/encode.ts';
 import { loadTimeline, type TimelineSources } from '../timeline/timeline.ts';
 import { recordTrend } from '../trends/record.ts';
@@ -46,7 +47,7 @@ export interface JobContext {
 export type ExplanationFormat = 'json' | 'protobuf';
 
 /** The jobs of the analysis thread. Inputs and results are plain data, and a result that may be large is bytes. */
-export interface AnalysisJobs {
+export interface AnalysisJobs extends TestJobs {
   /** Explains a build's misses, or how it differs from `other`. */
   explain(
     input: { build: BuildRow; other?: BuildRow; format: ExplanationFormat },
@@ -86,12 +87,15 @@ export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
   const explainer = new Explainer({ ...deps, requestLogs, executionLogs });
   const timings = new BuildTimings({ ...deps, requestLogs, executionLogs });
   const logPager = new LogPager(deps);
+  const tests = createTestJobs({ ...deps, requestLogs, executionLogs });
   // A sum holds its period's costs in memory, so one runs at a time.
   const sums = new SerialQueue(createQueueLimit('sums of causes', MAX_QUEUED_SUMS));
   const trendReports = new SerialQueue(createQueueLimit('reports of trends', MAX_QUEUED_SUMS));
   // A timeline holds all of its build's spans in memory.
   const timelines = new SerialQueue(createQueueLimit('timelines', MAX_QUEUED_TIMELINES));
   return {
+    ...tests.jobs,
+
     async explain({ build, other, format }, context) {
       const { signal } = context;
       const explanation = await (other ? explainer.compare(build, other, signal) : explainer.explain(build, signal));
@@ -116,7 +120,11 @@ export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
     },
 
     async summarize(build, { signal }) {
-      const parts = [() => recordTrend(deps, build.id), () => timings.record(build, signal)];
+      const parts = [
+        () => recordTrend(deps, build.id),
+        () => tests.record(build, signal),
+        () => timings.record(build, signal),
+      ];
       // One part's failure does not stop the others. It is thrown afterwards, so that the step is tried again.
       const errors: unknown[] = [];
       for (const part of parts) await part().catch((error) => errors.push(error));

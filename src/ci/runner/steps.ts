@@ -76,6 +76,7 @@ function createBazelrc(
   const metadata = {
     PARENT_INVOCATION_ID: invocationId,
     BRANCH_NAME: spec.branch,
+    DEFAULT_BRANCH: spec.env.GIT_REPO_DEFAULT_BRANCH,
     COMMIT_SHA: commit,
     USER: spec.env.BUILD_USER,
   };

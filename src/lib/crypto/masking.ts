@@ -12,6 +12,14 @@ const MIN_FIELD_LENGTH = 20;
 const ASTERISK = 42;
 /** The most bytes of escape sequences that a stream holds back inside what may be a secret. */
 const MAX_HELD_ESCAPES = 16 * KiB;
+const XML_TEXT_ESCAPES = { '&': '&amp;', '<': '&lt;', '>': '&gt;' };
+/** Test frameworks differ in which quotes they escape in a test.xml, and in how. */
+const XML_ESCAPES: Record<string, string>[] = [
+  XML_TEXT_ESCAPES,
+  { ...XML_TEXT_ESCAPES, '"': '&quot;' },
+  { ...XML_TEXT_ESCAPES, '"': '&quot;', "'": '&apos;' },
+  { ...XML_TEXT_ESCAPES, '"': '&#34;', "'": '&#39;' },
+];
 
 /**
  * Replaces secrets, and their common encodings, with asterisks. Each byte becomes one asterisk, so the lengths and
@@ -147,8 +155,8 @@ export class MaskedStream {
 }
 
 /**
- * Lists the forms in which programs commonly print a secret: whole, by line, by JSON field, quoted for JSON, a URL or a
- * shell, and in base64. Base64 has three forms, since the secret may start at any offset in a three-byte group.
+ * Lists the forms in which programs commonly print a secret: whole, by line, by JSON field, quoted for JSON, a URL, a
+ * shell or XML, and in base64. Base64 has three forms, since the secret may start at any offset in a three-byte group.
  */
 function listEncodings(input: string): string[] {
   const secret = input.trim();
@@ -161,6 +169,7 @@ function listEncodings(input: string): string[] {
     // Decoding the bytes replaces any lone surrogate, on which `encodeURIComponent` would throw.
     encodeURIComponent(String(bytes)),
     secret.replaceAll("'", "'\\''"),
+    ...XML_ESCAPES.map((escapes) => secret.replace(/[&<>"']/g, (character) => escapes[character] ?? character)),
   ];
   return [secret, ...secret.split(/\s*\n\s*/), ...listLongJsonFields(secret), ...quoted, ...inBase64, ...wrapped];
 }

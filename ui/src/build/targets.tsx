@@ -9,6 +9,7 @@ import { EmptyState, LoadMore, QueryBoundary } from '../components/states.tsx';
 import { StatusLabel } from '../components/status.tsx';
 import { formatElapsed } from '../format.ts';
 import { TestRuns } from '../tests/test-runs.tsx';
+import { VerdictBadge } from '../tests/verdict.tsx';
 import { buildApiPath, buildPageUrl, useParam } from '../urls.ts';
 import type { BuildDetail, ResultPage, TargetDetail, TargetView } from '../views.ts';
 import { refreshWhileRunning } from './use-build.ts';
@@ -68,6 +69,7 @@ export function TargetItem({ build, target, startsOpen }: TargetProps & { starts
     <>
       <StatusLabel of={target.status} />
       <span className="grow mono">{target.label}</span>
+      <VerdictBadge build={build} target={target} />
       {target.cached && <Badge tone="good">Cached</Badge>}
       <span className="muted wide-only">{target.kind}</span>
       {target.durationMs > 0 && <span className="number">{formatElapsed(target.durationMs)}</span>}

@@ -3,31 +3,63 @@ import { Link } from 'wouter';
 import { usePagedApi } from '../api.ts';
 import { TargetItem } from '../build/targets.tsx';
 import { refreshWhileRunning } from '../build/use-build.ts';
-import { Card } from '../components/layout.tsx';
+import { Card, type Tone } from '../components/layout.tsx';
+import { formatCount } from '../format.ts';
 import { buildApiPath, buildPageUrl } from '../urls.ts';
 import type { BuildDetail, ResultPage, TargetView } from '../views.ts';
 
-const MAX_FAILED_TESTS_SHOWN = 6;
+const MAX_TESTS_SHOWN = 6;
 
-/** The Overview's card of failed tests. */
+/** The Overview's cards of the tests that failed, and of those that passed only on retry. */
 export function FailedTests({ build }: { build: BuildDetail }): ReactNode {
+  const { failed, timeout, flaky } = build.targets;
+  return Boolean(failed || timeout || flaky) && <TestCards build={build} />;
+}
+
+function TestCards({ build }: { build: BuildDetail }): ReactNode {
   const { data } = usePagedApi<ResultPage<TargetView>>(
     buildApiPath(build.id, '/targets'),
     { tests: true },
     refreshWhileRunning(build, 3000),
   );
-  // `data` lists the pages. Failures are sorted first, so the first page is enough.
-  const failed = data?.[0]?.rows.filter(({ status }) => status === 'failed' || status === 'timeout') ?? [];
-  if (failed.length === 0) return null;
+  // `data` lists the pages. Failures are sorted first and flaky tests next, so the first page is enough.
+  const rows = data?.[0]?.rows ?? [];
+  const failed = rows.filter(({ status }) => status === 'failed' || status === 'timeout');
+  const flaky = rows.filter(({ status }) => status === 'flaky');
   return (
-    <Card
-      title="Failed tests"
-      tone="bad"
-      tools={<Link href={buildPageUrl(build.id, { tab: 'targets', tests: true })}>All tests</Link>}
-    >
-      {failed.slice(0, MAX_FAILED_TESTS_SHOWN).map((target, index) => (
-        <TargetItem key={target.label} build={build} target={target} startsOpen={index === 0} />
+    <>
+      <TestCard title="Failed tests" tone="bad" build={build} targets={failed} total={failed.length} />
+      <TestCard title="Flaky tests" tone="warn" build={build} targets={flaky} total={build.targets.flaky ?? 0} />
+    </>
+  );
+}
+
+interface TestCardProps {
+  title: string;
+  tone: Tone;
+  build: BuildDetail;
+  /** The first of the `total` tests. */
+  targets: readonly TargetView[];
+  total: number;
+}
+
+function TestCard({ title, tone, build, targets, total }: TestCardProps): ReactNode {
+  if (targets.length === 0) return null;
+  const shown = targets.slice(0, MAX_TESTS_SHOWN);
+  const allTests = buildPageUrl(build.id, { tab: 'targets', tests: true });
+  return (
+    <Card title={title} tone={tone} tools={<Link href={allTests}>All tests</Link>}>
+      {shown.map((target, index) => (
+        <TargetItem key={target.label} build={build} target={target} startsOpen={index === 0 && tone === 'bad'} />
       ))}
+      {total > shown.length && (
+        <footer>
+          <span className="muted">
+            These are {shown.length} of {formatCount(total)} {title.toLowerCase()}.
+          </span>
+          <Link href={allTests}>See the other {formatCount(total - shown.length)}</Link>
+        </footer>
+      )}
     </Card>
   );
 }
