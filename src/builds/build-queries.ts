@@ -4,32 +4,22 @@ import { MINUTE } from '../lib/units.ts';
 import type { RequestContext } from '../transport/admission/request-context.ts';
 import { isBuildId } from './build-ids.ts';
 import type { BuildsDeps } from './deps.ts';
+import { findDisconnectedSide } from './events/disconnection.ts';
 import { computeFilterColumns, type FilterColumns } from './list/filter-columns.ts';
 import { type BuildRow, type BuildsTransaction, type RequestTotals, toStorableText } from './tables.ts';
-import type { BuildFacts, BuildState, BuildView, FileRef, ResultPage } from './views.ts';
+import type { BuildFacts, BuildState, BuildView, FileRef } from './views.ts';
 
 /** Returns whether the caller may see what builds did in an instance. */
 export type InstanceFilter = (instance: string) => boolean;
 
-/** The filters of the list of builds. An empty string turns a filter off. */
-export interface BuildQuery {
-  /** Each word of the search must occur in the build's `search` column. */
-  readonly search: string;
-  readonly state: string;
-  /** The `next` cursor of the previous page. */
-  readonly after: string;
-}
-
 /** A build that has had no open event stream and no cache request for this long does not count as running. */
 export const BUILD_IDLE_TIMEOUT = MINUTE;
-const PAGE_SIZE = 50;
 const MAX_CHILDREN = 200;
 /** The pages shorten an id to this many characters. */
 const SHORT_ID_LENGTH = 8;
 const UUID_PREFIX = /^[0-9a-f]{8}-[0-9a-f-]{0,26}$/;
 const MAX_PREFIX_MATCHES = 1000;
 const MAX_LISTED_MATCHES = 10;
-const MAX_SEARCH_WORDS = 8;
 const MAX_SEARCH_TEXT_LENGTH = 4096;
 
 /** Returns a test of whether the caller may see an instance's builds, which it may if it can call GetActionResult. */
@@ -234,6 +224,7 @@ export function toBuildView(row: BuildRow, now: number): BuildView {
   return {
     id,
     state,
+    disconnectedBy: state === 'disconnected' ? findDisconnectedSide(row, facts) : undefined,
     caller,
     facts: { ...facts, logs: facts.logs?.map(withholdExecutionLog) },
     hasEvents,
@@ -255,40 +246,6 @@ export function toBuildView(row: BuildRow, now: number): BuildView {
   };
 }
 
-/**
- * Returns one page of builds, newest first, without their bulkiest facts. Builds that the caller may not see are
- * removed after the query, so a page can be short, or empty, and still have a `next` cursor.
- */
-export async function listBuilds(
-  { db, clock }: BuildsDeps,
-  { search, state, after }: BuildQuery,
-  canSee: InstanceFilter,
-): Promise<ResultPage<BuildView>> {
-  const now = clock.now();
-  let query = db.query.selectFrom('kiln_builds').selectAll().where('listed', '=', 1);
-  for (const word of search.split(/\s+/).filter(Boolean).slice(0, MAX_SEARCH_WORDS))
-    query = query.where(columnContains('search', word));
-  if (state) query = query.where(isInState(state, now));
-  if (after) {
-    const [at, id] = parsePageCursor(after);
-    query = query.where(sql<boolean>`(created_at, id) < (${at}, ${id})`);
-  }
-  const found = await query
-    .orderBy('created_at', 'desc')
-    .orderBy('id', 'desc')
-    .limit(PAGE_SIZE + 1)
-    .execute();
-  const last = found.length > PAGE_SIZE ? found[PAGE_SIZE - 1] : undefined;
-  const rows = found
-    .slice(0, PAGE_SIZE)
-    .filter((row) => isBuildVisible(row, canSee))
-    .map((row) => toBuildView(row, now));
-  return {
-    rows: rows.map(({ facts: { options, metadata, logs, artifacts, ...facts }, ...build }) => ({ ...build, facts })),
-    next: last && `${last.created_at}:${last.id}`,
-  };
-}
-
 /** Parses a cursor of the form `NUMBER:TEXT`, which is the sort key of the previous page's last row. */
 export function parsePageCursor(after: string): [number, string] {
   const [, number, text] = /^(\d{1,15}):([^\0]*)$/.exec(after) ?? [];
@@ -298,15 +255,12 @@ export function parsePageCursor(after: string): [number, string] {
   return [Number(number), text];
 }
 
-/** Builds a case-insensitive substring condition. The LIKE wildcards in `text` match only themselves. */
+/** Builds a case-insensitive substring condition. */
 export function columnContains(column: string, text: string): Expression<SqlBool> {
-  const pattern = `%${toStorableText(text).toLowerCase().replace(/[!%_]/g, '!$&')}%`;
-  return sql`lower(${sql.ref(column)}) like ${pattern} escape '!'`;
+  return sql`lower(${sql.ref(column)}) like ${toContainsPattern(text)} escape '!'`;
 }
 
-/** Builds the SQL condition for a state. It must agree with `getBuildState`. */
-function isInState(state: string, now: number): Expression<SqlBool> {
-  if (state === 'succeeded' || state === 'failed') return sql`outcome = ${state}`;
-  if (state !== 'running') throw invalidArgument('state', `${quote(state)} is not running, succeeded or failed`);
-  return sql`outcome is null and case when publisher is null then active_at else heard_at end > ${now - BUILD_IDLE_TIMEOUT}`;
+/** Returns a LIKE pattern in lower case, for `escape '!'`. The wildcards in `text` match only themselves. */
+export function toContainsPattern(text: string): string {
+  return `%${toStorableText(text).toLowerCase().replace(/[!%_]/g, '!$&')}%`;
 }

@@ -11,6 +11,7 @@ import { type BuildTables, type ItemRow, SQL_BATCH_LIMITS } from './tables.ts';
 /**
  * These names are part of the stored format. `journal` items are batches of a build's cache requests, and `requests`
  * items are the compressed log that replaces them. A `problem` is a failed action or an error that aborted a target.
+ * A `failure` leads from a target to its problems and to the dependencies that made it fail.
  * A `file-set` is one of Bazel's named sets of files, and an `outputs` item lists the sets that a target produced. An
  * `event-part` continues a large event, and an `event-suffix` is output that redaction held back from one. An
  * `explanation` is the cached analysis of a build's cache misses. `execution-log` items are the index of Bazel's log.
@@ -21,6 +22,7 @@ export type ItemKind =
   | 'event-part'
   | 'event-suffix'
   | 'problem'
+  | 'failure'
   | 'failed-action'
   | 'file-set'
   | 'outputs'

@@ -4,6 +4,7 @@ import { createTableBuilder, type DatabaseSchema, type Migration } from '../lib/
 import { addAnalysisColumns, addSummaryColumn } from './analysis/migration.ts';
 import { type AuditTables, addAuditTables } from './audit/tables.ts';
 import { addConsoleTailsTable, type ConsoleTailRow } from './events/console-tails-table.ts';
+import { addFailedStepColumn } from './failures/migration.ts';
 import { addHistoryColumns } from './history/migration.ts';
 import type { FilterColumns } from './list/filter-columns.ts';
 import { addFilterColumns } from './list/migration.ts';
@@ -38,7 +39,7 @@ export interface BuildRow extends FilterColumns, RequestTotals {
   caller: string;
   /** The only identity that may publish the build's events. It is null until the first event. */
   publisher: string | null;
-  /** When the build's event stream was last seen open, or 0 if it has broken or was never opened. */
+  /** When the build's event stream was last seen open, or a value from events/disconnection.ts if it has broken. */
   heard_at: number;
   outcome: BuildOutcome | null;
   branch: string;
@@ -118,6 +119,8 @@ export interface TargetRow {
   /** For a test, the start of its latest run and the duration of its longest. They are 0 for other targets. */
   started_at: number;
   duration_ms: number;
+  /** For a target that failed, a value of `FAILED_STEP` in targets.ts. It is 0 if that was not recorded. */
+  failed_step: number;
 }
 
 /** A part of a build that is only read by its key, such as a test run or a piece of the console log. See items.ts. */
@@ -276,6 +279,7 @@ export const BUILDS_SCHEMA: DatabaseSchema = {
     addConsoleTailsTable,
     addTrendTables,
     addTestTables,
+    addFailedStepColumn,
   ],
 };
 

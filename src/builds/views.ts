@@ -78,6 +78,8 @@ export interface RequestCounts {
 export interface BuildView {
   readonly id: string;
   readonly state: BuildState;
+  /** For a disconnected build, the side that ended its stream of events, if that is known. */
+  readonly disconnectedBy?: 'client' | 'server';
   readonly startedAt: number;
   readonly durationMs: number;
   /** False if only the build's cache requests were recorded. */
@@ -94,16 +96,24 @@ export interface BuildView {
 export interface BuildProblem {
   readonly label: string;
   readonly message: string;
+  /** For a failed action, the path of its first output. */
+  readonly output?: string;
   readonly files: FileRef[];
 }
 
 /** A build as its own page shows it. */
 export interface BuildDetail extends BuildView {
+  /** The first 20 of the build's `problemCount` errors. */
   readonly problems: BuildProblem[];
+  readonly problemCount: number;
   /** The number of targets that have each status. */
   readonly targets: Partial<Record<TargetStatus, number>>;
   /** The number of targets that are tests. */
   readonly tests: number;
+  /** The number of tests that ran, and failed or timed out. */
+  readonly failedTests: number;
+  /** The number of targets, tests among them, that failed to build. */
+  readonly failedToBuild: number;
   /** True if the console log was truncated at the limit `log-size`. */
   readonly consoleIsCut: boolean;
   /** Increases whenever more of the build's cache requests are recorded, and when it names its execution log. */
@@ -132,6 +142,8 @@ export interface TargetView {
   readonly durationMs: number;
   /** True for a test whose runs were all cache hits. */
   readonly cached: boolean;
+  /** True if the status is `failed` because the target could not be loaded, analyzed or built. A test then never ran. */
+  readonly failedToBuild: boolean;
 }
 
 /** One attempt of one shard of one run of a test. */
@@ -158,7 +170,26 @@ export interface TestRun {
 export interface TargetDetail {
   readonly runs: TestRun[];
   readonly artifacts: FileRef[];
-  /** True if `runs` or `artifacts` was truncated. */
+  /** The cursor to pass as `after` for more artifacts. */
+  readonly next?: string;
+  /** True if `runs` or `artifacts` does not hold all of the target's. */
+  readonly isCut: boolean;
+  readonly omitsRuns: boolean;
+  /** True if the target has artifacts that no page lists. */
+  readonly omitsArtifacts: boolean;
+  /** This is set if the target failed to build. */
+  readonly failure?: TargetFailure;
+}
+
+/** Why a target failed to build. */
+export interface TargetFailure {
+  /** The errors of the target itself, and of the dependencies that made it fail. */
+  readonly problems: BuildProblem[];
+  /** The dependencies that made it fail, and for which Bazel reported no error. */
+  readonly dependencies: string[];
+  /** The errors in the log that name the target or those dependencies, or their BUILD files. */
+  readonly logged: string[];
+  /** True if the target had more causes than these. */
   readonly isCut: boolean;
 }
 

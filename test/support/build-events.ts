@@ -8,11 +8,16 @@ import { thisTest } from './scope.ts';
 
 const { input, output, parent, name } = PublishBuildEvent.method.publishBuildToolEventStream;
 
-/** One of Bazel's events, in its envelope. `id` has one key, the kind of id. */
-export function bazelEvent(kind, value, id = {}) {
-  const [[idKind, idValue] = []] = Object.entries(id);
+function toEventId(id) {
+  const [[kind, value] = []] = Object.entries(id);
+  return { id: { case: kind, value } };
+}
+
+/** One of Bazel's events, in its envelope. `id` and each of `children` has one key, the kind of id. */
+export function bazelEvent(kind, value, id = {}, children = []) {
   const event = create(BuildEventSchema, {
-    id: { id: { case: idKind, value: idValue } },
+    id: toEventId(id),
+    children: children.map(toEventId),
     payload: { case: kind, value },
   });
   return { event: { case: 'bazelEvent', value: anyPack(BuildEventSchema, event) } };

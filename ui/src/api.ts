@@ -1,20 +1,21 @@
 import {
+  hashKey,
   keepPreviousData,
   QueryCache,
   QueryClient,
-  type UseInfiniteQueryResult,
   type UseQueryResult,
-  useInfiniteQuery,
+  useMutation,
   useQuery,
 } from '@tanstack/react-query';
-import { useEffect } from 'react';
+import { useEffect, useEffectEvent, useRef } from 'react';
+import { type LoadedPage, MAX_PAGES, type Page, refreshPages, removeRepeatedRows } from './loaded-pages.ts';
 import { type QueryParams, withParams } from './urls.ts';
 import { recallViewValue, rememberViewValue } from './view-state.ts';
 
 /** This exceeds the server's 5-minute deadline for explaining cache misses, which is its slowest route. */
 const REQUEST_TIMEOUT_MS = 6 * 60_000;
-/** The most pages of one list that are kept in memory. */
-const MAX_PAGES = 50;
+/** A longer list is refreshed less often, so that it asks for at most this many pages in each interval. */
+const PAGES_PER_INTERVAL = 4;
 
 /** A failed API request. Its message is the server's, and is fit to show to the user. */
 export class ApiError extends Error {
@@ -81,37 +82,96 @@ export function useApi<T>(
   });
 }
 
-export type PagedQuery<P> = UseInfiniteQueryResult<P[]>;
+export interface PagedQuery<P> {
+  /** The pages that are loaded, in order. */
+  readonly data: P[] | undefined;
+  readonly error: Error | null;
+  readonly errorUpdateCount: number;
+  /** True while `data` still belongs to the previous parameters. */
+  readonly isPlaceholderData: boolean;
+  readonly hasNextPage: boolean;
+  readonly isFetchingNextPage: boolean;
+  fetchNextPage(): void;
+  refetch(): unknown;
+}
 
 /**
- * Fetches a paginated list from the API. Polling stops once a second page is loaded, so that rows do not shift while
- * the user reads further down. When the user comes back to the page, as many pages are loaded as there were.
+ * Fetches a paginated list from the API, and keeps all of its loaded pages up to date. Inside a `QueryBoundary`, the
+ * rows in view stay in place meanwhile. When the user comes back to the page, as many pages are loaded as there were.
  */
-export function usePagedApi<P extends { readonly next?: string } | null>(
+export function usePagedApi<P extends Page>(
   path: string,
   params: QueryParams,
   { pollInterval, version }: RefreshOptions<never> = {},
 ): PagedQuery<P> {
-  const query = useInfiniteQuery({
-    queryKey: [path, params, version, 'pages'],
-    queryFn: ({ pageParam: after, signal }) => fetchApiJson<P>(path, { ...params, after }, { signal }),
-    initialPageParam: '',
-    getNextPageParam: (page: P) => page?.next,
-    maxPages: MAX_PAGES,
-    select: ({ pages }) => pages,
-    refetchInterval: ({ state }) =>
-      (state.data?.pages.length ?? 0) > 1 ? false : (pollInterval?.(undefined) ?? false),
+  const queryKey = [path, params, 'pages'];
+  const viewKey = `pages ${withParams(path, params)}`;
+  const getLoaded = (): LoadedPage<P>[] => queryClient.getQueryData(queryKey) ?? [];
+  const fetchPage = async (after: string, signal?: AbortSignal): Promise<LoadedPage<P>> => ({
+    after,
+    page: await fetchApiJson<P>(path, { ...params, after }, { signal }),
+  });
+
+  const more = useMutation({
+    // The argument binds these closures to the list that was shown when the user asked.
+    mutationFn: ({ run }: { viewKey: string; run: () => Promise<void> }) => run(),
+  });
+  const appendPage = async (): Promise<void> => {
+    const after = getLoaded().at(-1)?.page?.next;
+    if (after === undefined) return;
+    const added = await fetchPage(after);
+    // A refresh that is in progress does not know of the new page, and would drop it.
+    const wasRefreshing = queryClient.isFetching({ queryKey, exact: true }) > 0;
+    await queryClient.cancelQueries({ queryKey, exact: true });
+    queryClient.setQueryData(queryKey, removeRepeatedRows([...getLoaded(), added]).slice(-MAX_PAGES));
+    if (wasRefreshing) void queryClient.invalidateQueries({ queryKey, exact: true });
+  };
+  const ownMore = more.variables?.viewKey === viewKey ? more : undefined;
+
+  const query = useQuery<LoadedPage<P>[], Error, P[]>({
+    queryKey,
+    queryFn: ({ signal }) => refreshPages(getLoaded(), (after) => fetchPage(after, signal)),
+    select: selectPages,
+    refetchInterval: ({ state }) => {
+      const interval = pollInterval?.(undefined) ?? false;
+      return interval && interval * Math.ceil((state.data?.length ?? 1) / PAGES_PER_INTERVAL);
+    },
     refetchOnWindowFocus: false,
     placeholderData: keepPreviousData,
   });
-  const viewKey = `pages ${withParams(path, params)}`;
-  const loaded = query.isPlaceholderData ? 0 : (query.data?.length ?? 0);
-  const canLoadMore = query.hasNextPage && !query.isFetching && !query.isError;
-  const { fetchNextPage } = query;
+  const { data, isPlaceholderData, errorUpdateCount, refetch } = query;
+  const hasNextPage = !isPlaceholderData && data?.at(-1)?.next !== undefined;
+  const isFetchingNextPage = ownMore?.isPending ?? false;
+  const error = query.error ?? ownMore?.error ?? null;
+  const fetchNextPage = (): void => {
+    if (hasNextPage && !isFetchingNextPage) more.mutate({ viewKey, run: appendPage });
+  };
+
+  // `version` is not part of the key, because a new key would start again with one page.
+  const versionKey = hashKey([version]);
+  const shownVersion = useRef(versionKey);
   useEffect(() => {
-    const wanted = Number(recallViewValue(viewKey) ?? 1);
-    if (loaded > wanted) rememberViewValue(viewKey, loaded);
-    else if (loaded < wanted && canLoadMore) void fetchNextPage();
-  }, [viewKey, loaded, canLoadMore, fetchNextPage]);
-  return query;
+    if (shownVersion.current === versionKey || (!data && !error)) return;
+    shownVersion.current = versionKey;
+    void refetch();
+  }, [versionKey, data, error, refetch]);
+
+  const loaded = isPlaceholderData ? 0 : (data?.length ?? 0);
+  const canLoadMore = hasNextPage && !isFetchingNextPage && !error;
+  const loadRemembered = useEffectEvent(fetchNextPage);
+  const restoredKey = useRef('');
+  useEffect(() => {
+    if (loaded === 0) return;
+    const isRestored = restoredKey.current === viewKey || !hasNextPage;
+    if (isRestored || loaded >= Number(recallViewValue(viewKey) ?? 1)) {
+      restoredKey.current = viewKey;
+      if (loaded > 1) rememberViewValue(viewKey, loaded);
+    } else if (canLoadMore) loadRemembered();
+  }, [viewKey, loaded, hasNextPage, canLoadMore]);
+
+  return { data, error, errorUpdateCount, isPlaceholderData, hasNextPage, isFetchingNextPage, fetchNextPage, refetch };
+}
+
+function selectPages<P>(loaded: LoadedPage<P>[]): P[] {
+  return loaded.map(({ page }) => page);
 }

@@ -6,6 +6,7 @@ import { BuildPage } from './build/build-page.tsx';
 import { BuildsPage } from './builds/builds-page.tsx';
 import { CausesPage } from './causes/causes-page.tsx';
 import { ClusterPage } from './cluster/cluster-page.tsx';
+import { PageTitle } from './components/layout.tsx';
 import { EmptyState, QueryBoundary } from './components/states.tsx';
 import { FullLogPage } from './log/log-page.tsx';
 import { PurgesPage } from './purges/purges-page.tsx';
@@ -39,6 +40,7 @@ export function App(): ReactNode {
 }
 
 function AppRoutes({ isSignedIn }: { isSignedIn: boolean }): ReactNode {
+  if (!isDecodable(location.pathname)) return <NotFoundPage />;
   return (
     <Switch>
       <Route path="/" component={BuildsPage} />
@@ -54,11 +56,32 @@ function AppRoutes({ isSignedIn }: { isSignedIn: boolean }): ReactNode {
       <Route path="/cluster" component={ClusterPage} />
       <Route path="/purges" component={PurgesPage} />
       <Route path="/sign-in">{isSignedIn ? <Redirect to="/" replace /> : <SignInPage />}</Route>
-      <EmptyState icon={SearchX} title="Page not found">
-        <Link href="/">Go to builds</Link>
-      </EmptyState>
+      <NotFoundPage />
     </Switch>
   );
+}
+
+function NotFoundPage(): ReactNode {
+  return (
+    <div className="card">
+      <PageTitle>Page not found</PageTitle>
+      <EmptyState icon={SearchX} title="Page not found">
+        <p>
+          Kiln has no page at <code>{location.pathname}</code>
+        </p>
+        <Link href="/">Go to builds</Link>
+      </EmptyState>
+    </div>
+  );
+}
+
+function isDecodable(path: string): boolean {
+  try {
+    decodeURIComponent(path);
+    return true;
+  } catch {
+    return false;
+  }
 }
 
 /** Returns the decoded path after its first segment. The router's own parameters are only partly decoded. */

@@ -3,6 +3,7 @@ import { StrictMode } from 'react';
 import { createRoot } from 'react-dom/client';
 import { queryClient } from './api.ts';
 import { App } from './app.tsx';
+import { removeStraySlashes } from './urls.ts';
 import { trackViewState } from './view-state.ts';
 import './styles/base.css';
 import './styles/layout.css';
@@ -15,7 +16,9 @@ import './styles/causes.css';
 import './styles/plots.css';
 import './styles/tests.css';
 import './styles/timing.css';
+import './styles/builds.css';
 
+removeStraySlashes();
 trackViewState();
 createRoot(document.getElementById('app') as HTMLElement).render(
   <StrictMode>

@@ -23,13 +23,19 @@ export function buildPageUrl(id: string, params: QueryParams = {}): string {
   return withParams(`/invocation/${encodeURIComponent(id)}`, params);
 }
 
-/** The filters of the list of builds. Each field but the last four becomes an exact term of its search. */
+/**
+ * The filters of the list of builds. Each field but the last four becomes an exact term of its search. An empty term
+ * selects the builds that have no such value.
+ */
 export interface BuildListFilter {
   readonly branch?: string;
   readonly user?: string;
   readonly commit?: string;
   readonly repo?: string;
   readonly role?: 'ci' | 'developer';
+  readonly host?: string;
+  readonly command?: string;
+  readonly kind?: 'build' | 'run';
   readonly search?: string;
   readonly state?: string;
   /** The range of start times, in milliseconds since the Unix epoch. It includes `from`, and excludes `to`. */
@@ -38,7 +44,9 @@ export interface BuildListFilter {
 }
 
 export function buildListUrl({ search, state, from, to, ...exact }: BuildListFilter): string {
-  const terms = Object.entries(exact).flatMap(([name, value]) => (value ? formatSearchTerm(name, value) : []));
+  const terms = Object.entries(exact).flatMap(([name, value]) =>
+    value === undefined ? [] : formatSearchTerm(name, value),
+  );
   const toIso = (time?: number): string | undefined => (time === undefined ? undefined : new Date(time).toISOString());
   return withParams('/', {
     search: [...terms, search ?? ''].join(' ').trim(),
@@ -50,7 +58,7 @@ export function buildListUrl({ search, state, from, to, ...exact }: BuildListFil
 
 /** Writes an exact term for the search of builds, such as `branch:main` or `user:"Ada Lovelace"`. */
 export function formatSearchTerm(name: string, value: string): string {
-  return `${name}:${/[\s"]/.test(value) ? `"${value.replace(/["\\]/g, '\\$&')}"` : value}`;
+  return `${name}:${/^$|[\s"]/.test(value) ? `"${value.replace(/["\\]/g, '\\$&')}"` : value}`;
 }
 
 /** Links to the history of a test. `params` may name one of its cases, by `suite` and `name`. */
@@ -82,6 +90,15 @@ export function actionPageUrl(
 
 export function blobDownloadUrl({ instance, digest }: BlobAddress, name: string): string {
   return withParams('/api/blob', { instance, digest, name });
+}
+
+/** Drops the slashes that a pasted link has at its end, or doubled before a build's id. A slash in an id is escaped. */
+export function removeStraySlashes(): void {
+  const { pathname, search, hash } = location;
+  const tidied = pathname.replace(/^\/invocation\/+/, '/invocation/').replace(/\/+$/, '');
+  const path = tidied === '/invocation' || tidied === '' ? '/' : tidied;
+  // A path that starts with two slashes would be taken for a host.
+  if (path !== pathname && !path.startsWith('//')) history.replaceState(history.state, '', path + search + hash);
 }
 
 /** Like `useState`, but keeps the value in the URL's query string, so that a link or a reload shows the same view. */

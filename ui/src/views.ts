@@ -3,6 +3,8 @@
 export type * from '../../src/app/web/views.ts';
 export type * from '../../src/builds/audit/views.ts';
 export type * from '../../src/builds/explain/views.ts';
+export type * from '../../src/builds/failures/views.ts';
+export type * from '../../src/builds/list/views.ts';
 export type * from '../../src/builds/logs/views.ts';
 export type * from '../../src/builds/profile/views.ts';
 export type * from '../../src/builds/purges/views.ts';

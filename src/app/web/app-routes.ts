@@ -27,6 +27,9 @@ const CONTENT_TYPES: Record<string, string> = { '.js': 'text/javascript', '.css'
  */
 const CONTENT_SECURITY_POLICY =
   "default-src 'self'; base-uri 'none'; form-action 'self'; frame-ancestors 'none'; object-src 'none'";
+const PAGE_HEADERS = { 'content-security-policy': CONTENT_SECURITY_POLICY, 'cache-control': 'no-cache' };
+/** Matches the addresses of the API and the caches, which answer a browser as they answer any client. */
+const NON_PAGE_PATH = /^\/(?:api|assets|cache|kv|ac|cas)(?:\/|$)/;
 
 /**
  * Creates the routes that serve the web UI's static files, from memory. They need no credentials, because the files
@@ -45,14 +48,18 @@ export async function createAppRoutes(): Promise<HttpRoute[]> {
     getRule: () => 'probe',
     handle,
   });
+  const sendPage: HttpRoute['handle'] = async (exchange) => {
+    for (const [name, value] of Object.entries(PAGE_HEADERS)) exchange.setHeader(name, value);
+    exchange.sendText(200, page, 'text/html; charset=utf-8');
+  };
+  // The app drops a trailing slash from its address, and has a page of its own for an address that it does not know.
+  const findFallbackPage: HttpRoute['findFallbackPage'] = (path) => {
+    if (NON_PAGE_PATH.test(path)) return undefined;
+    const isPage = PAGE_PATHS.some((known) => path === `${known}/`);
+    return { status: isPage ? 200 : 404, headers: PAGE_HEADERS, html: page };
+  };
   return [
-    ...PAGE_PATHS.map((path) =>
-      publicRoute(path, async (exchange) => {
-        exchange.setHeader('content-security-policy', CONTENT_SECURITY_POLICY);
-        exchange.setHeader('cache-control', 'no-cache');
-        exchange.sendText(200, page, 'text/html; charset=utf-8');
-      }),
-    ),
+    ...PAGE_PATHS.map((path) => ({ ...publicRoute(path, sendPage), ...(path === '/' && { findFallbackPage }) })),
     publicRoute('/assets/*', async (exchange) => {
       const asset = assets.get(exchange.pathParam);
       if (asset === undefined) throw new KilnError(Code.NOT_FOUND, `there is no asset ${quote(exchange.pathParam)}`);

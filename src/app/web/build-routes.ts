@@ -1,6 +1,8 @@
-import { createInstanceFilter, listBuilds, listChildBuilds, toBuildView } from '../../builds/build-queries.ts';
+import { createInstanceFilter, listChildBuilds, toBuildView } from '../../builds/build-queries.ts';
 import { readConsoleLog } from '../../builds/console-log.ts';
+import { countProblems, listBuildErrors } from '../../builds/failures/build-errors.ts';
 import { readJsonItems } from '../../builds/items.ts';
+import { listBuilds } from '../../builds/list/list-builds.ts';
 import { listBuildPurges } from '../../builds/purges/queries.ts';
 import { countTargets, getTargetDetail, listTargets } from '../../builds/targets.ts';
 import type { BuildDetail, BuildProblem } from '../../builds/views.ts';
@@ -27,9 +29,11 @@ export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
     defineApiRoute('GET /builds', READ_ACCESS, (exchange) => {
       const search = getStringParam(exchange, 'search');
       const state = getStringParam(exchange, 'state');
+      const from = getStringParam(exchange, 'from');
+      const to = getStringParam(exchange, 'to');
       // `after` is the cursor that the previous page returned as `next`.
       const after = getStringParam(exchange, 'after');
-      return listBuilds(deps, { search, state, after }, createInstanceFilter(exchange.context));
+      return listBuilds(deps, { search, state, from, to, after }, createInstanceFilter(exchange.context));
     }),
 
     defineApiRoute('GET /causes', READ_ACCESS, (exchange) =>
@@ -52,6 +56,7 @@ export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
         ...toBuildView(build, deps.clock.now()),
         ...(await countTargets(deps, build.id)),
         problems: await readJsonItems<BuildProblem>(deps.db.query, { build: build.id, kind: 'problem' }, MAX_PROBLEMS),
+        problemCount: await countProblems(deps, build.id),
         // If this build is a CI run, its children are the Bazel builds that it started.
         children: (await listChildBuilds(deps, build, createInstanceFilter(context))).map((child) =>
           toBuildView(child, deps.clock.now()),
@@ -70,10 +75,17 @@ export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
     buildRoute('/targets', (build, exchange) => {
       const search = getStringParam(exchange, 'search');
       const after = getStringParam(exchange, 'after');
-      return listTargets(deps, build.id, { search, after, onlyTests: getStringParam(exchange, 'tests') === 'true' });
+      return listTargets(deps, build.id, { search, after, tests: getStringParam(exchange, 'tests') });
     }),
 
-    buildRoute('/target', (build, exchange) => getTargetDetail(deps, build.id, getStringParam(exchange, 'label'))),
+    buildRoute('/target', (build, exchange) =>
+      getTargetDetail(deps, build, {
+        label: getStringParam(exchange, 'label'),
+        after: getIntegerParam(exchange, 'after') ?? 0,
+      }),
+    ),
+
+    buildRoute('/errors', (build, exchange) => listBuildErrors(deps, build, getStringParam(exchange, 'after'))),
 
     // By default this lists all requests (filter 0), sorted by start time (sort 1) and grouped by target (groupBy 2).
     buildRoute('/requests', (build, exchange) => {

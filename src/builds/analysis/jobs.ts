@@ -12,6 +12,7 @@ import type { BlobsByInstance } from '../explain/action-reader.ts';
 import { Explainer } from '../explain/explainer.ts';
 import { describeBuilds } from '../explain/explanation.ts';
 import type { Explanation } from '../explain/views.ts';
+import { recoverCiRole } from '../list/older-builds.ts';
 import { LogPager, type PagedLog } from '../logs/log-pager.ts';
 import type { LogQuery } from '../logs/views.ts';
 import { BuildTimings } from '../profile/build-timings.ts';
@@ -120,7 +121,9 @@ export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
     },
 
     async summarize(build, { signal }) {
+      // The role is recovered first, because the trends record it.
       const parts = [
+        () => recoverCiRole(db, build),
         () => recordTrend(deps, build.id),
         () => tests.record(build, signal),
         () => timings.record(build, signal),

@@ -1,16 +1,18 @@
 import { sliceBytes } from '../../lib/bytes.ts';
 import { KiB } from '../../lib/units.ts';
-import * as bazel from '../../protocol/proto/bazel-events.ts';
+import type * as bazel from '../../protocol/proto/bazel-events.ts';
 import { type BuildEvent, BuildStatus_Result as Result } from '../../protocol/proto/build-events.ts';
+import type { FileSet } from '../artifacts.ts';
 import { computeFactColumns } from '../build-queries.ts';
 import { computeLogColumns } from '../execution-log/log-file.ts';
+import { addFailureEvent } from '../failures/failure-events.ts';
 import { createItem, createJsonItem, type ItemKind, toSortableName } from '../items.ts';
 import { type BuildRow, type ItemRow, toStorableText } from '../tables.ts';
-import { type FileSet, TargetChanges } from '../targets.ts';
+import { TargetChanges } from '../targets.ts';
 import { addTestEvent, type TestEventSink } from '../tests/test-events.ts';
 import { getEventTime, measureClockOffset } from '../timeline/client-clock.ts';
 import { toFailedAction } from '../timeline/failed-actions.ts';
-import type { BuildFacts, BuildOutcome, BuildProblem, FileRef } from '../views.ts';
+import type { BuildFacts, BuildOutcome, FileRef } from '../views.ts';
 import type { ReleasedOutput } from './console-redactor.ts';
 import { addFacts } from './facts.ts';
 import { toFileRef } from './file-refs.ts';
@@ -25,16 +27,6 @@ const MAX_MESSAGE_LENGTH = 8192;
 const NO_OWNER = '';
 /** An estimate of the bytes that a database row takes in addition to its data. */
 const ROW_OVERHEAD = 200;
-
-const { Aborted_Reason: Abort } = bazel;
-const FAILURE_ABORT_REASONS = [
-  Abort.LOADING_FAILURE,
-  Abort.ANALYSIS_FAILURE,
-  Abort.INTERNAL,
-  Abort.OUT_OF_MEMORY,
-  Abort.REMOTE_ENVIRONMENT_FAILURE,
-  Abort.TIME_OUT,
-];
 
 /**
  * Reduces a batch of new events to the changes that they make to a build's row, targets and items. An item is a stored
@@ -53,7 +45,7 @@ export class BuildEventReducer {
   readonly #facts: BuildFacts;
   readonly #items: ItemRow[] = [];
   readonly #console: Uint8Array[] = [];
-  readonly #testSink: TestEventSink = {
+  readonly #sink: TestEventSink = {
     targets: this.targets,
     addItem: (kind, owner, name, value) => this.#addItem(kind, owner, name, value),
     collectFileRefs: (files, owner) => this.#collectFileRefs(files, owner),
@@ -137,12 +129,7 @@ export class BuildEventReducer {
     // An aspect's events carry the label of the target that it was applied to. Of its `configured` and `completed`
     // events, only a failure changes that target's row.
     const isAspect = subject && 'aspect' in subject && subject.aspect !== '';
-    const addProblem = (message: string, files: FileRef[] = []): void =>
-      this.#addItem('problem', NO_OWNER, toSortableName(sequence), {
-        label,
-        message: toStorableText(message, MAX_MESSAGE_LENGTH),
-        files,
-      } satisfies BuildProblem);
+    addFailureEvent(this.#sink, event, { label, itemName: toSortableName(sequence) });
     switch (kind) {
       case 'progress':
         this.#console.push(Buffer.from(value.stderr + value.stdout));
@@ -156,7 +143,7 @@ export class BuildEventReducer {
           });
         break;
       case 'completed': {
-        if (!isAspect || !value.success) this.targets.add(label, { status: value.success ? 'built' : 'failed' });
+        if (!isAspect && value.success) this.targets.add(label, { status: 'built' });
         // An output group whose name starts with an underscore is internal to Bazel's rules.
         const sets = value.outputGroup.filter(({ name }) => !name.startsWith('_')).flatMap(({ fileSets }) => fileSets);
         if (sets.length > 0) this.#addItem('outputs', label, toSortableName(sequence), this.#toFileSet([], sets));
@@ -168,27 +155,15 @@ export class BuildEventReducer {
           this.#addItem('file-set', NO_OWNER, setId, this.#toFileSet(value.files, value.fileSets));
         }
         break;
-      case 'action': {
-        if (!value.success)
+      case 'action':
+        if (value.success) this.#collectFileRefs([value.stderr ?? [], value.stdout ?? []].flat(), label);
+        else
           this.#addItem('failed-action', NO_OWNER, toSortableName(sequence), toFailedAction(label, value, reportedAt));
-        const files = this.#collectFileRefs(
-          [value.stderr, value.stdout].filter((file) => file !== undefined),
-          label,
-        );
-        if (!value.success)
-          addProblem(value.failureDetail?.message || `${value.type} failed with exit code ${value.exitCode}`, files);
         break;
-      }
-      case 'aborted': {
-        const isFailure = FAILURE_ABORT_REASONS.includes(value.reason);
-        this.targets.add(label, { status: isFailure ? 'failed' : 'skipped' });
-        if (isFailure && value.description) addProblem(value.description);
-        break;
-      }
       case 'configuration':
       case 'testResult':
       case 'testSummary':
-        addTestEvent(this.#testSink, event, { label, itemName: toSortableName(sequence), reportedAt });
+        addTestEvent(this.#sink, event, { label, itemName: toSortableName(sequence), reportedAt });
         break;
       case 'buildToolLogs':
         this.#facts.logs = this.#collectFileRefs(value.log.slice(0, MAX_TOOL_LOGS));

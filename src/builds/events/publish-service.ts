@@ -8,6 +8,7 @@ import type { ServerCall } from '../../transport/grpc/call.ts';
 import { defineService, type RpcService, withCodec, withStreamCodec } from '../../transport/grpc/service.ts';
 import type { Builds } from '../builds.ts';
 import { type BuildStreamRow, toStorableText } from '../tables.ts';
+import { CLIENT_LEFT, SERVER_LEFT } from './disconnection.ts';
 import type { EventBatch } from './ingest.ts';
 import { markBuildEnded, setLastSeen } from './stream-state.ts';
 
@@ -20,8 +21,8 @@ const BATCH_LIMITS = { maxCount: 200, maxBytes: MiB, getSize: ({ length }: Uint8
  * The timeout is long because a build sends no events during one long action. gRPC pings detect a dead client sooner.
  */
 const STALL_TIMEOUT = DAY;
-/** A build whose last-seen time is set to this shows as disconnected immediately. */
-const DISCONNECTED = 0;
+/** Storing events fails with these codes through no fault of the client. */
+const SERVER_FAULTS = [Code.INTERNAL, Code.UNAVAILABLE, Code.RESOURCE_EXHAUSTED];
 
 /**
  * Creates the Build Event Service. An event is acknowledged only after it is redacted and durably stored. `onBuildEnd` is
@@ -41,9 +42,15 @@ export function createPublishBuildEventService(
     publishBuildToolEventStream: withStreamCodec(RAW_CODEC, async function* (incoming, call) {
       let stream: BuildStreamRow | undefined;
       let isFinished = false;
+      let hasServerFailed = false;
       try {
         for await (const requests of batchStream(incoming, BATCH_LIMITS, stopping)) {
-          const stored = await thread.ingestEvents({ requests, stream, ...describeSender(call) }, call.signal);
+          const stored = await thread
+            .ingestEvents({ requests, stream, ...describeSender(call) }, call.signal)
+            .catch((error) => {
+              hasServerFailed = !call.signal.aborted && SERVER_FAULTS.includes(KilnError.from(error).code);
+              throw error;
+            });
           stream = stored.stream;
           recorder.recordFileNames(stream.build, stored.fileLines);
           openStreams.set(call, stream.build);
@@ -58,7 +65,8 @@ export function createPublishBuildEventService(
         // If this update fails, the build still shows as disconnected once BUILD_IDLE_TIMEOUT has passed.
         if (stream) {
           const { build } = stream;
-          await (isFinished ? markBuildEnded(deps, build) : setLastSeen(deps, [build], DISCONNECTED)).catch(() => {});
+          const lastSeen = stopping.aborted || hasServerFailed ? SERVER_LEFT : CLIENT_LEFT;
+          await (isFinished ? markBuildEnded(deps, build) : setLastSeen(deps, [build], lastSeen)).catch(() => {});
           if (isFinished) await onBuildEnd(build, call.context.caller);
         }
       }

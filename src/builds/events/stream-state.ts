@@ -3,7 +3,7 @@ import type { BuildsDeps } from '../deps.ts';
 import { SQL_BATCH_LIMITS, UNSYNCED } from '../tables.ts';
 
 /**
- * Records when these builds' event streams were last open. A time of 0 marks the builds as disconnected immediately.
+ * Records when these builds' event streams were last open. The values in disconnection.ts mark them as disconnected.
  * The commit does not wait for the disk, because the time only decides whether a build shows as running.
  */
 export async function setLastSeen({ db }: BuildsDeps, builds: Iterable<string>, lastSeenAt: number): Promise<void> {

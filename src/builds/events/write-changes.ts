@@ -23,7 +23,7 @@ export interface ChangeWriter {
 /** On SQLite no other build's events are stored during a step, so a step writes little. */
 const STEP_LIMITS = { ...SQL_BATCH_LIMITS, maxBytes: 2 * MiB, getSize: ({ data }: ItemRow) => data.length };
 /** If the tool starts again under the same invocation id, these are out of date. */
-const PREVIOUS_ATTEMPT_ITEMS: ItemKind[] = ['problem', 'failed-action', 'file-set', 'outputs', 'test-run'];
+const PREVIOUS_ATTEMPT_ITEMS: ItemKind[] = ['problem', 'failure', 'failed-action', 'file-set', 'outputs', 'test-run'];
 const PREVIOUS_ATTEMPT_ROWS: BuildRowsBatch[] = [
   { table: 'kiln_build_targets', key: 'label', count: 1000 },
   ...PREVIOUS_ATTEMPT_ITEMS.map(

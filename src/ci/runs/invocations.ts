@@ -1,12 +1,7 @@
 import { create, type MessageInitShape } from '@bufbuild/protobuf';
-import {
-  getBuildState,
-  type InstanceFilter,
-  listBuilds,
-  listChildBuilds,
-  toBuildView,
-} from '../../builds/build-queries.ts';
+import { getBuildState, type InstanceFilter, listChildBuilds, toBuildView } from '../../builds/build-queries.ts';
 import { readConsoleLog } from '../../builds/console-log.ts';
+import { listCommitBuilds } from '../../builds/list/list-builds.ts';
 import type { BuildRow } from '../../builds/tables.ts';
 import type { FileRef } from '../../builds/views.ts';
 import { mapSequentially } from '../../lib/async/batches.ts';
@@ -40,13 +35,9 @@ export async function getInvocation(
   };
   if (invocationId) return { invocation: [await describe(invocationId)] };
   if (!commitSha) throw invalidArgument('selector', 'an invocation_id or a commit_sha is required');
-  const { rows, next } = await listBuilds(
-    deps.builds.deps,
-    { search: commitSha, state: '', after: request.pageToken },
-    canSee,
-  );
-  // The text search also matches other fields, so keep only the builds of exactly this commit.
-  const ids = rows.filter(({ facts }) => facts.commit === commitSha).map(({ id }) => id);
+  const query = { commit: commitSha, after: request.pageToken };
+  const { rows, next } = await listCommitBuilds(deps.builds.deps, query, canSee);
+  const ids = rows.map(({ id }) => id);
   return { invocation: await mapSequentially(ids, describe), nextPageToken: next };
 }
 

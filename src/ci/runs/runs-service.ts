@@ -1,6 +1,6 @@
+import type { FileSet } from '../../builds/artifacts.ts';
 import { createInstanceFilter, listChildBuilds } from '../../builds/build-queries.ts';
 import { parseJsonItem } from '../../builds/items.ts';
-import type { FileSet } from '../../builds/targets.ts';
 import { invalidArgument } from '../../lib/errors.ts';
 import { Runs } from '../../protocol/proto/runs.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';

@@ -2,6 +2,12 @@ import type { DedicatedClassName } from '../admission/allowances.ts';
 import type { AccessRule } from '../admission/request-context.ts';
 import type { HttpExchange } from './exchange.ts';
 
+export interface FallbackPage {
+  readonly status: number;
+  readonly headers: Readonly<Record<string, string>>;
+  readonly html: string;
+}
+
 /** An HTTP endpoint, with its access rule and its handler. */
 export interface HttpRoute {
   readonly method: 'GET' | 'HEAD' | 'PUT' | 'POST' | 'DELETE';
@@ -15,6 +21,11 @@ export interface HttpRoute {
   readonly getInstance?: (pathParam: string) => string;
   /** Finds a browser's credential in the Cookie header. Only the web UI's routes accept cookies. */
   readonly findCookieCredential?: (cookies: string) => string | undefined;
+  /**
+   * Returns the page for a browser that asks for a `path` which no route matches. Without one, the browser gets the plain
+   * text that other clients get. The page must hold no data, because the request is not authenticated.
+   */
+  readonly findFallbackPage?: (path: string) => FallbackPage | undefined;
   /** Responds through `exchange`, or throws a `KilnError`. */
   handle(exchange: HttpExchange): Promise<void>;
 }

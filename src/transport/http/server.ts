@@ -12,7 +12,7 @@ import type { Logger } from '../../lib/telemetry/log.ts';
 import { type AdmissionControl, RequestContext, type RequestInfo } from '../admission/request-context.ts';
 import { findCrossSiteProblem } from './cross-site.ts';
 import { HttpExchange } from './exchange.ts';
-import type { HttpRoute } from './route.ts';
+import type { FallbackPage, HttpRoute } from './route.ts';
 import { toHttpStatus } from './status.ts';
 import { sendTextResponse } from './text-response.ts';
 
@@ -93,7 +93,18 @@ export class HttpServer {
   /** Responds to a request that matches no route, or whose URL is malformed. */
   #rejectUnrouted(reply: FastifyReply, status: number, message: string): void {
     const response = reply.hijack().raw.setHeader('x-content-type-options', 'nosniff');
-    sendTextResponse(response, { status, text: `${message}\n` }, this.#options.stallTimeoutMs);
+    const page = this.#findFallbackPage(response.req);
+    if (page) response.setHeaders(new Map(Object.entries(page.headers)));
+    const answer = page
+      ? { status: page.status, text: page.html, type: 'text/html; charset=utf-8' }
+      : { status, text: `${message}\n` };
+    sendTextResponse(response, answer, this.#options.stallTimeoutMs);
+  }
+
+  #findFallbackPage({ method, url = '', headers }: IncomingMessage): FallbackPage | undefined {
+    if (method !== 'GET' || !headers.accept?.includes('text/html')) return undefined;
+    const [path = ''] = url.split('?', 1);
+    return this.#options.routes.map(({ findFallbackPage }) => findFallbackPage?.(path)).find(Boolean);
   }
 
   async #serve(route: HttpRoute, pathParam: string, request: IncomingMessage, response: ServerResponse): Promise<void> {

@@ -34,7 +34,7 @@ describeWith(['chromium'], 'the web UI', () => {
     const stream = new EventStream(server, 'live');
     await stream.send([started(), printed('\u001b[32mINFO: \u001b[0mbegun\n[1 / 9] Compiling\n')]);
     await expectMain(page).toMatch(/Running\s+bazel build/);
-    for (const key of ['/', 'Tab', 'Tab', 'Enter']) await page.keyboard.press(key);
+    for (const key of ['/', 'Tab', 'Tab', 'Tab', 'Enter']) await page.keyboard.press(key);
 
     const log = page.getByRole('log');
     await expectText(log).toBe('INFO: begun\n[1 / 9] Compiling');
@@ -267,7 +267,7 @@ describeWith(['chromium'], 'the web UI', () => {
   test('reports a missing build, shows it once it starts, and warns when the server is unreachable', async () => {
     const server = await testServer();
     const page = await open(server, '/invocation/soon', { allowed: /Failed to load resource/ });
-    await expectText(page.getByRole('alert')).toContain('Build "soon" was not found');
+    await expectMain(page).toMatch(/Waiting for this build.*Build "soon" was not found/s);
     await new EventStream(server, 'soon').send([started()]);
     await expectMain(page).toContain('bazel build');
     await server.drain();

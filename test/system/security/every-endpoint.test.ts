@@ -128,6 +128,7 @@ const ADMITTED = {
   'GET /api/builds/:id/log/lines': READERS,
   'GET /api/builds/:id/targets': READERS,
   'GET /api/builds/:id/target': READERS,
+  'GET /api/builds/:id/errors': READERS,
   'GET /api/builds/:id/requests': READERS,
   'GET /api/builds/:id/timeline': READERS,
   'GET /api/builds/:id/timing': READERS,

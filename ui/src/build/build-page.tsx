@@ -1,11 +1,11 @@
 import { Clock, GitBranch, GitCommitHorizontal, Hash, Timer, User } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { useApi } from '../api.ts';
+import { hasStatus, useApi } from '../api.ts';
 import { formatBuildAuthor, formatBuildTitle, formatLookups } from '../builds/describe.ts';
 import { CancelBuildActionsButton } from '../components/cancel-button.tsx';
 import { Callout, PageTitle, StatTile } from '../components/layout.tsx';
-import { QueryBoundary } from '../components/states.tsx';
+import { QueryBoundary, useLastError } from '../components/states.tsx';
 import { StatusLabel } from '../components/status.tsx';
 import { shortenBuildId, splitActionCounts } from '../explanation-text.ts';
 import { formatBytes, formatCount, formatDateTime, formatElapsed, formatPercent, pluralize } from '../format.ts';
@@ -17,6 +17,7 @@ import { TimelineTab } from '../timeline/timeline-tab.tsx';
 import { TimingTab } from '../timing/timing-tab.tsx';
 import { buildApiPath, buildPageUrl, useParam } from '../urls.ts';
 import type { BuildDetail } from '../views.ts';
+import { AwaitedBuild } from './awaited-build.tsx';
 import { BuildFact } from './build-ref.tsx';
 import { DetailsTab } from './details.tsx';
 import { MissesTab } from './misses.tsx';
@@ -45,6 +46,13 @@ const RUN_TABS: typeof TABS = [
   ['details', 'Details', DetailsTab],
 ];
 
+const DISCONNECTIONS = {
+  client: 'The connection to the client closed before the build finished, so this page is incomplete.',
+  server:
+    'The Kiln server stopped or failed while this build was running, so this page is incomplete. The build itself may have gone on.',
+  unknown: 'Events stopped arriving before the build finished, so this page is incomplete.',
+};
+
 /** Shows one invocation, which is either a build or a CI run. Its `facts` are what its build events reported. */
 export function BuildPage({ id }: { id: string }): ReactNode {
   const [tab] = useParam('tab');
@@ -55,6 +63,8 @@ export function BuildPage({ id }: { id: string }): ReactNode {
     {},
     { pollInterval: (last) => (!last || last.state === 'running' ? 1000 : 5000) },
   );
+  const error = useLastError(query);
+  if (!query.data && error && hasStatus(error, 404)) return <AwaitedBuild reason={error.message} />;
   const tabs = query.data?.facts.run ? RUN_TABS : TABS;
   const [, , Content = OverviewTab] = tabs.find(([name]) => name === tab) ?? tabs[0] ?? [];
   return (
@@ -113,7 +123,10 @@ function Heading({ build }: { build: BuildDetail }): ReactNode {
 function BuildStats({ build }: { build: BuildDetail }): ReactNode {
   const { counts, targets, tests, durationMs, facts } = build;
   const { executions, uploaded, downloaded } = counts;
-  const failed = (targets.failed ?? 0) + (targets.timeout ?? 0);
+  const failures = [
+    build.failedToBuild > 0 && `${formatCount(build.failedToBuild)} failed to build`,
+    build.failedTests > 0 && `${pluralize(build.failedTests, 'test')} failed`,
+  ];
   const total = Object.values(targets).reduce((sum, number) => sum + number, 0);
   return (
     <div className="card stats">
@@ -121,7 +134,7 @@ function BuildStats({ build }: { build: BuildDetail }): ReactNode {
       <StatTile
         label="Targets"
         value={formatCount(total)}
-        detail={failed > 0 ? `${formatCount(failed)} failed` : pluralize(tests, 'test')}
+        detail={failures.filter(Boolean).join(', ') || pluralize(tests, 'test')}
       />
       <CacheHitsTile build={build} />
       <StatTile
@@ -150,9 +163,9 @@ function CacheHitsTile({ build }: { build: BuildDetail }): ReactNode {
   return <StatTile label="Cache hits" value={formatPercent(hits, hits + missed)} detail={detail} />;
 }
 
-function Warnings({ build: { state, malformedEvents, counts } }: { build: BuildDetail }): ReactNode {
+function Warnings({ build: { state, disconnectedBy, malformedEvents, counts } }: { build: BuildDetail }): ReactNode {
   const warnings = [
-    state === 'disconnected' && 'The client disconnected before the build finished, so this page is incomplete.',
+    state === 'disconnected' && DISCONNECTIONS[disconnectedBy ?? 'unknown'],
     malformedEvents > 0 && `Skipped ${pluralize(malformedEvents, 'malformed event')}.`,
     counts.dropped > 0 &&
       `The request log is missing ${pluralize(counts.dropped, 'cache request')} that the server handled but could not record. If a limit was reached, raise it with --limit build-requests=COUNT or --limit request-buffer=SIZE.`,

@@ -1,14 +1,14 @@
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { Card, Collapsible } from '../components/layout.tsx';
+import { Card } from '../components/layout.tsx';
 import { QueryBoundary } from '../components/states.tsx';
 import { ConsoleCard } from '../log/console-card.tsx';
-import { BlobLog } from '../log/log-view.tsx';
 import { FailedTests } from '../tests/failed-tests.tsx';
 import { TopFindingCard } from '../timing/top-finding.tsx';
 import { buildPageUrl } from '../urls.ts';
-import type { BuildDetail, BuildProblem } from '../views.ts';
+import type { BuildDetail } from '../views.ts';
 import { CauseList } from './cause.tsx';
+import { ErrorsCard } from './errors.tsx';
 import { ExecutionLogAdvice } from './log-advice.tsx';
 import { ActionCounts } from './misses.tsx';
 import { NondeterminismCard } from './nondeterminism.tsx';
@@ -16,43 +16,17 @@ import { useExplanation } from './use-build.ts';
 
 const MAX_CAUSES_SHOWN = 5;
 
-/** Shows a build's errors, failed tests, main causes of cache misses, and log. `facts` come from its build events. */
+/** Shows a build's errors, failed tests, main causes of cache misses, and log. */
 export function OverviewTab({ build }: { build: BuildDetail }): ReactNode {
-  const { problems, tests, facts } = build;
+  const { tests } = build;
   return (
     <>
-      {(problems.length > 0 || facts.failure) && <ErrorsCard build={build} />}
+      <ErrorsCard build={build} />
       {tests > 0 && <FailedTests build={build} />}
       <TopFindingCard build={build} />
       <MainCauses build={build} />
       <ConsoleCard build={build} />
     </>
-  );
-}
-
-export function ErrorsCard({ build: { problems, facts } }: { build: BuildDetail }): ReactNode {
-  const renderSummary = ({ label, message }: BuildProblem): ReactNode => (
-    <span className="grow">
-      <strong>{label}</strong> <span className="message">{message}</span>
-    </span>
-  );
-  return (
-    <Card title="Errors" tone="bad">
-      {facts.failure && <p className="padded message">{facts.failure}</p>}
-      {[...problems.entries()].map(([index, problem]) =>
-        problem.files.some(({ blob }) => blob) ? (
-          <Collapsible key={index} className="item" summary={renderSummary(problem)} startsOpen={index === 0}>
-            {problem.files.map((file) => (
-              <BlobLog key={file.name} file={file} />
-            ))}
-          </Collapsible>
-        ) : (
-          <p key={index} className="item padded">
-            {renderSummary(problem)}
-          </p>
-        ),
-      )}
-    </Card>
   );
 }
 

@@ -1,12 +1,13 @@
 import { GitBranch } from 'lucide-react';
 import type { ReactNode } from 'react';
-import { Link } from 'wouter';
+import { Link, useSearchParams } from 'wouter';
 import { Bar, DataTable } from '../components/layout.tsx';
 import { StatusLabel } from '../components/status.tsx';
 import { formatDateTime, formatElapsed, formatPercent, formatTimeAgo } from '../format.ts';
 import { buildPageUrl } from '../urls.ts';
 import type { BuildView } from '../views.ts';
 import { formatBuildAuthor, formatBuildTitle, formatLookups } from './describe.ts';
+import { refineListUrl } from './refine-search.ts';
 
 export function BuildsTable({ builds }: { builds: readonly BuildView[] }): ReactNode {
   // A `>` before a heading aligns that column to the right.
@@ -19,10 +20,21 @@ export function BuildsTable({ builds }: { builds: readonly BuildView[] }): React
   );
 }
 
+/** A link that narrows the list to the builds that have this value. On other pages it leads to the list. */
+function RefiningLink({ name, value, children }: { name: string; value: string; children: string }): ReactNode {
+  const [params] = useSearchParams();
+  const href = refineListUrl(location.pathname === '/' ? params : new URLSearchParams(), name, value);
+  return (
+    <Link href={href} className="refine clip" title={`Show the builds of the ${name} ${value}`}>
+      {children}
+    </Link>
+  );
+}
+
 function BuildRow({ build }: { build: BuildView }): ReactNode {
   const { hits, misses } = build.counts;
   // A build's `facts` are what its build events reported.
-  const { branch, commit = '' } = build.facts;
+  const { branch, commit = '', user, host } = build.facts;
   return (
     <tr>
       <td>
@@ -32,13 +44,21 @@ function BuildRow({ build }: { build: BuildView }): ReactNode {
         <Link href={buildPageUrl(build.id)} className="clip whole-row">
           {formatBuildTitle(build)}
         </Link>
-        <small className="muted clip">{formatBuildAuthor(build)}</small>
+        <small className="muted">
+          <RefiningLink name={!user && host ? 'host' : 'user'} value={user || host || build.caller}>
+            {formatBuildAuthor(build)}
+          </RefiningLink>
+        </small>
       </td>
       <td>
         {branch && (
           <span className="with-icon">
             <GitBranch />
-            <span className="clip branch">{branch}</span>
+            <span className="branch">
+              <RefiningLink name="branch" value={branch}>
+                {branch}
+              </RefiningLink>
+            </span>
           </span>
         )}
         <small className="muted clip mono">{commit.slice(0, 8)}</small>

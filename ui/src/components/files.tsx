@@ -4,6 +4,7 @@ import { usePagedApi } from '../api.ts';
 import { formatBytes, pluralize, splitDigest } from '../format.ts';
 import type { DirectoryView, FileRef } from '../views.ts';
 import { BlobLink } from './blob-link.tsx';
+import { Snippet } from './controls.tsx';
 import { Collapsible } from './layout.tsx';
 import { LoadMore, QueryBoundary } from './states.tsx';
 
@@ -19,11 +20,20 @@ interface FileLineProps {
  * reported is shown as plain text, never as a link, because it is untrusted.
  */
 export function FileLine({ file: { name, blob, text }, isLink, wasStored }: FileLineProps): ReactNode {
+  // Bazel sends some of its logs, such as the critical path, as text of several lines.
+  if (!blob && !isLink && text?.trim().includes('\n')) {
+    return (
+      <div>
+        <FileLine file={{ name }} />
+        <Snippet>{text.trim()}</Snippet>
+      </div>
+    );
+  }
   const detail = isLink ? `→ ${text}` : text;
   return (
     <div className="file">
       {isLink ? <Link2 /> : <File />}
-      {blob ? <BlobLink {...{ blob, name, wasStored }}>{name}</BlobLink> : <span>{name}</span>}
+      {blob ? <BlobLink {...{ blob, name, wasStored }}>{name}</BlobLink> : <span className="file-name">{name}</span>}
       <span className="muted">{blob ? formatBytes(splitDigest(blob.digest).bytes) : detail}</span>
     </div>
   );

@@ -80,6 +80,10 @@ interface CollapsibleProps {
   id?: string;
   className?: string;
   startsOpen?: boolean;
+  /** True if the page's address names this section, which then opens and comes into view. */
+  isLinked?: boolean;
+  /** Called when the user opens or closes the section. */
+  onToggle?: (isOpen: boolean) => void;
   children: ReactNode;
 }
 
@@ -92,6 +96,8 @@ export function Collapsible({
   id,
   className = '',
   startsOpen = false,
+  isLinked = false,
+  onToggle,
   children,
 }: CollapsibleProps): ReactNode {
   const [isOpen, setOpen] = useState(startsOpen);
@@ -100,6 +106,11 @@ export function Collapsible({
     const wasOpen = recallViewValue(getSectionKey(details.current));
     if (wasOpen !== undefined) setOpen(wasOpen === true);
   }, []);
+  useLayoutEffect(() => {
+    if (!isLinked || details.current?.open) return;
+    setOpen(true);
+    details.current?.scrollIntoView({ block: 'center' });
+  }, [isLinked]);
   return (
     <details
       ref={details}
@@ -110,6 +121,7 @@ export function Collapsible({
         if (currentTarget.open === isOpen) return;
         rememberViewValue(getSectionKey(currentTarget), currentTarget.open);
         setOpen(currentTarget.open);
+        onToggle?.(currentTarget.open);
       }}
     >
       <summary>

@@ -1,13 +1,25 @@
 import { CloudAlert, LoaderCircle, type LucideIcon } from 'lucide-react';
-import type { ReactNode } from 'react';
+import { type ReactNode, useState } from 'react';
 import type { PagedQuery } from '../api.ts';
 import { capitalize } from '../format.ts';
 import { Callout } from './layout.tsx';
+import { SteadyRows } from './steady-rows.tsx';
 
 interface Query<T> {
   readonly data: T | undefined;
   readonly error: Error | null;
+  readonly errorUpdateCount?: number;
   refetch(): unknown;
+}
+
+/**
+ * Returns a query's error, also while it is being tried again. TanStack Query forgets the error then if there is no
+ * data, and the page would flicker between the error and a spinner.
+ */
+export function useLastError({ data, error, errorUpdateCount = 0 }: Query<unknown>): Error | null {
+  const [last, setLast] = useState(error);
+  if (error && error !== last) setLast(error);
+  return error ?? (data === undefined && errorUpdateCount > 0 ? last : null);
 }
 
 /**
@@ -21,12 +33,13 @@ export function QueryBoundary<T>({
   query: Query<T>;
   children: (data: T) => ReactNode;
 }): ReactNode {
-  const { data, error } = query;
+  const { data } = query;
+  const error = useLastError(query);
   if (data === undefined) return error ? <Failure error={error} retry={() => query.refetch()} /> : <Loading />;
   return (
     <>
       {error && <Callout tone="warn">This may be out of date: {error.message}</Callout>}
-      {children(data)}
+      {'hasNextPage' in query ? <SteadyRows data={data}>{children(data)}</SteadyRows> : children(data)}
     </>
   );
 }
@@ -76,12 +89,7 @@ export function LoadMore({ pages, children }: { pages: PagedQuery<unknown>; chil
     <footer>
       <span className="muted">{children}</span>
       {pages.hasNextPage && (
-        <button
-          type="button"
-          onClick={() => {
-            if (!pages.isFetchingNextPage) void pages.fetchNextPage();
-          }}
-        >
+        <button type="button" onClick={pages.fetchNextPage}>
           {pages.isFetchingNextPage ? 'Loading…' : 'Load more'}
         </button>
       )}

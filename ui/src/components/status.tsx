@@ -5,6 +5,7 @@ import {
   CircleSlash,
   CircleX,
   Clock,
+  Hammer,
   LoaderCircle,
   type LucideIcon,
   TriangleAlert,
@@ -12,7 +13,7 @@ import {
 } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { capitalize } from '../format.ts';
-import type { BuildState, RunState, TargetStatus } from '../views.ts';
+import type { BuildState, RunState, TargetStatus, TargetView } from '../views.ts';
 import type { Tone } from './layout.tsx';
 
 type State = BuildState | RunState | TargetStatus;
@@ -32,6 +33,17 @@ const APPEARANCE: Record<State, [LucideIcon, Tone]> = {
   queued: [CircleDashed, 'plain'],
   pending: [CircleDashed, 'plain'],
 };
+
+/** Shows a target's status. A test that failed to build did not fail as a test, so it is named apart. */
+export function TargetStatusLabel({ of: { status, failedToBuild } }: { of: TargetView }): ReactNode {
+  if (!failedToBuild) return <StatusLabel of={status} />;
+  return (
+    <span className="status bad unbuilt">
+      <Hammer />
+      Failed to build
+    </span>
+  );
+}
 
 /**
  * Shows a state as an icon and a word, so that it does not rely on colour alone. A `label` replaces the word, which

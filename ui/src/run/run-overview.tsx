@@ -1,6 +1,6 @@
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { ErrorsCard } from '../build/overview.tsx';
+import { ErrorsCard } from '../build/errors.tsx';
 import { FileLines } from '../components/files.tsx';
 import { Callout, Card, DefinitionList } from '../components/layout.tsx';
 import { QueryBoundary } from '../components/states.tsx';

@@ -19,7 +19,7 @@ export function FailedTests({ build }: { build: BuildDetail }): ReactNode {
 function TestCards({ build }: { build: BuildDetail }): ReactNode {
   const { data } = usePagedApi<ResultPage<TargetView>>(
     buildApiPath(build.id, '/targets'),
-    { tests: true },
+    { tests: 'ran' },
     refreshWhileRunning(build, 3000),
   );
   // `data` lists the pages. Failures are sorted first and flaky tests next, so the first page is enough.
@@ -28,7 +28,7 @@ function TestCards({ build }: { build: BuildDetail }): ReactNode {
   const flaky = rows.filter(({ status }) => status === 'flaky');
   return (
     <>
-      <TestCard title="Failed tests" tone="bad" build={build} targets={failed} total={failed.length} />
+      <TestCard title="Failed tests" tone="bad" build={build} targets={failed} total={build.failedTests} />
       <TestCard title="Flaky tests" tone="warn" build={build} targets={flaky} total={build.targets.flaky ?? 0} />
     </>
   );
