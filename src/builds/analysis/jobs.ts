@@ -23,8 +23,9 @@ import { recordCauses } from '../team-causes/record.ts';
 import { summarizeCauses } from '../team-causes/summary.ts';
 import type { TeamCauses, TeamCausesQuery } from '../team-causes/views.ts';
 import { createTestJobs, type TestJobs } from '../tests/jobs.ts';
-import { encodeTimeline, type TimelineEncoding } from '../timeline/encode.ts';
-import { loadTimeline, type TimelineSources } from '../timeline/timeline.ts';
+import type { TimelineEncoding } from '../timeline/encode.ts';
+import type { TimelineSources } from '../timeline/timeline.ts';
+import { Timelines } from '../timeline/timelines.ts';
 import { recordTrend } from '../trends/record.ts';
 import { reportTrends } from '../trends/report.ts';
 import type { Trends, TrendsQuery } from '../trends/views.ts';
@@ -79,7 +80,6 @@ export interface AnalysisJobs extends TestJobs {
 
 const MAX_CACHED_REQUEST_BYTES = 24 * MiB;
 const MAX_QUEUED_SUMS = 32;
-const MAX_QUEUED_TIMELINES = 64;
 
 export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
   const { db, getBlobStore } = deps;
@@ -91,9 +91,8 @@ export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
   const tests = createTestJobs({ ...deps, requestLogs, executionLogs });
   // A sum holds its period's costs in memory, so one runs at a time.
   const sums = new SerialQueue(createQueueLimit('sums of causes', MAX_QUEUED_SUMS));
+  const timelines = new Timelines({ db, requestLogs, executionLogs });
   const trendReports = new SerialQueue(createQueueLimit('reports of trends', MAX_QUEUED_SUMS));
-  // A timeline holds all of its build's spans in memory.
-  const timelines = new SerialQueue(createQueueLimit('timelines', MAX_QUEUED_TIMELINES));
   return {
     ...tests.jobs,
 
@@ -134,10 +133,7 @@ export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
       if (errors.length > 0) throw errors[0];
     },
 
-    timeline: (input, { signal }) =>
-      timelines.run(async () =>
-        encodeTimeline(await loadTimeline({ db, requestLogs, executionLogs }, input, signal), input),
-      ),
+    timeline: (input, { signal }) => timelines.get(input, signal),
     readLogPage: async ({ log, query }, context) =>
       Buffer.from(JSON.stringify(await logPager.read(log, query, context))),
 

@@ -13,6 +13,8 @@ import { listRequestSpans } from './request-spans.ts';
 import { addSegment, type Period, type Span } from './span.ts';
 import { listTestSpans, type TestSpans } from './test-spans.ts';
 
+export type TimelineDeps = Pick<BuildsDeps, 'db'> & ActionSources;
+
 export interface TimelineSources {
   readonly build: BuildRow;
   readonly openExecutions: readonly OpenExecution[];
@@ -34,7 +36,7 @@ const MAX_CLOCK_ERROR = MINUTE;
 
 /** Joins a build's requests, its open executions, its execution log and its events. It runs in the analysis thread. */
 export async function loadTimeline(
-  deps: Pick<BuildsDeps, 'db'> & ActionSources,
+  deps: TimelineDeps,
   { build, openExecutions, now }: TimelineSources,
   signal: AbortSignal,
 ): Promise<Timeline> {

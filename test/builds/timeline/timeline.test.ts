@@ -110,6 +110,8 @@ describe('a timeline', () => {
     });
     const countJournals = () => readdirSync(join(server.dataDir, 'builds.sqlite-requests')).length;
     await clock.advanceUntil(expect.poll(countJournals).toBe(0), SECOND);
+    // A new request keeps the first answer from being reused.
+    await build.client().has(blob('late'));
     expect(await build.describe()).toEqual(expected);
   });
 

@@ -1,5 +1,6 @@
+import { RectangleBatch } from './rectangle-batch.ts';
 import { AXIS_HEIGHT, getSpanTop, getTrackTop, type Scene, TRACK_HEADING_HEIGHT } from './scene.ts';
-import { getSpanEnd } from './span-data.ts';
+import { getSpanEnd, getSpanStyle } from './span-data.ts';
 import { findFirstAbove, pickPosition } from './span-layout.ts';
 import { listTicks } from './time-axis.ts';
 import type { Palette, StylePaint } from './use-palette.ts';
@@ -19,7 +20,7 @@ const MIN_LABEL_WIDTH = 36;
 const MIN_LABEL_HEIGHT = 14;
 const LABEL_PADDING = 5;
 const MIN_CHARACTER_WIDTH = 4;
-const TICK_SPACING = 110;
+const TICK_SPACING = 90;
 const UNMATCHED_OPACITY = 0.18;
 
 /** Draws a scene. The work depends on the number of pixels in the viewport, and hardly on the number of spans. */
@@ -34,8 +35,11 @@ class ScenePainter {
   readonly #viewport: Viewport;
   readonly #pixelsPerMs: number;
   readonly #barHeight: number;
-  /** Neighbouring columns that look the same are collected here, and then filled as one rectangle. */
-  readonly #run = { left: 0, right: 0, style: 0, opacity: 1 };
+  /** These are the layers of the spans, from the lowest. Marks are the solid edges and thin spans. */
+  readonly #baselines = new RectangleBatch(1);
+  readonly #bars: RectangleBatch;
+  readonly #marks: RectangleBatch;
+  readonly #labels: { span: number; left: number; y: number; width: number }[] = [];
 
   constructor(context: CanvasRenderingContext2D, scene: Scene, palette: Palette, viewport: Viewport) {
     this.#context = context;
@@ -44,6 +48,8 @@ class ScenePainter {
     this.#viewport = viewport;
     this.#pixelsPerMs = viewport.width / (scene.range.end - scene.range.start);
     this.#barHeight = scene.laneHeight - (scene.laneHeight > MIN_LABEL_HEIGHT ? 2 : 1);
+    this.#bars = new RectangleBatch(this.#barHeight);
+    this.#marks = new RectangleBatch(this.#barHeight);
   }
 
   draw(): void {
@@ -55,6 +61,8 @@ class ScenePainter {
     this.#fill(surface, 0, 0, width, height);
     for (const { ms } of ticks) this.#fill(line, Math.round(this.#toX(ms)), 0, 1, height);
     for (let track = 0; track < this.#scene.layout.tracks.length; track++) this.#drawTrack(track);
+    for (const layer of [this.#baselines, this.#bars, this.#marks]) layer.fill(context, UNMATCHED_OPACITY);
+    this.#drawLabels();
     this.#drawSelection();
     // The axis is drawn last, because the lanes scroll beneath it.
     this.#fill(surface, 0, 0, width, AXIS_HEIGHT);
@@ -78,21 +86,19 @@ class ScenePainter {
     context.font = `600 12px ${this.#palette.fontFamily}`;
     context.fillStyle = this.#palette.muted;
     context.fillText(name, LABEL_PADDING, top - TRACK_HEADING_HEIGHT / 2 + 2);
-    context.font = `11.5px ${this.#palette.fontFamily}`;
     const end = Math.min(laneCount, (height - top) / laneHeight);
     for (let lane = Math.max(0, Math.floor(-top / laneHeight)); lane < end; lane++) {
-      this.#drawLane(firstLane + lane, top + lane * laneHeight);
+      this.#addLane(firstLane + lane, top + lane * laneHeight);
     }
-    context.globalAlpha = 1;
   }
 
-  /** Each step draws one span that is wider than a column, or skips all of the thin spans that start in one column. */
-  #drawLane(lane: number, y: number): void {
+  /** Each step adds one span that is wider than a column, or skips all of the thin spans that start in one column. */
+  #addLane(lane: number, y: number): void {
     const { spans, layout, range, prominentCounts } = this.#scene;
     const { byLane, ends, laneStarts } = layout;
     const laneEnd = laneStarts[lane + 1] as number;
     const columnMs = COLUMN_WIDTH / this.#pixelsPerMs;
-    // The edge of the previous column. A column that a prominent span has taken is not painted over.
+    // This is the right edge of the previous column, which may stand for a prominent span and must not be covered.
     let paintedTo = 0;
     let position = findFirstAbove(ends, range.start - columnMs, laneStarts[lane] as number, laneEnd);
     while (position < laneEnd) {
@@ -100,73 +106,68 @@ class ScenePainter {
       const start = spans.startMs[span] as number;
       if (start > range.end) break;
       if ((ends[position] as number) - start > columnMs) {
-        this.#flushRun(y);
-        this.#drawSpan(span, y, paintedTo);
+        this.#addSpan(span, y, paintedTo);
         position++;
         continue;
       }
       const after = findFirstAbove(ends, start + columnMs, position + 1, laneEnd);
-      const left = Math.max(paintedTo, Math.min(Math.floor(this.#toX(start)), this.#viewport.width - COLUMN_WIDTH));
-      paintedTo = Math.max(left + 1, Math.floor(this.#toX(start)) + COLUMN_WIDTH);
-      this.#addColumn(byLane[pickPosition(prominentCounts, position, after)] as number, left, paintedTo, y);
+      const x = Math.min(Math.floor(this.#toX(start)), this.#viewport.width - COLUMN_WIDTH);
+      const left = Math.max(paintedTo, x);
+      paintedTo = Math.max(left + 1, x + COLUMN_WIDTH);
+      this.#addThinSpan(byLane[pickPosition(prominentCounts, position, after)] as number, left, y, paintedTo - left);
       position = after;
     }
-    this.#flushRun(y);
   }
 
-  #addColumn(span: number, left: number, right: number, y: number): void {
-    const run = this.#run;
-    const style = this.#scene.spans.style[span] as number;
-    const opacity = this.#getOpacity(span);
-    if (left > run.right || style !== run.style || opacity !== run.opacity) this.#flushRun(y);
-    if (run.right === run.left) run.left = left;
-    run.right = right;
-    run.style = style;
-    run.opacity = opacity;
+  /** A thin span has one colour, which is that of waiting if it mostly waited. */
+  #addThinSpan(span: number, left: number, y: number, width: number): void {
+    const { spans, matches } = this.#scene;
+    const mostlyWaited = 2 * (spans.waitMs?.[span] ?? 0) > (spans.durationMs[span] as number);
+    const isWaiting = mostlyWaited && !matches && !getSpanStyle(spans, span).isProminent;
+    const paint = isWaiting ? this.#palette.waiting : this.#getPaint(spans.style[span] as number).solid;
+    this.#marks.add(paint, this.#isDimmed(span), left, y, width);
   }
 
-  #flushRun(y: number): void {
-    const run = this.#run;
-    if (run.right === run.left) return;
-    this.#context.globalAlpha = run.opacity;
-    this.#fill(this.#getPaint(run.style).solid, run.left, y, run.right - run.left, this.#barHeight);
-    run.left = run.right;
-  }
-
-  #drawSpan(span: number, y: number, minLeft: number): void {
-    const { spans } = this.#scene;
-    const height = this.#barHeight;
+  #addSpan(span: number, y: number, minLeft: number): void {
+    const { spans, range } = this.#scene;
     const start = spans.startMs[span] as number;
     const left = Math.max(minLeft, this.#toClippedX(start));
-    const width = Math.max(0, this.#toClippedX(getSpanEnd(spans, span)) - left);
-    const { solid, fill } = this.#getPaint(spans.style[span] as number);
-    this.#context.globalAlpha = this.#getOpacity(span);
-    if (width < MIN_DETAILED_WIDTH && start >= this.#scene.range.start) {
-      this.#fill(solid, left, y, width, height);
+    const width = this.#toClippedX(getSpanEnd(spans, span)) - left;
+    const startsInView = start >= range.start;
+    if (width < MIN_DETAILED_WIDTH && startsInView) {
+      this.#addThinSpan(span, left, y, width);
       return;
     }
+    const { solid, fill } = this.#getPaint(spans.style[span] as number);
+    const isDimmed = this.#isDimmed(span);
     const segments = spans.getSegments?.(span) ?? [];
-    if (segments.length === 0) this.#fill(fill, left, y, width, height);
-    else this.#fill(solid, left, y + height - 1, width, 1);
+    if (segments.length === 0) this.#bars.add(fill, isDimmed, left, y, width);
+    else if (width >= MIN_LABEL_WIDTH) this.#baselines.add(solid, isDimmed, left, y + this.#barHeight - 1, width);
     for (const { style, offsetMs, durationMs } of segments) {
       const from = Math.max(left, this.#toClippedX(start + offsetMs));
       const to = this.#toClippedX(start + offsetMs + durationMs);
-      if (to > from) this.#fill(this.#getPaint(style).fill, from, y, to - from, height);
+      this.#bars.add(this.#getPaint(style).fill, isDimmed, from, y, to - from);
     }
-    if (start >= this.#scene.range.start) this.#fill(solid, left, y, 2, height);
-    if (width >= MIN_LABEL_WIDTH && height >= MIN_LABEL_HEIGHT) this.#drawLabel(spans.getLabel(span), left, y, width);
+    if (startsInView) this.#marks.add(solid, isDimmed, left, y, width < MIN_LABEL_WIDTH ? 1 : 2);
+    if (width >= MIN_LABEL_WIDTH && this.#barHeight >= MIN_LABEL_HEIGHT) this.#labels.push({ span, left, y, width });
   }
 
-  #drawLabel(label: string, left: number, y: number, width: number): void {
+  #drawLabels(): void {
     const context = this.#context;
-    const room = width - 2 * LABEL_PADDING;
-    let text = label.slice(0, Math.ceil(room / MIN_CHARACTER_WIDTH));
-    const { width: needed } = context.measureText(text);
-    if (needed > room || text !== label) {
-      text = `${text.slice(0, Math.max(1, Math.floor(text.length * Math.min(1, room / needed)) - 2))}…`;
-    }
+    context.font = `11.5px ${this.#palette.fontFamily}`;
     context.fillStyle = this.#palette.text;
-    context.fillText(text, left + LABEL_PADDING + 1, y + this.#barHeight / 2 + 0.5, room);
+    for (const { span, left, y, width } of this.#labels) {
+      const label = this.#scene.spans.getLabel(span);
+      const room = width - 2 * LABEL_PADDING;
+      let text = label.slice(0, Math.ceil(room / MIN_CHARACTER_WIDTH));
+      const { width: needed } = context.measureText(text);
+      if (needed > room || text !== label) {
+        text = `${text.slice(0, Math.max(1, Math.floor(text.length * Math.min(1, room / needed)) - 2))}…`;
+      }
+      context.globalAlpha = this.#isDimmed(span) ? UNMATCHED_OPACITY : 1;
+      context.fillText(text, left + LABEL_PADDING + 1, y + this.#barHeight / 2 + 0.5, room);
+    }
+    context.globalAlpha = 1;
   }
 
   #drawSelection(): void {
@@ -182,7 +183,7 @@ class ScenePainter {
     this.#context.strokeRect(left - 1, y - 1, Math.max(2, this.#toClippedX(end) - left) + 2, this.#barHeight + 2);
   }
 
-  #fill(paint: StylePaint['fill'], x: number, y: number, width: number, height: number): void {
+  #fill(paint: string, x: number, y: number, width: number, height: number): void {
     this.#context.fillStyle = paint;
     this.#context.fillRect(x, y, width, height);
   }
@@ -192,8 +193,8 @@ class ScenePainter {
     return this.#palette.styles[style] ?? { solid: this.#palette.muted, fill: this.#palette.line };
   }
 
-  #getOpacity(span: number): number {
-    return this.#scene.matches?.[span] === 0 ? UNMATCHED_OPACITY : 1;
+  #isDimmed(span: number): boolean {
+    return this.#scene.matches?.[span] === 0;
   }
 
   #toX(ms: number): number {

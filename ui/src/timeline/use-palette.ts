@@ -1,10 +1,11 @@
 import { type RefObject, useLayoutEffect, useState } from 'react';
+import type { Paint } from './rectangle-batch.ts';
 import type { SpanStyle } from './span-data.ts';
 
 /** The colours of one `SpanStyle`. `fill` is pale enough to write on, and `solid` is for edges and thin spans. */
 export interface StylePaint {
   readonly solid: string;
-  readonly fill: string | CanvasPattern;
+  readonly fill: Paint;
 }
 
 /** The page's theme, in colours that a canvas understands. */
@@ -14,6 +15,8 @@ export interface Palette {
   readonly line: string;
   readonly surface: string;
   readonly accent: string;
+  /** The colour of a wait that is too thin for hatching. */
+  readonly waiting: string;
   readonly fontFamily: string;
   readonly styles: readonly StylePaint[];
 }
@@ -54,6 +57,7 @@ function readPalette(element: HTMLElement, styles: readonly SpanStyle[]): Palett
     line: resolve('var(--line)'),
     surface: resolve('var(--surface)'),
     accent: resolve('var(--accent)'),
+    waiting: tint('var(--muted)', 30),
     fontFamily: getComputedStyle(probe).fontFamily,
     styles: styles.map(({ color, isWaiting }) =>
       isWaiting
@@ -65,7 +69,7 @@ function readPalette(element: HTMLElement, styles: readonly SpanStyle[]): Palett
   return palette;
 }
 
-function createHatch(background: string, stripe: string): string | CanvasPattern {
+function createHatch(background: string, stripe: string): Paint {
   const tile = Object.assign(document.createElement('canvas'), { width: HATCH_SIZE, height: HATCH_SIZE });
   const context = tile.getContext('2d');
   if (!context) return background;

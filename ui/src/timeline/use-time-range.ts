@@ -18,10 +18,10 @@ interface TimeRangeState {
 /** Keeps the visible range in the address. Without one there, all of `bounds` is visible, also as they grow. */
 export function useTimeRange(bounds: TimeRange): TimeRangeState {
   const [param, setParam] = useParam('range');
-  const [draft, setDraft] = useState<TimeRange>();
+  const [draft, setDraft] = useState<TimeRange | 'all'>();
   const settledRange = useMemo(() => clampRange(parseRange(param) ?? bounds, bounds), [param, bounds]);
-  const settle = useEffectEvent((range: TimeRange) => {
-    setParam(range === bounds ? '' : formatRange(range));
+  const settle = useEffectEvent((range: TimeRange | 'all') => {
+    setParam(range === 'all' ? '' : formatRange(range));
     setDraft(undefined);
   });
   useEffect(() => {
@@ -29,9 +29,11 @@ export function useTimeRange(bounds: TimeRange): TimeRangeState {
     const timer = setTimeout(() => settle(draft), SETTLE_MS);
     return () => clearTimeout(timer);
   }, [draft]);
-  return {
-    range: draft ?? settledRange,
-    settledRange,
-    changeRange: (change) => setDraft((current) => clampRange(change(current ?? settledRange), bounds)),
-  };
+  const resolve = (range: typeof draft): TimeRange => (range === 'all' ? bounds : (range ?? settledRange));
+  const changeRange: RangeChanger = (change) =>
+    setDraft((current) => {
+      const changed = clampRange(change(resolve(current)), bounds);
+      return changed === bounds ? 'all' : changed;
+    });
+  return { range: resolve(draft), settledRange, changeRange };
 }
