@@ -119,7 +119,8 @@ async function toColumns(
 
 /** A digest has the form `[FUNCTION/]HASH/SIZE`. */
 function getHashPrefix(digest: string): string {
-  return digest.split('/').at(-2)?.slice(0, HASH_PREFIX_LENGTH) ?? '';
+  const start = digest.lastIndexOf('/', digest.lastIndexOf('/') - 1) + 1;
+  return digest.slice(start, start + HASH_PREFIX_LENGTH);
 }
 
 /** The duration is that between the rounded times, so that rounding does not make neighbours overlap. */

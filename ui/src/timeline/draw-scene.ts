@@ -16,10 +16,11 @@ export interface Viewport {
 const COLUMN_WIDTH = 2;
 /** A span that is thinner than this is drawn in one solid colour. */
 const MIN_DETAILED_WIDTH = 6;
-const MIN_LABEL_WIDTH = 36;
+const MIN_LABEL_WIDTH = 44;
 const MIN_LABEL_HEIGHT = 14;
 const LABEL_PADDING = 5;
 const MIN_CHARACTER_WIDTH = 4;
+const TYPICAL_CHARACTER_WIDTH = 6;
 const TICK_SPACING = 90;
 const UNMATCHED_OPACITY = 0.18;
 
@@ -157,8 +158,10 @@ class ScenePainter {
     context.font = `11.5px ${this.#palette.fontFamily}`;
     context.fillStyle = this.#palette.text;
     for (const { span, left, y, width } of this.#labels) {
-      const label = this.#scene.spans.getLabel(span);
       const room = width - 2 * LABEL_PADDING;
+      const whole = this.#scene.spans.getLabel(span);
+      // Neighbouring targets often share their package, so that is dropped first.
+      const label = whole.length * TYPICAL_CHARACTER_WIDTH > room ? whole.replace(/^[@/][^\s:]*:/, ':') : whole;
       let text = label.slice(0, Math.ceil(room / MIN_CHARACTER_WIDTH));
       const { width: needed } = context.measureText(text);
       if (needed > room || text !== label) {
