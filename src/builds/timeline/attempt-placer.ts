@@ -1,6 +1,6 @@
 import type { TestRun } from '../views.ts';
 import type { PeriodConverter } from './local-runs.ts';
-import { compareStarts, type Period, type Span } from './span.ts';
+import { type AttemptSpan, compareStarts, type TimeInterval } from './span.ts';
 
 /** Bazel reports an attempt within this time of the end of its last action, even on a busy machine. */
 const MAX_REPORT_DELAY_MS = 500;
@@ -15,10 +15,10 @@ const MAX_CANDIDATES = 8;
 export class AttemptPlacer {
   readonly #toPeriod: PeriodConverter;
   /** The runs of the test's actions by their length in milliseconds, each list with the latest first. */
-  readonly #runsByDuration = new Map<number, Period[]>();
-  readonly #actionsByEnd: Span[];
+  readonly #runsByDuration = new Map<number, TimeInterval[]>();
+  readonly #actionsByEnd: AttemptSpan[];
 
-  constructor(actions: readonly Span[], toPeriod: PeriodConverter) {
+  constructor(actions: readonly AttemptSpan[], toPeriod: PeriodConverter) {
     this.#toPeriod = toPeriod;
     this.#actionsByEnd = actions.toSorted((a, b) => a.end - b.end);
     const runs = actions.flatMap(({ segments }) => segments.filter(({ phase }) => phase === 'run'));
@@ -30,7 +30,7 @@ export class AttemptPlacer {
   }
 
   /** Returns the attempt's run, or undefined if it cannot be placed. Attempts must come in order of their start. */
-  place({ startedAt = 0, reportedAt = 0, waitMs, durationMs }: Omit<TestRun, 'files'>): Period | undefined {
+  place({ startedAt = 0, reportedAt = 0, waitMs, durationMs }: Omit<TestRun, 'files'>): TimeInterval | undefined {
     const exact = this.#takeRun(durationMs);
     if (exact) return exact;
     if (startedAt > 0 && waitMs !== undefined) return this.#toPeriod(startedAt + waitMs, durationMs);
@@ -46,17 +46,17 @@ export class AttemptPlacer {
   }
 
   /** Takes the earliest run that was just as long, as a worker or the execution log timed it. Rounding may differ. */
-  #takeRun(durationMs: number): Period | undefined {
-    const take = (ms: number): Period | undefined => this.#runsByDuration.get(ms)?.pop();
+  #takeRun(durationMs: number): TimeInterval | undefined {
+    const take = (ms: number): TimeInterval | undefined => this.#runsByDuration.get(ms)?.pop();
     return take(durationMs) ?? take(durationMs + 1) ?? take(durationMs - 1);
   }
 
-  #listLastEndedBy(time: number): Span[] {
+  #listLastEndedBy(time: number): AttemptSpan[] {
     let low = 0;
     let high = this.#actionsByEnd.length;
     while (low < high) {
       const middle = (low + high) >>> 1;
-      if ((this.#actionsByEnd[middle] as Span).end <= time) low = middle + 1;
+      if ((this.#actionsByEnd[middle] as AttemptSpan).end <= time) low = middle + 1;
       else high = middle;
     }
     return this.#actionsByEnd.slice(Math.max(0, low - MAX_CANDIDATES), low);

@@ -3,7 +3,7 @@ import type { BuildEvent } from '../../protocol/proto/build-events.ts';
 import { toEpochMs } from '../events/facts.ts';
 import type { BuildRow } from '../tables.ts';
 import type { BuildFacts } from '../views.ts';
-import type { Period } from './span.ts';
+import type { TimeInterval } from './span.ts';
 
 /** A build's first event may arrive this long after the build began, even if the two clocks agree. */
 const MAX_FIRST_EVENT_DELAY = 10 * SECOND;
@@ -35,7 +35,7 @@ export function getClockOffset(build: BuildRow, { clockOffsetMs, startedAt, fini
 }
 
 /** Returns when a build began and ended by the server's clock. `now` is given only for a build that is running. */
-export function getBuildPeriod(build: BuildRow, facts: BuildFacts, now: number | undefined): Period {
+export function getBuildPeriod(build: BuildRow, facts: BuildFacts, now: number | undefined): TimeInterval {
   const offset = getClockOffset(build, facts);
   const reportedStart = (facts.startedAt ?? 0) + offset;
   const isCredible = facts.startedAt && reportedStart > build.created_at - DAY;

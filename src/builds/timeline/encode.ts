@@ -1,7 +1,7 @@
 import { promisify } from 'node:util';
 import { gzip } from 'node:zlib';
 import { forEachYielding } from '../../lib/async/yield.ts';
-import { compareStarts, type Period, type Span } from './span.ts';
+import { type AttemptSpan, compareStarts, type TimeInterval } from './span.ts';
 import type { Timeline } from './timeline.ts';
 import type { BuildTimeline, SpanPhase, SpanState, TimelineColumns, TimelineSpan } from './views.ts';
 
@@ -47,7 +47,7 @@ export async function encodeTimeline(timeline: Timeline, { format, isGzipped }: 
     omittedTests: timeline.tests.length - tests.length,
     notes: timeline.notes,
   };
-  const toView = (span: Span): TimelineSpan => toSpanView(span, origin);
+  const toView = (span: AttemptSpan): TimelineSpan => toSpanView(span, origin);
   const answer: BuildTimeline | TimelineColumns =
     format === 'spans'
       ? { actions: actions.map(toView), tests: tests.map(toView), ...summary }
@@ -57,16 +57,16 @@ export async function encodeTimeline(timeline: Timeline, { format, isGzipped }: 
 }
 
 /** Returns a copy with at most `count` spans. A failure is kept however short it is. */
-function keepLongest(spans: readonly Span[], count: number): Span[] {
+function keepLongest(spans: readonly AttemptSpan[], count: number): AttemptSpan[] {
   if (spans.length <= count) return [...spans];
-  const getWeight = ({ state, start, end }: Span): number =>
+  const getWeight = ({ state, start, end }: AttemptSpan): number =>
     state === 'failed' || state === 'test-failed' ? Number.MAX_VALUE : end - start;
   const least = Float64Array.from(spans, getWeight).sort().at(-count) as number;
   const longer = spans.filter((span) => getWeight(span) > least);
   return longer.concat(spans.filter((span) => getWeight(span) === least).slice(0, count - longer.length));
 }
 
-function toSpanView(span: Span, origin: number): TimelineSpan {
+function toSpanView(span: AttemptSpan, origin: number): TimelineSpan {
   const { state, target, detail, instance, digest } = span;
   const kind = KINDS[state];
   return {
@@ -80,7 +80,7 @@ function toSpanView(span: Span, origin: number): TimelineSpan {
 }
 
 async function toColumns(
-  all: readonly Span[],
+  all: readonly AttemptSpan[],
   origin: number,
 ): Promise<Pick<TimelineColumns, 'texts' | 'states' | 'phases' | 'spans' | 'segments'>> {
   const textIds = new Map<string, number>();
@@ -124,7 +124,7 @@ function getHashPrefix(digest: string): string {
 }
 
 /** The duration is that between the rounded times, so that rounding does not make neighbours overlap. */
-function toOffsets({ start, end }: Period, origin: number): { startMs: number; durationMs: number } {
+function toOffsets({ start, end }: TimeInterval, origin: number): { startMs: number; durationMs: number } {
   const startMs = roundMs(start - origin);
   return { startMs, durationMs: roundMs(roundMs(end - origin) - startMs) };
 }

@@ -1,7 +1,7 @@
 import { forEachRangeYielding } from '../../lib/async/yield.ts';
 import type { ExecutionLog } from '../execution-log/execution-log.ts';
 import type { RequestSpans } from './request-spans.ts';
-import { addSegment, compareStarts, groupSpans, type Period, type Span } from './span.ts';
+import { type AttemptSpan, addSegment, compareStarts, groupSpans, type TimeInterval } from './span.ts';
 
 /*
  * The server sees an action that runs on the client only when it is looked up and when its result is uploaded. The code
@@ -13,11 +13,11 @@ export interface ReportedFailure {
   readonly target: string;
   readonly mnemonic: string;
   /** When the action ran, if that is known. */
-  readonly run: Period | undefined;
+  readonly run: TimeInterval | undefined;
 }
 
 /** Converts a period that the client reported to the server's clock. Returns undefined if it is not in the build. */
-export type PeriodConverter = (startedAt: number, durationMs: number) => Period | undefined;
+export type PeriodConverter = (startedAt: number, durationMs: number) => TimeInterval | undefined;
 
 /** Gives the local actions their times from the execution log, and adds those that the build made no request about. */
 export async function applyExecutionLog(
@@ -44,7 +44,15 @@ export async function applyExecutionLog(
       return;
     }
     const { target, mnemonic: detail } = spawn;
-    const span: Span = known ?? { state, target, detail, instance: log.instance, digest: '', ...run, segments: [] };
+    const span: AttemptSpan = known ?? {
+      state,
+      target,
+      detail,
+      instance: log.instance,
+      digest: '',
+      ...run,
+      segments: [],
+    };
     if (!known) spans.push(span);
     addLocalRun(span, run);
     span.state = state;
@@ -55,9 +63,9 @@ export async function applyExecutionLog(
 }
 
 /** Marks as failed the actions that the events report, unless an execution or the execution log has done so already. */
-export function applyFailures(spans: Span[], failures: readonly ReportedFailure[]): void {
+export function applyFailures(spans: AttemptSpan[], failures: readonly ReportedFailure[]): void {
   if (failures.length === 0) return;
-  const getKey = ({ target, detail }: Pick<Span, 'target' | 'detail'>): string => `${target} ${detail}`;
+  const getKey = ({ target, detail }: Pick<AttemptSpan, 'target' | 'detail'>): string => `${target} ${detail}`;
   const failed = groupSpans(
     spans.filter(({ state }) => state === 'failed'),
     getKey,
@@ -78,7 +86,15 @@ export function applyFailures(spans: Span[], failures: readonly ReportedFailure[
     } else if (run) {
       // Several of the target's actions left no result, or it made no request. One look-up stands for the failure, which
       // cannot be linked to any action.
-      const span: Span = known ?? { state: 'failed', target, detail, instance: '', digest: '', ...run, segments: [] };
+      const span: AttemptSpan = known ?? {
+        state: 'failed',
+        target,
+        detail,
+        instance: '',
+        digest: '',
+        ...run,
+        segments: [],
+      };
       Object.assign(span, run, { state: 'failed', digest: '' });
       addLocalRun(span, run);
       if (!known) spans.push(span);
@@ -87,7 +103,7 @@ export function applyFailures(spans: Span[], failures: readonly ReportedFailure[
 }
 
 /** Before the run the action waited on the client. If its span goes on afterwards, it was uploading its result. */
-function addLocalRun(span: Span, run: Period): void {
+function addLocalRun(span: AttemptSpan, run: TimeInterval): void {
   const uploadEnd = span.state === 'missed' ? run.end : span.end;
   addSegment(span, 'local-queue', span.start, run.start);
   addSegment(span, 'run', run.start, run.end);

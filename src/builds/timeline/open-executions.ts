@@ -1,5 +1,5 @@
 import { isUnfinished, type RequestSpans } from './request-spans.ts';
-import { addSegment, type Span } from './span.ts';
+import { type AttemptSpan, addSegment } from './span.ts';
 
 /**
  * An execution that a build is still waiting for. A call is recorded only when it ends, so these come from the scheduler.
@@ -31,7 +31,7 @@ export function addOpenExecutions(
     // The execution may have ended, and been recorded, since the scheduler was asked.
     if (known && !continues && remote.has(known) && known.end > queuedAt) continue;
     const from = Math.min(now, Math.max(queuedAt, continues ? known.end : buildStart));
-    const span: Span = continues
+    const span: AttemptSpan = continues
       ? known
       : { state: 'queued', target, detail: mnemonic, instance, digest, start: from, end: from, segments: [] };
     if (span.state === 'missed') addSegment(span, 'prepare', span.start, from);

@@ -5,15 +5,15 @@ import { ActionRequests } from '../requests/action-summaries.ts';
 import { parseExecutionTimes } from '../requests/execution-text.ts';
 import { RequestFlag } from '../requests/journal-chunks.ts';
 import type { RequestTable } from '../requests/table.ts';
-import { addSegment, type Span } from './span.ts';
+import { type AttemptSpan, addSegment } from './span.ts';
 import type { SpanState } from './views.ts';
 
 /** The spans of one build's requests. */
 export interface RequestSpans {
   /** The spans of one action are together, in the order in which they began. */
-  readonly spans: Span[];
+  readonly spans: AttemptSpan[];
   /** The spans that involved an Execute call. */
-  readonly remote: Set<Span>;
+  readonly remote: Set<AttemptSpan>;
 }
 
 /**
@@ -25,7 +25,7 @@ export async function listRequestSpans(build: string, table: RequestTable): Prom
   const result: RequestSpans = { spans: [], remote: new Set() };
   await forEachYielding(requests.firstRows, (firstRow) => {
     const digest = requests.getDigest(firstRow);
-    let previous: Span | undefined;
+    let previous: AttemptSpan | undefined;
     for (const row of requests.listRows(firstRow)) {
       const kind = table.getNumber('kind', row);
       const isOk = table.getNumber('code', row) === Code.OK;
@@ -34,7 +34,7 @@ export async function listRequestSpans(build: string, table: RequestTable): Prom
       const isMiss = kind === RequestKind.READ_RESULT && !isOk;
       // A client whose stream broke waits for the same execution in a new call.
       const continues = kind === RequestKind.EXECUTE ? isUnfinished(previous) : !isMiss && previous?.state === 'missed';
-      const span: Span = (continues && previous) || {
+      const span: AttemptSpan = (continues && previous) || {
         state: 'missed',
         target: requests.getLabel('target', row),
         detail: requests.getLabel('mnemonic', row),
@@ -61,12 +61,12 @@ export async function listRequestSpans(build: string, table: RequestTable): Prom
 }
 
 /** Returns true if a later execution of the same action belongs to this span. */
-export function isUnfinished(span: Span | undefined): boolean {
+export function isUnfinished(span: AttemptSpan | undefined): boolean {
   return span?.state === 'missed' || span?.state === 'cancelled' || span?.state === 'interrupted';
 }
 
 /** The times are laid out from the call's end, which the scheduler's clock and the request log agree on. */
-function addExecution(span: Span, times: ExecutionTimes, end: number): void {
+function addExecution(span: AttemptSpan, times: ExecutionTimes, end: number): void {
   const workerStart = end - (times.workerMs ?? 0);
   const queueStart = workerStart - times.queuedMs;
   if (span.state === 'missed') addSegment(span, 'prepare', span.start, queueStart);

@@ -3,7 +3,7 @@ import { parseJsonItem } from '../items.ts';
 import type { TestRun } from '../views.ts';
 import { AttemptPlacer } from './attempt-placer.ts';
 import type { PeriodConverter, ReportedFailure } from './local-runs.ts';
-import { groupSpans, type Span } from './span.ts';
+import { type AttemptSpan, groupSpans } from './span.ts';
 import type { SpanState } from './views.ts';
 
 const TEST_MNEMONIC = 'TestRunner';
@@ -13,7 +13,7 @@ const PAGE_SIZE = 1000;
 type Attempt = Omit<TestRun, 'files'>;
 
 export interface TestSpans {
-  readonly spans: Span[];
+  readonly spans: AttemptSpan[];
   /** The attempts that failed, for the actions that ran them. */
   readonly failures: ReportedFailure[];
   /** The number of attempts that have no span, because their start is not known. */
@@ -26,7 +26,7 @@ export interface TestSpans {
 export async function listTestSpans(
   { db }: Pick<BuildsDeps, 'db'>,
   build: string,
-  actions: readonly Span[],
+  actions: readonly AttemptSpan[],
   toPeriod: PeriodConverter,
 ): Promise<TestSpans> {
   const { attemptsByLabel, isCut } = await readAttempts({ db }, build);
@@ -34,7 +34,7 @@ export async function listTestSpans(
     actions.filter(({ detail }) => detail === TEST_MNEMONIC),
     ({ target }) => target,
   );
-  const spans: Span[] = [];
+  const spans: AttemptSpan[] = [];
   const failures: ReportedFailure[] = [];
   let untimedCount = 0;
   for (const [target, attempts] of attemptsByLabel) {

@@ -10,7 +10,7 @@ import type { FailedAction } from './failed-actions.ts';
 import { applyExecutionLog, applyFailures, type PeriodConverter } from './local-runs.ts';
 import { addOpenExecutions, type OpenExecution } from './open-executions.ts';
 import { listRequestSpans } from './request-spans.ts';
-import { addSegment, type Period, type Span } from './span.ts';
+import { type AttemptSpan, addSegment, type TimeInterval } from './span.ts';
 import { listTestSpans, type TestSpans } from './test-spans.ts';
 
 export type TimelineDeps = Pick<BuildsDeps, 'db'> & ActionSources;
@@ -24,9 +24,9 @@ export interface TimelineSources {
 
 /** Everything that is known of when a build did what, by the server's clock. */
 export interface Timeline {
-  readonly period: Period;
-  readonly actions: Span[];
-  readonly tests: Span[];
+  readonly period: TimeInterval;
+  readonly actions: AttemptSpan[];
+  readonly tests: AttemptSpan[];
   readonly notes: string[];
 }
 
@@ -76,7 +76,7 @@ export async function loadTimeline(
  * Marks the actions that have no result because their build has not ended, or ended early. They are drawn up to `until`.
  * That is undefined for a build that has stored no result, since its client may just not upload any.
  */
-function markUnfinished(spans: readonly Span[], buildState: BuildState, until: number | undefined): void {
+function markUnfinished(spans: readonly AttemptSpan[], buildState: BuildState, until: number | undefined): void {
   if (buildState === 'succeeded' || buildState === 'ended') return;
   const lastAttempts = new Map(spans.map((span) => [span.digest, span]));
   for (const span of lastAttempts.values()) {

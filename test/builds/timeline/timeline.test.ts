@@ -13,9 +13,8 @@ import { bazelEvent, EventStream } from '../../support/build-events.ts';
 import { digestText, TestBuild } from '../../support/builds.ts';
 import { ManualClock } from '../../support/clock.ts';
 import { uploadExecutionLog } from '../../support/execution-log.ts';
-import { casOver, configWith } from '../../support/parts.ts';
 import { suiteScope, thisTest } from '../../support/scope.ts';
-import { testServer } from '../../support/server.ts';
+import { LOOPBACK_CHANNEL, testServer } from '../../support/server.ts';
 import { startPostgres } from '../../support/services.ts';
 import { describeWith } from '../../support/tools.ts';
 import { workerTimes } from './worker-times.ts';
@@ -115,34 +114,8 @@ describe('a timeline', () => {
     expect(await build.describe()).toEqual(expected);
   });
 
-  test('shows executions as running and queued, and then as interrupted and cancelled', async () => {
-    const build = await TimedBuild.start(server, clock);
-    const bot = await TestBot.join(server.client, { properties: { pool: 'rare' } });
-    const left = new AbortController();
-    for (const target of ['//:first', '//:second']) {
-      const action = await build.miss(target, 'Genrule', await server.client.action({ platform: { pool: 'rare' } }));
-      const updates = [];
-      const options = { signal: left.signal, onUpdate: (update) => updates.push(update) };
-      executeRemotely(build.for(target).remote, action.digest, options).catch(() => {});
-      await expect.poll(() => updates.length).toBe(1);
-      build.updates ??= updates;
-    }
-    build.at(3000);
-    await bot.take();
-    await expect.poll(() => build.updates.length).toBeGreaterThan(1);
-    build.at(8000);
-    expect(await build.describe()).toEqual([
-      '//:first Genrule: running to 8, queue 2, run 5',
-      '//:second Genrule: queued to 8, queue 7',
-    ]);
-    left.abort();
-    await expect.poll(async () => (await build.read()).counts.queuedMs).toBe(9000);
-    await build.finish(INTERRUPTED);
-    expect(await build.describe()).toEqual([
-      '//:first Genrule: interrupted to 8, queue 2, run 5',
-      '//:second Genrule: cancelled to 8, queue 7',
-    ]);
-  });
+  test('shows executions as running and queued, and then as interrupted and cancelled', () =>
+    checkOpenExecutions(server, clock));
 
   test('joins an execution to the call that resumes it, and places remote attempts by their runs', async () => {
     const build = await TimedBuild.start(server, clock);
@@ -272,12 +245,26 @@ describe('a timeline', () => {
 });
 
 describeWith(['PostgreSQL'], 'on PostgreSQL', () => {
-  test('a timeline has a bar for each local attempt of a test', async () => {
+  test('a timeline has open executions and local attempts', async () => {
     const url = await (await startPostgres(thisTest)).newDatabase();
-    const sections = `http: {address: "127.0.0.1:0"}\nbuilds: {connection-string: "${url}"}\n`;
+    const config = `${LOOPBACK_CHANNEL}
+http: {address: "127.0.0.1:0"}
+connections: [!sql-connection &sql {connection-string: "${url}"}]
+builds: {sql: *sql}
+storages: [!lru-storage &store {size: 1M}]
+caches: [!lru-action-cache &results {storage: *store, max-cached-refs: 100}]
+instances:
+  - name: ""
+    services:
+      - !cas {storage: *store}
+      - !action-cache {cache: *results}
+      - !execution
+        scheduler: !sql-scheduler {sql: *sql, storage: *store, action-cache: *results, property-set: !open-property-set }
+`;
     const clock = new ManualClock();
-    const config = `${configWith(casOver('!lru-storage {size: 1M}'))}${sections}`;
-    await checkLocalAttempts(await testServer({ clock, config }), clock);
+    const server = await testServer({ clock, config });
+    await checkOpenExecutions(server, clock);
+    await checkLocalAttempts(server, clock);
   });
 });
 
@@ -310,4 +297,33 @@ async function checkLocalAttempts(server, clock) {
     '//:sharded (shard 2, attempt 1): test-passed from 3 to 6',
   ]);
   expect((await build.read('/timeline')).notes).toEqual([expect.stringContaining('Not shown: 1 test attempt')]);
+}
+
+async function checkOpenExecutions(server, clock) {
+  const build = await TimedBuild.start(server, clock);
+  const bot = await TestBot.join(server.client, { properties: { pool: 'rare' } });
+  const left = new AbortController();
+  for (const target of ['//:first', '//:second']) {
+    const action = await build.miss(target, 'Genrule', await server.client.action({ platform: { pool: 'rare' } }));
+    const updates = [];
+    const options = { signal: left.signal, onUpdate: (update) => updates.push(update) };
+    executeRemotely(build.for(target).remote, action.digest, options).catch(() => {});
+    await expect.poll(() => updates.length).toBe(1);
+    build.updates ??= updates;
+  }
+  build.at(3000);
+  await bot.take();
+  await expect.poll(() => build.updates.length).toBeGreaterThan(1);
+  build.at(8000);
+  expect(await build.describe()).toEqual([
+    '//:first Genrule: running to 8, queue 2, run 5',
+    '//:second Genrule: queued to 8, queue 7',
+  ]);
+  left.abort();
+  await expect.poll(async () => (await build.read()).counts.queuedMs).toBe(9000);
+  await build.finish(INTERRUPTED);
+  expect(await build.describe()).toEqual([
+    '//:first Genrule: interrupted to 8, queue 2, run 5',
+    '//:second Genrule: cancelled to 8, queue 7',
+  ]);
 }
