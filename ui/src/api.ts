@@ -87,6 +87,7 @@ export interface PagedQuery<P> {
   readonly data: P[] | undefined;
   readonly error: Error | null;
   readonly errorUpdateCount: number;
+  readonly dataUpdatedAt: number;
   /** True while `data` still belongs to the previous parameters. */
   readonly isPlaceholderData: boolean;
   readonly hasNextPage: boolean;
@@ -139,7 +140,7 @@ export function usePagedApi<P extends Page>(
     refetchOnWindowFocus: false,
     placeholderData: keepPreviousData,
   });
-  const { data, isPlaceholderData, errorUpdateCount, refetch } = query;
+  const { data, isPlaceholderData, errorUpdateCount, dataUpdatedAt, refetch } = query;
   const hasNextPage = !isPlaceholderData && data?.at(-1)?.next !== undefined;
   const isFetchingNextPage = ownMore?.isPending ?? false;
   const error = query.error ?? ownMore?.error ?? null;
@@ -169,7 +170,17 @@ export function usePagedApi<P extends Page>(
     } else if (canLoadMore) loadRemembered();
   }, [viewKey, loaded, hasNextPage, canLoadMore]);
 
-  return { data, error, errorUpdateCount, isPlaceholderData, hasNextPage, isFetchingNextPage, fetchNextPage, refetch };
+  return {
+    data,
+    error,
+    errorUpdateCount,
+    dataUpdatedAt,
+    isPlaceholderData,
+    hasNextPage,
+    isFetchingNextPage,
+    fetchNextPage,
+    refetch,
+  };
 }
 
 function selectPages<P>(loaded: LoadedPage<P>[]): P[] {
