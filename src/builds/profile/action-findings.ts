@@ -49,7 +49,7 @@ function describeLongAction(input: FindingInput, isTest: boolean): TimingFinding
     advice: isTest
       ? 'Split the test, or raise its shard_count so that its cases run side by side.'
       : 'Split the target so that its parts build side by side, or give it fewer inputs so that it runs less often.',
-    actions: [action],
+    actions: [{ ...action, costMs }],
   };
 }
 
@@ -74,7 +74,12 @@ function describeMisses(path: CriticalPath, long: readonly TimingFinding[]): Tim
 
 function describeTransfers(input: FindingInput, path: CriticalPath): TimingFinding[] {
   const transfers = [
-    ['downloads', 'download', 'downloading outputs', adviseOnDownloads(input)],
+    [
+      'downloads',
+      'download',
+      input.profile ? 'downloading outputs' : 'lookups and downloads',
+      adviseOnDownloads(input),
+    ],
     [
       'uploads',
       'upload',

@@ -25,10 +25,11 @@ export interface ReportedPath {
 const LINE = /^(?:Critical Path:| ) (\d{1,9}[.,]\d{1,9})s(?:, \w+ \([^)]*\): \[([^\]]*)\])?(?: (.+))?$/;
 const SHARE = /(\w+): (\d{1,3}[.,]\d{1,9})%/g;
 
-/** Bazel's `network` mixes lookups and downloads with the delays of other calls, so it counts as `other`. */
+/** Bazel's `network` is lookups and downloads together, so here both count as `download`. */
 const PARTS_BY_NAME = new Map<unknown, TimePart>([
   ['queue', 'workerQueue'],
   ['upload', 'upload'],
+  ['network', 'download'],
   ['fetch', 'download'],
   ['setup', 'workerTransfer'],
   ['processOutputs', 'workerTransfer'],

@@ -1,6 +1,6 @@
 import { formatElapsed, formatPercent } from '../explanation-text.ts';
 import type { BuildFacts } from '../views.ts';
-import type { TimedAction, TimeParts, TimingSummary } from './views.ts';
+import type { CitedAction, TimedAction, TimeParts, TimingSummary } from './views.ts';
 
 /* What the rules for findings are given, and the phrases that they share. */
 
@@ -14,10 +14,12 @@ const MAX_CITED_ACTIONS = 3;
 const MIN_CITED_SHARE = 0.1;
 
 /** Returns the few actions that have the most of some time. */
-export function citeActions(actions: readonly TimedAction[], getMs: (parts: TimeParts) => number): TimedAction[] {
-  const sorted = actions.toSorted((a, b) => getMs(b.parts) - getMs(a.parts)).slice(0, MAX_CITED_ACTIONS);
-  const most = sorted[0] ? getMs(sorted[0].parts) : 0;
-  return sorted.filter(({ parts }) => getMs(parts) > MIN_CITED_SHARE * most);
+export function citeActions(actions: readonly TimedAction[], getMs: (parts: TimeParts) => number): CitedAction[] {
+  const sorted = actions
+    .map((action) => ({ ...action, costMs: getMs(action.parts) }))
+    .sort((a, b) => b.costMs - a.costMs);
+  const most = sorted[0]?.costMs ?? 0;
+  return sorted.slice(0, MAX_CITED_ACTIONS).filter(({ costMs }) => costMs > MIN_CITED_SHARE * most);
 }
 
 export function describePathShare(ms: number, pathMs: number): string {

@@ -16,7 +16,7 @@ const MAX_NAME_CHARACTERS = 8_000_000;
 /** Most spans of a profile are shorter than this. They would take most of the stored trace, and show nothing. */
 const MIN_SPAN_MS = 1;
 const CRITICAL_THREAD = -Infinity;
-/** These threads go first, in this order. The others follow by number, which is the order of their creation. */
+/** These threads go first, in this order. Next are those that ran an action or a fetch, and then the rest. */
 const FIRST_THREADS = ['Critical path', 'Main Thread', 'Garbage Collector'];
 
 /** Collects the spans of a profile that are drawn. The critical path has room of its own, however short its steps are. */
@@ -40,7 +40,11 @@ export class TraceBuilder {
   async finish(originMs: number): Promise<ProfileTrace> {
     const all = this.#critical.finish().concat(this.#spans.finish());
     const getName = (thread: number): string => this.#threadNames.get(thread) || `Thread ${thread}`;
-    const getRank = (thread: number): number => FIRST_THREADS.indexOf(getName(thread)) >>> 0;
+    const busy = new Set(all.filter(({ kind }) => kind === 'action' || kind === 'fetch').map(({ thread }) => thread));
+    const getRank = (thread: number): number => {
+      const rank = FIRST_THREADS.indexOf(getName(thread));
+      return rank >= 0 ? rank : FIRST_THREADS.length + (busy.has(thread) ? 0 : 1);
+    };
     const threads = [...new Set(all.map(({ thread }) => thread))].sort((a, b) => getRank(a) - getRank(b) || a - b);
     const threadIndexes = new Map(threads.map((thread, index) => [thread, index]));
     const names = new Map<string, number>();

@@ -105,7 +105,7 @@ export interface TimingSummary {
   /** Unless the profile was read, this says why not and what to do. */
   readonly problem?: string;
   readonly profile?: ProfileFigures;
-  /** Without a profile, this comes from the text in Bazel's build events. */
+  /** Without a profile, this comes from the text in Bazel's build events, where `download` includes lookups. */
   readonly criticalPath?: CriticalPath;
   readonly total: ActionTotal;
   /** The mnemonics that took the most time, and how many others there are. */
@@ -135,6 +135,11 @@ export type TimingFindingKind =
   | 'gc'
   | 'finish';
 
+export interface CitedAction extends TimedAction {
+  /** The part of the action's time that the finding is about. */
+  readonly costMs: number;
+}
+
 export interface TimingFinding {
   readonly kind: TimingFindingKind;
   readonly title: string;
@@ -143,7 +148,7 @@ export interface TimingFinding {
   readonly evidence: string[];
   readonly advice: string;
   /** The actions that the finding is most about. */
-  readonly actions: TimedAction[];
+  readonly actions: CitedAction[];
 }
 
 export interface BuildTiming extends TimingSummary {

@@ -51,7 +51,7 @@ function describeWait(input: FindingInput, wait: Wait, backlogMs: number): Timin
     if (part !== 'workerQueue' || !longestWait) return undefined;
     const costMs = longestWait.parts.workerQueue;
     const title = `Actions waited up to ${formatElapsed(costMs)} for ${object}`;
-    return { kind, title, costMs, evidence: [overall], advice, actions: [longestWait] };
+    return { kind, title, costMs, evidence: [overall], advice, actions: [{ ...longestWait, costMs }] };
   }
   const onPathMs = path.parts[part];
   const isOnPath = onPathMs >= backlogMs;

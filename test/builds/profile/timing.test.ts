@@ -114,7 +114,7 @@ describe('the timing of a build', () => {
           title: '41% of the critical path waited for a worker',
           costMs: 4100,
           evidence: ["That is 4.1 s of the critical path's 10 s.", expect.any(String)],
-          actions: [{ target: '//src:lib' }],
+          actions: [{ target: '//src:lib', costMs: 4100 }],
         },
       ],
     });
@@ -269,7 +269,7 @@ describe('the timing of a build', () => {
     const text = [
       'Critical Path: 10,00s, Remote (40,00% of the time): [parse: 0,00%, queue: 30,00%, process: 10,00%]',
       "  6,00s action 'Linking app'",
-      "  4,00s, Remote (100,00% of the time): [queue: 75,00%, process: 25,00%, input files: 1] action 'Compiling a.cc'",
+      "  4,00s, Remote (100,00% of the time): [queue: 75,00%, network: 5,00%, process: 20,00%, input files: 1] action 'Compiling a.cc'",
     ].join('\n');
     const metrics = bazelEvent('buildMetrics', { timingMetrics: { analysisPhaseTimeInMs: 2500n } });
     await publish(server, build.id, [...timedBuildEvents(13_000), metrics, toolLogsEvent(profile, text)]);
@@ -277,7 +277,10 @@ describe('the timing of a build', () => {
     expect(timing).toMatchObject({
       profileStatus,
       problem: expect.stringContaining(problem),
-      criticalPath: { durationMs: 10_000, steps: [{ target: '' }, { action: { digest: digestText(link) } }] },
+      criticalPath: {
+        durationMs: 10_000,
+        steps: [{ parts: { download: 200 } }, { action: { digest: digestText(link) } }],
+      },
       mnemonics: [{ mnemonic: 'Step', count: 1 }],
       untimedActions: 1,
     });

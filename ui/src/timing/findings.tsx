@@ -68,7 +68,10 @@ export function Finding({ build, finding, elapsedMs }: FindingProps): ReactNode 
         {actions.length > 0 && (
           <div>
             {[...actions.entries()].map(([index, action]) => (
-              <TimedActionName key={index} build={build} of={action} />
+              <div key={index} className="cited-action">
+                <span className="number">{formatElapsed(action.costMs)}</span>
+                <TimedActionName build={build} of={action} />
+              </div>
             ))}
           </div>
         )}
@@ -86,7 +89,15 @@ export function Finding({ build, finding, elapsedMs }: FindingProps): ReactNode 
 /** Sets the command-line flags in a sentence as code. */
 export function WithFlags({ text }: { text: string }): ReactNode {
   const pieces = text.split(/(--limit [\w=-]+|--[\w=-]+)/);
-  return [...pieces.entries()].map(([index, piece]) => (index % 2 === 1 ? <code key={index}>{piece}</code> : piece));
+  return [...pieces.entries()].map(([index, piece]) =>
+    index % 2 === 1 ? (
+      <code key={index} className="flag">
+        {piece}
+      </code>
+    ) : (
+      piece
+    ),
+  );
 }
 
 /** Returns the page that tells more about a finding. */

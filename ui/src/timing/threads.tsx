@@ -31,6 +31,8 @@ const STYLES_BY_KIND: Record<ProfileSpanKind, SpanStyle> = {
   localRun: STYLES.execution,
 };
 
+const UNRANKED_KINDS: readonly (ProfileSpanKind | undefined)[] = ['other', 'critical'];
+
 /** Draws the critical path and each thread of Bazel's profile. */
 export function ThreadsCard({ build, timing }: { build: string; timing: BuildTiming }): ReactNode {
   const query = useApi<ProfileTrace>(buildApiPath(build, '/timing/trace'), {}, { version: timing.elapsedMs });
@@ -72,6 +74,8 @@ function toSpanData(build: string, { criticalPath, slowest }: BuildTiming, trace
     durationMs: spans.durationMs,
     track: spans.thread,
     style: spans.kind.map((kind) => kindStyles[kind] as number),
+    // Bazel's own spans enclose the actions, and would otherwise fill the list of the longest.
+    busyMs: spans.durationMs.map((ms, span) => (UNRANKED_KINDS.includes(kinds[spans.kind[span] as number]) ? 0 : ms)),
     tracks: threads,
     styles,
     getLabel: getName,

@@ -5,7 +5,7 @@ import type { BuildTiming, TimeParts } from '../views.ts';
 import { GroupLabel, sumGroup, TIME_GROUPS, TIME_PART_LABELS } from './time-groups.tsx';
 
 /** Divides the time of the critical path, and of all actions, into queueing, transfer and execution. */
-export function TimeSplitCard({ timing: { criticalPath, total } }: { timing: BuildTiming }): ReactNode {
+export function TimeSplitCard({ timing: { criticalPath, total, profile } }: { timing: BuildTiming }): ReactNode {
   const columns = [
     ...(criticalPath ? [{ heading: 'Critical path', ...criticalPath }] : []),
     ...(total.count > 0 ? [{ heading: 'All actions', ...total }] : []),
@@ -33,7 +33,9 @@ export function TimeSplitCard({ timing: { criticalPath, total } }: { timing: Bui
               .filter((part) => part !== 'other' && columns.some(({ parts }) => parts[part] >= 1))
               .map((part) => (
                 <tr key={part}>
-                  <td className="prose">{TIME_PART_LABELS[part]}</td>
+                  <td className="prose">
+                    {part === 'download' && !profile ? 'Downloads, with their lookups' : TIME_PART_LABELS[part]}
+                  </td>
                   {renderCells((parts) => parts[part])}
                 </tr>
               ))}
@@ -43,6 +45,7 @@ export function TimeSplitCard({ timing: { criticalPath, total } }: { timing: Bui
       <footer className="muted">
         Actions run side by side, so their sum may exceed the build's time. Other is Bazel's own work for an action, and
         any time that nothing accounts for.
+        {!profile && " The sum of all actions is from Kiln's records, which lack the client's own transfers."}
       </footer>
     </Card>
   );

@@ -17,11 +17,11 @@ export function TopFindingCard({ build }: { build: BuildDetail }): ReactNode {
 }
 
 function LoadedTopFinding({ build }: { build: BuildDetail }): ReactNode {
-  const { data, isPlaceholderData } = useTiming(build);
+  const { data } = useTiming(build);
   const [finding, ...others] = data?.findings ?? [];
   if (!data || !finding || finding.costMs < Math.max(MIN_COST_MS, MIN_SHARE * data.elapsedMs)) return null;
   // The findings are about to change, because the profile is on its way.
-  if (data.profileStatus === 'pending' || (isPlaceholderData && data.elapsedMs !== build.durationMs)) return null;
+  if (data.profileStatus === 'pending') return null;
   const link = (
     <Link href={buildPageUrl(build.id, { tab: 'timing' })}>{others.length > 0 ? 'More findings' : 'All figures'}</Link>
   );
