@@ -4,7 +4,7 @@ import { ProfileCounters } from './profile-counters.ts';
 import { createDamagedProfileError } from './profile-errors.ts';
 import { readProfileText } from './profile-text.ts';
 import { classifySpan } from './span-kinds.ts';
-import { byStart, findFirstAt, getEndMs, LongestSpans, type Span } from './spans.ts';
+import { byStart, findFirstAt, getEndMs, LongestSpans, type TimeSpan } from './spans.ts';
 import { createTimeParts, type PartSpan, splitTime } from './time-parts.ts';
 import { TraceBuilder } from './trace-builder.ts';
 import { readTraceEvents } from './trace-events.ts';
@@ -16,7 +16,7 @@ export interface ProfileAction extends ReportedAction {
 }
 
 /** A step of the critical path. Some versions of Bazel give the thread that ran it, and some their main thread. */
-export interface ProfileStep extends Span {
+export interface ProfileStep extends TimeSpan {
   readonly description: string;
   readonly thread: number | undefined;
 }
@@ -111,7 +111,7 @@ class ProfileReducer {
     if (this.#firstMs === Infinity) throw createDamagedProfileError('it has no timed events');
     // The profile's own zero is when the server got the command, but Bazel counts elapsed time from the client's launch.
     const originMs = this.#markers.sort(byStart)[0]?.startMs ?? this.#firstMs;
-    const shift = <T extends Span>(spans: T[]): T[] => {
+    const shift = <T extends TimeSpan>(spans: T[]): T[] => {
       for (const span of spans) span.startMs -= originMs;
       return spans;
     };

@@ -1,15 +1,15 @@
 /* Arithmetic on spans of time. */
 
-export interface Span {
+export interface TimeSpan {
   startMs: number;
   readonly durationMs: number;
 }
 
-export function getEndMs({ startMs, durationMs }: Span): number {
+export function getEndMs({ startMs, durationMs }: TimeSpan): number {
   return startMs + durationMs;
 }
 
-export function byStart(a: Span, b: Span): number {
+export function byStart(a: TimeSpan, b: TimeSpan): number {
   return a.startMs - b.startMs;
 }
 
@@ -23,7 +23,7 @@ export function roundMs(ms: number): number {
 }
 
 /** Returns the time between `from` and `to` that at least one of the spans covers. */
-export function measureUnion(spans: readonly Span[], from = -Infinity, to = Infinity): number {
+export function measureUnion(spans: readonly TimeSpan[], from = -Infinity, to = Infinity): number {
   let covered = 0;
   let reached = from;
   for (const span of spans.toSorted(byStart)) {
@@ -47,7 +47,7 @@ export function findFirstAt<T>(items: readonly T[], getTime: (item: T) => number
 }
 
 /** Keeps the longest of any number of spans, and holds at most a quarter more than `capacity` meanwhile. */
-export class LongestSpans<T extends Span> {
+export class LongestSpans<T extends TimeSpan> {
   /** How many spans were dropped, and the duration of the longest of them. */
   omitted = 0;
   omittedUpToMs = 0;

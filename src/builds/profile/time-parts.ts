@@ -1,5 +1,5 @@
 import type { ExecutionTimes } from '../../cache/services/request-observer.ts';
-import { getEndMs, roundMs, type Span } from './spans.ts';
+import { getEndMs, roundMs, type TimeSpan } from './spans.ts';
 import type { TimePart, TimeParts } from './views.ts';
 
 /** Where spans overlap, the time counts for the part that comes first here. A local run contains its wait, for example. */
@@ -15,7 +15,7 @@ const PARTS_BY_PRIORITY: readonly TimePart[] = [
   'other',
 ];
 
-export interface PartSpan extends Span {
+export interface PartSpan extends TimeSpan {
   readonly part: TimePart;
 }
 
@@ -78,7 +78,7 @@ export function fitTimeParts(parts: TimeParts, durationMs: number): TimeParts {
 }
 
 /** Divides the time of `whole` among the spans that start inside it. */
-export function splitTime(whole: Span, spans: readonly PartSpan[]): TimeParts {
+export function splitTime(whole: TimeSpan, spans: readonly PartSpan[]): TimeParts {
   const edges = spans.flatMap((span) => {
     const rank = PARTS_BY_PRIORITY.indexOf(span.part);
     return [
