@@ -40,6 +40,18 @@ test("the manual's program type-checks against it and runs, and the web UI is th
   expect((await node('main.mjs')).stdout).toBe('0 hello\n\ntrue\n');
 });
 
+// Most other tests start a bundle of these modules, which would hide a fault in how one finds another.
+test('each module that is imported on demand loads', async () => {
+  const dist = join(installed, 'dist');
+  const paths = readdirSync(dist, { recursive: true }).filter((path) => /^(?!ui\/).*\.js$/.test(path));
+  const modules = paths.flatMap((path) => {
+    const names = readFileSync(join(dist, path), 'utf8').match(/(?<=\bimport\(\s*['"])\.[^'"]+/g) ?? [];
+    return names.map((name) => join(dist, dirname(path), name));
+  });
+  expect(modules).toContain(join(dist, 'app/server/server.js'));
+  await node('--input-type=module', '-e', 'for (const path of process.argv.slice(1)) await import(path);', ...modules);
+});
+
 test('kiln --help loads no server code', async () => {
   const hook = 'export const load = (url, context, next) => (writeSync(2, url + "\\n"), next(url, context));';
   writeFileSync(join(home, 'hook.mjs'), `import { writeSync } from 'node:fs';\n${hook}`);

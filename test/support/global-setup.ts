@@ -9,12 +9,13 @@ import type { TestProject } from 'vitest/node';
 import { CGROUP_V1 } from '../../src/execution/worker/limits/cgroup-v1.ts';
 import { removeAbandonedGroups } from '../../src/execution/worker/limits/control-groups.ts';
 import { tryOrError } from '../../src/lib/results.ts';
+import { buildBundle } from './bundle.ts';
 
 const BUILD_SCRIPT = fileURLToPath(new URL('../../scripts/build.js', import.meta.url));
 
-export default function setup(project: TestProject): () => Promise<void> {
-  build();
-  project.onTestsRerun(build);
+export default async function setup(project: TestProject): Promise<() => Promise<void>> {
+  await build(project);
+  project.onTestsRerun(() => build(project));
   return removeKilledWorkersGroups;
 }
 
@@ -24,6 +25,7 @@ async function removeKilledWorkersGroups(): Promise<void> {
   if (!(base instanceof Error)) await removeAbandonedGroups(base);
 }
 
-function build(): void {
+async function build(project: TestProject): Promise<void> {
   execFileSync(process.execPath, [BUILD_SCRIPT], { stdio: 'inherit' });
+  if (!process.env.KILN_TEST_FULL) project.provide('bundle', await buildBundle());
 }

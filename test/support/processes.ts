@@ -1,15 +1,19 @@
-import { spawn, spawnSync } from 'node:child_process';
+import { execFileSync, spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
-import { chmodSync, chownSync, cpSync, readdirSync, readFileSync } from 'node:fs';
+import { chownSync, cpSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { inject } from 'vitest';
+import { NATIVE_PACKAGES } from './bundle.ts';
 import { TestClient } from './client.ts';
 import { tempDir, thisTest } from './scope.ts';
 
 export const PROJECT = fileURLToPath(new URL('../..', import.meta.url));
 export const IS_ROOT = process.getuid() === 0;
 const NOBODY = { uid: 65534, gid: 65534 };
-const KILN = [process.execPath, join(PROJECT, 'bin/kiln.js')];
+/** The global setup provides a bundle of dist/, which starts faster, unless KILN_TEST_FULL is set. */
+const BUNDLE = inject('bundle');
+export const KILN = [process.execPath, join(BUNDLE ?? PROJECT, 'bin/kiln.js')];
 
 /** A `wrapper` under which stdout and stderr are one terminal, by util-linux's `script`. */
 export const ON_A_TERMINAL = ['sh', '-c', 'script -qec "$*" /dev/null', 'sh'];
@@ -70,12 +74,11 @@ export function plainUser(scope = thisTest) {
   const user = { kiln: KILN, ids: NOBODY, own: (path) => chownSync(path, NOBODY.uid, NOBODY.gid) };
   if (spawnSync(KILN[0], [KILN[1], '--version'], { cwd: '/', ...NOBODY }).status === 0) return user;
   const copy = tempDir(scope);
-  for (const name of ['bin', 'dist', 'node_modules', 'package.json']) {
-    cpSync(join(PROJECT, name), join(copy, name), { recursive: true, verbatimSymlinks: true });
-  }
+  const packages = BUNDLE ? NATIVE_PACKAGES.map((name) => `node_modules/${name}`) : ['node_modules'];
+  execFileSync('cp', ['-RL', 'bin', 'dist', 'package.json', copy], { cwd: BUNDLE ?? PROJECT });
+  execFileSync('cp', ['-RH', '--parents', ...packages, copy], { cwd: PROJECT });
   cpSync(process.execPath, join(copy, 'node'));
-  chmodSync(copy, 0o755);
-  spawnSync('chmod', ['-R', 'a+rX', copy]);
+  execFileSync('chmod', ['-R', 'a+rX', copy]);
   return { ...user, kiln: [join(copy, 'node'), join(copy, 'bin/kiln.js')] };
 }
 
