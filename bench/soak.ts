@@ -7,9 +7,9 @@ import { setTimeout } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { MINUTE, SECOND } from '../src/lib/units.ts';
 import { thisTest } from '../test/support/scope.ts';
+import { DEPLOYMENTS } from '../test/system/faults/deployments/all.ts';
 import { descriptorsOf } from '../test/system/faults/leftovers.ts';
 import { FaultRun } from '../test/system/faults/run.ts';
-import { SITES } from '../test/system/faults/sites/all.ts';
 
 const DURATION_MS = Number(process.env.KILN_SOAK_MINUTES ?? 30) * MINUTE;
 const PAUSE_BETWEEN_ROUNDS_MS = 30 * SECOND;
@@ -34,7 +34,7 @@ function formatRow(name, samples) {
 
 async function soak({ name, open }) {
   const run = await FaultRun.start(thisTest, open, process.env.KILN_TEST_SEED ?? 1);
-  const { processes, faults } = run.site;
+  const { processes, faults } = run.deployment;
   const samples = [];
   const sampler = setInterval(() => samples.push(processes.map(sampleUsage)), 2 * SECOND);
   for (
@@ -53,10 +53,10 @@ async function soak({ name, open }) {
   console.log(['| Process | MiB | Last third to middle | Descriptors |', ...rows].join('\n'));
   await run.audit();
   await run.close();
-  console.log(`${name}\n${run.tally}`);
-  return run.tally.violations;
+  console.log(`${name}\n${run.report}`);
+  return run.report.violations;
 }
 
 test('the soak', { timeout: 2 * DURATION_MS + 10 * MINUTE }, async () => {
-  expect((await Promise.all(SITES.map(soak))).flat()).toEqual([]);
+  expect((await Promise.all(DEPLOYMENTS.map(soak))).flat()).toEqual([]);
 });

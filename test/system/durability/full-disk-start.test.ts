@@ -12,7 +12,7 @@ import { createExt4Image, mountExt4Image } from '../../support/disk.ts';
 import { createKey } from '../../support/keys.ts';
 import { kiln, serverProcess } from '../../support/processes.ts';
 import { describeWith } from '../../support/tools.ts';
-import { Dice } from '../faults/dice.ts';
+import { SeededRandom } from '../faults/random.ts';
 import { fillDisk } from './fill-disk.ts';
 import { describeWrite, History } from './history.ts';
 import { Writer } from './writer.ts';
@@ -54,9 +54,9 @@ describeWith(['ext4'], 'on a full disk', () => {
       const connect = (server, token) => server.connect({ credentials: { token } });
       const adminKey = await createKey(['--data-dir', dataDir], 'admin');
       const revokedKey = await createKey(['--data-dir', dataDir], 'read');
-      const dice = new Dice(`${process.env.KILN_TEST_SEED ?? 1}/start`);
+      const random = new SeededRandom(`${process.env.KILN_TEST_SEED ?? 1}/start`);
       const history = new History();
-      const writer = new Writer(history, dice);
+      const writer = new Writer(history, random);
 
       // After a kill, these two changes to the keys are only in SQLite's log.
       const first = await start();
@@ -92,7 +92,7 @@ describeWith(['ext4'], 'on a full disk', () => {
     const { disk, dataDir, env } = await smallMachine();
     const start = () => serverProcess(['--slots', '0'], { dataDir, env });
     const history = new History();
-    const writer = new Writer(history, new Dice(`${process.env.KILN_TEST_SEED ?? 1}/stop`));
+    const writer = new Writer(history, new SeededRandom(`${process.env.KILN_TEST_SEED ?? 1}/stop`));
     const first = await start();
     for (let writes = 0; writes < 30; writes++) await writer.write(first.client);
     const action = await first.client.action();

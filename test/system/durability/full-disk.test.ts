@@ -10,7 +10,7 @@ import { serverProcess } from '../../support/processes.ts';
 import { scaled } from '../../support/scale.ts';
 import { thisTest } from '../../support/scope.ts';
 import { describeWith } from '../../support/tools.ts';
-import { Dice } from '../faults/dice.ts';
+import { SeededRandom } from '../faults/random.ts';
 import { fillDisk } from './fill-disk.ts';
 import { describeWrite, History } from './history.ts';
 import { Writer } from './writer.ts';
@@ -54,9 +54,9 @@ describeWith(['ext4'], 'while another process keeps the disk full, the cache cla
     // The processes take connections in turn.
     const clients = Array.from({ length: 4 }, () => server.connect());
     for (const client of clients) await client.remote.capabilities();
-    const dice = new Dice(`${process.env.KILN_TEST_SEED ?? 1}/full disk`);
+    const random = new SeededRandom(`${process.env.KILN_TEST_SEED ?? 1}/full disk`);
     const history = new History();
-    const writer = new Writer(history, dice.fork('earlier'));
+    const writer = new Writer(history, random.fork('earlier'));
 
     const earlier = Array.from({ length: EARLIER_RESULTS }, () => ({
       action: writer.newAction(),
@@ -64,7 +64,7 @@ describeWith(['ext4'], 'while another process keeps the disk full, the cache cla
     }));
     const upload = (results) =>
       forEachConcurrently(results, 8, async ({ action, outputs }) => {
-        const client = dice.pick(clients);
+        const client = random.pick(clients);
         await history.batch(client, outputs);
         await history.result(client, action, outputs);
       });
@@ -80,7 +80,7 @@ describeWith(['ext4'], 'while another process keeps the disk full, the cache cla
     const loadBegan = performance.now();
     const stop = new AbortController();
     const writing = clients.map((client, index) => {
-      const each = new Writer(history, dice.fork(index));
+      const each = new Writer(history, random.fork(index));
       return repeatUntil(stop.signal, () => each.write(client));
     });
     thisTest.defer(() => stop.abort());
@@ -88,9 +88,9 @@ describeWith(['ext4'], 'while another process keeps the disk full, the cache cla
     const lookingUp = clients.map((client) =>
       repeatUntil(stop.signal, async () => {
         await client.cas.findMissing(digestsInUse);
-        await client.cached(dice.pick(earlier).action).catch(allowNotFound);
+        await client.cached(random.pick(earlier).action).catch(allowNotFound);
         // A read can make the store notice a loss that it had overlooked, so most blobs stay unread.
-        await client.bytes(dice.pick(earlier[0].outputs).wire).catch(allowNotFound);
+        await client.bytes(random.pick(earlier[0].outputs).wire).catch(allowNotFound);
       }),
     );
     await setTimeout(FULL_FOR);
@@ -112,7 +112,7 @@ describeWith(['ext4'], 'while another process keeps the disk full, the cache cla
     await upload(earlier.filter((_, index) => index % 2 === 0));
     await expectSound(clients[0]);
     await upload(earlier);
-    for (let writes = 0; writes < 20; writes++) await writer.write(dice.pick(clients));
+    for (let writes = 0; writes < 20; writes++) await writer.write(random.pick(clients));
     await expectSound(clients[1]);
 
     // The failed writes have left nothing on the disk that misleads a recovery.

@@ -7,7 +7,7 @@ import { Teardown } from '../../../src/lib/async/teardown.ts';
 import { createExt4Image, mountExt4Image } from '../../support/disk.ts';
 import { serverProcess } from '../../support/processes.ts';
 import { tempDir } from '../../support/scope.ts';
-import { Dice } from '../faults/dice.ts';
+import { SeededRandom } from '../faults/random.ts';
 import { History } from './history.ts';
 import { CACHE_BEHAVIOURS, exposeAsFile, RecordingDevice } from './recording-device.ts';
 import { Writer } from './writer.ts';
@@ -19,24 +19,24 @@ const MOUNT_OPTIONS = ['noauto_da_alloc'];
 /** Records one run of a server on a device, and then starts servers on what power cuts during that run would have left. */
 export class PowerCutRig {
   #flags;
-  #dice;
+  #random;
   #writers;
 
   static async create({ name, diskSize, flags }) {
     const device = new RecordingDevice(await createExt4Image({ size: diskSize }));
-    return new PowerCutRig(device, new Dice(`${process.env.KILN_TEST_SEED ?? 1}/${name}`), flags);
+    return new PowerCutRig(device, new SeededRandom(`${process.env.KILN_TEST_SEED ?? 1}/${name}`), flags);
   }
 
-  constructor(device, dice, flags) {
+  constructor(device, random, flags) {
     this.device = device;
     this.history = new History(() => device.position);
-    this.#dice = dice;
+    this.#random = random;
     this.#flags = ['--slots', '0', ...flags];
     this.#writers = Array.from({ length: WRITERS }, (_, index) => this.newWriter(index));
   }
 
   newWriter(name) {
-    return new Writer(this.history, this.#dice.fork(`writer ${name}`));
+    return new Writer(this.history, this.#random.fork(`writer ${name}`));
   }
 
   /** Mounts the device for as long as `run` takes. `run` gets a function that starts a server on it. */
@@ -67,7 +67,7 @@ export class PowerCutRig {
     const behaviours = Object.keys(CACHE_BEHAVIOURS);
     return Array.from({ length: count }, (_, index) => {
       const bound = (part) => Math.floor((positions.length * part) / count);
-      const position = positions[this.#dice.between(bound(index), bound(index + 1))];
+      const position = positions[this.#random.between(bound(index), bound(index + 1))];
       return { position, behaviour: behaviours[index % behaviours.length] };
     });
   }
@@ -76,14 +76,14 @@ export class PowerCutRig {
   async auditAfterCut({ position, behaviour }, mustKeep) {
     await using scope = new Teardown();
     const image = join(tempDir(scope), 'cut.img');
-    await writeFile(image, this.device.contentsAfterCut(position, behaviour, this.#dice.fork(position)));
+    await writeFile(image, this.device.contentsAfterCut(position, behaviour, this.#random.fork(position)));
     const disk = await mountExt4Image(image, { scope });
     const server = await serverProcess(this.#flags, { dataDir: join(disk, 'data'), scope });
     const { client } = server;
     const audit = await this.history.audit(client, { until: position, mustKeep });
 
     const later = new History();
-    const writer = new Writer(later, this.#dice.fork(`after ${position}`));
+    const writer = new Writer(later, this.#random.fork(`after ${position}`));
     const outputs = [writer.smallBlob(), writer.largeBlob()];
     await later.batch(client, outputs);
     await later.result(client, writer.newAction(), outputs);

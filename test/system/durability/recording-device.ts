@@ -16,8 +16,8 @@ const FLUSH_MS = 4;
 /** What a device may do with a write that it has not flushed when the power fails. Each yields the parts that it keeps. */
 export const CACHE_BEHAVIOURS = {
   'drops every unflushed write': () => [],
-  'keeps some unflushed writes': (write, dice) => (dice.oneIn(2) ? [write] : []),
-  'keeps some unflushed sectors': (write, dice) => splitIntoSectors(write).filter(() => !dice.oneIn(8)),
+  'keeps some unflushed writes': (write, random) => (random.oneIn(2) ? [write] : []),
+  'keeps some unflushed sectors': (write, random) => splitIntoSectors(write).filter(() => !random.oneIn(8)),
   'keeps every unflushed write': (write) => [write],
 };
 
@@ -63,13 +63,13 @@ export class RecordingDevice {
   }
 
   /** Returns the device's contents after a power cut at `position`. `behaviour` is a key of `CACHE_BEHAVIOURS`. */
-  contentsAfterCut(position, behaviour, dice) {
+  contentsAfterCut(position, behaviour, random) {
     const events = this.#events.slice(0, position);
     const flushed = events.reduce((most, { covers = 0 }) => Math.max(most, covers), 0);
     const contents = Buffer.from(this.#initial);
     for (const [index, event] of events.entries()) {
       if ('covers' in event) continue;
-      const kept = index < flushed ? [event] : CACHE_BEHAVIOURS[behaviour](event, dice);
+      const kept = index < flushed ? [event] : CACHE_BEHAVIOURS[behaviour](event, random);
       for (const { offset, data } of kept) contents.set(data, offset);
     }
     return contents;

@@ -1,25 +1,25 @@
 import { awaitAll } from '../../../src/lib/async/batches.ts';
 import { KiB } from '../../../src/lib/units.ts';
 import { blob } from '../../support/blobs.ts';
-import { bytesOf } from '../faults/dice.ts';
+import { bytesOf } from '../faults/random.ts';
 
 /** The store keeps a blob above this size in a file of its own. */
 export const LARGE = 128 * KiB;
 
-/** One client's writes, in every form that the cache takes. Its dice fix their order and their data. */
+/** One client's writes, in every form that the cache takes. Its random fix their order and their data. */
 export class Writer {
   #history;
-  #dice;
+  #random;
   #blobs = 0;
   #actions = [];
 
-  constructor(history, dice) {
+  constructor(history, random) {
     this.#history = history;
-    this.#dice = dice;
+    this.#random = random;
   }
 
   smallBlob() {
-    return this.#newBlob(this.#dice.between(16, this.#dice.oneIn(6) ? LARGE : 8 * KiB));
+    return this.#newBlob(this.#random.between(16, this.#random.oneIn(6) ? LARGE : 8 * KiB));
   }
 
   smallBlobs(count) {
@@ -27,7 +27,7 @@ export class Writer {
   }
 
   largeBlob() {
-    return this.#newBlob(this.#dice.between(LARGE + 1, 3 * LARGE));
+    return this.#newBlob(this.#random.between(LARGE + 1, 3 * LARGE));
   }
 
   newAction() {
@@ -38,17 +38,17 @@ export class Writer {
   /** Makes one write, of a random form. */
   write(client) {
     const history = this.#history;
-    const dice = this.#dice;
+    const random = this.#random;
     const forms = [
-      () => history.batch(client, this.smallBlobs(dice.between(1, 12))),
+      () => history.batch(client, this.smallBlobs(random.between(1, 12))),
       () => history.batch(client, [this.smallBlob(), this.largeBlob()]),
       () => history.stream(client, this.smallBlob()),
       () => history.stream(client, this.largeBlob()),
       () => this.#writeResult(client, this.newAction()),
       () => this.#writeResult(client, this.#actions.at(-1) ?? this.newAction()),
-      () => this.#writeTwice(client, dice.oneIn(4) ? this.largeBlob() : this.smallBlob()),
+      () => this.#writeTwice(client, random.oneIn(4) ? this.largeBlob() : this.smallBlob()),
     ];
-    return dice.pick(forms)();
+    return random.pick(forms)();
   }
 
   async #writeResult(client, action) {
@@ -68,6 +68,6 @@ export class Writer {
   }
 
   #newBlob(size) {
-    return blob(bytesOf(`${this.#dice.name}/${this.#blobs++}`, size));
+    return blob(bytesOf(`${this.#random.name}/${this.#blobs++}`, size));
   }
 }

@@ -1,6 +1,6 @@
 /*
- * The rules by which a site may lose a write. Each is given what the client knows of it: the server stored it after
- * `writtenFrom`, and last used it between `usedFrom` and `usedUntil`.
+ * The rules by which a deployment may lose a write. Each is given what the client knows of it: the server stored it
+ * after `writtenFrom`, and last used it between `usedFrom` and `usedUntil`.
  *
  * `excuseLoss` says why it may be gone, if it may. `beginRead` may return what to call if the read finds it, which says
  * what is wrong with that.

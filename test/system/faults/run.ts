@@ -4,64 +4,64 @@ import { setTimeout } from 'node:timers/promises';
 import { Teardown } from '../../../src/lib/async/teardown.ts';
 import { TestClient } from '../../support/client.ts';
 import { tempDir } from '../../support/scope.ts';
-import { Dice } from './dice.ts';
 import { descriptorsOf, expectNone, tracesOf } from './leftovers.ts';
 import { Events } from './loads/events.ts';
 import { Jobs } from './loads/jobs.ts';
-import { isPassing } from './loads/refusals.ts';
+import { isRetryable } from './loads/refusals.ts';
 import { Transfers } from './loads/transfers.ts';
-import { Tally } from './tally.ts';
-import { beforeHanging, eventually } from './waiting.ts';
+import { SeededRandom } from './random.ts';
+import { Report } from './report.ts';
+import { eventually, failIfHung } from './waiting.ts';
 
 /** A process at rest may have this many more than it began with: connections that it has made again, or keeps ready. */
 const SPARE_DESCRIPTORS = 10;
 
 /**
- * Keeps a site busy while it injects the site's faults, and then checks what is left.
+ * Keeps a deployment busy while it injects the deployment's faults, and then checks what is left.
  *
- * A site is one of `sites/`. A load has a `step`, which resolves to false if it came to nothing, and may have an `audit`,
- * and `lastWords` to show when a step fails or hangs.
+ * A deployment is one of `deployments/`. A load has a `step`, which resolves to false if it came to nothing. It may have
+ * an `audit`, and `recentOutput` to show when a step fails or hangs.
  */
 export class FaultRun {
-  tally = new Tally();
+  report = new Report();
   scope = new Teardown();
-  #isWinding = false;
+  #isStopping = false;
   #lanes = [];
   #loads;
   #descriptorsAtStart;
 
-  static async start(scope, openSite, seed) {
+  static async start(scope, openDeployment, seed) {
     const run = new FaultRun(scope, seed);
-    await run.#open(openSite);
+    await run.#open(openDeployment);
     return run;
   }
 
   constructor(scope, seed) {
-    this.dice = new Dice(String(seed));
+    this.random = new SeededRandom(String(seed));
     /** Holds all that Kiln's processes are given to write in. */
     this.folder = tempDir(scope);
     this.env = { ...process.env, TMPDIR: join(this.folder, 'tmp') };
     mkdirSync(this.env.TMPDIR);
     scope.defer(() => {
-      this.#isWinding = true;
+      this.#isStopping = true;
       return this.scope[Symbol.asyncDispose]();
     });
   }
 
   /** Each fault once, in the seed's order, two at a time, and each once work is under way again. Two of one part never overlap. */
-  async round(faults = this.site.faults) {
-    const waiting = this.dice.shuffled(faults);
+  async round(faults = this.deployment.faults) {
+    const waiting = this.random.shuffled(faults);
     const busy = new Set();
     const lane = async () => {
       while (waiting.length > 0) {
         const index = waiting.findIndex(({ part }) => !busy.has(part));
         if (index < 0) return;
         const [{ name, part, inject }] = waiting.splice(index, 1);
-        const dice = this.dice.fork(`${name} ${this.tally.counts.faults?.[name] ?? 0}`);
+        const random = this.random.fork(`${name} ${this.report.counts.faults?.[name] ?? 0}`);
         busy.add(part);
-        await this.transfers.progress(dice.between(10, 50));
-        await inject(dice);
-        this.tally.count('faults', name);
+        await this.transfers.progress(random.between(10, 50));
+        await inject(random);
+        this.report.count('faults', name);
         busy.delete(part);
       }
     };
@@ -70,61 +70,61 @@ export class FaultRun {
 
   /** Stops the loads, and has each show that it works again and that nothing is lost. */
   async audit() {
-    this.#isWinding = true;
+    this.#isStopping = true;
     await Promise.all(this.#lanes);
     await Promise.all(this.#loads.map((load) => this.#check(() => this.#recover(load))));
-    for (const load of this.#loads) await this.#check(() => load.audit?.(this.dice.fork('audit')));
+    for (const load of this.#loads) await this.#check(() => load.audit?.(this.random.fork('audit')));
   }
 
   /** Stops every process, and looks for what they have left. */
   async close() {
-    const { site } = this;
+    const { deployment } = this;
     // Shut, since Bazel would connect again at once.
-    for (const link of site.links) Object.assign(link, { isShut: true }).cut();
+    for (const link of deployment.links) Object.assign(link, { isShut: true }).cut();
     await this.#check(() => eventually(() => this.#expectRest()));
-    for (const link of site.links) link.isShut = false;
-    for (const part of site.processes.toReversed()) await part.close();
-    await this.#check(() => site.inspect());
+    for (const link of deployment.links) link.isShut = false;
+    for (const part of deployment.processes.toReversed()) await part.close();
+    await this.#check(() => deployment.inspect());
     await this.scope[Symbol.asyncDispose]();
     await this.#check(() => eventually(() => expectNone('is left', tracesOf(this.folder))));
     await this.#check(() => expectNone('is left in the temporary folder', readdirSync(this.env.TMPDIR)));
   }
 
-  async #open(openSite) {
+  async #open(openDeployment) {
     const { scope } = this;
     this.transfers = new Transfers(this);
-    this.site = await openSite(this);
-    await Promise.all(this.site.processes.map((part) => part.up()));
-    this.#descriptorsAtStart = this.site.processes.map(({ pid }) => descriptorsOf(pid).length);
-    this.client = new TestClient(this.site.grpcUrl, { scope });
-    this.patient = new TestClient(this.site.grpcUrl, { scope, retries: 200 });
-    const more = await Promise.all((this.site.moreLoads ?? []).map((open) => open(this)));
+    this.deployment = await openDeployment(this);
+    await Promise.all(this.deployment.processes.map((part) => part.up()));
+    this.#descriptorsAtStart = this.deployment.processes.map(({ pid }) => descriptorsOf(pid).length);
+    this.client = new TestClient(this.deployment.grpcUrl, { scope });
+    this.retryingClient = new TestClient(this.deployment.grpcUrl, { scope, retries: 200 });
+    const more = await Promise.all((this.deployment.moreLoads ?? []).map((open) => open(this)));
     this.#loads = [this.transfers, new Jobs(this), new Events(this), ...more];
     for (const load of this.#loads)
       for (let lane = 0; lane < load.lanes; lane++)
-        this.#lanes.push(this.#keepBusy(load, this.dice.fork(`${load.name} ${lane}`)));
+        this.#lanes.push(this.#keepBusy(load, this.random.fork(`${load.name} ${lane}`)));
   }
 
-  async #keepBusy(load, dice) {
-    while (!this.#isWinding) {
-      await beforeHanging(`a step of ${load.name}`, load.step(dice)).catch((error) => {
-        if (isPassing(error)) this.tally.count('told to try again', load.name);
-        else this.tally.violation(`${load.name}: ${error.code} ${error.stack}\n${load.lastWords?.() ?? ''}`);
+  async #keepBusy(load, random) {
+    while (!this.#isStopping) {
+      await failIfHung(`a step of ${load.name}`, load.step(random)).catch((error) => {
+        if (isRetryable(error)) this.report.count('told to try again', load.name);
+        else this.report.violation(`${load.name}: ${error.code} ${error.stack}\n${load.recentOutput?.() ?? ''}`);
       });
       await setTimeout(load.pauseMs);
     }
   }
 
   #recover(load) {
-    const dice = this.dice.fork(`${load.name} again`);
+    const random = this.random.fork(`${load.name} again`);
     return eventually(async () => {
-      if ((await load.step(dice)) === false) throw new Error(`${load.name} did not work again after the faults`);
+      if ((await load.step(random)) === false) throw new Error(`${load.name} did not work again after the faults`);
     });
   }
 
   /** With every connection cut, no process holds a file that is gone, or many more descriptors than it began with. */
   #expectRest() {
-    for (const [index, { name, pid }] of this.site.processes.entries()) {
+    for (const [index, { name, pid }] of this.deployment.processes.entries()) {
       const held = descriptorsOf(pid);
       expectNone(
         `is held by the ${name}`,
@@ -141,7 +141,7 @@ export class FaultRun {
     try {
       await step();
     } catch (error) {
-      this.tally.violation(error.stack);
+      this.report.violation(error.stack);
     }
   }
 }

@@ -1,11 +1,10 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { appendFileSync, readFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { setTimeout } from 'node:timers/promises';
-import { PROJECT } from '../../support/processes.ts';
-import { beforeHanging } from './waiting.ts';
+import { KILN } from '../../support/processes.ts';
+import { failIfHung } from './waiting.ts';
 
 const KEPT_LINES = 30;
 
@@ -17,7 +16,7 @@ export class Supervised {
   #argv;
   #mayRefuseToStart;
   #child;
-  #isDoomed = false;
+  #isExitExpected = false;
   #isClosing = false;
   #lastLines = [];
   #supervision;
@@ -28,7 +27,7 @@ export class Supervised {
   constructor(run, name, args, { mayRefuseToStart } = {}) {
     this.name = name;
     this.#run = run;
-    this.#argv = [join(PROJECT, 'bin/kiln.js'), ...args.map(String), '--json'];
+    this.#argv = [...KILN, ...args.map(String), '--json'];
     this.#mayRefuseToStart = mayRefuseToStart;
     this.#expectStart();
     this.#supervision = this.#supervise();
@@ -40,13 +39,13 @@ export class Supervised {
   }
 
   up() {
-    return beforeHanging(`the start of the ${this.name}`, this.#up);
+    return failIfHung(`the start of the ${this.name}`, this.#up);
   }
 
   /** Resolves when its successor is ready. */
   async end(signal) {
     await this.up();
-    this.#isDoomed = true;
+    this.#isExitExpected = true;
     this.#expectStart();
     this.#child.kill(signal);
     await this.up();
@@ -67,7 +66,7 @@ export class Supervised {
   async close() {
     this.#isClosing = true;
     this.#child.kill('SIGTERM');
-    await beforeHanging(`the stop of the ${this.name}`, this.#supervision).finally(() => this.#child.kill('SIGKILL'));
+    await failIfHung(`the stop of the ${this.name}`, this.#supervision).finally(() => this.#child.kill('SIGKILL'));
   }
 
   #expectStart() {
@@ -75,10 +74,11 @@ export class Supervised {
   }
 
   async #supervise() {
-    const { tally, env } = this.#run;
+    const { report, env } = this.#run;
     while (!this.#isClosing) {
-      const child = spawn(process.execPath, this.#argv, { env, cwd: '/', stdio: ['ignore', 'pipe', 'pipe'] });
-      [this.#child, this.#isDoomed, this.#lastLines] = [child, false, []];
+      const [program, ...args] = this.#argv;
+      const child = spawn(program, args, { env, cwd: '/', stdio: ['ignore', 'pipe', 'pipe'] });
+      [this.#child, this.#isExitExpected, this.#lastLines] = [child, false, []];
       let wasUp = false;
       child.stdout.once('data', () => {
         wasUp = true;
@@ -87,21 +87,21 @@ export class Supervised {
       });
       createInterface(child.stderr).on('line', (line) => this.#hear(line));
       const [code, signal] = await once(child, 'exit');
-      const wasAsked = this.#isDoomed || this.#isClosing;
+      const wasAsked = this.#isExitExpected || this.#isClosing;
       if (wasAsked && (code === 0 || signal === 'SIGKILL')) continue;
       this.#expectStart();
       await setTimeout(300);
       const log = this.#lastLines.join('\n');
       if (!wasUp && this.#mayRefuseToStart?.test(log))
-        tally.count('processes', `starts of a ${this.name} that were refused`);
-      else tally.violation(`the ${this.name} ended with ${signal ?? code}:\n${log}`);
+        report.count('processes', `starts of a ${this.name} that were refused`);
+      else report.violation(`the ${this.name} ended with ${signal ?? code}:\n${log}`);
     }
   }
 
   #hear(line) {
     this.#lastLines = [...this.#lastLines.slice(1 - KEPT_LINES), line];
     if (process.env.KILN_FAULT_LOG) appendFileSync(process.env.KILN_FAULT_LOG, `${this.name}: ${line}\n`);
-    if (/^\(node:\d+\) /.test(line)) this.#run.tally.violation(`the ${this.name} printed: ${line}`);
+    if (/^\(node:\d+\) /.test(line)) this.#run.report.violation(`the ${this.name} printed: ${line}`);
     for (const listener of this.listeners) listener(line);
   }
 }

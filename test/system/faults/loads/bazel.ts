@@ -8,11 +8,11 @@ const REMOTE_TROUBLE = [32, 34, 36, 38, 45];
 const BUILDS_A_SERVER = 20;
 
 /** Builds the example with real Bazel, from clean, with one of a few greetings: so some actions hit and some run. */
-export async function bazelLoad({ scope, site, tally }) {
+export async function bazelLoad({ scope, deployment, report }) {
   const { path, bin, bazel, cleanBuild } = await exampleWorkspace(scope);
   const flags = [
-    `remote_executor=${site.grpcUrl}`,
-    `bes_backend=${site.grpcUrl}`,
+    `remote_executor=${deployment.grpcUrl}`,
+    `bes_backend=${deployment.grpcUrl}`,
     'remote_retries=12',
     'remote_timeout=30',
   ];
@@ -23,22 +23,22 @@ export async function bazelLoad({ scope, site, tally }) {
     name: 'Bazel',
     lanes: 1,
     pauseMs: 1000,
-    lastWords: () => readFileSync(log, 'utf8').slice(-4000),
-    async step(dice) {
+    recentOutput: () => readFileSync(log, 'utf8').slice(-4000),
+    async step(random) {
       if (++builds % BUILDS_A_SERVER === 0) await bazel('shutdown');
-      const greeting = `hello ${dice.between(0, 50)}\n`;
+      const greeting = `hello ${random.between(0, 50)}\n`;
       writeFileSync(join(path, 'greeting.txt'), greeting);
       try {
         await cleanBuild(bazelrc, 'build', '//:echo', '//:tree');
       } catch (error) {
         if (REMOTE_TROUBLE.includes(error.code))
-          tally.count('Bazel', `builds that gave up, with exit code ${error.code}`);
-        else tally.violation(`Bazel failed: ${error.stderr ?? error}`);
+          report.count('Bazel', `builds that gave up, with exit code ${error.code}`);
+        else report.violation(`Bazel failed: ${error.stderr ?? error}`);
         return false;
       }
       const output = readFileSync(join(bin, 'echo.txt'), 'utf8');
-      if (output === greeting.toUpperCase().repeat(2)) tally.count('Bazel', 'builds that had the right output');
-      else tally.violation(`Bazel made ${JSON.stringify(output)} of ${JSON.stringify(greeting)}`);
+      if (output === greeting.toUpperCase().repeat(2)) report.count('Bazel', 'builds that had the right output');
+      else report.violation(`Bazel made ${JSON.stringify(output)} of ${JSON.stringify(greeting)}`);
     },
   };
 }

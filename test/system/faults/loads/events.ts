@@ -5,7 +5,7 @@ import { Teardown } from '../../../../src/lib/async/teardown.ts';
 import { END, EventStream, finished, printed, started } from '../../../support/build-events.ts';
 import { api, apiRequest } from '../../../support/builds.ts';
 import { eventually } from '../waiting.ts';
-import { accepted, isPassing } from './refusals.ts';
+import { accepted, isRetryable } from './refusals.ts';
 
 /** Sends builds' events as Bazel does, going on from the first that was not acknowledged, and checks that each is kept once. */
 export class Events {
@@ -20,20 +20,20 @@ export class Events {
     this.#run = run;
   }
 
-  async step(dice) {
+  async step(random) {
     const id = randomUUID();
-    const lines = Array.from({ length: dice.between(1, 10) }, (_, index) => `Line ${index} of ${id}\n`);
+    const lines = Array.from({ length: random.between(1, 10) }, (_, index) => `Line ${index} of ${id}\n`);
     const events = [started(), ...lines.map(printed), finished(), END];
     let sent = 0;
     await eventually(async () => {
       await using scope = new Teardown();
-      const stream = new EventStream(this.#run.site, id, { scope });
+      const stream = new EventStream(this.#run.deployment, id, { scope });
       stream.next = sent + 1;
       try {
         for (; sent < events.length && (await stream.send([events[sent]]))[0] === sent + 1; sent++)
           await setTimeout(50);
       } catch (error) {
-        if (!isPassing(error)) this.#run.tally.violation(`event ${sent + 1} of ${id} was refused: ${error.message}`);
+        if (!isRetryable(error)) this.#run.report.violation(`event ${sent + 1} of ${id} was refused: ${error.message}`);
         throw error;
       }
       if (sent < events.length) throw new Error(`event ${sent + 1} of ${id} was not acknowledged`);
@@ -42,15 +42,15 @@ export class Events {
   }
 
   async audit() {
-    const { site, tally } = this.#run;
+    const { deployment, report } = this.#run;
     await forEachConcurrently(this.#logs, 4, ([id, log]) =>
       eventually(async () => {
         const [{ state }, { text }] = [
-          await api(site, `/builds/${id}`),
-          accepted(await apiRequest(site, `/builds/${id}/log`)),
+          await api(deployment, `/builds/${id}`),
+          accepted(await apiRequest(deployment, `/builds/${id}/log`)),
         ];
-        if (state === 'succeeded' && text === log) tally.count('build events', 'builds that were kept whole');
-        else tally.violation(`build ${id} is ${state}, with the log ${JSON.stringify(text)}`);
+        if (state === 'succeeded' && text === log) report.count('build events', 'builds that were kept whole');
+        else report.violation(`build ${id} is ${state}, with the log ${JSON.stringify(text)}`);
       }),
     );
   }

@@ -1,11 +1,11 @@
 import { Code, KilnError } from '../../../../src/lib/errors.ts';
 
-const PASSING = [Code.UNAVAILABLE, Code.DEADLINE_EXCEEDED, Code.ABORTED, Code.RESOURCE_EXHAUSTED];
+const RETRYABLE = [Code.UNAVAILABLE, Code.DEADLINE_EXCEEDED, Code.ABORTED, Code.RESOURCE_EXHAUSTED];
 const BROKEN_CONNECTION = /RST_STREAM|Call cancelled|ECONNRESET|EPIPE|ECONNREFUSED|socket hang up|^aborted$/;
 
 /** Whether an error tells a client to try again. Any other that a fault causes is a violation. */
-export function isPassing(error) {
-  return PASSING.includes(error.code) || BROKEN_CONNECTION.test(error.message);
+export function isRetryable(error) {
+  return RETRYABLE.includes(error.code) || BROKEN_CONNECTION.test(error.message);
 }
 
 /** An HTTP answer, or the error that gRPC would have given. */

@@ -10,25 +10,25 @@ import { embeddedFaults, inspectDataFolder } from './embedded.ts';
 /** One server with room for everything, so that nothing may be lost. It has a second worker and a runner. */
 export async function roomyMachine(run) {
   const [dataDir, runnerDir] = [join(run.folder, 'data'), join(run.folder, 'runner')];
-  const site = await startServers(run, [['--data-dir', dataDir, '--slots', 1, '--max-size', '100G']]);
-  const [server] = site.servers;
-  const { worker, workDir, faults: workerFaults } = startWorker(run, site.grpcUrl);
+  const deployment = await startServers(run, [['--data-dir', dataDir, '--slots', 1, '--max-size', '100G']]);
+  const [server] = deployment.servers;
+  const { worker, workDir, faults: workerFaults } = startWorker(run, deployment.grpcUrl);
   const runner = new Supervised(run, 'runner', [
     'runner',
     '--remote',
-    site.grpcUrl,
+    deployment.grpcUrl,
     '--work-dir',
     runnerDir,
     '--workspaces',
     'snapshotted',
   ]);
   return {
-    ...site,
+    ...deployment,
     processes: [server, worker, runner],
     retention: keepsEverything(),
     moreLoads: [bazelLoad, runsLoad],
     faults: [
-      ...site.faults,
+      ...deployment.faults,
       ...workerFaults,
       ...embeddedFaults(run, server, dataDir),
       { name: 'kill a runner', part: 'runner', kills: true, inject: () => runner.end('SIGKILL') },

@@ -14,27 +14,27 @@ export async function crampedMachine(run) {
   const dataDir = join(disk, 'data');
   // SQLite's word stands only if there is room again by the time that Kiln looks for the cause.
   const mayRefuseToStart = /disk is full|no space left|disk I\/O error/i;
-  const site = await startServers(run, [['--data-dir', dataDir, '--slots', 2, '--max-size', '24M']], {
+  const deployment = await startServers(run, [['--data-dir', dataDir, '--slots', 2, '--max-size', '24M']], {
     mayRefuseToStart,
   });
-  const [[server], retention] = [site.servers, keepsLatest(24 * MiB)];
+  const [[server], retention] = [deployment.servers, keepsLatest(24 * MiB)];
   server.listeners.push(
-    (line) => /cache is too small/.test(line) && run.tally.count('processes', 'warnings that the cache is too small'),
+    (line) => /cache is too small/.test(line) && run.report.count('processes', 'warnings that the cache is too small'),
   );
   return {
-    ...site,
+    ...deployment,
     processes: [server],
     retention,
     fillsItsDisk: true,
     largeBlobsOneIn: 30,
     faults: [
-      ...site.faults,
+      ...deployment.faults,
       ...embeddedFaults(run, server, dataDir),
-      { name: 'fill the disk', part: 'disk', inject: (dice) => keepFull(disk, dice.between(2000, 5000)) },
+      { name: 'fill the disk', part: 'disk', inject: (random) => keepFull(disk, random.between(2000, 5000)) },
     ],
     async inspect() {
       await inspectDataFolder(run, dataDir);
-      if (retention.hasLost() && !run.tally.counts.processes?.['warnings that the cache is too small'])
+      if (retention.hasLost() && !run.report.counts.processes?.['warnings that the cache is too small'])
         throw new Error('Kiln never said that the cache is too small');
     },
   };

@@ -11,19 +11,19 @@ import { eventually } from '../waiting.ts';
 
 const LARGEST_IN_LOG = 128 * KiB;
 /** So many random bytes occur nowhere else. */
-const TELLING = 16;
+const UNIQUE_PREFIX_LENGTH = 16;
 
 export function embeddedFaults({ transfers }, server, dataDir) {
   const store = join(dataDir, 'store');
-  const spoilFile = (dice, { data }) => {
+  const corruptFile = (random, { data }) => {
     const holdsIt = (path) =>
       tryOrError(() => statSync(path).size === data.length && readFileSync(path).equals(data)) === true;
     const path = filesUnder(join(store, 'files')).find(holdsIt);
-    if (path) spoil(dice, path, data.length);
+    if (path) corrupt(random, path, data.length);
     return path;
   };
-  const spoilRecord = ({ data }) => {
-    const start = data.subarray(0, TELLING);
+  const corruptRecord = ({ data }) => {
+    const start = data.subarray(0, UNIQUE_PREFIX_LENGTH);
     // Eviction may have copied the record to a later segment.
     const copies = filesUnder(join(store, 'log')).map((path) => ({ path, at: readFileSync(path).lastIndexOf(start) }));
     for (const { path, at } of copies) if (at >= 0) overwrite(path, at, ~start[0]);
@@ -33,26 +33,26 @@ export function embeddedFaults({ transfers }, server, dataDir) {
     const child = processTable().find(({ parent, args }) => parent === server.pid && args.includes('child-main'));
     process.kill(child.pid, 'SIGKILL');
   };
-  const damage = (suits, how) => (dice) =>
-    transfers.damageOne(dice, suits, (made) => server.whileFrozen(() => how(dice, made)));
+  const damage = (suits, how) => (random) =>
+    transfers.damageOne(random, suits, (made) => server.whileFrozen(() => how(random, made)));
   return [
     { name: 'kill the built-in worker', part: 'server', inject: () => eventually(killWorker) },
-    { name: "damage a blob's file", part: 'server', inject: damage((size) => size > LARGEST_IN_LOG, spoilFile) },
+    { name: "damage a blob's file", part: 'server', inject: damage((size) => size > LARGEST_IN_LOG, corruptFile) },
     {
       name: 'damage a blob in the log',
       part: 'server',
       inject: damage(
         (size) => size <= LARGEST_IN_LOG,
-        (_, made) => spoilRecord(made),
+        (_, made) => corruptRecord(made),
       ),
     },
   ];
 }
 
 /** Changes a byte of a file, cuts it short or removes it. */
-function spoil(dice, path, size) {
-  const at = dice.between(0, size);
-  dice.pick([() => overwrite(path, at, ~readFileSync(path)[at]), () => truncateSync(path, at), () => rmSync(path)])();
+function corrupt(random, path, size) {
+  const at = random.between(0, size);
+  random.pick([() => overwrite(path, at, ~readFileSync(path)[at]), () => truncateSync(path, at), () => rmSync(path)])();
 }
 
 function overwrite(path, at, byte) {

@@ -1,6 +1,6 @@
 import { createCipheriv, hash } from 'node:crypto';
 
-/** The bytes that follow from a name. */
+/** Returns random bytes whose seed is a name. */
 export function bytesOf(name, size) {
   return streamOf(name).update(Buffer.alloc(size));
 }
@@ -9,8 +9,11 @@ function streamOf(name) {
   return createCipheriv('aes-256-ctr', hash('sha256', name, 'buffer'), Buffer.alloc(16));
 }
 
-/** Choices that follow from a name. Each part of a run forks its own, so that no part's timing changes another's choices. */
-export class Dice {
+/**
+ * A random number generator whose seed is a name. Each part of a run forks its own, so that no part's timing changes
+ * another's choices.
+ */
+export class SeededRandom {
   #stream;
 
   constructor(name) {
@@ -19,7 +22,7 @@ export class Dice {
   }
 
   fork(name) {
-    return new Dice(`${this.name}/${name}`);
+    return new SeededRandom(`${this.name}/${name}`);
   }
 
   /** From `low` up to, and without, `high`. */

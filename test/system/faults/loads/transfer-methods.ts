@@ -12,7 +12,7 @@ import { accepted } from './refusals.ts';
 
 export const LARGEST_IN_BATCH = 2 * MiB;
 
-const httpUrlOf = ({ site }, { digest }) => `${site.httpUrl}/cache/cas/${digest.hash}`;
+const httpUrlOf = ({ deployment }, { digest }) => `${deployment.httpUrl}/cache/cas/${digest.hash}`;
 
 export const WRITES = {
   batch: ({ client }, made) => client.put(made),

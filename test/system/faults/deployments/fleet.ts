@@ -7,7 +7,7 @@ import { startPostgres, startRedis } from '../../../support/services.ts';
 import { expectOnly } from '../leftovers.ts';
 import { keepsFor } from '../retention.ts';
 import { startS3Gateway } from '../s3-gateway.ts';
-import { aWhile, cut, startServers, startWorker } from './common.ts';
+import { cut, startServers, startWorker, waitForFaultDuration } from './common.ts';
 
 const RETENTION = 20 * SECOND;
 const LARGEST_IN_INDEX = 1024;
@@ -19,32 +19,32 @@ export async function fleet(run) {
   const database = new URL(await postgres.newDatabase());
   const relays = [await startRelay(scope, [database.port]), await startRelay(scope, [redis.port])];
   database.port = relays[0].port;
-  const [gateway, bucket] = [await startS3Gateway(scope, s3.endpoint, run.dice.fork('S3')), await s3.newBucket()];
+  const [gateway, bucket] = [await startS3Gateway(scope, s3.endpoint, run.random.fork('S3')), await s3.newBucket()];
   const config = join(run.folder, 'fleet.yml');
   writeFileSync(config, configText({ database, redisPort: relays[1].port, s3Port: gateway.port, bucket: bucket.name }));
-  const site = await startServers(run, [[config], [config]], { mayRefuseToStart: /PostgreSQL|database/ });
-  const { worker, workDir, faults: workerFaults } = startWorker(run, site.grpcUrl);
+  const deployment = await startServers(run, [[config], [config]], { mayRefuseToStart: /PostgreSQL|database/ });
+  const { worker, workDir, faults: workerFaults } = startWorker(run, deployment.grpcUrl);
 
   const backends = [...relays, gateway];
-  const restart = (service, signal) => async (dice) => {
+  const restart = (service, signal) => async (random) => {
     await service.stop(signal);
-    await aWhile(dice);
+    await waitForFaultDuration(random);
     await service.start();
   };
-  const makeS3 = (mood) => async (dice) => {
-    gateway.mood = mood;
-    await aWhile(dice);
-    gateway.mood = 'well';
+  const setS3Mode = (mode) => async (random) => {
+    gateway.mode = mode;
+    await waitForFaultDuration(random);
+    gateway.mode = 'healthy';
   };
   /** Changes a byte of an object, truncates it or deletes it. Resolves to false if the cleaner has deleted it first. */
-  const spoilObject = async (dice, { digest }) => {
+  const corruptObject = async (random, { digest }) => {
     const object = { Bucket: bucket.name, Key: `${digest.hash}_${digest.size}` };
     try {
       const { Body, ETag } = await s3.admin.getObject(object);
       const bytes = await Body.transformToByteArray();
-      const at = dice.between(0, digest.size);
+      const at = random.between(0, digest.size);
       const replace = (damaged) => s3.admin.putObject({ ...object, Body: damaged, IfMatch: ETag });
-      await dice.pick([
+      await random.pick([
         () => replace(bytes.with(at, ~bytes[at])),
         () => replace(bytes.subarray(0, at)),
         () => s3.admin.deleteObject(object),
@@ -56,31 +56,31 @@ export async function fleet(run) {
     }
   };
   return {
-    ...site,
-    processes: [...site.servers, worker],
+    ...deployment,
+    processes: [...deployment.servers, worker],
     retention: keepsFor(RETENTION),
     checksWholeBlobsOnly: true,
     faults: [
-      ...site.faults,
+      ...deployment.faults,
       ...workerFaults,
       { name: 'restart PostgreSQL', part: 'PostgreSQL', inject: restart(postgres, 'SIGINT') },
       { name: 'crash PostgreSQL', part: 'PostgreSQL', inject: restart(postgres, 'SIGQUIT') },
       { name: 'kill Redis', part: 'Redis', inject: restart(redis, 'SIGKILL') },
-      { name: 'make S3 slow', part: 'S3', inject: makeS3('slow') },
-      { name: 'make S3 fail', part: 'S3', inject: makeS3('failing') },
+      { name: 'make S3 slow', part: 'S3', inject: setS3Mode('slow') },
+      { name: 'make S3 fail', part: 'S3', inject: setS3Mode('failing') },
       {
         name: 'damage an object in S3',
         part: 'S3',
-        inject: (dice) =>
+        inject: (random) =>
           transfers.damageOne(
-            dice,
+            random,
             (size) => size > LARGEST_IN_INDEX,
-            (made) => spoilObject(dice, made),
+            (made) => corruptObject(random, made),
           ),
       },
       { name: 'cut the connections to PostgreSQL, Redis and S3', part: 'network', inject: () => cut(backends) },
     ],
-    links: [...site.links, ...backends],
+    links: [...deployment.links, ...backends],
     inspect: () => expectOnly(workDir, 'inputs'),
   };
 }

@@ -9,7 +9,7 @@ const SESSION_TIMEOUT = 5 * SECOND;
 
 /**
  * Starts a server for each list of arguments, behind one relay for gRPC and one for HTTP.
- * Returns the start of a site, with the faults that suit any server.
+ * Returns the start of a deployment, with the faults that suit any server.
  */
 export async function startServers(run, argumentLists, options) {
   const servers = [];
@@ -34,14 +34,18 @@ export async function startServers(run, argumentLists, options) {
     servers,
     links: relays,
     faults: [
-      { name: 'kill a server', part: 'server', kills: true, inject: (dice) => dice.pick(servers).end('SIGKILL') },
+      { name: 'kill a server', part: 'server', kills: true, inject: (random) => random.pick(servers).end('SIGKILL') },
       {
         name: 'stop a server in good order',
         part: 'server',
         kills: true,
-        inject: (dice) => dice.pick(servers).end('SIGTERM'),
+        inject: (random) => random.pick(servers).end('SIGTERM'),
       },
-      { name: 'freeze a server', part: 'server', inject: (dice) => dice.pick(servers).whileFrozen(() => aWhile(dice)) },
+      {
+        name: 'freeze a server',
+        part: 'server',
+        inject: (random) => random.pick(servers).whileFrozen(() => waitForFaultDuration(random)),
+      },
       { name: "cut clients' and workers' connections", part: 'network', inject: () => cut(relays) },
     ],
   };
@@ -73,8 +77,8 @@ export function startWorker(run, grpcUrl) {
 }
 
 /** As long as a fault lasts. */
-export function aWhile(dice) {
-  return setTimeout(dice.between(500, 3000));
+export function waitForFaultDuration(random) {
+  return setTimeout(random.between(500, 3000));
 }
 
 export function cut(links) {

@@ -1,7 +1,7 @@
 const KEPT_VIOLATIONS = 20;
 
-/** What a run did and saw, and each promise that it found broken. */
-export class Tally {
+/** Counts what a run did and saw, and lists each guarantee that it found violated. */
+export class Report {
   /** By topic, and then by name. */
   counts = {};
   violations = [];
