@@ -2,13 +2,13 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe } from 'vitest';
 import { formatDefaultConfig } from '../../src/app/config/default-config.ts';
-import { suiteScope, tempDir } from './scope.ts';
+import { memoryDir, suiteScope, tempDir } from './scope.ts';
 import { testServer } from './server.ts';
 import { startPostgres } from './services.ts';
 import { describeWith } from './tools.ts';
 
 /** The default server, with its queue and its builds at `url`. */
-export async function serverOn(url, { scope, clock, dataDir = tempDir(scope), hasKey = true, ...flags } = {}) {
+export async function serverOn(url, { scope, clock, dataDir = memoryDir(scope), hasKey = true, ...flags } = {}) {
   const keyFile = join(tempDir(scope), 'key');
   writeFileSync(keyFile, 'the same on every replica of a test');
   const sqlite = `sqlite:///${join(dataDir, 'kiln.sqlite')}`;

@@ -1,8 +1,11 @@
+import { defaultDatabaseUrl } from '../../src/app/config/paths.ts';
+import { openApiKeys } from '../../src/app/server/components/access.ts';
+import { withComponents } from '../../src/app/server/maintenance.ts';
 import { Access } from '../../src/protocol/proto/access.ts';
 import { ROLES } from '../../src/transport/auth/roles.ts';
 import { kiln } from './processes.ts';
-import { tempDir } from './scope.ts';
-import { testServer } from './server.ts';
+import { memoryDir } from './scope.ts';
+import { recordingLog, testServer } from './server.ts';
 
 /** Makes a key as an operator makes the first one. `place` is `--data-dir PATH` or `--config FILE`. */
 export async function createKey(place, role, options) {
@@ -11,9 +14,17 @@ export async function createKey(place, role, options) {
   return stdout.trim();
 }
 
+/** Does in this process what `kiln key create` does, which saves the start of another. */
+function createAdminKey(dataDir) {
+  return withComponents({}, recordingLog(), async (registry) => {
+    const keys = await openApiKeys(registry, { connectionString: defaultDatabaseUrl(dataDir) });
+    return (await keys.create('admin', 'admin')).secret;
+  });
+}
+
 /** A server that asks for keys, with one for each role, named after it. `as` is a client that has that role's. */
-export async function guardedServer({ scope, dataDir = tempDir(scope), ...options } = {}) {
-  const keys = { admin: await createKey(['--data-dir', dataDir], 'admin', { scope }) };
+export async function guardedServer({ scope, dataDir = memoryDir(scope), ...options } = {}) {
+  const keys = { admin: await createAdminKey(dataDir) };
   const server = await testServer({ scope, dataDir, ...(!options.config && { auth: true }), ...options });
   const holding = (token, more) => server.connect({ scope, credentials: { token }, ...more });
   const admin = holding(keys.admin);

@@ -1,6 +1,6 @@
 import { beforeAll, describe } from 'vitest';
 import { formatDefaultConfig } from '../../src/app/config/default-config.ts';
-import { suiteScope, tempDir } from './scope.ts';
+import { memoryDir, suiteScope } from './scope.ts';
 import { testServer } from './server.ts';
 import { startPostgres, startRedis } from './services.ts';
 import { describeWith } from './tools.ts';
@@ -35,7 +35,7 @@ export function onEachQueue(suite) {
     beforeAll(async () => {
       [postgres, redis] = await Promise.all([startPostgres(scope), startRedis(scope)]);
     });
-    suite(async ({ scope, clock, dataDir = tempDir(scope), ...flags } = {}) => {
+    suite(async ({ scope, clock, dataDir = memoryDir(scope), ...flags } = {}) => {
       const databases = databasesByDirectory.get(dataDir) ?? {
         url: await postgres.newDatabase(),
         redis: redis.newDatabase(),
@@ -43,7 +43,7 @@ export function onEachQueue(suite) {
       databasesByDirectory.set(dataDir, databases);
       const start = (dataDir) =>
         testServer({ scope, clock, config: formatReplicaConfig(databases, { ...flags, dataDir }) });
-      const [server, replica] = await Promise.all([start(dataDir), start(tempDir(scope))]);
+      const [server, replica] = await Promise.all([start(dataDir), start(memoryDir(scope))]);
       const connect = (options) => Object.assign(server.connect(options), { forBots: replica.connect(options) });
       const drain = () => Promise.all([server.drain(), replica.drain()]);
       return { ...server, dataDir, replica, connect, drain, client: connect({ scope }) };

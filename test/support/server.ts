@@ -3,7 +3,7 @@ import { configFromFile, configFromFlags } from '../../src/app/config/server-con
 import { startServerFromConfig } from '../../src/app/server/server.ts';
 import { createLogger } from '../../src/lib/telemetry/log.ts';
 import { TestClient } from './client.ts';
-import { tempDir, thisTest } from './scope.ts';
+import { memoryDir, thisTest } from './scope.ts';
 
 /** A logger whose messages can be read back. */
 export function recordingLog() {
@@ -21,7 +21,7 @@ export function validConfig(text) {
 
 /** A real server in this process, on free loopback ports and with no worker. `config` is a file's text. */
 export async function testServer({ scope = thisTest, clock, config, ...flags } = {}) {
-  const dataDir = flags.dataDir ?? tempDir(scope);
+  const dataDir = flags.dataDir ?? memoryDir(scope);
   const { log, logged } = recordingLog();
   const described = config
     ? configFromFile(validConfig(config), flags)

@@ -1,24 +1,29 @@
-import { spawn, spawnSync } from 'node:child_process';
+import { execFileSync, spawn } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { chownSync } from 'node:fs';
 import { createServer } from 'node:net';
 import { Redis } from 'ioredis';
 import pg from 'pg';
+import { GiB } from '../../src/lib/units.ts';
 import { IS_ROOT } from './processes.ts';
-import { tempDir } from './scope.ts';
+import { memoryDir, tempDir } from './scope.ts';
 import { postgresProgram } from './tools.ts';
 
 /* Real servers, each on a free loopback port and in a temporary folder. Each can be stopped and started again. */
 
 const uniqueName = () => `t${randomUUID().replaceAll('-', '')}`;
 
-let nextPort = 20_000 + ((process.pid * 97) % 10_000);
+/** Each of Vitest's workers has a range of ports to itself, so that none takes the port of another's stopped server. */
+const PORTS_PER_WORKER = 1000;
+const FIRST_PORT = 20_000 + (Number(process.env.VITEST_POOL_ID ?? 0) % 12) * PORTS_PER_WORKER;
+/** Two runs on one machine begin at different places in a range. */
+let portCounter = process.pid * 97;
 
 /** From below the range that the system hands out, so that nothing takes it while its server is down. */
 export async function freePort() {
   for (;;) {
-    const port = nextPort++;
+    const port = FIRST_PORT + (portCounter++ % PORTS_PER_WORKER);
     const probe = createServer().listen(port, '127.0.0.1');
     const isFree = await once(probe, 'listening').then(
       () => true,
@@ -58,14 +63,23 @@ export function daemon(scope, [program, ...args], { ready, stopSignal = 'SIGKILL
   return service;
 }
 
+/** A tar archive of what `initdb` made the first time. Unpacking it takes a tenth of the time of another `initdb`. */
+let emptyCluster;
+
+function createCluster(folder, user) {
+  const options = { cwd: '/', maxBuffer: GiB, ...user };
+  if (emptyCluster) return void execFileSync('tar', ['-xf', '-', '-C', folder], { ...options, input: emptyCluster });
+  const flags = ['-D', folder, '-U', 'kiln', '-A', 'trust', '-E', 'UTF8', '--locale=C', '--no-sync'];
+  execFileSync(postgresProgram('initdb'), flags, options);
+  emptyCluster = execFileSync('tar', ['-cf', '-', '-C', folder, '.'], options);
+}
+
 export async function startPostgres(scope) {
-  const [folder, port] = [tempDir(scope), await freePort()];
+  const [folder, port] = [memoryDir(scope), await freePort()];
   // It refuses to run as root.
   const user = IS_ROOT ? { uid: 65534, gid: 65534 } : {};
   if (IS_ROOT) chownSync(folder, user.uid, user.gid);
-  const initdb = ['-D', folder, '-U', 'kiln', '-A', 'trust', '-E', 'UTF8', '--locale=C', '--no-sync'];
-  const made = spawnSync(postgresProgram('initdb'), initdb, { cwd: '/', encoding: 'utf8', ...user });
-  if (made.status !== 0) throw new Error(made.stderr);
+  createCluster(folder, user);
   const argv = [postgresProgram('postgres'), '-D', folder, '-p', String(port), '-h', '127.0.0.1', '-k', '', '-F'];
   const service = daemon(scope, argv, { ready: /ready to accept/, stopSignal: 'SIGINT', ...user });
   await service.start();

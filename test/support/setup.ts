@@ -4,6 +4,9 @@ import { expect } from 'vitest';
 const { KILN_TEST_SEED = 1, KILN_TEST_RUNS = 200 } = process.env;
 fc.configureGlobal({ seed: Number(KILN_TEST_SEED), numRuns: Number(KILN_TEST_RUNS) });
 
+// Node would parse every certificate in this file at the start of each child process, and no test needs them.
+delete process.env.NODE_EXTRA_CA_CERTS;
+
 // A digest keeps its hash in a private field, which `toEqual` would not see.
 const isDigest = (value) => typeof value?.copyHashTo === 'function';
 expect.addEqualityTesters([

@@ -71,7 +71,7 @@ describeWith(['snapshots', 'skopeo'], 'a container', () => {
   let runner;
 
   beforeAll(async () => {
-    server = await testServer({ scope });
+    server = await testServer({ scope, dataDir: tempDir(scope) });
     runner = await runnerProcess(server, SNAPSHOTTED, { scope });
   });
 

@@ -15,7 +15,7 @@ function setUpSuite(sandbox, asRoot) {
   const scope = suiteScope();
   const fixture = {};
   beforeAll(async () => {
-    fixture.server = await testServer({ scope, maxSize: 256 * MiB });
+    fixture.server = await testServer({ scope, dataDir: tempDir(scope), maxSize: 256 * MiB });
     fixture.client = fixture.server.client;
     fixture.mounted = tempDir(scope);
     chmodSync(fixture.mounted, 0o755);
