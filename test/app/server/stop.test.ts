@@ -1,4 +1,5 @@
 import { join } from 'node:path';
+import { setTimeout } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { KiB, MiB } from '../../../src/lib/units.ts';
 import { toBlobStream, verifyStream } from '../../../src/protocol/blob.ts';
@@ -7,7 +8,6 @@ import { blob, expectBytes } from '../../support/blobs.ts';
 import { filesUnder } from '../../support/disk.ts';
 import { gate } from '../../support/gate.ts';
 import { longSleep, processTable, serverProcess } from '../../support/processes.ts';
-import { thisTest } from '../../support/scope.ts';
 
 const NO_SANDBOX = ['--sandbox', 'none'];
 const findWorkerPid = ({ child }) => processTable().find(({ parent }) => parent === child.pid).pid;
@@ -44,16 +44,20 @@ describe('SIGTERM', () => {
   });
 
   test.each([
-    ['outlasts the drain', 'drain=100ms', 60_000],
-    ['is running at a second signal', 'drain=1h', 3000],
-  ])('queues an action again, without using up an attempt, if it %s', async (_, drain, secondSignalAfter) => {
+    ['outlasts the drain', 'drain=100ms', false],
+    ['is running at a second signal', 'drain=1h', true],
+  ])('queues an action again, without using up an attempt, if it %s', async (_, drain, signalsAgain) => {
     const server = await serverProcess(['--limit', drain, '--limit', 'attempts=1']);
     const sleep = longSleep();
     const { name } = await server.client.start(await server.client.action({ run: sleep.command }));
     await expect.poll(sleep.isRunning).toBe(true);
     server.child.kill('SIGTERM');
-    const secondSignal = setTimeout(() => server.child.kill('SIGTERM'), secondSignalAfter);
-    thisTest.defer(() => clearTimeout(secondSignal));
+    if (signalsAgain) {
+      await server.printed(/stopping/, 'stderr');
+      // A signal within a second of the first would be ignored as a duplicate.
+      await setTimeout(1100);
+      server.child.kill('SIGTERM');
+    }
     expect([(await server.exited).code, sleep.isRunning()]).toEqual([0, false]);
     expect(await (await serverProcess(['--slots', '0'], { dataDir: server.dataDir })).client.stage(name)).toBe(
       'QUEUED',

@@ -6,6 +6,7 @@ import { DIGEST_FUNCTIONS } from '../../../src/protocol/digest-function.ts';
 import { DirectorySchema } from '../../../src/protocol/proto/reapi.ts';
 import { blob, expectBytes, failure } from '../../support/blobs.ts';
 import { file, link, message, missingIn, subjectOf, tree } from '../../support/client.ts';
+import { scaled } from '../../support/scale.ts';
 
 /** Builds an input root from a raw `Directory` that the `tree` helper cannot express, and the blobs below it. */
 function rawRoot(directory, ...below) {
@@ -121,13 +122,17 @@ export function inputCases(fixture) {
 }
 
 export function manyLinksCase(fixture) {
-  test('one blob can be there 70,000 times', async () => {
+  // The full count is more than the hard links that ext4 allows a file.
+  const directories = scaled(70, 3);
+
+  test(`one blob can be there ${directories},000 times`, async () => {
     const directory = tree(Object.fromEntries(Array.from({ length: 1000 }, (_, n) => [`f${n}`, 'x'])));
     const root = createNestedTree(
       1,
-      Array.from({ length: 70 }, (_, n) => `d${n}`),
+      Array.from({ length: directories }, (_, n) => `d${n}`),
       { ...directory, blobs: directory.blobs.slice(-2) },
     );
-    expect((await fixture.client.run({ root, run: 'find . -type f -size 1c | wc -l' })).stdout.trim()).toBe('70000');
+    const { stdout } = await fixture.client.run({ root, run: 'find . -type f -size 1c | wc -l' });
+    expect(Number(stdout)).toBe(directories * 1000);
   });
 }

@@ -92,7 +92,7 @@ describe('sizes', () => {
 });
 
 describe('callers that do not finish', () => {
-  const server = cappedServer(['--slots', '0', '--limit', 'concurrent-calls=50', '--limit', 'idle-transfer=1s']);
+  const server = cappedServer(['--slots', '0', '--limit', 'concurrent-calls=50']);
 
   test('a small reply that is never read counts towards concurrent-calls', async () => {
     const stored = blob(8 * KiB);
@@ -121,6 +121,11 @@ describe('callers that do not finish', () => {
     }
     await expect.poll(() => calls.filter(({ stream }) => stream.closed).length).toBe(200);
   });
+});
+
+// This has a server of its own, since so short a limit could end the calls above before there are enough of them.
+describe('with an idle-transfer of a second', () => {
+  const server = cappedServer(['--slots', '0', '--limit', 'idle-transfer=1s']);
 
   test('an upload that falls silent is dropped after idle-transfer', async () => {
     const fields = { resourceName: `uploads/u/blobs/${hash}/${MiB}`, data: Buffer.alloc(KiB) };
