@@ -1,8 +1,10 @@
+import { availableParallelism } from 'node:os';
 import { defineConfig } from 'vitest/config';
 import { BaseSequencer } from 'vitest/node';
 
 /** Vitest starts the largest files first. These are small but slow, and would leave the other cores idle if they came last. */
-const LONG = /\/(durability|faults|runs|fleet)\/|bazel|builds\.test|end-to-end|actions\.test/;
+const LONG =
+  /\/(durability|faults|runs|fleet|clients|formats|project|simulation)\/|bazel|builds\.test|end-to-end|actions\.test/;
 
 class LongFirst extends BaseSequencer {
   async sort(files) {
@@ -16,8 +18,8 @@ export default defineConfig({
     include: ['test/**/*.test.ts'],
     globalSetup: ['test/support/global-setup.ts'],
     setupFiles: ['test/support/setup.ts'],
-    // The tests mostly wait for the servers that they start, so no core need be kept free.
-    maxWorkers: '100%',
+    // The tests often wait for a timer or a disk. One worker more than there are cores uses that time.
+    maxWorkers: availableParallelism() + 1,
     // Loading the server anew for each file would take minutes.
     isolate: false,
     sequence: { sequencer: LongFirst },
