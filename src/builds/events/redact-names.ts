@@ -37,9 +37,9 @@ const DESCRIPTIVE_WORDS =
   prefix provider rate regex region required scheme scope scopes server size sock source status store strategy suffix test
   tests threshold timeout ttl type uri url usage used user username var version`);
 
-const HARMLESS_WORDS = wordSet(`anonymous auto basic bearer default disabled empty enabled expired fail failed false
+const HARMLESS_WORDS = wordSet(`anonymous auto basic bearer default disabled empty enabled eof expired fail failed false
   invalid missing nil no none null nullptr oauth oauth2 off ok on optional passed required skipped true undefined unset
-  valid yes`);
+  val valid value yes`);
 /** Matches a reference to a value that is elsewhere, as in a shell or a format string, or one that is hidden already. */
 const PLACEHOLDER = /^(?:\$[A-Z_]+\d?|\$[a-z_]*(?:token|pass|password|key|secret)|\$\d|%[sdvqr]|%[A-Z_]+%)(?:\\n)?$/;
 const OPENING_BRACKET = /^\$?[[({<]/;
@@ -60,7 +60,7 @@ export function rateName(name: string): Suspicion | undefined {
     // `PWD` alone is the working directory, and `Pwd` is the password of a connection string.
     if (bare === 'PWD') return undefined;
     if (HARMLESS_QUALIFIERS.has(previous) && (isAmbiguous || word.startsWith('token'))) return undefined;
-    if (DESCRIPTIVE_WORDS.has(words.at(-1) ?? '')) return 'faint';
+    if (DESCRIPTIVE_WORDS.has(words.at(-1)?.replace(/^(?:token|secret|password)/, '') ?? '')) return 'faint';
     if (word === 'tokens' && !SECRET_QUALIFIERS.has(previous)) return 'weak';
     if (isVariable || /secret|passw/.test(word)) return 'strong';
     if (index < words.length - 1) return 'weak';
@@ -110,11 +110,16 @@ function isSourceCode(name: string, value: string, code: 'argument' | 'statement
   }
   const identifier = IDENTIFIER.exec(value)?.[1];
   if (!isCodeName || identifier === undefined || looksGenerated(identifier)) return false;
-  if (code === 'statement') return value.endsWith(';') && name.endsWith('token') && identifier.length < 12;
   // An object's description, such as `Login(user=ann, password=swordfish)`, looks like a call. So a word counts as a
   // variable only if it is worded like one, or if the name is of a kind whose real values are never words.
-  const isWordedAsVariable = /[_.>:]/.test(identifier) || identifier === name || /^(?:pw|pwd|passwd)$/.test(identifier);
-  return isWordedAsVariable || (!/pass|pwd|secret/i.test(name) && identifier.length < 12);
+  const mayBeWords = /pass|pwd|secret/i.test(name);
+  const isVariable =
+    identifier === name ||
+    (mayBeWords ? /^(?:pw|pwd|passwd)$|[_.>](?:pass|pw|secret)[a-z]*$/ : /[_.>:]/).test(identifier);
+  if (code === 'argument') return isVariable || (!mayBeWords && identifier.length < 12);
+  // A call may have each of its arguments on a line of its own.
+  if (/[,)]$/.test(value)) return isVariable;
+  return value.endsWith(';') && name.endsWith('token') && identifier.length < 12;
 }
 
 export function looksSecret(value: string): boolean {

@@ -20,9 +20,18 @@ const ATTRIBUTE_CODES: Record<number, TextStyle> = {
 /** The codes that take a colour as their arguments. The colour of underlines is read and not used. */
 const EXTENDED_COLOURS: Record<number, string> = { 38: 'colour', 48: 'background', 58: '' };
 
+/** Most output goes from the plain style to that of one code, so those are worked out once. */
+const SIMPLE_STYLES = new Map(
+  Array.from({ length: 108 }, (_, code) => [String(code), computeStyle(undefined, String(code))]),
+);
+
 /** Applies the parameters of an SGR sequence, such as `1;31`. The plain style is undefined. */
 export function applyStyleCodes(current: TextStyle | undefined, parameters: string): TextStyle | undefined {
   if (parameters === '' || parameters === '0') return undefined;
+  return (current === undefined && SIMPLE_STYLES.get(parameters)) || computeStyle(current, parameters);
+}
+
+function computeStyle(current: TextStyle | undefined, parameters: string): TextStyle | undefined {
   let style: TextStyle = { ...current };
   const codes = parameters.split(';');
   while (codes.length > 0) {

@@ -1,7 +1,7 @@
 import {
-  ArrowDownToLine,
-  ArrowUpToLine,
   ChevronDown,
+  ChevronsDown,
+  ChevronsUp,
   ChevronUp,
   CircleAlert,
   Download,
@@ -88,8 +88,8 @@ export function LogToolbar({ log, downloadUrl, pageUrl, onGoToLine }: LogToolbar
         {page?.errorLine !== undefined && (
           <Tool icon={CircleAlert} label="Go to the first error" onClick={() => log.jumpToError()} />
         )}
-        <Tool icon={ArrowUpToLine} label="Go to the start" onClick={() => log.jumpTo({ row: 0 })} />
-        <Tool icon={ArrowDownToLine} label="Go to the end" onClick={() => log.jumpTo({ at: 'end' })} />
+        <Tool icon={ChevronsUp} label="Go to the start" onClick={() => log.jumpTo({ row: 0 })} />
+        <Tool icon={ChevronsDown} label="Go to the end" onClick={() => log.jumpTo({ at: 'end' })} />
         {downloadUrl && (
           <a className="button icon" href={downloadUrl} download aria-label="Download log" title="Download log">
             <Download />

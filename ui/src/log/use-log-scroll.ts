@@ -90,7 +90,9 @@ export function useLogScroll(page: LoadedLogPage, load: (position: LogPlace) => 
       const top = (mark?.offsetTop ?? getTop(focus)) - above;
       element.scrollTop = top < LINE_HEIGHT ? 0 : top;
     } else if (anchor && Math.abs(getTop(anchor.index) - anchor.top) >= 1) {
-      element.scrollTop = anchor.scrollTop + getTop(anchor.index) - anchor.top;
+      // The reader may have scrolled since the last event. At the bottom, though, the browser may have moved the view.
+      const isAtBottom = element.scrollTop + element.clientHeight >= element.scrollHeight - 1;
+      element.scrollTop = (isAtBottom ? anchor : element).scrollTop + getTop(anchor.index) - anchor.top;
     }
     noteView(element);
   }, [page]);
