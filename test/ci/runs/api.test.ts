@@ -48,7 +48,13 @@ describeWith(['git'], 'the JSON API', () => {
       await runnerProcess(server, RECYCLED);
       const url = await host(repo);
       repo.write({ 'a.txt': 'patched\n' });
-      const steps = ['cat a.txt; echo "$GREETING"', held.command, 'touch ~/artifacts/made; false | true', 'echo never'];
+      // Redaction holds back the third step's output, which could be the start of a secret, until the run ends.
+      const steps = [
+        'cat a.txt; echo "$GREETING"',
+        held.command,
+        'touch ~/artifacts/made; printf key=len; false | true',
+        'echo never',
+      ];
       const { invocationId } = await call(server, 'Run', {
         repo: url,
         branch: 'main',
@@ -72,7 +78,7 @@ describeWith(['git'], 'the JSON API', () => {
         artifacts: [{ name: 'made' }],
       });
       const rest = await call(server, 'GetLog', { selector, page_token: nextPageToken });
-      expect([rest.log.contents, rest.nextPageToken]).toEqual(['kiln: step 3 of 4\n', undefined]);
+      expect([rest.log.contents, rest.nextPageToken]).toEqual(['kiln: step 3 of 4\nkey=len', undefined]);
     });
 
     test('a run that no runner takes says why, across a restart, and then ends', async () => {
