@@ -7,8 +7,8 @@ import {
   type FindingInput,
   findOptionValue,
 } from './finding-input.ts';
-import { getRunMs } from './time-parts.ts';
-import type { CriticalPath, TimedAction, TimingFinding } from './views.ts';
+import { measureWork } from './time-parts.ts';
+import type { CriticalPath, TimingFinding } from './views.ts';
 
 /* Findings about what the actions of the critical path did: long commands, cache misses and transfers. */
 
@@ -20,20 +20,15 @@ const MIN_OTHER_MISSES_SHARE = 0.2;
 export function findActionFindings(input: FindingInput): TimingFinding[] {
   const { criticalPath: path } = input;
   const long = [true, false].flatMap((isTest) => describeLongAction(input, isTest) ?? []);
-  return path ? [...long, ...describeMisses(path, long), ...describeTransfers(input, path)] : long;
-}
-
-/** Returns how long an action's command ran. Without a profile, Bazel gives only the whole time of a local action. */
-function measureWork({ profile }: FindingInput, { parts, durationMs, cache }: TimedAction): number {
-  return !profile && parts.other === durationMs && cache !== 'hit' ? durationMs : getRunMs(parts);
+  return path ? [...long, ...describeMisses(input, path, long), ...describeTransfers(input, path)] : long;
 }
 
 function describeLongAction(input: FindingInput, isTest: boolean): TimingFinding | undefined {
   const { criticalPath: path, slowest, elapsedMs, profile } = input;
   const [action] = (path?.steps ?? slowest)
     .filter(({ mnemonic }) => (mnemonic === TEST_MNEMONIC) === isTest)
-    .sort((a, b) => measureWork(input, b) - measureWork(input, a));
-  const costMs = action ? measureWork(input, action) : 0;
+    .sort((a, b) => measureWork(b, profile !== undefined) - measureWork(a, profile !== undefined));
+  const costMs = action ? measureWork(action, profile !== undefined) : 0;
   if (!action || costMs < DOMINANT_SHARE * (path?.durationMs ?? elapsedMs)) return undefined;
   const { target, mnemonic, description, output, cache, parts } = action;
   const name = target && mnemonic && !isTest ? `${target} (${mnemonic})` : target || description || output || mnemonic;
@@ -53,7 +48,11 @@ function describeLongAction(input: FindingInput, isTest: boolean): TimingFinding
   };
 }
 
-function describeMisses(path: CriticalPath, long: readonly TimingFinding[]): TimingFinding[] {
+function describeMisses(
+  { profile }: FindingInput,
+  path: CriticalPath,
+  long: readonly TimingFinding[],
+): TimingFinding[] {
   const { count, runMs } = path.misses;
   const explainedMs = long.reduce((ms, { actions, costMs }) => (actions[0]?.cache === 'miss' ? ms + costMs : ms), 0);
   if (runMs - explainedMs <= MIN_OTHER_MISSES_SHARE * runMs) return [];
@@ -61,13 +60,13 @@ function describeMisses(path: CriticalPath, long: readonly TimingFinding[]): Tim
   return [
     {
       kind: 'cache-misses',
-      title: `${pluralize(count, 'cache miss', 'cache misses')} on the critical path ran for ${formatElapsed(runMs)}`,
+      title: `${pluralize(count, 'cache miss', 'cache misses')} on the critical path ${profile ? 'ran for' : 'took'} ${formatElapsed(runMs)}`,
       costMs: runMs,
       evidence: [
         `That is ${formatPercent(runMs, path.durationMs)} of the critical path's ${formatElapsed(path.durationMs)}.`,
       ],
       advice: 'Check why they missed. If nothing that they use was meant to change, this time can be saved.',
-      actions: citeActions(missed, getRunMs),
+      actions: citeActions(missed, (step) => measureWork(step, profile !== undefined)),
     },
   ];
 }
@@ -105,7 +104,7 @@ function describeTransfers(input: FindingInput, path: CriticalPath): TimingFindi
     costMs: path.parts[part],
     evidence: [describePathShare(path.parts[part], path.durationMs)],
     advice,
-    actions: citeActions(path.steps, (parts) => parts[part]),
+    actions: citeActions(path.steps, ({ parts }) => parts[part]),
   }));
 }
 

@@ -1,7 +1,7 @@
 import { inferFromDescription, type ReportedAction } from './action-identity.ts';
 import type { Profile, ProfileAction, ProfileStep } from './profile-reader.ts';
 import { findFirstAt, getEndMs, longestFirst, roundMs } from './spans.ts';
-import { addTimeParts, createTimeParts, getRunMs, roundTimeParts } from './time-parts.ts';
+import { addTimeParts, createTimeParts, measureWork, roundTimeParts } from './time-parts.ts';
 import { finishTimedAction } from './timed-actions.ts';
 import type { CriticalPath, TimedAction, TimeParts } from './views.ts';
 
@@ -52,7 +52,7 @@ function measureGap(step: ProfileStep, action: ProfileAction): number {
   return Math.abs(step.startMs - action.startMs) + Math.abs(getEndMs(step) - getEndMs(action));
 }
 
-/** Sums the steps of a path. `reportedParts` is Bazel's division of the whole, for when some steps are not known. */
+/** Sums the steps of a path. A path from Bazel's text has `reportedParts`, which serve if some steps are cut off. */
 export function summarizeCriticalPath(
   durationMs: number,
   steps: readonly TimedAction[],
@@ -71,6 +71,9 @@ export function summarizeCriticalPath(
     parts: roundTimeParts(isComplete ? parts : (reportedParts ?? parts)),
     steps: steps.filter((step) => listed.has(step)).map(finishTimedAction),
     omittedMs: roundMs((isComplete ? 0 : unknownMs) + sumDurations(steps.filter((step) => !listed.has(step)))),
-    misses: { count: misses.length, runMs: roundMs(misses.reduce((ms, step) => ms + getRunMs(step.parts), 0)) },
+    misses: {
+      count: misses.length,
+      runMs: roundMs(misses.reduce((ms, step) => ms + measureWork(step, !reportedParts), 0)),
+    },
   };
 }

@@ -1,6 +1,6 @@
 import { formatElapsed, formatPercent } from '../explanation-text.ts';
 import type { BuildFacts } from '../views.ts';
-import type { CitedAction, TimedAction, TimeParts, TimingSummary } from './views.ts';
+import type { CitedAction, TimedAction, TimingSummary } from './views.ts';
 
 /* What the rules for findings are given, and the phrases that they share. */
 
@@ -14,10 +14,8 @@ const MAX_CITED_ACTIONS = 3;
 const MIN_CITED_SHARE = 0.1;
 
 /** Returns the few actions that have the most of some time. */
-export function citeActions(actions: readonly TimedAction[], getMs: (parts: TimeParts) => number): CitedAction[] {
-  const sorted = actions
-    .map((action) => ({ ...action, costMs: getMs(action.parts) }))
-    .sort((a, b) => b.costMs - a.costMs);
+export function citeActions(actions: readonly TimedAction[], getMs: (action: TimedAction) => number): CitedAction[] {
+  const sorted = actions.map((action) => ({ ...action, costMs: getMs(action) })).sort((a, b) => b.costMs - a.costMs);
   const most = sorted[0]?.costMs ?? 0;
   return sorted.slice(0, MAX_CITED_ACTIONS).filter(({ costMs }) => costMs > MIN_CITED_SHARE * most);
 }

@@ -4,6 +4,8 @@ import type { ProfileFigures, TimingFinding } from './views.ts';
 
 /* Findings about Bazel's own work, outside of actions. */
 
+const STARTUP_ADVICE =
+  "Keep Bazel's server running between builds. It starts again when its startup options change, and waits while another command uses the same output base.";
 const ANALYSIS_ADVICE =
   "Keep Bazel's server running between builds, and keep their options the same, since a change discards the analysis cache. Name fewer targets if you can.";
 /** A repository is named only if it took this share of the time of all fetches. */
@@ -34,8 +36,7 @@ function describeProfile({ facts }: FindingInput, profile: ProfileFigures): Phas
       title: `Bazel took ${formatElapsed(startupMs)} to start`,
       costMs: startupMs,
       evidence: [`Launching took ${formatElapsed(launchMs)}, and the rest went to setting up the command.`],
-      advice:
-        "Keep Bazel's server running between builds. It starts again when its startup options change, and waits while another command uses the same output base.",
+      advice: STARTUP_ADVICE,
     },
     {
       kind: 'fetching',
@@ -74,13 +75,22 @@ function describeProfile({ facts }: FindingInput, profile: ProfileFigures): Phas
   ];
 }
 
-function describeMetrics({ facts }: FindingInput): PhaseFinding[] {
-  const costMs = facts.timings?.analysisMs ?? 0;
+function describeMetrics({ facts, elapsedMs }: FindingInput): PhaseFinding[] {
+  const { analysisMs = 0, executionMs = 0 } = facts.timings ?? {};
+  // Older versions of Bazel report no time for execution.
+  const outsideMs = executionMs > 0 ? Math.max(0, elapsedMs - analysisMs - executionMs) : 0;
   return [
     {
+      kind: 'startup',
+      title: `Bazel spent at least ${formatElapsed(outsideMs)} outside analysis and execution`,
+      costMs: outsideMs,
+      evidence: ['That time goes to starting Bazel, resolving modules and target patterns, and finishing.'],
+      advice: STARTUP_ADVICE,
+    },
+    {
       kind: 'analysis',
-      title: `Loading and analysis took ${formatElapsed(costMs)}`,
-      costMs,
+      title: `Loading and analysis took ${formatElapsed(analysisMs)}`,
+      costMs: analysisMs,
       evidence: ['The figure includes fetching repositories, and actions may have run meanwhile.'],
       advice: ANALYSIS_ADVICE,
     },

@@ -17,9 +17,10 @@ import { longestFirst } from './spans.ts';
  */
 
 export interface RecordMatch {
-  /** The action's records, longest first. A test has several. There are none if only the target is certain. */
+  /** The action's records, longest first. A test has several. There are none if it fits several equally well. */
   readonly records: ActionSummary[];
-  readonly target: string;
+  /** The records that may be the action's. What they all agree on is certain. */
+  readonly candidates: ActionSummary[];
 }
 
 /** A request may seem to start this far outside its action, because the offset between the clocks is an estimate. */
@@ -84,8 +85,7 @@ class RecordMatcher {
       isTimed ? measureDistance(action, record) : Math.abs(durationMs - getLength(record)),
     );
     if (best) return take([best]);
-    const [shared = '', ...others] = new Set(candidates.map(({ summary }) => summary.target));
-    return others.length === 0 ? { records: [], target: shared } : undefined;
+    return { records: [], candidates: candidates.map(({ summary }) => summary) };
   }
 
   #listByNames(action: ReportedAction, window?: TimeWindow): IndexedRecord[] {
@@ -168,5 +168,5 @@ function chooseClosest(
 function take(records: readonly IndexedRecord[]): RecordMatch {
   for (const record of records) record.isTaken = true;
   const summaries = records.toSorted((a, b) => getLength(b) - getLength(a)).map(({ summary }) => summary);
-  return { records: summaries, target: summaries[0]?.target ?? '' };
+  return { records: summaries, candidates: summaries.slice(0, 1) };
 }

@@ -1,6 +1,6 @@
 import type { ExecutionTimes } from '../../cache/services/request-observer.ts';
 import { getEndMs, roundMs, type TimeSpan } from './spans.ts';
-import type { TimePart, TimeParts } from './views.ts';
+import type { TimedAction, TimePart, TimeParts } from './views.ts';
 
 /** Where spans overlap, the time counts for the part that comes first here. A local run contains its wait, for example. */
 const PARTS_BY_PRIORITY: readonly TimePart[] = [
@@ -46,6 +46,11 @@ export function roundTimeParts(parts: TimeParts): TimeParts {
 
 export function getRunMs({ remoteRun, localRun }: TimeParts): number {
   return remoteRun + localRun;
+}
+
+/** Returns how long an action's command ran. Without a profile, Bazel gives only the whole time of a local action. */
+export function measureWork({ parts, durationMs, cache }: TimedAction, hasProfile: boolean): number {
+  return !hasProfile && parts.other === durationMs && cache !== 'hit' ? durationMs : getRunMs(parts);
 }
 
 /** Raises a part to `ms`, as far as `other` has time left to give. */

@@ -19,12 +19,16 @@ export function combineWithRecords(action: ReportedAction, match: RecordMatch | 
     records.flatMap(({ execution }) => execution ?? []),
   );
   const hasRun = getRunMs(parts) > 0 || remoteEndAt !== undefined;
-  let cache = record && getCacheOutcome(record);
+  const getAgreed = <T>(get: (candidate: ActionSummary) => T): T | undefined => {
+    const [value, ...others] = new Set(match?.candidates.map(get));
+    return others.length === 0 ? value : undefined;
+  };
+  let cache = getAgreed(getCacheOutcome);
   if (!record && lookupAt !== undefined && hasRun) cache = 'miss';
   return {
     description,
-    target: action.target || (match?.target ?? ''),
-    mnemonic: action.mnemonic || (record?.mnemonic ?? ''),
+    target: action.target || (getAgreed(({ target }) => target) ?? ''),
+    mnemonic: action.mnemonic || (getAgreed(({ mnemonic }) => mnemonic) ?? ''),
     output: action.output || (record ? toActionRef(record).output : ''),
     startMs,
     durationMs,

@@ -37,9 +37,19 @@ export function findWaitFindings(input: FindingInput): TimingFinding[] {
 }
 
 /** Returns how much longer execution took than its critical path, as far as Bazel was then running all that it could. */
-function measureBacklog({ profile, criticalPath }: FindingInput): number {
-  if (!profile?.concurrency || !criticalPath) return 0;
-  return Math.max(0, Math.min(profile.concurrency.atPeakMs, profile.executionMs - criticalPath.durationMs));
+function measureBacklog(input: FindingInput): number {
+  const { profile, criticalPath, facts } = input;
+  if (!criticalPath) return 0;
+  const excessMs = getExecutionMs(input) - criticalPath.durationMs;
+  // Without a profile, the time in which execution may have waited for analysis is left out instead.
+  const backlogMs = profile
+    ? Math.min(profile.concurrency?.atPeakMs ?? 0, excessMs)
+    : excessMs - (facts.timings?.analysisMs ?? 0);
+  return Math.max(0, backlogMs);
+}
+
+function getExecutionMs({ profile, facts }: FindingInput): number {
+  return profile?.executionMs ?? facts.timings?.executionMs ?? 0;
 }
 
 function describeWait(input: FindingInput, wait: Wait, backlogMs: number): TimingFinding | undefined {
@@ -70,13 +80,23 @@ function describeWait(input: FindingInput, wait: Wait, backlogMs: number): Timin
     costMs: onPathMs + backlogMs,
     evidence: evidence.filter((line) => typeof line === 'string'),
     advice,
-    actions: citeActions(path.steps, (parts) => parts[part]),
+    actions: citeActions(path.steps, ({ parts }) => parts[part]),
   };
 }
 
 function describeParallelism(input: FindingInput, costMs: number): TimingFinding {
   const { total, profile } = input;
-  const { peak = 0, atPeakMs = 0 } = profile?.concurrency ?? {};
+  if (!profile?.concurrency) {
+    return {
+      kind: 'parallelism',
+      title: 'Execution took longer than its critical path',
+      costMs,
+      evidence: [describeExecutionTime(input), 'Only the profile can tell what the other actions waited for.'],
+      advice: 'If actions are mostly remote or cache hits, raise --jobs. If they are local, use more cores.',
+      actions: [],
+    };
+  }
+  const { peak, atPeakMs } = profile.concurrency;
   const isAtJobs = findOptionValue(input, 'jobs') === String(peak);
   const isLocal = total.parts.localRun > total.durationMs / 2;
   const queued = total.parts.workerQueue > total.durationMs / 10;
@@ -100,6 +120,6 @@ function describeParallelism(input: FindingInput, costMs: number): TimingFinding
   };
 }
 
-function describeExecutionTime({ profile, criticalPath }: FindingInput): string {
-  return `Execution took ${formatElapsed(profile?.executionMs ?? 0)}, though its critical path took ${formatElapsed(criticalPath?.durationMs ?? 0)}.`;
+function describeExecutionTime(input: FindingInput): string {
+  return `Execution took ${formatElapsed(getExecutionMs(input))}, though its critical path took ${formatElapsed(input.criticalPath?.durationMs ?? 0)}.`;
 }

@@ -18,7 +18,9 @@ async function match(actions, records) {
   const { matches } = await matchRecords(actions, records, ORIGIN + 1500);
   return actions.map((each) => {
     const found = matches.get(each);
-    return found && [found.target, ...found.records.map(({ output }) => output)];
+    return (
+      found && [...new Set(found.candidates.map(({ target }) => target)), ...found.records.map(({ output }) => output)]
+    );
   });
 }
 

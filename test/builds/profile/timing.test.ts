@@ -3,8 +3,9 @@ import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { formatDefaultConfig } from '../../../src/app/config/default-config.ts';
+import { Code } from '../../../src/lib/errors.ts';
 import { MiB } from '../../../src/lib/units.ts';
-import { blob } from '../../support/blobs.ts';
+import { blob, failure } from '../../support/blobs.ts';
 import { bazelEvent, EventStream, fileIn, publish } from '../../support/build-events.ts';
 import { api, apiRequest, digestText, TestBuild } from '../../support/builds.ts';
 import { ManualClock } from '../../support/clock.ts';
@@ -290,6 +291,24 @@ describe('the timing of a build', () => {
       'Loading and analysis took 2.5 s',
     ]);
     expect(await apiRequest(server, `/builds/${build.id}/timing/trace`)).toMatchObject({ status: 404 });
+  });
+
+  test("of a reader's local build comes from Bazel's text and metrics", async () => {
+    const build = new TestBuild(server);
+    const names = ['a', 'b', 'c', 'd'];
+    for (const name of [...names, ...names]) {
+      const client = build.client({ targetId: `//:${name}`, actionMnemonic: 'Genrule' });
+      await expect(client.cached(blob(`action ${count++}`))).rejects.toEqual(failure(Code.NOT_FOUND));
+    }
+    const text = ['Critical Path: 8.00s', ...names.map((name) => `  2.00s action 'Executing genrule //:${name}'`)];
+    const timingMetrics = { analysisPhaseTimeInMs: 1000n, executionPhaseTimeInMs: 15_000n };
+    const logs = toolLogsEvent('file:///profile', text.join('\n'));
+    await publish(server, build.id, [...timedBuildEvents(20_000), bazelEvent('buildMetrics', { timingMetrics }), logs]);
+    expect((await build.read('/timing')).findings.map(({ title, costMs }) => [title, costMs])).toEqual([
+      ['4 cache misses on the critical path took 8 s', 8000],
+      ['Execution took longer than its critical path', 6000],
+      ['Bazel spent at least 4 s outside analysis and execution', 4000],
+    ]);
   });
 
   test('waits for the profile, which Bazel names after the end of the build', async () => {
