@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
+import { DEFAULT_LIMITS } from '../../src/app/config/limits.ts';
 import { computeFactColumns, lockBuild } from '../../src/builds/build-queries.ts';
 import { createSqlJournal } from '../../src/builds/requests/journals.ts';
 import { expireBuilds, getStoredBuildBytes } from '../../src/builds/retention.ts';
@@ -28,7 +29,7 @@ async function openTeam(database) {
   const db = await migrate(database, BUILDS_SCHEMA);
   const clock = new ManualClock();
   const { signal } = new AbortController();
-  const limits = { buildRetention: 30 * DAY, keptBuilds: GiB };
+  const limits = { ...DEFAULT_LIMITS, keptBuilds: GiB };
   const deps = { db, clock, limits, journal: createSqlJournal(db), stopping: signal };
   const record = (id, revision, causes, executionLog = 'read') =>
     recordCauses(db, { id, revision }, { causes, executionLog });

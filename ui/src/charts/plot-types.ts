@@ -27,4 +27,4 @@ export interface PlotData {
 }
 
 /** The space around the plotted area, in pixels. It is fixed, so that a pointer's position can be mapped to a point. */
-export const PLOT_INSETS = { top: 12, right: 16, bottom: 26, left: 62 };
+export const PLOT_INSETS = { top: 12, right: 24, bottom: 26, left: 62 };

@@ -1,6 +1,6 @@
 import { useSearchParams } from 'wouter';
 import type { PlotSeries } from '../charts/plot-types.ts';
-import { buildListUrl, formatSearchTerm } from '../urls.ts';
+import { type BuildListFilter, buildListUrl } from '../urls.ts';
 import type { TrendDay, TrendDimension, TrendFigures, Trends } from '../views.ts';
 
 export const DIMENSION_LABELS: Record<TrendDimension, string> = {
@@ -14,7 +14,7 @@ export const DIMENSION_LABELS: Record<TrendDimension, string> = {
 /** The address's filter for each dimension. An empty one is off. */
 export type TrendFilters = Readonly<Record<TrendDimension, string>>;
 
-/** As a filter and as a term of the list, this selects the builds that have no value. */
+/** As a filter, this selects the builds that have no value. */
 const EMPTY_VALUE = '""';
 const GROUP_STYLES = [
   { color: 'var(--plot-blue)' },
@@ -62,9 +62,6 @@ export function getBuildsUrl(
 ): string | undefined {
   if (figures.expired >= figures.builds) return undefined;
   const { kind, split, filters, days } = trends;
-  const names = { ...filters, ...(split && group !== undefined && { [split]: group }), kind };
-  const terms = Object.entries(names).map(([term, name]) =>
-    name ? formatSearchTerm(term, name) : `${term}:${EMPTY_VALUE}`,
-  );
-  return buildListUrl({ search: terms.join(' '), state, from: (day ?? days[0])?.from, to: (day ?? days.at(-1))?.to });
+  const names = { ...filters, ...(split && group !== undefined && { [split]: group }) } as BuildListFilter;
+  return buildListUrl({ ...names, kind, state, from: (day ?? days[0])?.from, to: (day ?? days.at(-1))?.to });
 }

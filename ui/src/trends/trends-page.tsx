@@ -15,6 +15,7 @@ import { TrendChart } from './trend-chart.tsx';
 import { DEFAULT_TREND_DAYS, TrendFilterBar, TrendScope } from './trend-filters.tsx';
 
 const { builds, median, p95, hitRate, failures, queueTime, timeSaved } = TREND_METRICS;
+const MINOR_SHARE = 0.05;
 const PERCENTILES: SelectOptions = [
   ['50', median.name],
   ['95', p95.name],
@@ -49,7 +50,11 @@ export function TrendsPage(): ReactNode {
 
 function Report({ trends }: { trends: Trends }): ReactNode {
   const { kind, split, total, zone } = trends;
-  const gaps = listGaps(trends);
+  const { builds: waiting, isLowerBound } = trends.pending;
+  const pending = describePending(trends);
+  // A team always has a few builds running, which deserves no warning.
+  const isPendingMinor = !isLowerBound && waiting < MINOR_SHARE * total.builds;
+  const gaps = [...(pending && !isPendingMinor ? [pending] : []), ...listGaps(trends)];
   return (
     <>
       {gaps.length > 0 && (
@@ -69,8 +74,9 @@ function Report({ trends }: { trends: Trends }): ReactNode {
           <Charts trends={trends} />
           {split && <TrendGroupsTable trends={trends} split={split} />}
           <small className="muted">
-            A {kind} belongs to the day on which it started, in the time zone {zone}. Durations are accurate to{' '}
-            {100 * trends.durationError}%. {kind === 'build' && 'CI runs are left out, since their builds count. '}
+            {pending && isPendingMinor && `${pending} `}A {kind} belongs to the day on which it started, in the time
+            zone {zone}. Durations are accurate to {100 * trends.durationError}%.{' '}
+            {kind === 'build' && 'CI runs are left out, since their builds count. '}
             Click a point to open its {kind}s, or move to it with the arrow keys and press Enter.
           </small>
         </>
@@ -93,7 +99,7 @@ function Totals({ trends }: { trends: Trends }): ReactNode {
       <StatTile
         label="Median duration"
         value={formatMetric(median, total)}
-        detail={total.p95Ms === undefined ? median.explain(total) : `${p95.name} ${formatMetric(p95, total)}`}
+        detail={total.p95Ms === undefined ? median.explain(total) : `95% within ${formatMetric(p95, total)}`}
       />
       {[hitRate, failures, queueTime, timeSaved].map((metric) => (
         <StatTile
@@ -136,15 +142,15 @@ function Charts({ trends }: { trends: Trends }): ReactNode {
   );
 }
 
-/** Says what the figures leave out. */
-function listGaps({ kind, pending, undecided, hasUncounted, days, keptSince }: Trends): string[] {
-  const waiting =
-    pending.builds > 0
-      ? `${pending.isLowerBound ? 'at least ' : ''}${pluralize(pending.builds, kind)}`
-      : `some ${kind}s`;
+function describePending({ kind, pending: { builds: count, isLowerBound } }: Trends): string | undefined {
+  const reason = 'still running or waiting for background work.';
+  if (count > 0) return `Not counted yet: ${isLowerBound ? 'at least ' : ''}${pluralize(count, kind)}, ${reason}`;
+  return isLowerBound ? `Not counted yet: any ${kind}s that are ${reason}` : undefined;
+}
+
+/** Says what else the figures leave out. */
+function listGaps({ kind, undecided, hasUncounted, days, keptSince }: Trends): string[] {
   return [
-    (pending.builds > 0 || pending.isLowerBound) &&
-      `Not counted yet: ${waiting}, still running or waiting for background work.`,
     undecided > 0 &&
       `Left out: ${pluralize(undecided, kind)} that may match, from days with more names than are kept (see --limit trend-names).`,
     hasUncounted && `Left out: some ${kind}s of days that had too many different instances.`,
