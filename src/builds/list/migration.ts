@@ -17,8 +17,9 @@ export const addFilterColumns: Migration = async (query, dialect) => {
   await sql`create index kiln_builds_repo on kiln_builds (source_repo, created_at)`.execute(query);
   // SQLite keeps `facts` inside the row, so a scan of the table would read all of them. This index holds every column
   // that a filter reads. PostgreSQL compresses or moves wide values, and its index entries are too small for `search`.
+  // The index must not start with `listed`, or SQLite would choose it for every query that has `listed = 1`.
   if (dialect.name === 'sqlite') {
-    await sql`create index kiln_builds_list on kiln_builds (listed, created_at, id, outcome, publisher, active_at,
+    await sql`create index kiln_builds_list on kiln_builds (created_at, id, listed, outcome, publisher, active_at,
       heard_at, is_ci, branch, author, source_commit, source_repo, client_host, command_name, instances, search)`.execute(
       query,
     );
