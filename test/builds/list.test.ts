@@ -140,7 +140,7 @@ describe('with rows that are stored directly', () => {
       search: sql`case n when 1 then 'rare' else '' end`,
     };
     await db.transaction(({ query }) =>
-      sql`with recursive numbers (n) as (select 1 union all select n + 1 from numbers where n < 21000)
+      sql`with recursive numbers (n) as (select 1 union all select n + 1 from numbers where n < 11000)
         insert into kiln_builds (${sql.raw(columns.join())})
         select ${sql.join(columns.map((column) => values[column] ?? row[column]))} from numbers`.execute(query),
     );

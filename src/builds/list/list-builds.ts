@@ -26,7 +26,7 @@ type Position = readonly [createdAt: number, id: string];
 
 const PAGE_SIZE = 50;
 /** One statement considers this many builds at most, so that a rare word does not keep the database from other work. */
-const WINDOW_SIZE = 20_000;
+const WINDOW_SIZE = 10_000;
 const MAX_MATCHES_PER_STATEMENT = 200;
 /** After this long, a search returns what it has found, with a cursor from which to go on. */
 const SEARCH_BUDGET_MS = 200;

@@ -23,6 +23,8 @@ export const addFilterColumns: Migration = async (query, dialect) => {
       heard_at, is_ci, branch, author, source_commit, source_repo, client_host, command_name, instances, search)`.execute(
       query,
     );
+  } else {
+    await sql`create index kiln_builds_outcome on kiln_builds (outcome, created_at)`.execute(query);
   }
 };
 
