@@ -19,6 +19,7 @@ onEachDatabase((startServer) => {
   test('a build lists each error once, and each target says why it failed to build', async () => {
     const server = await startServer();
     const syntaxError = "/ws/bad/BUILD:1:36: syntax error at 'cmd': expected ,";
+    const missing = "/ws/bad/BUILD: no such target '//bad:x'";
     const traceback = 'in broken rule //a:broken: \nTraceback (most recent call last):\nError in fail: odd';
     const broken = { configuredLabel: { label: '//a:broken' } };
     const bad = { unconfiguredLabel: { label: '//bad:x' } };
@@ -28,6 +29,7 @@ onEachDatabase((startServer) => {
       printed(`Loading:\n\r\u001b[1A\u001b[K\u001b[31m\u001b[1mERROR: \u001b[0m${syntaxError}\r\n`),
       printed(`ERROR: /ws/a/BUILD:3:7: ${traceback}\nERROR: printed by a tool\n`),
       printed('ERROR: /ws/BUILD:1:1: Compiling g.cc failed: (Exit 1)\nERROR: Build did NOT complete successfully\n'),
+      printed(`ERROR: ${missing}\nERROR: /ws/a/BUILD:9:1: no such target '//bad:x' and referenced by '//a:user'\n`),
       failedAnalysis(broken, traceback),
       failedAnalysis({ targetConfigured: { label: '//a:top' } }, '', [broken]),
       failedAnalysis({ targetConfigured: { label: '//a:user' } }, '', [bad]),
@@ -56,7 +58,7 @@ onEachDatabase((startServer) => {
     expect(await api(server, '/builds/b/errors')).toMatchObject({
       total: 32,
       summary: 'build aborted',
-      logged: { messages: [syntaxError], omitted: 0 },
+      logged: { messages: [syntaxError, missing], omitted: 0 },
     });
     expect(new Set((await allRows(server, '/builds/b/errors')).map(({ message }) => message)).size).toBe(32);
 
@@ -75,7 +77,11 @@ onEachDatabase((startServer) => {
       problems: [{ label: '//a:broken', message: traceback }],
       logged: [],
     });
-    expect(await explain('//a:user')).toMatchObject({ problems: [], dependencies: ['//bad:x'], logged: [syntaxError] });
+    expect(await explain('//a:user')).toMatchObject({
+      problems: [],
+      dependencies: ['//bad:x'],
+      logged: [syntaxError, missing],
+    });
     expect(await explain('//a:copy')).toMatchObject({ problems: [{ message: 'missing input file' }] });
     expect(await explain('//:ran')).toBeUndefined();
 

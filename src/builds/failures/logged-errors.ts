@@ -23,6 +23,7 @@ const SCANNED_BYTES = 256 * KiB;
 const MAX_LINES = 40;
 const MAX_LINE_LENGTH = 2000;
 const LOCATION = /^(.{0,1000}?(?:\b(?:BUILD|WORKSPACE)|\.bazel|\.bzl))(?::\d+){0,2}: /;
+const REFERRER = / and referenced by '[^']*'$/;
 /** Matches the further lines of a message, such as those of a traceback. */
 const CONTINUATION = /^(?:\t| - |Traceback |Error(?: in \w+)?: |[.|`][-> ] )/;
 /** These messages only say that an earlier error had consequences. */
@@ -46,12 +47,15 @@ export async function readLoggedErrors(deps: BuildsDeps, build: BuildRow): Promi
     } else if (current && current.length < MAX_LINES && CONTINUATION.test(line)) current.push(line);
     else current = undefined;
   }
-  return [...new Set(messages.map((lines) => lines.join('\n')))]
-    .map((text) => {
-      const [location = '', file = ''] = LOCATION.exec(text) ?? [];
-      return { text, file, detail: text.slice(location.length) };
-    })
-    .filter(({ detail }) => !CONSEQUENCE.test(detail));
+  const errors = new Map<string, LoggedError>();
+  for (const text of new Set(messages.map((lines) => lines.join('\n')))) {
+    const [location = '', file = ''] = LOCATION.exec(text) ?? [];
+    const detail = text.slice(location.length);
+    // Bazel reports a missing target once in its own package, and again for each target that refers to it.
+    const key = detail.startsWith('no such ') ? detail.replace(REFERRER, '') : text;
+    if (!errors.has(key) && !CONSEQUENCE.test(detail)) errors.set(key, { text, file, detail });
+  }
+  return [...errors.values()];
 }
 
 /** Returns whether Bazel's loading or analysis printed the error. Any program in a build can print `ERROR: ` too. */
@@ -64,7 +68,7 @@ export function createRepeatTest(messages: readonly string[]): (error: LoggedErr
   const squeeze = (text: string): string => text.replace(/\s+/g, ' ').trim();
   const known = [...new Set(messages.map(squeeze))].filter(Boolean);
   return ({ detail }) => {
-    const text = squeeze(detail).replace(/ and referenced by '[^']*'$/, '');
+    const text = squeeze(detail).replace(REFERRER, '');
     return known.some((message) => message.endsWith(text) || text.endsWith(message));
   };
 }

@@ -91,7 +91,7 @@ function ProblemList({ problems }: { problems: readonly BuildProblem[] }): React
     const { label, message, output, files } = problem;
     const summary = (
       <span className="grow">
-        <strong>{label}</strong> <span className="message">{message}</span>
+        <strong>{label}</strong> <span className={message.includes('\n') ? 'message mono' : 'message'}>{message}</span>
         {output && <small className="muted mono problem-output">{output}</small>}
       </span>
     );
