@@ -60,7 +60,7 @@ describeWith(['chromium'], 'the web UI', () => {
       bazelEvent('buildToolLogs', { log: [file] }),
     ]);
     const page = await open(server, '/');
-    await page.getByRole('link', { name: markup }).click();
+    await page.getByRole('link', { name: `bazel ${markup}` }).click();
     await expectText(page.getByRole('log')).toBe(`${markup}link`);
     await page.reload();
     for (const name of ['Overview', 'Targets', 'Cache misses', 'Cache requests', 'Timeline', 'Details']) {

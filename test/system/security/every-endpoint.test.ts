@@ -112,6 +112,8 @@ const ADMITTED = {
   'GET /action/*': ANYONE,
   'GET /log': ANYONE,
   'GET /causes': ANYONE,
+  'GET /tests': ANYONE,
+  'GET /tests/history': ANYONE,
   'GET /trends': ANYONE,
   'GET /purges': ANYONE,
   'GET /cluster': ANYONE,
