@@ -105,5 +105,18 @@ describeWith(['bazel-9', 'g++'], "Bazel 9's misses", () => {
     expect(edited.summaries).toEqual(['data/cases.txt changed']);
     expect(edited.causes[0].listed.map(({ output }) => output).join()).not.toContain('exited_prematurely');
     expect((await run('bob', {}, '--runs_per_test=2')).summaries).toEqual(['--runs_per_test runs tests again']);
+
+    // These inputs fail, and so does every attempt. An earlier build on main passed.
+    const failing = randomUUID();
+    await expect(run('bob', define('B', -5), '--flaky_test_attempts=2', `--invocation_id=${failing}`)).rejects.toThrow(
+      'FAILED in 2 out of 2',
+    );
+    expect(await api(server, `/builds/${failing}/test-cases`, { label: '//:sum' })).toMatchObject({
+      configuration: { name: expect.stringMatching(/^\w+-fastbuild$/) },
+      notes: [{ kind: 'fallback', attempts: 2 }],
+      rows: [{ failures: 2, outcomes: [{ message: { summary: 'exited with error code 1' } }, { attempt: 2 }] }],
+    });
+    const judge = async () => (await api(server, `/builds/${failing}/test-verdicts`, { label: '//:sum' })).verdicts;
+    await expect.poll(judge).toMatchObject([{ kind: 'new', baseline: { build: main.id } }]);
   });
 });

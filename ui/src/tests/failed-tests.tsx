@@ -12,8 +12,7 @@ const MAX_TESTS_SHOWN = 6;
 
 /** The Overview's cards of the tests that failed, and of those that passed only on retry. */
 export function FailedTests({ build }: { build: BuildDetail }): ReactNode {
-  const { failed, timeout, flaky } = build.targets;
-  return Boolean(failed || timeout || flaky) && <TestCards build={build} />;
+  return Boolean(build.failedTests || build.targets.flaky) && <TestCards build={build} />;
 }
 
 function TestCards({ build }: { build: BuildDetail }): ReactNode {

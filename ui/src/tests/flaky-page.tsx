@@ -40,13 +40,13 @@ export function FlakyTestsPage(): ReactNode {
       <div className="row loose">
         <TestFilter label="Period" value={since} onChange={setSince} options={PERIODS} />
         <TestFilter label="Repository" value={repo} onChange={setRepo} options={repos} />
+        <PendingBuilds count={first?.pendingBuilds} />
       </div>
       <div className="stack" aria-busy={pages.isPlaceholderData}>
         <QueryBoundary query={pages}>
           {() =>
             first && (
               <>
-                <PendingBuilds count={first.pendingBuilds} />
                 {first.isCut && (
                   <Callout tone="warn">
                     There are too many flaky tests to count, so the cheapest are left out. Choose a shorter period.

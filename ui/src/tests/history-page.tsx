@@ -49,9 +49,9 @@ export function TestHistoryPage(): ReactNode {
                 <SeriesMenu history={first} testCase={testCase} />
                 {first.series && <TestFilter label="Branch" value={branch} onChange={setBranch} options={branches} />}
                 {first.series && <TestFilter label="Show" value={only} onChange={setOnly} options={KINDS} />}
+                <PendingBuilds count={first.pendingBuilds} />
               </div>
               <div className="stack" aria-busy={pages.isPlaceholderData}>
-                <PendingBuilds count={first.pendingBuilds} />
                 {first.series && !testCase && <RecentRuns history={first} />}
                 <Results pages={pages} series={first.series} />
               </div>

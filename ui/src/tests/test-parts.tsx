@@ -2,7 +2,6 @@ import { type ReactNode, useEffect } from 'react';
 import { Link } from 'wouter';
 import type { PagedQuery } from '../api.ts';
 import { Select, type SelectOptions } from '../components/controls.tsx';
-import { Callout } from '../components/layout.tsx';
 import { StatusLabel } from '../components/status.tsx';
 import { shortenBuildId } from '../explanation-text.ts';
 import { formatCount, formatDateTime, formatTimeAgo, pluralize } from '../format.ts';
@@ -41,13 +40,8 @@ export function CaseStatusLabel({ of, label }: { of: TestCaseStatus | 'timeout';
   );
 }
 
-export function PendingBuilds({ count }: { count: number }): ReactNode {
-  if (count === 0) return null;
-  return (
-    <Callout tone="plain">
-      Some finished builds are not counted yet. Their tests are recorded in the background, usually within seconds.
-    </Callout>
-  );
+export function PendingBuilds({ count = 0 }: { count: number | undefined }): ReactNode {
+  return count > 0 && <small className="muted">Some finished builds are not counted yet.</small>;
 }
 
 export function formatCaseName({ suite, name }: TestCaseName): string {

@@ -25,9 +25,12 @@ const TONES: Record<TestVerdict['kind'], Tone> = {
   infrastructure: 'plain',
 };
 
-function useVerdicts({ build, target: { label, status, isTest } }: VerdictProps, statuses: readonly string[]) {
+function useVerdicts(
+  { build, target: { label, status, isTest, failedToBuild } }: VerdictProps,
+  statuses: readonly string[],
+) {
   const path = buildApiPath(build.id, '/test-verdicts');
-  const enabled = isTest && statuses.includes(status);
+  const enabled = isTest && !failedToBuild && statuses.includes(status);
   const { data, error } = useQuery<TestVerdicts>({
     queryKey: [path, label, status, build.state],
     queryFn: ({ signal }) => fetchApiJson(path, { label }, { signal }),
