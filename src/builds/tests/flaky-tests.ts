@@ -3,7 +3,7 @@ import { invalidArgument, quote } from '../../lib/errors.ts';
 import { tryOrError } from '../../lib/results.ts';
 import { parseDuration } from '../../lib/units.ts';
 import { normalizeRepo } from '../list/repo-name.ts';
-import type { BuildsDb } from '../tables.ts';
+import { type BuildsDb, SQL_BATCH_LIMITS } from '../tables.ts';
 import { getCaseKey } from './case-list.ts';
 import type { TestDeps } from './deps.ts';
 import {
@@ -29,7 +29,7 @@ interface SeriesTotal extends Pick<FlakyTest, 'flakes'> {
 const DEFAULT_PERIOD = '7d';
 const PAGE_SIZE = 25;
 const MAX_GROUPS = 20_000;
-const MAX_FLAKES_READ = 50;
+const MAX_FLAKES_READ = 20;
 const MAX_EVIDENCE = 5;
 const MAX_CASES = 10;
 
@@ -98,7 +98,7 @@ async function describeFlakyTest(
     .selectAll()
     .where(IS_FLAKE)
     .where('at', '>=', from)
-    .where('instances', 'in', [...instances].slice(0, MAX_FLAKES_READ))
+    .where('instances', 'in', [...instances].slice(0, SQL_BATCH_LIMITS.maxCount))
     .limit(MAX_FLAKES_READ)
     .execute();
   if (!rows[0]) return undefined;

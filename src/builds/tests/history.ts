@@ -22,6 +22,8 @@ import { IS_FLAKE, type TestResultRow } from './tables.ts';
 import type { TestCaseName, TestHistory, TestHistoryQuery, TestHistoryRow } from './views.ts';
 
 const PAGE_SIZE = 30;
+/** A page of a case's history is shorter if its target has very many cases, since each row's are decompressed. */
+const MAX_CASES_SEARCHED = 400_000;
 const MAX_CHOICES = 50;
 /** A series is offered if the caller may see one of its latest results. */
 const MAX_ROWS_PER_CHOICE = 20;
@@ -48,16 +50,23 @@ export async function getTestHistory(
   if (!chosen) return { ...common, rows: [], branches: [], recent: { runs: 0, failed: 0, flakes: 0 } };
 
   const found = await readPage(db, chosen.series, query);
-  const last = found.length > PAGE_SIZE ? found[PAGE_SIZE - 1] : undefined;
   const rows: TestHistoryRow[] = [];
-  for (const row of await filterVisible(found.slice(0, PAGE_SIZE), isVisible))
-    rows.push({ ...toResultView(row), case: name === '' ? undefined : await readCaseResult(db, row, { suite, name }) });
+  let last: TestResultRow | undefined;
+  let casesSearched = 0;
+  for (const row of found.slice(0, PAGE_SIZE)) {
+    if (casesSearched >= MAX_CASES_SEARCHED) break;
+    last = row;
+    if (!(await isVisible(row))) continue;
+    const result = toResultView(row);
+    if (name !== '') casesSearched += Object.values(result.cases ?? {}).reduce((sum, count) => sum + count, 0);
+    rows.push({ ...result, case: name === '' ? undefined : await readCaseResult(db, row, { suite, name }) });
+  }
   return {
     ...common,
     ...(await readRecentRuns(db, chosen.series, isVisible)),
     series: toTestSeries(chosen),
     rows,
-    next: last && `${last.at}:${last.build}`,
+    next: last && last !== found.at(-1) ? `${last.at}:${last.build}` : undefined,
   };
 }
 

@@ -1,4 +1,4 @@
-import { SECOND } from '../../lib/units.ts';
+import { DAY, SECOND } from '../../lib/units.ts';
 import type { TestRun } from '../views.ts';
 import type { FlakeKind, TestResultStatus } from './views.ts';
 
@@ -20,6 +20,8 @@ export interface TestOutcome {
 
 /** An attempt that fails this shortly before an interrupted build ends was probably killed by the interruption. */
 const INTERRUPTION_WINDOW = 2 * SECOND;
+/** No attempt really takes this long, and the bound keeps sums over many builds within an integer column. */
+const MAX_COUNTED_MS = 7 * DAY;
 
 /** Returns true for a failure of the test itself, and not of its build or of the infrastructure. */
 export function isFailedAttempt({ status, fault }: TestRun): boolean {
@@ -35,8 +37,9 @@ export function isFailedResult({ status }: { status: TestResultStatus }): boolea
  * `interruptedAt` is when the build was cancelled, by the client's clock.
  */
 export function computeOutcome(runs: readonly TestRun[], interruptedAt?: number): TestOutcome | undefined {
-  const wasKilled = ({ startedAt, durationMs }: TestRun): boolean =>
-    interruptedAt !== undefined && (!startedAt || startedAt + durationMs > interruptedAt - INTERRUPTION_WINDOW);
+  const wasKilled = ({ startedAt, waitMs = 0, durationMs }: TestRun): boolean =>
+    interruptedAt !== undefined &&
+    (!startedAt || startedAt + waitMs + durationMs > interruptedAt - INTERRUPTION_WINDOW);
   const failures = runs.filter((run) => isFailedAttempt(run) && !wasKilled(run));
   const passes = runs.filter(({ status }) => status === 'passed');
   const getShard = ({ configuration, shard }: TestRun): string => `${configuration} ${shard}`;
@@ -67,9 +70,6 @@ export function computeOutcome(runs: readonly TestRun[], interruptedAt?: number)
     onlyFlaked: flaked.length > 0 && failures.every((run) => passedShards.has(getShard(run))),
   };
 }
-
-/** No attempt really takes this long, and the bound keeps sums over many builds within an integer column. */
-const MAX_COUNTED_MS = 7 * 24 * 3600 * SECOND;
 
 function sumDurations(runs: readonly TestRun[]): number {
   return Math.min(

@@ -10,8 +10,11 @@ export const MAX_RAW_TEXT_LENGTH = 3 * MAX_DETAIL_LENGTH;
 /** XML cannot hold the escape character, so frameworks write it as `&#27;`, as `#x1B` or as U+FFFD. */
 // biome-ignore lint/suspicious/noControlCharactersInRegex: the pattern is there to find control characters
 const COLOUR_CODE = /(?:\x1b|&#0*(?:27|x0*1b);|#x1b|\ufffd)\[[\d;]{0,40}[mK]/gi;
-/** googletest drops the escape character. Only the commonest codes are matched, and not text such as `rate(x[30m])`. */
-const BARE_COLOUR_CODE = /\[(?:[01];)?(?:[39][0-7]|[01])m(?!\])/g;
+/**
+ * googletest drops the escape character. Only the commonest codes are matched, and neither text such as `rate(x[30m])` nor
+ * a code that a message quotes, as Python's `repr` does.
+ */
+const BARE_COLOUR_CODE = /(?<!\\(?:x1[bB]|u001[bB]|033|e))\[(?:[01];)?(?:[39][0-7]|[01])m(?!\])/g;
 // biome-ignore lint/suspicious/noControlCharactersInRegex: the pattern is there to find control characters
 const CONTROL_CHARACTER = /[\0-\x08\x0b-\x1f\x7f]/g;
 /** Go's tools give every failure one of these messages, and put the reason in the element's text. */

@@ -100,6 +100,11 @@ test.each(['', '\x1b[32m', '&#27;[32m', '#x1B[32m', '\ufffd[32m', '[32m'])(
   },
 );
 
+test('a quoted colour code is kept, and a token after it is not', async () => {
+  const { cases } = await parse(failing(`<failure>'\\x1b[32m${TOKEN}' != ''</failure>`));
+  expect(cases[0].detail).toMatch(/^'\\x1b\[32m(?:ghp_)?<REDACTED>' != ''$/);
+});
+
 test("a run's secret is found in the forms that a report gives it, so that its upload is refused", () => {
   const masker = new Masker([`p<a>&"s's`]);
   for (const quotes of [`"s's`, `&quot;s's`, '&quot;s&apos;s', '&#34;s&#39;s'])

@@ -41,6 +41,31 @@ onEachDatabase((startServer) => {
   const record = () => recordAll(server, clock);
   const judge = async (build, label) => (await build.read('/test-verdicts', { label })).verdicts[0];
 
+  // This test comes first, so that it has only its own build to expire.
+  test("results count once towards their build's bytes, and expire with it", async () => {
+    const { run, history, flaky } = inRepo('kept');
+    const getBytes = async () =>
+      Number(/^kiln_build_bytes (\d+)/m.exec((await request(`${server.httpUrl}/metrics`)).text)[1]);
+    const names = Array.from({ length: 2000 }, (_, index) => [blob(String(index)).digest.hash, true]);
+    const build = await run({ '//:big': passed(Object.fromEntries(names)), '//:k': RETRIED });
+    const unrecorded = await getBytes();
+    await record();
+    const recorded = await getBytes();
+    expect(recorded - unrecorded).toBeGreaterThan(2000 * 32);
+
+    await build.step('//:late');
+    await build.read();
+    await record();
+    expect(Math.abs((await getBytes()) - recorded)).toBeLessThan(2000 * 16);
+    expect((await history('//:big')).rows).toMatchObject([{ cases: { passed: 2000 } }]);
+    expect((await flaky()).flakes).toBe(1);
+
+    clock.advance(31 * DAY);
+    await clock.advanceUntil(expect.poll(getBytes).toBe(0), MINUTE);
+    expect(await history('//:big')).toMatchObject({ rows: [], choices: [] });
+    expect((await flaky({ since: '90d' })).rows).toEqual([]);
+  });
+
   test('cases are listed failures first, with shards merged and attempts apart, before and after they are stored', async () => {
     const many = Object.fromEntries(Array.from({ length: 120 }, (_, index) => [`case${index}`, true]));
     const build = await inRepo('cases').run({
@@ -95,6 +120,20 @@ onEachDatabase((startServer) => {
     const ofCase = async (name) => (await history('//:h', { suite: 'Suite', name })).rows.map((row) => row.case);
     expect(await ofCase('a')).toMatchObject([{ message: { summary: 'wrong' } }, { status: 'passed', durationMs: 250 }]);
     expect(await ofCase('b')).toMatchObject([{ status: 'passed' }, { status: 'absent' }]);
+  });
+
+  test('a history is paged without a gap, also among builds that started at the same moment', async () => {
+    const builds = await Promise.all(
+      Array.from({ length: 32 }, () => testBuild(server, { '//:p': 'PASSED' }, { repo: 'paged' })),
+    );
+    await record();
+    const rows = await allRows(server, '/tests/history', { label: '//:p', branch: 'main' });
+    expect(rows.map(({ build }) => build)).toEqual(
+      builds
+        .map(({ id }) => id)
+        .sort()
+        .reverse(),
+    );
   });
 
   test('flaky tests are ranked by the time of their failed attempts, and only proof counts', async () => {
@@ -195,36 +234,11 @@ onEachDatabase((startServer) => {
       { kind: 'infrastructure' },
     ]);
   });
-
-  test("results count once towards their build's bytes, and expire with it", async () => {
-    const { run, history, flaky } = inRepo('kept');
-    const getBytes = async () =>
-      Number(/^kiln_build_bytes (\d+)/m.exec((await request(`${server.httpUrl}/metrics`)).text)[1]);
-    await record();
-    const names = Array.from({ length: 2000 }, (_, index) => [blob(String(index)).digest.hash, true]);
-    const build = await run({ '//:big': passed(Object.fromEntries(names)), '//:k': RETRIED });
-    const unrecorded = await getBytes();
-    await record();
-    const recorded = await getBytes();
-    expect(recorded - unrecorded).toBeGreaterThan(2000 * 32);
-
-    await build.step('//:late');
-    await build.read();
-    await record();
-    expect(Math.abs((await getBytes()) - recorded)).toBeLessThan(2000 * 16);
-    expect((await history('//:big')).rows).toMatchObject([{ cases: { passed: 2000 } }]);
-    expect((await flaky()).flakes).toBe(1);
-
-    clock.advance(31 * DAY);
-    await clock.advanceUntil(expect.poll(getBytes).toBe(0), MINUTE);
-    expect(await history('//:big')).toMatchObject({ rows: [], choices: [] });
-    expect((await flaky({ since: '90d' })).rows).toEqual([]);
-  });
 });
 
 test('a report that cannot be read says why, and bad parameters are named', async () => {
   const clock = new ManualClock();
-  const server = await testServer({ clock, limit: ['test-report-size=1K'] });
+  const server = await testServer({ clock, limit: { testReportSize: 1024 } });
   const neverUploaded = fileIn(blob('never uploaded'), 'test.xml').file.value;
   const attempts = [
     failed({ kept: 'why' }),

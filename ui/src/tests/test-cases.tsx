@@ -123,6 +123,10 @@ interface CaseRowProps extends Pick<TestCasesProps, 'series' | 'runs'> {
 function CaseRow({ testCase, series, runs, isFallback, startsOpen }: CaseRowProps): ReactNode {
   const { suite, name, status, durationMs, outcomes, attempts, failures } = testCase;
   const message = outcomes[0]?.message?.summary;
+  const repeatsMessage = (index: number): boolean => {
+    const detail = outcomes[index]?.message?.detail;
+    return detail !== undefined && detail === outcomes[index - 1]?.message?.detail;
+  };
   const summary = (
     <>
       <CaseStatusLabel of={status} />
@@ -138,7 +142,7 @@ function CaseRow({ testCase, series, runs, isFallback, startsOpen }: CaseRowProp
           {formatCount(failures)} of {formatCount(attempts)} failed
         </small>
       )}
-      <span className="number muted">{formatElapsed(durationMs)}</span>
+      <span className="number muted wide-only">{formatElapsed(durationMs)}</span>
     </>
   );
   return (
@@ -148,9 +152,10 @@ function CaseRow({ testCase, series, runs, isFallback, startsOpen }: CaseRowProp
           {runs.length > 1 && (
             <small className="muted">
               {capitalize(formatAttempt(outcome, runs))}: {outcome.status} in {formatElapsed(outcome.durationMs)}
+              {repeatsMessage(index) && ', with the same message'}
             </small>
           )}
-          {outcome.message && <CaseMessage text={outcome.message.detail} />}
+          {outcome.message && !repeatsMessage(index) && <CaseMessage text={outcome.message.detail} />}
         </div>
       ))}
       {attempts > outcomes.length && (
