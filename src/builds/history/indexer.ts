@@ -47,8 +47,9 @@ export class HistoryIndexer {
       .selectAll()
       .where(sql<boolean>`unsettled = 1 and indexed_revision < revision and listed = 1`)
       .where('id', '!=', id)
-      .where('created_at', '<=', active_at)
-      .orderBy('created_at', 'desc')
+      // Adding 0 keeps SQLite from the index of all builds by age, so that it reads only the unsettled ones.
+      .where(sql<boolean>`created_at + 0 <= ${active_at}`)
+      .orderBy(sql`created_at + 0`, 'desc')
       .limit(MAX_PENDING_BUILDS)
       .execute();
     for (const build of pending.reverse()) {
