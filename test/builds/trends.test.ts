@@ -4,7 +4,9 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { formatDefaultConfig } from '../../src/app/config/default-config.ts';
 import { computeFactColumns, lockBuild } from '../../src/builds/build-queries.ts';
+import { decodeCells, encodeCells, SUM_FIELDS } from '../../src/builds/trends/cells.ts';
 import { addToHistogram, estimatePercentile, findDurationBucket } from '../../src/builds/trends/histogram.ts';
+import { addBuildToCells, removeShare } from '../../src/builds/trends/quarter.ts';
 import { recordTrend } from '../../src/builds/trends/record.ts';
 import { addTrendTables } from '../../src/builds/trends/tables.ts';
 import { openDatabase } from '../../src/lib/db/location.ts';
@@ -12,10 +14,12 @@ import { DAY, HOUR, MINUTE, SECOND } from '../../src/lib/units.ts';
 import { EventStream, finished, onBranch, publish, started } from '../support/build-events.ts';
 import { allRows, api, apiRequest, buildOf, TestBuild } from '../support/builds.ts';
 import { ManualClock } from '../support/clock.ts';
-import { onEachDatabase } from '../support/databases.ts';
+import { onEachDatabase, serverOn } from '../support/databases.ts';
 import { request } from '../support/http.ts';
 import { tempDir, thisTest } from '../support/scope.ts';
 import { testServer } from '../support/server.ts';
+import { startPostgres } from '../support/services.ts';
+import { describeWith } from '../support/tools.ts';
 import { publishTimedBuild, waitForTrends } from '../support/trends.ts';
 
 const within2Percent = (ms) => expect.toSatisfy((value) => Math.abs(value - ms) <= 0.02 * ms);
@@ -86,6 +90,28 @@ onEachDatabase((startServer) => {
     const last = await waitForTrends(server, clock, { total: { builds: 1, succeeded: 1, failed: 0, misses: 1 } });
     expect(last.choices.branch).toEqual(['second']);
   });
+});
+
+describeWith(['PostgreSQL'], 'with two replicas', () => {
+  test('builds that share a cell are each counted once', async () => {
+    const clock = new ManualClock();
+    const url = await (await startPostgres(thisTest)).newDatabase();
+    const replicas = [await serverOn(url, { clock }), await serverOn(url, { clock })];
+    const publishOne = (_, n) => publishTimedBuild(replicas[n % 2], `b${n}`, { seconds: 1, USER: `u${n % 3}` });
+    await Promise.all(Array.from({ length: 24 }, publishOne));
+    const trends = await waitForTrends(replicas[0], clock, { pending: { builds: 0 } }, { split: 'user' });
+    expect(Object.fromEntries(countByName(trends))).toEqual({ u0: 8, u1: 8, u2: 8 });
+  });
+});
+
+test('a crowded quarter of an hour stops growing, and loses no build', () => {
+  const cells = [];
+  const figures = { sums: Object.fromEntries(SUM_FIELDS.map((field) => [field, 1])), durationMs: 5 };
+  const shares = Array.from({ length: 2000 }, (_, n) => addBuildToCells(cells, [n + 1, 1, 1, n + 1, 1, 1, 1], figures));
+  expect(cells).toHaveLength(1501);
+  expect(decodeCells(encodeCells(cells)).reduce((sum, { sums }) => sum + sums[0], 0)).toBe(2000);
+  for (const share of shares) removeShare(cells, share);
+  expect(cells).toEqual([]);
 });
 
 test('a build that expires before it is summarized is counted', async () => {

@@ -7,7 +7,7 @@ import type { Trends } from './views.ts';
 const MAX_EXAMINED_BUILDS = 500;
 
 /** Counts the builds that match a filter and are not in the sums yet. Just after an upgrade, that is all of them. */
-export async function countAwaitedBuilds({ db, filter, canSeeAll }: TrendScan): Promise<Trends['pending']> {
+export async function countBuildsNotInTrends({ db, filter, canSeeAll }: TrendScan): Promise<Trends['pending']> {
   // This condition and order are those of the index of builds that are still to be summarized.
   const unsummarized = await db.query
     .selectFrom('kiln_builds')

@@ -1,7 +1,7 @@
 import { KEY_FIELDS, OTHER_NAME } from './cells.ts';
 import { DURATION_ERROR } from './histogram.ts';
 import { NameCounts } from './name-counts.ts';
-import { countAwaitedBuilds } from './pending.ts';
+import { countBuildsNotInTrends } from './pending.ts';
 import { parseTrendsQuery, TREND_DIMENSIONS } from './query.ts';
 import { getOldestTrendDay, type TrendDeps } from './record.ts';
 import { scanCells, type TrendScan } from './scan.ts';
@@ -25,7 +25,7 @@ export async function reportTrends(deps: TrendDeps, query: TrendsQuery, { canSee
   const { kind: _, ...filters } = filter.names;
   const scan: TrendScan = { db: deps.db, filter, canSeeAll: createListFilter(canSee), signal };
   // A build that is counted meanwhile is then reported as pending too, rather than not at all.
-  const pending = await countAwaitedBuilds(scan);
+  const pending = await countBuildsNotInTrends(scan);
   const total = new TrendTally();
   const points = days.map(() => new TrendTally());
   const nameCounts = TREND_DIMENSIONS.map((dimension) => new NameCounts(dimension));
