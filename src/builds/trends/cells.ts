@@ -74,10 +74,16 @@ export class CellReader {
       addToHistogram(histogram, this.buckets[index] as number, this.counts[index] as number);
   }
 
-  /** It multiplies rather than shifts, because a sum may exceed 32 bits. */
+  /** Most values have one byte, and this is short enough to be inlined. */
   #readVarint(): number {
-    let value = 0;
-    for (let scale = 1; ; scale *= 128) {
+    const byte = this.#bytes[this.#offset++] as number;
+    return byte < 128 ? byte : this.#readRest(byte - 128);
+  }
+
+  /** It multiplies rather than shifts, because a sum may exceed 32 bits. */
+  #readRest(lowBits: number): number {
+    let value = lowBits;
+    for (let scale = 128; ; scale *= 128) {
       const byte = this.#bytes[this.#offset++];
       if (byte === undefined) throw new Error('the stored figures of a trend are truncated');
       value += (byte & 127) * scale;

@@ -24,10 +24,9 @@ export function addToHistogram(histogram: DurationHistogram, bucket: number, cou
 
 /** Returns a percentile by the nearest-rank method, or undefined if the histogram is empty. */
 export function estimatePercentile(histogram: DurationHistogram, percent: number): number | undefined {
-  const buckets = [...histogram].sort(([a], [b]) => a - b);
-  let rank = Math.ceil((buckets.reduce((sum, [, count]) => sum + count, 0) * percent) / 100);
-  for (const [bucket, count] of buckets) {
-    rank -= count;
+  let rank = Math.ceil(([...histogram.values()].reduce((sum, count) => sum + count, 0) * percent) / 100);
+  for (const bucket of Uint16Array.from([...histogram.keys()]).sort()) {
+    rank -= histogram.get(bucket) as number;
     // This value is as far from the bucket's lower bound as from its upper one, relative to each.
     if (rank <= 0) return bucket === 0 ? 0 : Math.round((2 * GROWTH ** (bucket - 1)) / (GROWTH + 1));
   }

@@ -26,7 +26,6 @@ export async function reportTrends(deps: TrendDeps, query: TrendsQuery, { canSee
   const scan: TrendScan = { db: deps.db, filter, canSeeAll: createListFilter(canSee), signal };
   // A build that is counted meanwhile is then reported as pending too, rather than not at all.
   const pending = await countBuildsNotInTrends(scan);
-  const total = new TrendTally();
   const points = days.map(() => new TrendTally());
   const nameCounts = TREND_DIMENSIONS.map((dimension) => new NameCounts(dimension));
   let undecided = 0;
@@ -34,10 +33,8 @@ export async function reportTrends(deps: TrendDeps, query: TrendsQuery, { canSee
     for (const counts of nameCounts) counts.startDay(names);
     return (cell, match) => {
       for (const counts of nameCounts) counts.add(cell, match);
-      if (match.mismatches === 0) {
-        total.add(cell);
-        points[match.day]?.add(cell);
-      } else if (match.mismatches === match.unknowns) undecided += countCellBuilds(cell);
+      if (match.mismatches === 0) points[match.day]?.add(cell);
+      else if (match.mismatches === match.unknowns) undecided += countCellBuilds(cell);
     };
   });
   const ranked = new Map(nameCounts.map((counts) => [counts.dimension, counts.rank()]));
@@ -49,7 +46,7 @@ export async function reportTrends(deps: TrendDeps, query: TrendsQuery, { canSee
     split,
     filters,
     days,
-    total: total.toFigures(),
+    total: TrendTally.merge(points).toFigures(),
     points: points.map((point) => point.toFigures()),
     ...(split ? await sumGroups(scan, split, groupNames.slice(0, MAX_GROUPS)) : { groups: [] }),
     groupCount: groupNames.length,
@@ -83,15 +80,14 @@ async function sumGroups(
       const name = cell.key[field] as number;
       if (name === OTHER_NAME) return other.add(cell);
       const group = dayGroups[name - 1];
-      group?.total.add(cell);
-      group?.points?.[day]?.add(cell);
+      (group?.points?.[day] ?? group?.total)?.add(cell);
     };
   });
   const otherFigures = other.toFigures();
   return {
     groups: groups.map(({ name, total, points }) => ({
       name,
-      total: total.toFigures(),
+      total: (points ? TrendTally.merge(points) : total).toFigures(),
       points: points?.map((point) => point.toFigures()),
     })),
     other: otherFigures.builds > 0 ? otherFigures : undefined,
