@@ -122,9 +122,15 @@ function listActions({ changes, misses }: CauseGroup, limit: number): CausedActi
 }
 
 /**
- * Without an execution log, an action lasts from its look-up to the end of its execution or of its result's upload. One
- * that was only looked up has no known time.
+ * Returns the time that a miss cost. A wait for a worker or for local resources is left out where it is known, because
+ * it depends on what else was running. An action that was only looked up has no known time.
  */
-function getDuration({ durationMs, start, end, outcome }: ActionSummary): number {
-  return durationMs || (outcome === 'missed' ? 0 : end - start);
+function getDuration({ execution, runMs = 0, durationMs, start, end, outcome }: ActionSummary): number {
+  // With dynamic execution the local run may have won, and the remote one was then cut short.
+  if (execution?.workerMs !== undefined) {
+    return Math.max(runMs, execution.inputFetchMs + execution.runMs + execution.outputUploadMs);
+  }
+  if (runMs > 0) return runMs;
+  const totalMs = durationMs || (outcome === 'missed' ? 0 : end - start);
+  return Math.max(0, totalMs - (execution?.queuedMs ?? 0));
 }

@@ -104,7 +104,7 @@ export interface MissCause {
   readonly instance: string;
   readonly actions: number;
   readonly targets: number;
-  /** The sum of the actions' times. */
+  /** The sum of the actions' times, without their known waits for a worker or for local resources. */
   readonly durationMs: number;
   /** The number of the actions that have another cause too. */
   readonly shared: number;

@@ -80,6 +80,8 @@ async function mergeSpawns(
     }
     byDigest.set(digest, ~place);
     summary.durationMs = (summary.durationMs ?? 0) + spawn.durationMs;
+    // The log gives a hit the times of the run that it reuses.
+    if (spawn.outcome !== 'hit') summary.runMs = (summary.runMs ?? 0) + spawn.runMs;
     summary.spawn = position;
     summary.outputs ||= spawn.outputs;
     summary.output ||= log.listOutputPaths(position)[0] ?? '';

@@ -30,6 +30,7 @@ class LoggedAction implements ActionSummary {
   readonly withheld: ActionSummary['withheld'];
   readonly spawn: number;
   readonly durationMs: number | undefined;
+  readonly runMs: number | undefined;
   readonly localId: string | undefined;
   readonly #log: ExecutionLog;
   readonly #outputPosition: number;
@@ -46,6 +47,7 @@ class LoggedAction implements ActionSummary {
     this.withheld = summary.withheld;
     this.spawn = spawn;
     this.durationMs = summary.durationMs;
+    this.runMs = summary.runMs;
     this.localId = summary.localId;
     this.#log = log;
     this.#outputPosition = outputPosition;

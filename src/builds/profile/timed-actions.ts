@@ -40,7 +40,8 @@ export function combineWithRecords(action: ReportedAction, match: RecordMatch | 
 
 /**
  * Describes actions by Kiln's records alone. It leaves out those whose record does not tell how long they took, as when a
- * client ran one and stored no result. A local run counts from its lookup to the upload of its result, waits included.
+ * client ran one and stored no result. Without an execution log, a local run counts from its lookup to the upload of its
+ * result, waits included.
  */
 export async function describeRecords(build: BuildRow, records: readonly ActionSummary[]): Promise<TimedAction[]> {
   // Older versions of Kiln recorded no times of remote executions, so one of those looks like a local run.
@@ -58,7 +59,7 @@ function describeRecord(record: ActionSummary, isLocalCertain: boolean): TimedAc
   const parts = createTimeParts(durationMs);
   if (execution) attributeExecutions(parts, [execution]);
   else if (outcome === 'hit') attributeTime(parts, 'lookup', looked ? requestsMs : 0);
-  else if (isLocalCertain) attributeTime(parts, 'localRun', durationMs);
+  else if (isLocalCertain) attributeTime(parts, 'localRun', record.runMs || durationMs);
   const { output } = toActionRef(record);
   const cache = getCacheOutcome(record);
   return { description: '', target, mnemonic, output, durationMs, parts, cache, action: getAddress(record) };

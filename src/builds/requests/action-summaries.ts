@@ -27,8 +27,10 @@ export interface ActionSummary extends ActionRef {
   outputs: string;
   /** The action's position in the build's execution log, if it is there. */
   spawn?: number;
-  /** How long the action took by the execution log. */
+  /** How long the action took by the execution log, including any wait for a worker or for local resources. */
   durationMs?: number;
+  /** How long its command ran by the execution log. It is 0 or absent if the log does not say. */
+  runMs?: number;
   /**
    * This is set if only the execution log knows of the action, because the build made no request about it. It is a hash
    * of the action's definition, which stands in for the digest if the log gives none and `action` is empty.
@@ -120,6 +122,7 @@ export class ActionRequests {
       // An execution log fills these in. An object takes less memory if it starts with all of its fields.
       spawn: undefined,
       durationMs: undefined,
+      runMs: undefined,
     };
     applyRequest(summary, this.#table, firstRow);
     for (let row = this.#nextRows[firstRow]; row; row = this.#nextRows[row]) applyRequest(summary, this.#table, row);

@@ -223,6 +223,32 @@ describe('a timeline', () => {
     ]);
   });
 
+  test('has waits that the causes of misses leave out of their times', async () => {
+    const build = await TimedBuild.start(server, clock);
+    const bot = await TestBot.join(server.client, { properties: { pool: 'causes' } });
+    const action = await server.client.action({ platform: { pool: 'causes' } });
+    const { done } = await build.for('//:remote').start(action);
+    const local = await build.miss('//:local');
+    build.at(4450);
+    const lease = await bot.take();
+    build.at(4500);
+    await bot.finish(lease, { executionMetadata: workerTimes(3, 20, 2) });
+    await done;
+    await build.for('//:local').cache(local, {});
+    const listTimes = async () =>
+      (await build.read('/explain')).causes.flatMap(({ listed }) =>
+        listed.map(({ target, durationMs }) => `${target} ${durationMs}`),
+      );
+    expect(await listTimes()).toContain('//:remote 25');
+    const times = { mnemonic: 'Genrule', outputs: {}, durationMs: 3500 };
+    const log = await uploadExecutionLog(build.client(), [
+      { target: '//:remote', digest: action, runMs: 20, ...times },
+      { target: '//:local', digest: local, runMs: 70, ...times },
+    ]);
+    await build.finish(0, log);
+    expect((await listTimes()).sort()).toEqual(['//:local 70', '//:remote 25']);
+  });
+
   test('comes by column, compressed if the client accepts that, and names a bad format', async () => {
     const build = await TimedBuild.start(server, clock);
     const action = await build.miss('//:a');

@@ -104,7 +104,7 @@ export function MnemonicsCard({ timing }: Pick<CardProps, 'timing'>): ReactNode 
 function describeGaps({ profile, untimedActions }: BuildTiming): (string | false)[] {
   if (!profile) {
     return [
-      "These times are from Kiln's records, which lack the client's downloads and count a local action's waits as execution.",
+      "These times are from Kiln's records, which lack the client's downloads. Without an execution log, they count a local action's waits as execution.",
       untimedActions > 0 && `They leave out ${pluralize(untimedActions, 'action')} whose time is not known.`,
     ];
   }
