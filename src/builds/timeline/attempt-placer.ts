@@ -1,3 +1,4 @@
+import { findFirstAt } from '../profile/spans.ts';
 import type { TestRun } from '../views.ts';
 import type { PeriodConverter } from './local-runs.ts';
 import { type AttemptSpan, compareStarts, type TimeInterval } from './span.ts';
@@ -38,27 +39,21 @@ export class AttemptPlacer {
     const report = this.#toPeriod(reportedAt, 0);
     if (!earliest || !report) return earliest;
     // If the test wrote no test.xml, Bazel makes one in a second action before it reports, and that may wait too.
-    const reportMaker = this.#listLastEndedBy(report.end + CLOCK_TOLERANCE_MS).findLast(
+    const xmlAction = this.#listLastEndedBefore(report.end + CLOCK_TOLERANCE_MS).findLast(
       ({ start, end }) => end > report.end - MAX_REPORT_DELAY_MS && start > earliest.end - CLOCK_TOLERANCE_MS,
     );
-    const end = Math.max(earliest.end, reportMaker?.start ?? report.end);
+    const end = Math.max(earliest.end, xmlAction?.start ?? report.end);
     return { start: end - durationMs, end };
   }
 
-  /** Takes the earliest run that was just as long, as a worker or the execution log timed it. Rounding may differ. */
+  /** Takes the earliest unused run of this length, as a worker or the execution log timed it, to within 1 ms. */
   #takeRun(durationMs: number): TimeInterval | undefined {
     const take = (ms: number): TimeInterval | undefined => this.#runsByDuration.get(ms)?.pop();
     return take(durationMs) ?? take(durationMs + 1) ?? take(durationMs - 1);
   }
 
-  #listLastEndedBy(time: number): AttemptSpan[] {
-    let low = 0;
-    let high = this.#actionsByEnd.length;
-    while (low < high) {
-      const middle = (low + high) >>> 1;
-      if ((this.#actionsByEnd[middle] as AttemptSpan).end <= time) low = middle + 1;
-      else high = middle;
-    }
-    return this.#actionsByEnd.slice(Math.max(0, low - MAX_CANDIDATES), low);
+  #listLastEndedBefore(time: number): AttemptSpan[] {
+    const count = findFirstAt(this.#actionsByEnd, ({ end }) => end, time);
+    return this.#actionsByEnd.slice(Math.max(0, count - MAX_CANDIDATES), count);
   }
 }

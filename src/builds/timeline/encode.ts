@@ -21,6 +21,7 @@ const KINDS: Record<SpanState, TimelineSpan['kind']> = {
   'ran-remotely': 'ran',
   'ran-locally': 'ran',
   'waited-and-ran': 'ran',
+  uploaded: 'ran',
   failed: 'failed',
   queued: 'missed',
   running: 'missed',
@@ -42,7 +43,7 @@ export async function encodeTimeline(timeline: Timeline, { format, isGzipped }: 
   // Two clocks are never matched exactly, so a span may seem to begin just before its build.
   const origin = Math.min(timeline.period.start, ...[actions[0], tests[0]].flatMap((span) => span?.start ?? []));
   const summary = {
-    endMs: roundMs(timeline.period.end - origin),
+    endMs: roundToTenth(timeline.period.end - origin),
     omitted: timeline.actions.length - actions.length,
     omittedTests: timeline.tests.length - tests.length,
     notes: timeline.notes,
@@ -125,10 +126,10 @@ function getHashPrefix(digest: string): string {
 
 /** The duration is that between the rounded times, so that rounding does not make neighbours overlap. */
 function toOffsets({ start, end }: TimeInterval, origin: number): { startMs: number; durationMs: number } {
-  const startMs = roundMs(start - origin);
-  return { startMs, durationMs: roundMs(roundMs(end - origin) - startMs) };
+  const startMs = roundToTenth(start - origin);
+  return { startMs, durationMs: roundToTenth(roundToTenth(end - origin) - startMs) };
 }
 
-function roundMs(ms: number): number {
+function roundToTenth(ms: number): number {
   return Math.round(ms * 10) / 10;
 }

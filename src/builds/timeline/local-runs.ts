@@ -1,6 +1,6 @@
 import { forEachRangeYielding } from '../../lib/async/yield.ts';
 import type { ExecutionLog } from '../execution-log/execution-log.ts';
-import type { RequestSpans } from './request-spans.ts';
+import { isUnfinished, type RequestSpans } from './request-spans.ts';
 import { type AttemptSpan, addSegment, compareStarts, groupSpans, type TimeInterval } from './span.ts';
 
 /*
@@ -34,9 +34,14 @@ export async function applyExecutionLog(
     // The log gives a hit the start of the run that it reuses.
     if (spawn.outcome === 'hit') return;
     const { digest } = spawn;
-    const known = attempts.get(digest)?.shift();
-    // The scheduler's times are better. With dynamic execution, though, the run that counted may be the local one.
-    if (known && remote.has(known)) return;
+    const remaining = attempts.get(digest) ?? [];
+    let known = remaining.shift();
+    if (known && remote.has(known)) {
+      // A remote execution keeps the scheduler's times, which are more exact than the log's.
+      if (!isUnfinished(known) || spawn.runMs === 0) return;
+      // The log has a run although the execution was cancelled, so the local run won a race of dynamic execution.
+      known = remaining[0]?.state === 'uploaded' ? remaining.shift() : undefined;
+    }
     const run = spawn.runMs > 0 ? toPeriod(spawn.startedAt, spawn.runMs) : undefined;
     const state = spawn.outcome === 'failed' ? 'failed' : 'ran-locally';
     if (!run) {
@@ -84,8 +89,8 @@ export function applyFailures(spans: AttemptSpan[], failures: readonly ReportedF
       known.state = 'failed';
       if (run) addLocalRun(known, run);
     } else if (run) {
-      // Several of the target's actions left no result, or it made no request. One look-up stands for the failure, which
-      // cannot be linked to any action.
+      // The target made no request, or several of its actions left no result and any of them may have failed. So the
+      // failure gets no digest. It replaces one of those actions' spans, so that no action is drawn twice.
       const span: AttemptSpan = known ?? {
         state: 'failed',
         target,

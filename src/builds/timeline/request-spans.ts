@@ -52,7 +52,8 @@ export async function listRequestSpans(build: string, table: RequestTable): Prom
         span.state = getExecutionState(table, row, times, span.state);
         result.remote.add(span);
       } else if (kind === RequestKind.WRITE_RESULT) {
-        span.state = table.getNumber('flags', row) & RequestFlag.FAILED ? 'failed' : 'waited-and-ran';
+        if (table.getNumber('flags', row) & RequestFlag.FAILED) span.state = 'failed';
+        else span.state = continues ? 'waited-and-ran' : 'uploaded';
       } else if (isOk) span.state = 'hit';
       span.end = Math.max(span.end, end);
     }

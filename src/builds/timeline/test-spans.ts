@@ -1,12 +1,12 @@
 import type { BuildsDeps } from '../deps.ts';
 import { parseJsonItem } from '../items.ts';
+import { TEST_MNEMONIC } from '../profile/action-identity.ts';
 import type { TestRun } from '../views.ts';
 import { AttemptPlacer } from './attempt-placer.ts';
 import type { PeriodConverter, ReportedFailure } from './local-runs.ts';
 import { type AttemptSpan, groupSpans } from './span.ts';
 import type { SpanState } from './views.ts';
 
-const TEST_MNEMONIC = 'TestRunner';
 const MAX_ATTEMPTS = 100_000;
 const PAGE_SIZE = 1000;
 

@@ -54,7 +54,8 @@ export async function loadTimeline(
 
   const requests = await listRequestSpans(build.id, await deps.requestLogs.getTable(build));
   signal.throwIfAborted();
-  const storesResults = requests.remote.size > 0 || requests.spans.some((span) => span.state === 'waited-and-ran');
+  const storesResults =
+    requests.remote.size > 0 || requests.spans.some(({ state }) => state === 'waited-and-ran' || state === 'uploaded');
   addOpenExecutions(requests, openExecutions, { buildStart: period.start, now });
   const { log, problem } = await deps.executionLogs.load(build, signal);
   if (log) await applyExecutionLog(requests, log, toPeriod);

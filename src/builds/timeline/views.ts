@@ -7,6 +7,7 @@
  * What became of one attempt at an action or a test.
  *
  * - `waited-and-ran` has a result, but only the times of its first and last requests are known.
+ * - `uploaded` ran on the client without a lookup, so only the upload of its result is known.
  * - `interrupted` was cancelled while a worker had it, and `cancelled` before any did.
  * - `missed` was not in the cache and left no result. It is `pending` while its build runs, and `stopped` if that build
  *   was cancelled or failed. It may have been waiting or running on the client, which the server cannot see.
@@ -16,6 +17,7 @@ export type SpanState =
   | 'ran-remotely'
   | 'ran-locally'
   | 'waited-and-ran'
+  | 'uploaded'
   | 'failed'
   | 'queued'
   | 'running'

@@ -201,6 +201,33 @@ describe('a timeline', () => {
     expect(await build.describe()).toEqual(['//:unstored Genrule: missed to 1']);
   });
 
+  test('does not take an upload for a run, and draws the local run that won a race with a remote one', async () => {
+    const build = await TimedBuild.start(server, clock);
+    const raced = await server.client.action({ platform: { pool: 'none' } });
+    await TestBot.join(server.client, { properties: { pool: 'none' } });
+    const lost = new AbortController();
+    const updates = [];
+    const options = { signal: lost.signal, onUpdate: (update) => updates.push(update) };
+    executeRemotely(build.for('//:raced').remote, raced.digest, options).catch(() => {});
+    await expect.poll(() => updates.length).toBe(1);
+    build.at(3000);
+    lost.abort();
+    await expect.poll(async () => (await build.read()).counts.queuedMs).toBe(2000);
+    build.at(3200);
+    await build.for('//:raced').cache(raced, {});
+    await build.for('//:forced').cache(blob(randomUUID()), {});
+    const spawn = { target: '//:raced', mnemonic: 'Genrule', outputs: {}, digest: raced, runMs: 2000 };
+    await build.finish(
+      0,
+      await uploadExecutionLog(build.client(), [{ ...spawn, startedAt: build.toClientTime(1000) }]),
+    );
+    expect(await build.describe()).toEqual([
+      '//:forced Genrule: uploaded to 3.2',
+      '//:raced Genrule: cancelled to 3, queue 2',
+      '//:raced Genrule: ran-locally to 3.2, run 2, upload 0.2',
+    ]);
+  });
+
   test("takes local actions' runs from the execution log, without their waits", async () => {
     const build = await TimedBuild.start(server, clock);
     const [stored, broken] = [await build.miss('//:stored'), await build.miss('//:broken')];

@@ -20,6 +20,11 @@ const STYLES: Record<SpanState | Exclude<SpanPhase, 'run' | 'unknown'>, SpanStyl
     color: 'light-dark(#6f8fb0, #7f9dbd)',
     note: 'Only the times of its requests are known, so this includes any wait for local resources or for a worker.',
   },
+  uploaded: {
+    label: 'Result uploaded',
+    color: purple,
+    note: 'It ran on the client without a look-up, so only the upload of its result is known.',
+  },
   upload: { label: 'Uploading outputs', color: purple },
   failed: { label: 'Failed', color: red, isProminent: true },
   queued: { label: 'Queued', color: amber, isWaiting: true },
