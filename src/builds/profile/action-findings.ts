@@ -89,7 +89,7 @@ function describeTransfers(input: FindingInput, path: CriticalPath): TimingFindi
       'lookups',
       'lookup',
       'looking up results in the cache',
-      'Compare this with the durations of the cache requests, which are by the server. If those are short, the time went to the network or to a busy client.',
+      'Compare this with the durations of the cache requests, which the server measured. If those are short, the time went to the network or to a busy client.',
     ],
     [
       'worker-transfers',

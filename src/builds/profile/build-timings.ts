@@ -2,7 +2,7 @@ import { SerialQueue } from '../../lib/async/serial-queue.ts';
 import { Code, errorMessage, hasCode, KilnError, quote } from '../../lib/errors.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
 import { createQueueLimit } from '../../protocol/status.ts';
-import { toBuildView } from '../build-queries.ts';
+import { getBuildState, toBuildView } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
 import type { BlobsByInstance } from '../explain/action-reader.ts';
 import { type ActionSources, loadBuildActions } from '../history/build-actions.ts';
@@ -76,7 +76,8 @@ export class BuildTimings {
 
   async #load(build: BuildRow, blob: ProfileBlob | NoProfileError, signal: AbortSignal): Promise<Outcome> {
     // A summary that holds only for this moment or this caller is not stored.
-    if (blob instanceof NoProfileError && (blob.status === 'pending' || blob.status === 'hidden')) {
+    const isRunning = getBuildState(build, this.#deps.clock.now()) === 'running';
+    if (blob instanceof NoProfileError && (isRunning || blob.status === 'pending' || blob.status === 'hidden')) {
       return this.#queue.run(async () => ({ summary: await this.#summarize(build, blob, signal) }));
     }
     const { db, limits } = this.#deps;
@@ -85,6 +86,7 @@ export class BuildTimings {
     const readCurrent = async (): Promise<{ isCurrent: boolean; summary?: TimingSummary }> => {
       const stored = await readStoredTiming(db, build.id);
       if (stored?.source !== source) return { isCurrent: false };
+      // An unusable profile is read again if the limit on its size has changed.
       const isFinal = stored.summary.profileStatus !== 'unusable' || stored.maxSize === limits.profileSize;
       return { isCurrent: stored.version === version && isFinal, summary: stored.summary };
     };

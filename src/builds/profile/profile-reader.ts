@@ -48,6 +48,8 @@ const MAX_STEPS = 10_000;
 const MAX_FETCHES = 20_000;
 const MAX_PHASES = 32;
 const MAX_PARTS_PER_ACTION = 1000;
+/** An action whose texts have more characters than this counts as several against `MAX_ACTIONS`. */
+const CHARACTERS_PER_ACTION = 300;
 /** Bazel starts to merge short spans after this many events. */
 const MERGE_THRESHOLD = 10_000;
 const MERGED_NAME = /^merged \d+ events$/;
@@ -70,7 +72,7 @@ export async function readProfile(
 
 /** Collects the events of a profile, which may come in any order. */
 class ProfileReducer {
-  readonly #actions = new LongestSpans<ProfileAction>(MAX_ACTIONS);
+  readonly #actions = new LongestSpans<ProfileAction>(MAX_ACTIONS, weighAction);
   readonly #parts = new LongestSpans<ThreadSpan>(MAX_PART_SPANS);
   readonly #steps = new LongestSpans<ProfileStep>(MAX_STEPS);
   readonly #fetches = new LongestSpans<NamedSpan>(MAX_FETCHES);
@@ -180,6 +182,10 @@ class ProfileReducer {
         this.#parts.add({ part: kind, thread, startMs, durationMs });
     }
   }
+}
+
+function weighAction({ description, target, mnemonic, output }: ProfileAction): number {
+  return Math.max(1, (description.length + target.length + mnemonic.length + output.length) / CHARACTERS_PER_ACTION);
 }
 
 /** Converts a time in microseconds. Returns undefined if it is not a plausible number. */

@@ -27,7 +27,7 @@ export interface RecordMatch {
 const CLOCK_SLACK_MS = 250;
 /** When only the start of a lookup is known, it must agree this closely. */
 const LOOKUP_SLACK_MS = 25;
-/** The second best record must be this much further off than twice the best. */
+/** The closest record is chosen only if the next one is over twice as far from the action, plus this margin. */
 const MARGIN_MS = 10;
 const MAX_CLOCK_SAMPLES = 1000;
 

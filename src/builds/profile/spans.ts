@@ -46,32 +46,47 @@ export function findFirstAt<T>(items: readonly T[], getTime: (item: T) => number
   return low;
 }
 
-/** Keeps the longest of any number of spans, and holds at most a quarter more than `capacity` meanwhile. */
+/**
+ * Keeps the longest of any number of spans, up to a total weight of `capacity`, and holds at most a quarter more
+ * meanwhile. Each span weighs 1 unless `getWeight` is given.
+ */
 export class LongestSpans<T extends TimeSpan> {
   /** How many spans were dropped, and the duration of the longest of them. */
   omitted = 0;
   omittedUpToMs = 0;
   readonly #capacity: number;
+  readonly #getWeight: (span: T) => number;
   readonly #spans: T[] = [];
+  #weight = 0;
 
-  constructor(capacity: number) {
+  constructor(capacity: number, getWeight: (span: T) => number = () => 1) {
     this.#capacity = capacity;
+    this.#getWeight = getWeight;
   }
 
   add(span: T): void {
-    if (this.omitted > 0 && span.durationMs <= this.omittedUpToMs) this.omitted++;
-    else if (this.#spans.push(span) > 1.25 * this.#capacity) this.#dropShortest();
+    if (this.omitted > 0 && span.durationMs <= this.omittedUpToMs) {
+      this.omitted++;
+      return;
+    }
+    this.#spans.push(span);
+    this.#weight += this.#getWeight(span);
+    if (this.#weight > 1.25 * this.#capacity) this.#dropShortest();
   }
 
   /** Returns the spans by start time. */
   finish(): T[] {
-    if (this.#spans.length > this.#capacity) this.#dropShortest();
+    if (this.#weight > this.#capacity) this.#dropShortest();
     return this.#spans.sort(byStart);
   }
 
   #dropShortest(): void {
-    const dropped = this.#spans.sort(longestFirst).splice(this.#capacity);
-    this.omitted += dropped.length;
-    this.omittedUpToMs = dropped[0]?.durationMs ?? 0;
+    this.#spans.sort(longestFirst);
+    while (this.#weight > this.#capacity) {
+      const dropped = this.#spans.pop() as T;
+      this.#weight -= this.#getWeight(dropped);
+      this.omitted++;
+      this.omittedUpToMs = dropped.durationMs;
+    }
   }
 }

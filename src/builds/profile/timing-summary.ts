@@ -37,9 +37,9 @@ export async function summarizeProfile(
   const hasRecord = (action: ReportedAction): boolean => Boolean(matches.get(action)?.records.length);
   const counted = reported.filter((action) => inProfile.has(action) || hasRecord(action));
   const actions = await mapYielding(counted, combine);
-  const unjoined = counted.filter((action) => !hasRecord(action) && !isInternalAction(action));
+  const recordless = counted.filter((action) => !hasRecord(action) && !isInternalAction(action));
   const merged =
-    profile.mergedSpans > 0 ? recoverMergedActions(await describeRecords(build, unmatched), unjoined, actions) : [];
+    profile.mergedSpans > 0 ? recoverMergedActions(await describeRecords(build, unmatched), recordless, actions) : [];
   return {
     profileStatus: 'read',
     profile: computeProfileFigures(profile, JSON.parse(build.facts)),
@@ -75,22 +75,23 @@ async function readPathText(build: BuildRow, records: readonly ActionSummary[]):
 }
 
 /**
- * Returns the short actions that Bazel merged out of its profile, from the records that no action was matched with. Each
- * action that was not matched may own one of those, so that many are left out, and no action counts twice.
+ * Returns the short actions that Bazel merged out of its profile, from the records that no action was matched with. An
+ * action of the profile that found no record may still be among them. So one record is left out for each such action, by
+ * mnemonic, and no action counts twice.
  */
 function recoverMergedActions(
   unmatched: TimedAction[],
-  unjoined: readonly ReportedAction[],
+  recordless: readonly ReportedAction[],
   known: readonly TimedAction[],
 ): TimedAction[] {
-  const owed = new Map<string, number>();
-  for (const { mnemonic } of unjoined) owed.set(mnemonic, (owed.get(mnemonic) ?? 0) + 1);
+  const toSkip = new Map<string, number>();
+  for (const { mnemonic } of recordless) toSkip.set(mnemonic, (toSkip.get(mnemonic) ?? 0) + 1);
   const tests = new Set(known.filter(({ mnemonic }) => mnemonic === TEST_MNEMONIC).map(({ target }) => target));
   return unmatched.sort(longestFirst).filter(({ target, mnemonic, durationMs }) => {
     // Bazel 4 gives no mnemonics.
-    const owner = [mnemonic, ''].find((key) => owed.get(key));
-    if (owner !== undefined) owed.set(owner, (owed.get(owner) as number) - 1);
-    return owner === undefined && durationMs < MAX_MERGED_MS && !(mnemonic === TEST_MNEMONIC && tests.has(target));
+    const skipped = [mnemonic, ''].find((key) => toSkip.get(key));
+    if (skipped !== undefined) toSkip.set(skipped, (toSkip.get(skipped) as number) - 1);
+    return skipped === undefined && durationMs < MAX_MERGED_MS && !(mnemonic === TEST_MNEMONIC && tests.has(target));
   });
 }
 
