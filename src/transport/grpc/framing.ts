@@ -32,12 +32,20 @@ const NO_BYTES = Buffer.alloc(0);
 const SHARED_BLOCK_SIZE = 4 * KiB;
 /**
  * A client could announce a huge message and never send it. Memory is therefore allocated ahead of the data only up to
- * this multiple of the bytes received so far, and up to `MAX_PREALLOCATION`. A message that has filled such a block gets
- * room for all of its bytes, since copying tens of megabytes to a larger block would stall every other call.
+ * this multiple of the bytes received so far. A message's first blocks are also at most `MAX_PREALLOCATION`.
  */
 const PREALLOCATION_FACTOR = 16;
 /** This size fits a message of gRPC's default limit of 4 MiB, with some slack. */
 const MAX_PREALLOCATION = 4 * MiB + 64 * KiB;
+
+/**
+ * Returns the size of the next block for a huge message, of which `partial` bytes have arrived. Copying tens of megabytes
+ * to a larger block would stall every other call, so the message gets its whole size as early as the factor allows.
+ */
+function getHugeBlockSize(partial: number, announced: number): number {
+  const required = Math.ceil(announced / PREALLOCATION_FACTOR);
+  return partial < required ? required : announced;
+}
 
 /**
  * Splits a call's incoming bytes into messages. It copies the bytes into a block that fits the message, and never
@@ -73,7 +81,7 @@ export class MessageReader {
     return this.#filled > this.#whole ? this.#block.length - this.#whole : 0;
   }
 
-  /** A huge message's block is fresh from the kernel, so copying to it costs a page fault for every few kilobytes. */
+  /** Whether receiving is slow. A huge message's block is new memory, which costs a page fault for every 4 KiB. */
   get isReceivingHugeMessage(): boolean {
     return this.partialSize > MAX_PREALLOCATION;
   }
@@ -118,7 +126,7 @@ export class MessageReader {
       const block = this.#block;
       const end = start + framedSize(block, start);
       this.#taken = end;
-      // A used block is let go, because the handler may move a large message's buffer to another thread.
+      // The reader drops a finished block, because the handler may move a large message's buffer to another thread.
       if (end === block.length) this.clear();
       return this.#unframe(block, start, end);
     }
@@ -144,7 +152,9 @@ export class MessageReader {
     if (partial >= PREFIX_SIZE) announced = framedSize(full, this.#whole);
     else if (partial === 0 && end - at >= PREFIX_SIZE) announced = framedSize(bytes, at);
     const allowed =
-      partial >= MAX_PREALLOCATION ? announced : Math.min(PREALLOCATION_FACTOR * this.#received, MAX_PREALLOCATION);
+      partial >= MAX_PREALLOCATION
+        ? getHugeBlockSize(partial, announced)
+        : Math.min(PREALLOCATION_FACTOR * this.#received, MAX_PREALLOCATION);
     // A block fits its message as far as `allowed` permits, but is large enough for short messages to share it.
     const size = Math.max(Math.min(announced, allowed), Math.min(this.#received, SHARED_BLOCK_SIZE));
 
