@@ -81,7 +81,6 @@ class OpenTransaction {
   async execute(request: StatementRequest): Promise<StatementResult> {
     const connection = await this.#started;
     if (this.#failure) throw this.#failure;
-    this.#idleTimer?.refresh();
     try {
       return executeStatement(connection, request);
     } catch (thrown) {
@@ -89,6 +88,9 @@ class OpenTransaction {
       // After a full disk or an I/O error, SQLite has rolled back, and a further statement would commit by itself.
       if (!connection.isInTransaction) this.rollBack(error);
       throw error;
+    } finally {
+      // The time of a slow statement, such as a migration's, is not idle time.
+      this.#idleTimer?.refresh();
     }
   }
 
