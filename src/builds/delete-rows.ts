@@ -36,10 +36,10 @@ export async function deleteSomeRows(
       ) as summed where bytes_before < ${MAX_BYTES}`
     : sql`select ${columns} ${rows}`;
   // With the whole primary key on the left, SQLite looks each row up, instead of testing every row of the build.
-  const fixed = kind ? sql`cast(${build} as text), cast(${kind} as text)` : sql`cast(${build} as text)`;
-  const { numAffectedRows } = await sql`delete from ${table}
-    where (${sql.raw(kind ? 'build, kind' : 'build')}, ${columns}) in (select ${fixed}, ${columns} from (${batch}) as batch)`.execute(
-    query,
-  );
+  const prefixColumns = sql.raw(kind ? 'build, kind' : 'build');
+  const prefixValues = kind ? sql`cast(${build} as text), cast(${kind} as text)` : sql`cast(${build} as text)`;
+  const deletion = sql`delete from ${table}
+    where (${prefixColumns}, ${columns}) in (select ${prefixValues}, ${columns} from (${batch}) as batch)`;
+  const { numAffectedRows } = await deletion.execute(query);
   return Boolean(numAffectedRows);
 }

@@ -1,7 +1,7 @@
 import { sql } from 'kysely';
 import { errorMessage, quote } from '../lib/errors.ts';
 import { MiB } from '../lib/units.ts';
-import { deleteSomeRows } from './delete-rows.ts';
+import { type BuildRowsBatch, deleteSomeRows } from './delete-rows.ts';
 import type { BuildsDeps } from './deps.ts';
 import { UNSYNCED } from './tables.ts';
 import { expireTrends, recordTrend } from './trends/record.ts';
@@ -80,14 +80,27 @@ async function removeBuild({ db, journal }: BuildsDeps, id: string): Promise<voi
   // `listed: 0` takes the build out of listings. An `active_at` of 0 makes it due for the next pass. `unsettled: 0`
   // keeps its requests from being compacted.
   const hidden = { listed: 0, active_at: 0, unsettled: 0 } as const;
-  await db.transaction(
-    ({ query }) => query.updateTable('kiln_builds').set(hidden).where('id', '=', id).execute(),
+  const before = await db.transaction(
+    ({ query }) =>
+      query.updateTable('kiln_builds').set(hidden).where('id', '=', id).returning('event_bytes').executeTakeFirst(),
     UNSYNCED,
   );
   await journal.remove(id, await journal.list(id));
+  await deleteChildRows((rows) => db.transaction((tx) => deleteSomeRows(tx, id, rows), UNSYNCED));
+  await db.transaction(async (tx) => {
+    const build = tx.query.selectFrom('kiln_builds').select(['active_at', 'event_bytes']).where('id', '=', id);
+    const after = await tx.lock(build).executeTakeFirst();
+    // A running build may have added rows meanwhile. Nothing would find them once its own row is gone.
+    if (after && (after.active_at !== 0 || after.event_bytes !== before?.event_bytes))
+      await deleteChildRows((rows) => deleteSomeRows(tx, id, rows));
+    await tx.query.deleteFrom('kiln_builds').where('id', '=', id).execute();
+  }, UNSYNCED);
+}
+
+/** Calls `deleteBatch` for each of `CHILD_TABLES` until it returns false. */
+async function deleteChildRows(deleteBatch: (rows: BuildRowsBatch) => Promise<boolean>): Promise<void> {
   for (const [table, [key, count]] of Object.entries(CHILD_TABLES)) {
     const rows = { table, key, count, hasData: TABLES_WITH_DATA.includes(table) };
-    for (let hasMore = true; hasMore; ) hasMore = await db.transaction((tx) => deleteSomeRows(tx, id, rows), UNSYNCED);
+    for (let hasMore = true; hasMore; ) hasMore = await deleteBatch(rows);
   }
-  await db.transaction(({ query }) => query.deleteFrom('kiln_builds').where('id', '=', id).execute(), UNSYNCED);
 }
