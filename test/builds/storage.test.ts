@@ -18,6 +18,7 @@ import { api, apiRequest } from '../support/builds.ts';
 import { ManualClock } from '../support/clock.ts';
 import { onEachDatabase } from '../support/databases.ts';
 import { createExt4Image, mountExt4Image } from '../support/disk.ts';
+import { scrape } from '../support/http.ts';
 import { tempDir } from '../support/scope.ts';
 import { testServer } from '../support/server.ts';
 import { describeWith } from '../support/tools.ts';
@@ -91,6 +92,39 @@ test('a crash of the builds thread loses no acknowledged event, and what a large
   expect(await readLog(server, 'b')).toBe('before\n');
   await stream.end(printed('after\n'), finished());
   expect(await readLog(server, 'b')).toBe('before\nafter\n');
+});
+
+test('a cancelled stream counts towards the limits while its events wait to be stored', async () => {
+  const server = await testServer();
+  const stream = new EventStream(server, 'b');
+  await stream.send([started()]);
+  const countCalls = async () => (await scrape(server))['kiln_requests_in_flight{lane="streams"}'];
+  const hasEnded = async () => Object.keys(await scrape(server)).some((name) => /EventStream.*CANCELLED/.test(name));
+  await using db = await openSqlite(getDatabasePath(server));
+  await db.transaction(async () => {
+    stream.send([printed('waiting\n')]).catch(() => {});
+    stream.vanish();
+    await expect.poll(hasEnded).toBe(true);
+    expect(await countCalls()).toBe(1);
+  });
+  await expect.poll(countCalls).toBe(0);
+});
+
+test('rows that a build gets while it is being removed are removed too', async () => {
+  const clock = new ManualClock();
+  const server = await testServer({ clock, limit: { keptBuilds: KiB } });
+  await publish(server, 'b', [printed(numberedLines(4 * KiB)), finished()]);
+  await using db = await openSqlite(getDatabasePath(server));
+  // This stands for an event that arrives after the build's events have been deleted.
+  const trigger = `create trigger late after delete on kiln_build_streams begin
+    insert into kiln_build_events (build, stream, sequence, data) values (old.build, old.id, 9, x'');
+    update kiln_builds set active_at = 1 where id = old.build;
+  end`;
+  await db.transaction(({ execute }) => execute(trigger, []));
+  const readAll = (table) => db.query.selectFrom(table).selectAll().execute();
+  clock.advance(MINUTE);
+  await expect.poll(() => readAll('kiln_builds')).toEqual([]);
+  expect(await readAll('kiln_build_events')).toEqual([]);
 });
 
 test.each(['this release', 'an earlier release'])('a sweep shrinks a database that %s made', async (maker) => {

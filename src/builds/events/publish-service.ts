@@ -35,11 +35,14 @@ export function createPublishBuildEventService(
   const { limits, stopping } = deps;
   const service = defineService(PublishBuildEvent, {
     publishLifecycleEvent: withCodec(RAW_CODEC, async (request, call) => {
+      using _admission = call.context.deferRelease();
       await thread.ingestEvents({ isLifecycle: true, requests: [request], ...describeSender(call) }, call.signal);
       return EMPTY_REPLY;
     }),
 
     publishBuildToolEventStream: withStreamCodec(RAW_CODEC, async function* (incoming, call) {
+      // Events that have arrived are stored even if the client goes, so they count towards its limits until then.
+      using _admission = call.context.deferRelease();
       let stream: BuildStreamRow | undefined;
       let isFinished = false;
       let hasServerFailed = false;

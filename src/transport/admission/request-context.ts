@@ -53,6 +53,8 @@ export class RequestContext {
   #slot: { readonly trafficClass: TrafficClass; readonly usage: CallerUsage } | undefined;
   #heldBytes = 0;
   #ended = false;
+  #isReleaseDeferred = false;
+  #isReleaseDue = false;
 
   /** `method` labels the request in metrics and the log. If `rule` is undefined, every caller is rejected. */
   constructor(admission: AdmissionControl, method: string, rule: AccessRule | undefined, request: RequestInfo) {
@@ -174,6 +176,25 @@ export class RequestContext {
 
   /** Gives back the request's call slot and all the memory that it reserved. */
   release(): void {
+    if (this.#isReleaseDeferred) this.#isReleaseDue = true;
+    else this.#leave();
+  }
+
+  /**
+   * Keeps the request's slot and memory until the returned value is disposed of, even if its client goes first. A handler
+   * needs this if its work cannot be cancelled. Otherwise a client could queue such work without limit by cancelling calls.
+   */
+  deferRelease(): Disposable {
+    this.#isReleaseDeferred = true;
+    return {
+      [Symbol.dispose]: () => {
+        this.#isReleaseDeferred = false;
+        if (this.#isReleaseDue) this.#leave();
+      },
+    };
+  }
+
+  #leave(): void {
     this.#slot?.trafficClass.leave(this.#slot.usage, this.#heldBytes);
     this.#slot = undefined;
     this.#heldBytes = 0;
@@ -201,7 +222,7 @@ export class RequestContext {
   /** Moves the request into a traffic class. A request that ended during verification takes no slot. */
   #enter(name: TrafficClassName): void {
     const trafficClass = this.#admission.traffic.classes[name];
-    this.release();
+    this.#leave();
     if (!this.#ended) this.#slot = { trafficClass, usage: trafficClass.enter(this.caller) };
   }
 
