@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { isDeepStrictEqual } from 'node:util';
 import type { Kysely } from 'kysely';
 import { decrypt, encrypt } from '../../lib/crypto/encryption.ts';
 import { Masker } from '../../lib/crypto/masking.ts';
@@ -53,6 +54,11 @@ export class ConsoleRedactor {
     this.#key = key;
     this.#stored = stored;
     this.#channels = { stderr: open(stored?.stderr), stdout: open(stored?.stdout) };
+  }
+
+  /** Whether both were loaded with the same state, and so would redact the same events in the same way. */
+  hasSameStart(other: ConsoleRedactor): boolean {
+    return isDeepStrictEqual(this.#stored, other.#stored);
   }
 
   /** Returns the output that the event with this sequence number is to be stored with. */

@@ -10,6 +10,9 @@ import type { BuildEventRow, ItemRow } from '../tables.ts';
  */
 export const EVENT_PART_SIZE = MiB;
 
+/** Decoding and redacting an event cannot be interrupted, so one that is larger than this gets a thread of its own. */
+export const LARGE_EVENT_SIZE = 2 * MiB;
+
 export function getEventPartsPrefix({ build, stream, sequence }: Omit<BuildEventRow, 'data'>): ItemKeyPrefix {
   return { build, kind: 'event-part', owner: `${stream} ${sequence}` };
 }

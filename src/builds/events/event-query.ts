@@ -33,9 +33,8 @@ const EVENT_OVERHEAD = 200;
 const MAX_INSTRUCTIONS_PER_BYTE = 3;
 
 /**
- * Returns the encoded response of `QueryEventStreams`. The stored events are copied into it without being decoded, but
- * for the rare one that has a suffix. The
- * API has no paging, so the whole response must fit in one message.
+ * Returns the encoded response of `QueryEventStreams`. A stored event is copied into it without being decoded, unless
+ * it has a suffix. The API has no paging, so the whole response must fit in one message.
  */
 export async function queryEventStreams(
   { db, limits: { messageSize, filterSize } }: Pick<BuildsDeps, 'db' | 'limits'>,

@@ -5,7 +5,13 @@ import { lockBuild } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
 import { type BuildRow, type BuildsDb, type BuildsTransaction, UNSYNCED } from '../tables.ts';
 import type { FileRef } from '../views.ts';
-import { computeBuildChanges, type ReceivedEvents } from './build-changes.ts';
+import {
+  type BuildChanges,
+  computeBuildChanges,
+  type ReceivedEvents,
+  type RedactedBatch,
+  redactNewEvents,
+} from './build-changes.ts';
 import { type ChangeWriter, writeBuildChanges } from './write-changes.ts';
 
 /** Identifies who sends a build's events. */
@@ -20,7 +26,7 @@ export interface PublishedEvents extends ReceivedEvents {
   readonly publisher: EventPublisher;
 }
 
-/** After this many conflicts, a batch is redacted and written with its build locked, so that it is sure to succeed. */
+/** After this many conflicts, a batch is written in one transaction with its build locked, which cannot conflict. */
 const MAX_UNLOCKED_ATTEMPTS = 2;
 
 /** Thrown when a build has changed since the row from which a batch's changes were computed. */
@@ -35,28 +41,31 @@ export async function storeEvents(
   { db, limits }: Pick<BuildsDeps, 'db' | 'limits'>,
   published: PublishedEvents,
 ): Promise<FileRef[]> {
-  for (let attempt = 0; attempt < MAX_UNLOCKED_ATTEMPTS; attempt++) {
-    const build = await readBuild(db, published);
-    const changes = await computeBuildChanges(db.query, build, published, limits);
+  const computeChanges = (build: BuildRow, batch: RedactedBatch): Promise<BuildChanges> =>
+    computeBuildChanges(build, batch, { now: published.now, logSize: limits.logSize });
+  const write = async (writer: ChangeWriter, build: BuildRow, changes: BuildChanges): Promise<FileRef[]> => {
     const columns = { ...changes.columns, ...getActivityColumns(published) };
+    await writeBuildChanges(writer, build, { ...changes, stream: published.stream, columns });
+    return changes.reducer.files;
+  };
+
+  let redacted: RedactedBatch | undefined;
+  for (let attempt = 0; attempt < MAX_UNLOCKED_ATTEMPTS; attempt++) {
+    // The row is read first, so the writer's check of it also covers the stream's state, which redaction reads.
+    const build = await readBuild(db, published);
+    redacted = await redactNewEvents(db.query, published, { earlier: redacted });
+    const changes = await computeChanges(build, redacted);
     try {
-      await writeBuildChanges(createCheckedWriter(db, build, published, changes.columns), build, {
-        ...changes,
-        stream: published.stream,
-        columns,
-      });
-      return changes.reducer.files;
+      return await write(createCheckedWriter(db, build, published, changes.columns), build, changes);
     } catch (error) {
       if (!(error instanceof BuildChangedError)) throw error;
     }
   }
   return db.transaction(async (tx) => {
     const build = await lockPublishersBuild(tx, published);
-    const changes = await computeBuildChanges(tx.query, build, published, limits);
-    const columns = { ...changes.columns, ...getActivityColumns(published) };
+    const batch = await redactNewEvents(tx.query, published, { earlier: redacted, isLocked: true });
     const writer: ChangeWriter = { step: (work) => work(tx), commit: (work) => work(tx) };
-    await writeBuildChanges(writer, build, { ...changes, stream: published.stream, columns });
-    return changes.reducer.files;
+    return write(writer, build, await computeChanges(build, batch));
   });
 }
 
@@ -78,7 +87,7 @@ function createCheckedWriter(
   };
   return {
     async step(work, addedBytes = 0) {
-      // The bytes count at once, so that retention sees them, and a rival that has the same events gives way.
+      // The bytes count at once, so that retention sees them, and another call that is writing to the build starts again.
       const event_bytes = expected.event_bytes + addedBytes;
       const result = await db.transaction(async (tx) => {
         await lockUnchanged(tx);

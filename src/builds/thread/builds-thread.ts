@@ -6,10 +6,11 @@ import type { SqliteSpace } from '../../lib/db/sqlite-space.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import type { CallPort } from '../../lib/threads/call-port.ts';
 import { SharedThread } from '../../lib/threads/shared-thread.ts';
-import { MiB, SECOND } from '../../lib/units.ts';
+import { SECOND } from '../../lib/units.ts';
 import { createQueueLimit } from '../../protocol/status.ts';
 import type { InstanceFilter } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
+import { LARGE_EVENT_SIZE } from '../events/event-parts.ts';
 import type { EventBatch, IngestedBatch } from '../events/ingest.ts';
 import { serveJournal } from '../requests/journal-calls.ts';
 import type { RequestJournal } from '../requests/journals.ts';
@@ -22,15 +23,14 @@ type JobResult<Name extends keyof BuildsJobs> = Awaited<ReturnType<BuildsJobs[Na
 
 interface JobOptions {
   readonly signal?: AbortSignal;
-  /** The instances that the job's caller may see. Without it, that is none. */
+  /** The instances that the job's caller may see. Without it, the caller may see none. */
   readonly canSee?: InstanceFilter;
+  /** Charges memory to the call that the job serves. */
   readonly reserve?: (bytes: number) => void;
   /** Buffers in the job's input that are moved to the thread instead of copied. They are empty here afterwards. */
   readonly moved?: readonly ArrayBuffer[];
 }
 
-/** Decoding and redacting an event cannot be interrupted, so one that is larger than this gets another thread. */
-const LARGE_EVENT_SIZE = 2 * MiB;
 const MAX_QUEUED_LARGE_EVENTS = 1000;
 /** Closing waits this long for the calls in progress, and as long again for the database. */
 const CLOSE_TIMEOUT = 10 * SECOND;
@@ -92,7 +92,7 @@ export class BuildsThread implements AsyncDisposable {
       signal?.throwIfAborted();
       const moved: ArrayBuffer[] = [];
       const requests = batch.requests.map((request: Uint8Array) => {
-        // A large message has a buffer of its own, but for a few bytes of framing.
+        // A large message shares its buffer only with its own framing, so the whole buffer can be moved.
         const { buffer, byteOffset, length } = request as Uint8Array<ArrayBuffer>;
         if (length <= LARGE_EVENT_SIZE) return request;
         moved.push(buffer);

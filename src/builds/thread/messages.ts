@@ -21,10 +21,10 @@ export interface BuildsJobRequest {
 }
 
 export type BuildsThreadMethods = StatementMethods & {
-  /** This has no reply. The database is opened by the first call that needs it. */
+  /** Sets the port up, and has no reply. The database is opened by the first call that needs it. */
   open(setup: BuildsThreadSetup): void;
   run(request: BuildsJobRequest, signal: AbortSignal): Promise<unknown>;
-  /** This is for SQLite only. */
+  /** Shrinks the database's file. This is for SQLite only. */
   releaseFreePages(input: undefined, signal: AbortSignal): Promise<SqliteSpace>;
   close(): Promise<void>;
 };
@@ -35,7 +35,8 @@ export type BuildsThreadCallbacks = JournalMethods & {
   canSee(question: { job: number; instance: string }): boolean;
   /** Charges memory to the call that a job serves. Throws RESOURCE_EXHAUSTED if it cannot be spared. */
   reserve(request: { job: number; bytes: number }): void;
-  /** These two have no reply. */
+  /** Passes on a notification from the SQLite file. This has no reply. */
   notification(notification: { topic: string; payload: string }): void;
+  /** Writes to the server's log. This has no reply. */
   log(entry: { level: keyof DatabaseLog; message: string }): void;
 };

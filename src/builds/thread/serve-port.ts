@@ -51,7 +51,7 @@ export function serveBuildsPort(port: MessagePort, runJob: RunJob = (job) => job
   } satisfies BuildsThreadMethods);
   port.on('close', () => {
     server.close(stopped);
-    // Nobody is left to hear of a failure.
+    // The port is closed, so a failure cannot be reported.
     close().catch(() => {});
   });
 
