@@ -1,4 +1,7 @@
-/* Adds the console output that redaction holds back to the log, where no event will do that. */
+/*
+ * Redaction holds back the end of an event's console output until the next event.
+ * These functions add it to the log when none comes.
+ */
 
 import { BUILD_IDLE_TIMEOUT, lockBuild } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';

@@ -68,7 +68,7 @@ const ASSIGNED_VALUE =
 /** Matches enough of the rest of an argument to judge it. */
 const REST_OF_ARGUMENT = new RegExp(`.{0,${LONG_VALUE + 1}}`, 'sy');
 /** Matches backwards from the end of a name. It captures the name, and the punctuation before it. */
-const NAME_BEFORE = /(?<=([([?&]|, ?)?([\w.-]{1,128}))/y;
+const NAME_BEFORE = /(?<=([([?&]|, )?([\w.-]{1,128}))/y;
 const NAME_END = `(?:${SECRET_NAME_HINT})[\\w.-]{0,64}`;
 const HEADER_OPTION = /--(\w{0,40}_header|client_env)[= ]['"]?([\w.-]{1,128})=/g;
 
@@ -166,7 +166,10 @@ const TEXT_RULES: Rule[] = [
         if (!isQuoted && candidate.length > LONG_VALUE) return candidate.length;
         // These are the operators `==`, `=>` and `=~`, and a quote that closes a string, as in `"token=" + token`.
         if (/^(?:[=>]|~$|\\?["'](?:[ ,;)]|$))/.test(candidate)) return 0;
-        if (isQuoted) return isSecretValue({ name, suspicion, value: unquote(candidate) }) ? candidate.length : 0;
+        if (isQuoted) {
+          const place = code === 'argument' ? 'string' : undefined;
+          return isSecretValue({ name, suspicion, value: unquote(candidate), code: place }) ? candidate.length : 0;
+        }
         const value = isInQuery ? candidate.replace(/&[\w.-]+=.*/, '') : candidate;
         if (!isSecretValue({ name, suspicion, value, code })) return 0;
         return code === 'argument' ? value.replace(/[,)\]]{1,2}$/, '').length : value.length;

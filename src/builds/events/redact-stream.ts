@@ -6,6 +6,8 @@ import { findSecrets, MAX_LOOKBEHIND, type SecretSearch } from './redact-rules.t
 
 /** The rules leave less than this undecided, unless it is one long secret or is mostly escape sequences. */
 const MAX_HELD_LENGTH = 32 * KiB;
+/** A secret that outgrows that keeps this much of each end, which is more than any rule's bounded candidate. */
+const KEPT_END_LENGTH = 12 * KiB;
 const SLICE_LENGTH = 256 * KiB;
 
 /** What a `RedactedStream` needs to go on, perhaps on another server. Its strings hold one byte in each character. */
@@ -65,13 +67,10 @@ export class RedactedStream {
    * may still go on, so the output stays held too, and is not passed on a second time.
    */
   release(): Buffer {
-    const output = new RedactedStream(this.#masking.masker, this.state).#redactAsCut();
+    const copy = new RedactedStream(this.#masking.masker, this.state);
+    const output = copy.#redact(copy.#masking.flush(), 'cut');
     this.#released += output.toString('latin1');
     return output;
-  }
-
-  #redactAsCut(): Buffer {
-    return this.#redact(this.#masking.flush(), 'cut');
   }
 
   #redact(piece: Buffer, kind: SecretSearch['kind']): Buffer {
@@ -94,6 +93,7 @@ export class RedactedStream {
     return Buffer.from(this.#skipReleased(output), 'latin1');
   }
 
+  /** Drops the start of `output` that `release` has passed on already. */
   #skipReleased(output: string): string {
     let same = 0;
     while (same < this.#released.length && output[same] === this.#released[same]) same++;
@@ -104,6 +104,5 @@ export class RedactedStream {
 
 /** Drops the middle of a very long secret, all of which will be hidden. */
 function shortenSecret(text: string): string {
-  const kept = MAX_HELD_LENGTH * 0.375;
-  return text.length > 2 * kept ? text.slice(0, kept) + text.slice(-kept) : text;
+  return text.length > 2 * KEPT_END_LENGTH ? text.slice(0, KEPT_END_LENGTH) + text.slice(-KEPT_END_LENGTH) : text;
 }

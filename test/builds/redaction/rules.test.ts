@@ -69,6 +69,7 @@ test("a secret in an argument or a variable extends to that one's end", () => {
     'export TOKEN=<REDACTED> && make',
   ]);
   expect(redactVariable('DEPLOY_KEY', 'two words')).toBe('<REDACTED>');
+  expect(redactVariable('DOCKER_AUTH_CONFIG', '{"auths":{"host":{"auth":"dXNlcjpwYXNz"}}}')).toBe('<REDACTED>');
 });
 
 test('colours survive, and hide nothing from the rules', () => {
