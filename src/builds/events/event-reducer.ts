@@ -1,9 +1,9 @@
 import { sliceBytes } from '../../lib/bytes.ts';
-import { KiB } from '../../lib/units.ts';
 import type * as bazel from '../../protocol/proto/bazel-events.ts';
 import { type BuildEvent, BuildStatus_Result as Result } from '../../protocol/proto/build-events.ts';
 import type { FileSet } from '../artifacts.ts';
 import { computeFactColumns } from '../build-queries.ts';
+import { CONSOLE_PIECE_SIZE } from '../console-log.ts';
 import { computeLogColumns } from '../execution-log/log-file.ts';
 import { addFailureEvent } from '../failures/failure-events.ts';
 import { createItem, createJsonItem, type ItemKind, toSortableName } from '../items.ts';
@@ -18,7 +18,6 @@ import { addFacts } from './facts.ts';
 import { toFileRef } from './file-refs.ts';
 import type { RedactedEvent } from './redact-event.ts';
 
-const CONSOLE_PIECE_SIZE = 64 * KiB;
 /** At most this many files, and this many nested sets, are kept from one event. */
 const MAX_FILES = 2000;
 const MAX_TOOL_LOGS = 20;

@@ -28,8 +28,10 @@ interface RowBlock {
   readonly origin: RowOrigin;
   /** The offset at which the row after the block began. */
   readonly end: number;
+  /** The index in the log of the block's first row. */
   readonly first: number;
   readonly count: number;
+  /** The rows themselves, if drawing them again would take too long. See `MIN_KEPT_RATIO`. */
   readonly kept: readonly ScreenRow[] | undefined;
 }
 
@@ -86,7 +88,7 @@ export class LineIndex {
     for await (const chunk of readChunks(read, { start: this.size, end })) {
       const start = this.size;
       this.#screen.write(chunk);
-      // If a chunk leaves only a few rows, they are not worth its memory.
+      // A row's text keeps its whole chunk in memory. If a chunk leaves only a few rows, they get copies of their text.
       const { rows } = this.#screen;
       const firstDrawn = Math.max(
         0,
@@ -107,6 +109,12 @@ export class LineIndex {
       if (index >= 0) return first + index;
     }
     return Math.max(0, this.rowCount - 1);
+  }
+
+  /** Returns the index of the row after the blocks that hold about `bytes` of output, starting with the block of `row`. */
+  findBlockEnd(row: number, bytes: number): number {
+    const start = this.#blocks.find(({ first, count }) => first + count > row)?.origin.offset ?? this.size;
+    return this.#blocks.find(({ origin }) => origin.offset >= start + bytes)?.first ?? this.settledRows;
   }
 
   /** Yields the rows of `ranges`, which must be in order and must not overlap. */

@@ -1,3 +1,4 @@
+import { Code, KilnError } from '../../lib/errors.ts';
 import type { LineIndex, LogByteReader } from './line-index.ts';
 import { decodeRow, type ScreenRow } from './screen.ts';
 
@@ -52,14 +53,22 @@ export class LineSearch {
     return 16 * this.#settled.rows.length;
   }
 
-  /** Returns the matches in all of the log's rows. If this is interrupted, the next call goes on from there. */
-  async findAll(index: LineIndex, read: LogByteReader): Promise<LogMatches> {
+  /** Searches about `maxBytes` more of the rows that cannot change. Returns true if none of those is left. */
+  async advance(index: LineIndex, read: LogByteReader, maxBytes: number): Promise<boolean> {
     const matcher = new RowMatcher(this.#search, this.#carry);
-    for await (const { first, rows } of index.readRows(read, [{ start: this.#searchedRows, end: index.settledRows }])) {
+    const range = { start: this.#searchedRows, end: index.findBlockEnd(this.#searchedRows, maxBytes) };
+    for await (const { first, rows } of index.readRows(read, [range])) {
       addMatches(this.#settled, matcher, first, rows);
       this.#searchedRows = first + rows.length;
       this.#carry = matcher.carry;
     }
+    if (this.#searchedRows < range.end) throw new KilnError(Code.NOT_FOUND, 'a part of the log has expired');
+    return this.#searchedRows === index.settledRows;
+  }
+
+  /** Returns the matches in all of the log's rows. `advance` must have returned true since the index last grew. */
+  getMatches(index: LineIndex): LogMatches {
+    const matcher = new RowMatcher(this.#search, this.#carry);
     const { count, rows, columns } = this.#settled;
     const matches = { count, rows: [...rows], columns: [...columns] };
     addMatches(matches, matcher, index.settledRows, index.lastRows);

@@ -17,6 +17,8 @@ const MAX_CACHED_BYTES = 96 * MiB;
 const MAX_SEARCHES_PER_LOG = 4;
 const MAX_CONCURRENT_LOGS = 8;
 const MAX_QUEUED_READS_PER_LOG = 200;
+/** A read indexes or searches this much, and then queues again, so that a huge log does not hold up other reads. */
+const BYTES_PER_TURN = MiB;
 
 /** A log that the caller is known to be allowed to read. */
 export type PagedLog =
@@ -48,6 +50,8 @@ interface OpenLog {
   /** This is undefined if the log has to be read to find its end. */
   readonly size: number | undefined;
   readonly read: LogByteReader;
+  /** Throws NOT_FOUND if the log is gone. A page of its last rows comes from the index, so no read would notice. */
+  readonly assertExists?: () => Promise<void>;
 }
 
 interface CachedLog {
@@ -67,15 +71,16 @@ export class LogPager {
   }
 
   async read(log: PagedLog, query: LogQuery, context: PagerContext): Promise<LogPage> {
-    const { key, size, read } = this.#open(log, context);
+    const { key, size, read, assertExists } = this.#open(log, context);
     const { logSize } = this.#deps.limits;
-    // The end of a part is the caller's choice, so an index that has passed it is of no use.
+    // An index that has been extended past the end of this part would show too much, so the part gets one of its own.
     const hasPassed = log.kind === 'console' && log.part && (this.#logs.get(key)?.index.size ?? 0) > (size ?? 0);
     const cacheKey = hasPassed ? `${key} ${size}` : key;
     const cached = this.#logs.get(cacheKey) ?? createCachedLog();
     this.#logs.set(cacheKey, cached);
     const { index, searches, queue } = cached;
-    // A console and a stream are cut when they are written.
+    if (index.size > 0) await assertExists?.();
+    // A console and a stream were cut at the limit when they were written.
     const cutAt = log.kind === 'blob' && (size ?? 0) > logSize ? logSize : undefined;
     const readUntilAborted: LogByteReader = async function* (range) {
       for await (const chunk of read(range)) {
@@ -83,20 +88,28 @@ export class LogPager {
         yield chunk;
       }
     };
-    const readPage = async (): Promise<LogPage> => {
+    const end = cutAt ?? size ?? Number.POSITIVE_INFINITY;
+    const search = query.search === '' ? undefined : (searches.get(query.search) ?? new LineSearch(query.search));
+    if (search) searches.set(query.search, search);
+    // This returns undefined if there is more to index or to search.
+    const takeTurn = async (): Promise<LogPage | undefined> => {
       context.signal.throwIfAborted();
       try {
-        await index.extend(readUntilAborted, cutAt ?? size ?? Number.POSITIVE_INFINITY);
-        const search = query.search === '' ? undefined : (searches.get(query.search) ?? new LineSearch(query.search));
-        if (search) searches.set(query.search, search);
-        const matches = await search?.findAll(index, readUntilAborted);
-        return { ...(await readLogPage(index, readUntilAborted, query, matches)), cutAt };
+        const turnEnd = Math.min(end, index.size + BYTES_PER_TURN);
+        await index.extend(readUntilAborted, turnEnd);
+        // A stream's end is found when a turn gets fewer bytes than it asked for.
+        if (index.size === turnEnd && turnEnd < end) return undefined;
+        if (search && !(await search.advance(index, readUntilAborted, BYTES_PER_TURN))) return undefined;
+        return { ...(await readLogPage(index, readUntilAborted, query, search?.getMatches(index))), cutAt };
       } finally {
-        // The cache measures a value only when it is a new one.
+        // The cache measures an entry only when it is set to a different object.
         this.#logs.set(cacheKey, { ...cached });
       }
     };
-    return queue.run(() => this.#running(readPage));
+    for (;;) {
+      const page = await queue.run(() => this.#running(takeTurn));
+      if (page) return page;
+    }
   }
 
   #open(log: PagedLog, { signal, readLiveLog }: PagerContext): OpenLog {
@@ -112,8 +125,16 @@ export class LogPager {
     if (log.kind === 'blob') {
       const digest = parseDigestText(log.digest, 'digest');
       const blobs = this.#deps.getBlobStore(log.instance);
-      if (!blobs) throw new KilnError(Code.NOT_FOUND, `the blob ${log.digest} was not found`);
-      return { key, size: digest.size, read: (range) => blobs.read(digest, { range, signal }) };
+      const createError = (): KilnError => new KilnError(Code.NOT_FOUND, `the blob ${log.digest} was not found`);
+      if (!blobs) throw createError();
+      return {
+        key,
+        size: digest.size,
+        read: (range) => blobs.read(digest, { range, signal }),
+        async assertExists() {
+          if ((await blobs.findMissing([digest], signal)).length > 0) throw createError();
+        },
+      };
     }
     const read: LogByteReader = async function* ({ start, end }) {
       for (let offset = start; offset < end; ) {

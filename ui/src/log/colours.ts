@@ -29,9 +29,9 @@ export function chooseColours(style: TextStyle): { color?: string; backgroundCol
   const { colour, background, isReversed, isDim } = style;
   if (colour === undefined && background === undefined && !isReversed && !isDim) return {};
   // Black is lightened to show on the log's own background, and is truly black on any other.
-  const ink = colour === 0 && background ? BLACK : toRgb(colour ?? DEFAULT_TEXT, TEXT_COLOURS);
-  const paper = toRgb(background ?? (isReversed ? DARKEST_BACKGROUND : LIGHTEST_BACKGROUND), BACKGROUND_COLOURS);
-  const [text, behind] = isReversed ? [paper, ink] : [ink, paper];
+  const foreground = colour === 0 && background ? BLACK : toRgb(colour ?? DEFAULT_TEXT, TEXT_COLOURS);
+  const backdrop = toRgb(background ?? (isReversed ? DARKEST_BACKGROUND : LIGHTEST_BACKGROUND), BACKGROUND_COLOURS);
+  const [text, behind] = isReversed ? [backdrop, foreground] : [foreground, backdrop];
   return {
     color: toCss(makeReadable(isDim ? mix(text, behind, 0.35) : text, behind)),
     backgroundColor: isReversed || background !== undefined ? toCss(behind) : undefined,
