@@ -52,6 +52,12 @@ export class LineIndex {
   settledRows = 0;
   #settledErrorLine: number | undefined;
   #blockMemory = 0;
+  readonly #readsAcrossGaps: boolean;
+
+  /** With `readsAcrossGaps`, rows that are far apart are drawn from one long read, and not from a short read each. */
+  constructor({ readsAcrossGaps = false } = {}) {
+    this.#readsAcrossGaps = readsAcrossGaps;
+  }
 
   /** The number of bytes of the log that have been drawn. */
   get size(): number {
@@ -131,7 +137,8 @@ export class LineIndex {
     const blocks = this.#blocks.filter(
       ({ first, count }) => first + count > lowest && first < highest && overlaps(first, count).length > 0,
     );
-    for (const group of groupAdjacent(blocks)) for await (const batch of drawBlocks(read, group)) yield* select(batch);
+    for (const group of groupBlocks(blocks, this.#readsAcrossGaps))
+      for await (const batch of drawBlocks(read, group)) yield* select(batch);
     yield* select({ first: this.settledRows, rows: this.lastRows });
   }
 
@@ -155,11 +162,12 @@ export class LineIndex {
 }
 
 /** Groups the blocks that one read can draw. A block that is in memory is a group of its own. */
-function groupAdjacent(blocks: readonly RowBlock[]): RowBlock[][] {
+function groupBlocks(blocks: readonly RowBlock[], allowsGaps: boolean): RowBlock[][] {
   const groups: RowBlock[][] = [];
   for (const block of blocks) {
     const previous = groups.at(-1)?.at(-1);
-    if (previous?.end === block.origin.offset && !previous.kept && !block.kept) groups.at(-1)?.push(block);
+    const follows = previous && (allowsGaps || previous.end === block.origin.offset);
+    if (follows && !previous.kept && !block.kept) groups.at(-1)?.push(block);
     else groups.push([block]);
   }
   return groups;
@@ -173,12 +181,15 @@ async function* drawBlocks(read: LogByteReader, blocks: readonly RowBlock[]): As
   }
   let screen = new TerminalScreen(block.origin);
   let next = 1;
+  let position = screen.offset;
   for await (let chunk of readChunks(read, { start: screen.offset, end: (blocks.at(-1) as RowBlock).end })) {
     while (chunk.length > 0) {
-      const length = block.end - screen.offset;
-      screen.write(chunk.subarray(0, length));
+      const length = Math.min(chunk.length, block.end - position);
+      // The bytes before the screen's offset are in a gap between two blocks.
+      screen.write(chunk.subarray(screen.offset - position, length));
       chunk = chunk.subarray(length);
-      if (screen.offset < block.end) break;
+      position += length;
+      if (position < block.end) break;
       screen.end();
       yield { first: block.first, rows: screen.rows.slice(0, block.count) };
       block = blocks[next++] ?? block;

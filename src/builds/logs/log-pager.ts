@@ -19,6 +19,12 @@ const MAX_CONCURRENT_LOGS = 8;
 const MAX_QUEUED_READS_PER_LOG = 200;
 /** A read indexes or searches this much, and then queues again, so that a huge log does not hold up other reads. */
 const BYTES_PER_TURN = MiB;
+/**
+ * An object store downloads a whole blob to verify any range of it, so a blob is read in one turn and in few reads. Blobs
+ * above this size have a queue of their own, where they hold up only each other.
+ */
+const LARGE_BLOB_BYTES = 4 * MiB;
+const MAX_CONCURRENT_LARGE_BLOBS = 4;
 
 /** A log that the caller is known to be allowed to read. */
 export type PagedLog =
@@ -65,6 +71,7 @@ export class LogPager {
   readonly #deps: PagerDeps;
   readonly #logs = new LRUCache<string, CachedLog>({ maxSize: MAX_CACHED_BYTES, sizeCalculation: estimateMemory });
   readonly #running = pLimit(MAX_CONCURRENT_LOGS);
+  readonly #runningLargeBlobs = pLimit(MAX_CONCURRENT_LARGE_BLOBS);
 
   constructor(deps: PagerDeps) {
     this.#deps = deps;
@@ -76,7 +83,7 @@ export class LogPager {
     // An index that has been extended past the end of this part would show too much, so the part gets one of its own.
     const hasPassed = log.kind === 'console' && log.part && (this.#logs.get(key)?.index.size ?? 0) > (size ?? 0);
     const cacheKey = hasPassed ? `${key} ${size}` : key;
-    const cached = this.#logs.get(cacheKey) ?? createCachedLog();
+    const cached = this.#logs.get(cacheKey) ?? createCachedLog(log);
     this.#logs.set(cacheKey, cached);
     const { index, searches, queue } = cached;
     if (index.size > 0) await assertExists?.();
@@ -91,15 +98,17 @@ export class LogPager {
     const end = cutAt ?? size ?? Number.POSITIVE_INFINITY;
     const search = query.search === '' ? undefined : (searches.get(query.search) ?? new LineSearch(query.search));
     if (search) searches.set(query.search, search);
+    const turnBytes = log.kind === 'blob' ? Number.POSITIVE_INFINITY : BYTES_PER_TURN;
+    const running = log.kind === 'blob' && end > LARGE_BLOB_BYTES ? this.#runningLargeBlobs : this.#running;
     // This returns undefined if there is more to index or to search.
     const takeTurn = async (): Promise<LogPage | undefined> => {
       context.signal.throwIfAborted();
       try {
-        const turnEnd = Math.min(end, index.size + BYTES_PER_TURN);
+        const turnEnd = Math.min(end, index.size + turnBytes);
         await index.extend(readUntilAborted, turnEnd);
         // A stream's end is found when a turn gets fewer bytes than it asked for.
         if (index.size === turnEnd && turnEnd < end) return undefined;
-        if (search && !(await search.advance(index, readUntilAborted, BYTES_PER_TURN))) return undefined;
+        if (search && !(await search.advance(index, readUntilAborted, turnBytes))) return undefined;
         return { ...(await readLogPage(index, readUntilAborted, query, search?.getMatches(index))), cutAt };
       } finally {
         // The cache measures an entry only when it is set to a different object.
@@ -107,7 +116,7 @@ export class LogPager {
       }
     };
     for (;;) {
-      const page = await queue.run(() => this.#running(takeTurn));
+      const page = await queue.run(() => running(takeTurn));
       if (page) return page;
     }
   }
@@ -148,9 +157,9 @@ export class LogPager {
   }
 }
 
-function createCachedLog(): CachedLog {
+function createCachedLog({ kind }: PagedLog): CachedLog {
   return {
-    index: new LineIndex(),
+    index: new LineIndex({ readsAcrossGaps: kind === 'blob' }),
     searches: new LRUCache({ max: MAX_SEARCHES_PER_LOG }),
     queue: new SerialQueue(createQueueLimit('reads of one log', MAX_QUEUED_READS_PER_LOG)),
   };

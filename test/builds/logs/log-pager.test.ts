@@ -4,42 +4,49 @@ import { MiB } from '../../../src/lib/units.ts';
 import { blob } from '../../support/blobs.ts';
 import { digestText } from '../../support/builds.ts';
 
-/** Serves the pages of blobs that are in `stored`, by their instances. */
-function createPager(stored) {
-  const pager = new LogPager({
-    limits: { logSize: 64 * MiB },
-    getBlobStore: (instance) => ({
-      findMissing: async (digests) => (stored.has(instance) ? [] : digests),
-      async *read(_, { range }) {
-        yield stored.get(instance).subarray(range.start, range.end);
-      },
-    }),
-  });
-  const digests = new Map([...stored].map(([instance, data]) => [instance, digestText(blob(data.toString()))]));
-  return (instance, search = '') =>
-    pager.read(
-      { kind: 'blob', instance, digest: digests.get(instance) },
-      { position: { at: 'end' }, search, match: 0 },
-      { signal: new AbortController().signal },
-    );
-}
+const { signal } = new AbortController();
+const limits = { logSize: 64 * MiB };
+const searchFor = (search, context) => ({ position: { at: 'end' }, search, match: 0, context });
 
 test('a short log is served while long ones are indexed and searched, and their matches are all counted', async () => {
+  const pager = new LogPager({ limits, getBlobStore: () => undefined });
   const long = Buffer.from(`${'x'.repeat(993)}needle\n`.repeat(3000));
-  const names = [...'abcdefgh'];
-  const read = createPager(new Map([...names.map((name) => [name, long]), ['short', Buffer.from('one\n')]]));
+  const logs = [...Array(8).fill(long), Buffer.from('one\n')];
   const finished = [];
   const pages = await Promise.all(
-    [...names, 'short'].map((name) => read(name, 'needle').finally(() => finished.push(name))),
+    logs.map(async (data, index) => {
+      const context = { signal, readLiveLog: async (offset) => data.subarray(offset, offset + MiB / 4) };
+      const page = await pager.read({ kind: 'stream', name: String(index) }, searchFor('needle'), context);
+      finished.push(index);
+      return [page.lines, page.matches];
+    }),
   );
-  expect(finished[0]).toBe('short');
-  expect(pages.map(({ lines, matches }) => [lines, matches])).toEqual([...names.map(() => [3000, 3000]), [1, 0]]);
+  expect(finished[0]).toBe(8);
+  expect(pages).toEqual([...Array(8).fill([3000, 3000]), [1, 0]]);
 });
 
-test('a blob that has left the cache is no longer served from its index', async () => {
-  const stored = new Map([['a', Buffer.from('one\n')]]);
-  const read = createPager(stored);
-  expect((await read('a')).lines).toBe(1);
-  stored.clear();
-  await expect(read('a')).rejects.toThrow('was not found');
+test('a blob is read once each to index it, search it and show scattered matches, and not after it is gone', async () => {
+  const lines = Array.from(
+    { length: 30_000 },
+    (_, index) => `${index + 1} ${index % 2000 ? 'x'.repeat(99) : 'needle'}`,
+  );
+  const data = Buffer.from(lines.join('\n'));
+  let reads = 0;
+  let isGone = false;
+  const store = {
+    findMissing: async (digests) => (isGone ? digests : []),
+    async *read(_, { range }) {
+      reads++;
+      yield data.subarray(range.start, range.end);
+    },
+  };
+  const pager = new LogPager({ limits, getBlobStore: () => store });
+  const log = { kind: 'blob', instance: '', digest: digestText(blob(data.toString())) };
+  const { rows } = await pager.read(log, searchFor('needle', 0), { signal });
+  expect(rows.map(({ spans }) => spans.map(({ text }) => text).join(''))).toEqual(
+    lines.filter((line) => line.endsWith('needle')),
+  );
+  expect(reads).toBe(3);
+  isGone = true;
+  await expect(pager.read(log, searchFor(''), { signal })).rejects.toThrow('was not found');
 });
