@@ -26,6 +26,8 @@ export interface BuildFacts {
   command?: string;
   patterns?: string[];
   user?: string;
+  /** True if `--build_metadata` named the user. */
+  hasExplicitUser?: boolean;
   host?: string;
   branch?: string;
   /** The repository's default branch, if the build names it. */

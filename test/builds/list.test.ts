@@ -17,6 +17,7 @@ import { allRows, api, apiRequest } from '../support/builds.ts';
 import { ManualClock } from '../support/clock.ts';
 import { onEachDatabase } from '../support/databases.ts';
 import { tempDir, thisTest } from '../support/scope.ts';
+import { testServer } from '../support/server.ts';
 
 const metadata = (values) =>
   bazelEvent('buildMetadata', { metadata: Object.entries(values).map(([key, value]) => ({ key, value })) });
@@ -120,6 +121,26 @@ onEachDatabase((startServer) => {
         text: expect.stringContaining(message),
       });
   });
+});
+
+test("a build's user does not change when the workspace status arrives", async () => {
+  const server = await testServer();
+  const item = Object.entries({ BUILD_USER: 'runner', GIT_BRANCH: 'HEAD' }).map(([key, value]) => ({ key, value }));
+  const status = bazelEvent('workspaceStatus', { item });
+  const github = environment({ GITHUB_ACTOR: 'ana', USER: 'runner' });
+  const explicit = metadata({ BUILD_USER: 'bo', GIT_BRANCH: 'topic' });
+  const builds = [
+    [[github], { user: 'ana' }],
+    [[github, status], { user: 'ana', branch: 'HEAD' }],
+    [[github, status, started(), github], { user: 'ana' }],
+    [[explicit, github, status], { user: 'bo', branch: 'topic' }],
+    [[github, status, explicit], { user: 'bo', branch: 'topic' }],
+    [[status], { user: 'runner' }],
+  ];
+  for (const [index, [events, facts]] of builds.entries()) {
+    await publish(server, `b${index}`, [started(), ...events]);
+    expect((await api(server, `/builds/b${index}`)).facts, `b${index}`).toMatchObject(facts);
+  }
 });
 
 describe('with rows that are stored directly', () => {

@@ -12,7 +12,7 @@ import { KEPT_VARIABLES } from './kept-variables.ts';
 
 /**
  * For each fact, the keys of `--build_metadata` and of the workspace status that give it. A value from these keys
- * overrides one from the environment variables of the Bazel client.
+ * overrides one from the environment variables of the Bazel client. The user is an exception: see `setUser`.
  */
 const METADATA_NAMES = {
   user: ['USER', 'BUILD_USER'],
@@ -29,6 +29,8 @@ const MAX_MESSAGE_LENGTH = 8192;
 /** This is over 2,000 years, so no real time exceeds it, and it is far below the largest safe integer. */
 const MAX_MS = 2 ** 46;
 const EXIT_CODE_INTERRUPTED = 8;
+
+type MetadataSource = 'buildMetadata' | 'workspaceStatus';
 
 /** Updates `facts` from one Bazel event. Returns the build's outcome if the event reports it. */
 export function addFacts(
@@ -48,7 +50,8 @@ export function addFacts(
     case 'unstructuredCommandLine': {
       const variables = parseClientVariables(value.args);
       // Like `METADATA_NAMES`, `KEPT_VARIABLES` maps each fact to the names that may give it.
-      const factsFromEnvironment = pickFacts(variables, KEPT_VARIABLES);
+      const { user, ...factsFromEnvironment } = pickFacts(variables, KEPT_VARIABLES);
+      setUser(facts, user, 'environment');
       const enterpriseRepo = findEnterpriseRepo(variables);
       if (enterpriseRepo) factsFromEnvironment.repo = toStorableText(enterpriseRepo);
       facts.hasCiVariables = hasCiVariables(variables);
@@ -59,8 +62,10 @@ export function addFacts(
       facts.options = truncateList([...value.explicitStartupOptions, ...value.cmdLine]);
       break;
     case 'workspaceStatus':
+      addMetadata(facts, value.item, kind);
+      break;
     case 'buildMetadata':
-      addMetadata(facts, kind === 'buildMetadata' ? value.metadata : value.item);
+      addMetadata(facts, value.metadata, kind);
       break;
     case 'buildMetrics':
       facts.timings = {
@@ -92,15 +97,37 @@ export function clampMs(ms: number): number {
   return Math.min(Math.max(0, Math.round(ms)), MAX_MS);
 }
 
-function addMetadata(facts: BuildFacts, items: readonly Item[]): void {
+function addMetadata(facts: BuildFacts, items: readonly Item[], source: MetadataSource): void {
   const added = items
     .slice(0, MAX_LIST_LENGTH)
     .map(({ key, value }): [string, string] => [toStorableText(key), toStorableText(value, MAX_VALUE_LENGTH)]);
-  facts.metadata = [...new Map([...(facts.metadata ?? []), ...added])].slice(0, MAX_LIST_LENGTH);
+  const merged = new Map(facts.metadata);
+  // If both have a key, `--build_metadata` wins over the workspace status, whichever arrives first.
+  for (const [key, value] of added) if (source === 'buildMetadata' || !merged.get(key)) merged.set(key, value);
+  facts.metadata = [...merged].slice(0, MAX_LIST_LENGTH);
   Object.assign(facts, getFactsFromMetadata(facts));
+  setUser(facts, pickMetadataFacts(added).user, source);
 }
 
+/**
+ * `--build_metadata` wins over the environment, in which a CI's actor comes first. The workspace status counts only if
+ * nothing else names a user: Bazel always puts the operating system's account there, such as `runner`, and a build that
+ * fails early has no status.
+ */
+function setUser(facts: BuildFacts, user: string | undefined, source: MetadataSource | 'environment'): void {
+  if (!user) return;
+  if (source === 'buildMetadata') Object.assign(facts, { user, hasExplicitUser: true });
+  else if (source === 'workspaceStatus') facts.user ||= user;
+  else if (!facts.hasExplicitUser) facts.user = user;
+}
+
+/** Returns all that the build's metadata says, except its user. */
 function getFactsFromMetadata({ metadata = [] }: BuildFacts): BuildFacts {
+  const { user, ...others } = pickMetadataFacts(metadata);
+  return others;
+}
+
+function pickMetadataFacts(metadata: readonly [string, string][]): BuildFacts {
   // Bazel's workspace status marks a key as stable with the prefix STABLE_.
   return pickFacts(new Map(metadata.map(([name, value]) => [name.replace(/^STABLE_/, ''), value])), METADATA_NAMES);
 }
