@@ -22,7 +22,7 @@ export type ListedCase = [suite: string, name: string, outcomes: ListedOutcome[]
 export interface CaseListHeader {
   /** A hash of the attempts and their reports' digests. The list is out of date if the build's differs. */
   readonly source: string;
-  /** The instances that the reports were read from. A reader must be allowed to see them all. */
+  /** The instances in which the reports were looked up. A reader must be allowed to see them all. */
   readonly instances: string[];
   /** `isComplete` is true if the test wrote its own report, and all of that was read. */
   readonly attempts: (TestAttemptId & { readonly isComplete: boolean; readonly isFallback: boolean })[];

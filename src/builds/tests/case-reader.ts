@@ -1,6 +1,6 @@
 import { hash } from 'node:crypto';
 import { Code, hasCode, quote } from '../../lib/errors.ts';
-import { formatSize, MiB } from '../../lib/units.ts';
+import { formatSize, MINUTE, MiB } from '../../lib/units.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
 import type { BlobsByInstance } from '../explain/action-reader.ts';
 import type { FileRef, TestRun } from '../views.ts';
@@ -17,6 +17,10 @@ const MAX_FAILURE_CHARACTERS = 2 * MiB;
 const MAX_SKIP_CHARACTERS = MiB / 4;
 /** The reports of one target may together be this many times the limit `test-report-size`. */
 const REPORTS_PER_TARGET = 4;
+/** No further report of a target is opened after this long, because the cases of other targets wait for their turn. */
+const MAX_READING_TIME = MINUTE;
+/** Bazel puts all of a build's reports in one instance. Each result stores the names of its instances. */
+const MAX_REPORT_INSTANCES = 4;
 const MAX_NOTES = 10;
 
 export interface ReportSource {
@@ -79,6 +83,7 @@ class CaseListBuilder {
   hasOmittedMessages = false;
   readonly #source: ReportSource;
   readonly #charactersLeft = { failed: MAX_FAILURE_CHARACTERS, skipped: MAX_SKIP_CHARACTERS };
+  readonly #startedAt = performance.now();
   #outcomeCount = 0;
   #nameCharacters = 0;
   #extraFailures = 0;
@@ -104,16 +109,24 @@ class CaseListBuilder {
     const { instance } = file.blob;
     if (!(await canSee(instance)))
       return { kind: 'hidden', message: 'test.xml is in an instance that you may not read.' };
+    if (!this.instances.has(instance) && this.instances.size === MAX_REPORT_INSTANCES)
+      return {
+        kind: 'too-large',
+        message: `The reports are in over ${MAX_REPORT_INSTANCES} instances, a fixed limit.`,
+      };
+    if (performance.now() - this.#startedAt > MAX_READING_TIME)
+      return { kind: 'too-large', message: 'The reports took over a minute to read, a fixed limit. See test.xml.' };
     const store = getBlobStore(instance);
     const digest = parseDigestText(file.blob.digest, 'test.xml');
     if (digest.size > maxReportSize || this.#bytesRead + digest.size > REPORTS_PER_TARGET * maxReportSize) {
       const excess = `over ${formatSize(maxReportSize)}, or the target's reports together are over ${REPORTS_PER_TARGET} times that`;
       return { kind: 'too-large', message: `test.xml is ${excess} (raise it with --limit test-report-size=SIZE).` };
     }
+    // The instance counts even if the report is missing. Otherwise the note would tell anyone which blobs it lacks.
+    this.instances.add(instance);
     try {
       const note = await this.#addCases(attempt, store?.read(digest, { signal }) ?? []);
       this.#bytesRead += digest.size;
-      this.instances.add(instance);
       return note;
     } catch (error) {
       if (!hasCode(error, Code.NOT_FOUND, Code.DATA_LOSS)) throw error;

@@ -2,7 +2,7 @@ import sax from 'sax';
 import { yieldIfDue } from '../../lib/async/yield.ts';
 import { sliceBytes } from '../../lib/bytes.ts';
 import { DAY, KiB } from '../../lib/units.ts';
-import { MAX_RAW_TEXT_LENGTH, toCaseMessage, toCaseName } from './report-text.ts';
+import { extendSuitePath, MAX_RAW_TEXT_LENGTH, toCaseMessage, toCaseName } from './report-text.ts';
 import type { TestCaseMessage, TestCaseName, TestCaseStatus } from './views.ts';
 
 /*
@@ -35,6 +35,11 @@ interface OpenCase extends TestCaseName {
 
 const MAX_DEPTH = 100;
 const MAX_ATTRIBUTES = 200;
+/** sax remembers each element name that it has seen. */
+const MAX_ELEMENT_NAMES = 1000;
+/** sax creates an `Error` for each invalid reference, which is slow. */
+const MAX_INVALID_REFERENCES = 200_000;
+const USED_ATTRIBUTES = new Set(['name', 'classname', 'time', 'status', 'result', 'message', 'type']);
 const SLICE_SIZE = 32 * KiB;
 const ENTITIES = { amp: '&', lt: '<', gt: '>', quot: '"', apos: "'" };
 const ROOT_ELEMENTS = ['testsuites', 'testsuite', 'testcase'];
@@ -79,26 +84,35 @@ class ReportReader {
   readonly #parser = sax.parser(true);
   readonly #onCase: (found: ReportedCase) => boolean;
   readonly #elements: string[] = [];
-  readonly #suites: string[] = [];
+  readonly #elementNames = new Set<string>();
+  /** For each open suite, its name after those of the suites around it. */
+  readonly #suitePaths: string[] = [];
   #case: OpenCase | undefined;
   /** The depth of the open `failure`, `error` or `skipped` element whose text is being kept, or 0. */
   #messageDepth = 0;
   #attributeCount = 0;
+  #invalidReferenceCount = 0;
   #caseCount = 0;
   #hasRoot = false;
   #hasFallbackOutput = false;
   /** Most cases have the same class as the one before. */
-  #lastSuite = { raw: '', name: '' };
+  #lastClass = { raw: '', name: '' };
 
   constructor(onCase: (found: ReportedCase) => boolean) {
     this.#onCase = onCase;
     const parser = this.#parser;
     parser.ENTITIES = Object.assign(Object.create(null), ENTITIES);
     parser.onerror = (error) => this.#handleError(error);
-    parser.onattribute = () => {
+    // sax builds an attribute one character at a time, so it takes about 30 times its length in memory. sax would keep
+    // those of every open element, so each is dropped as early as possible.
+    parser.onattribute = ({ name }) => {
+      if (!USED_ATTRIBUTES.has(name)) parser.tag.attributes[name] = '';
       if (++this.#attributeCount > MAX_ATTRIBUTES) this.#fail(`an element has over ${MAX_ATTRIBUTES} attributes`);
     };
-    parser.onopentag = ({ name, attributes }) => this.#open(name, attributes as Record<string, string>);
+    parser.onopentag = (tag) => {
+      this.#open(tag.name, tag.attributes as Record<string, string>);
+      tag.attributes = {};
+    };
     parser.onclosetag = () => this.#close();
     parser.ontext = (text) => this.#addText(text);
     parser.oncdata = (text) => this.#addText(text);
@@ -125,8 +139,10 @@ class ReportReader {
     const parent = this.#elements.at(-1);
     const depth = this.#elements.push(element);
     if (depth > MAX_DEPTH) this.#fail(`its elements are nested over ${MAX_DEPTH} deep`);
+    if (this.#elementNames.add(element).size > MAX_ELEMENT_NAMES)
+      this.#fail(`it has over ${MAX_ELEMENT_NAMES} different element names`);
     const isFailure = element === 'failure' || element === 'error';
-    if (element === 'testsuite') this.#suites.push((attributes.name ?? '').slice(0, KiB));
+    if (element === 'testsuite') this.#suitePaths.push(extendSuitePath(this.#suitePaths.at(-1), attributes.name));
     else if (element === 'testcase') this.#case ??= this.#startCase(attributes, depth);
     // A failure in a suite's own set-up belongs to no case.
     else if (isFailure && parent === 'testsuite') this.#case ??= this.#startCase({}, depth);
@@ -143,13 +159,13 @@ class ReportReader {
   }
 
   #startCase({ classname, name, time, status = '', result = '' }: Record<string, string>, depth: number): OpenCase {
-    const raw = classname || this.#suites.filter(Boolean).join(' / ');
-    if (raw !== this.#lastSuite.raw) this.#lastSuite = { raw, name: toCaseName(raw) };
+    if (classname && classname !== this.#lastClass.raw)
+      this.#lastClass = { raw: classname, name: toCaseName(classname) };
     const isUnfinished = UNFINISHED.includes(status) || UNFINISHED.includes(result);
     const startedStatus = isUnfinished ? 'skipped' : 'passed';
     return {
       depth,
-      suite: this.#lastSuite.name,
+      suite: classname ? this.#lastClass.name : (this.#suitePaths.at(-1) ?? ''),
       name: toCaseName(name ?? '') || '(outside any case)',
       durationMs: parseSeconds(time ?? ''),
       status: status === 'notrun' || status === 'disabled' ? 'disabled' : startedStatus,
@@ -166,7 +182,7 @@ class ReportReader {
 
   #close(): void {
     const depth = this.#elements.length;
-    if (this.#elements.pop() === 'testsuite') this.#suites.pop();
+    if (this.#elements.pop() === 'testsuite') this.#suitePaths.pop();
     if (depth === this.#messageDepth) this.#messageDepth = 0;
     if (depth !== this.#case?.depth) return;
     const { suite, name, status, durationMs, attribute, text } = this.#case;
@@ -185,6 +201,8 @@ class ReportReader {
       buffers.attribValue = buffers.attribValue.slice(0, MAX_RAW_TEXT_LENGTH);
     } else if (!/^Invalid character (?:entity|in entity name)/.test(reason)) {
       this.#fail(toCaseName(reason.charAt(0).toLowerCase() + reason.slice(1)).replace(/\.$/, ''));
+    } else if (++this.#invalidReferenceCount > MAX_INVALID_REFERENCES) {
+      this.#fail(`it has over ${MAX_INVALID_REFERENCES} invalid character references`);
     }
     this.#parser.resume();
   }

@@ -19,10 +19,16 @@ const BARE_COLOUR_CODE = /(?<!\\(?:x1[bB]|u001[bB]|033|e))\[(?:[01];)?(?:[39][0-
 const CONTROL_CHARACTER = /[\0-\x08\x0b-\x1f\x7f]/g;
 /** Go's tools give every failure one of these messages, and put the reason in the element's text. */
 const EMPTY_MESSAGE = /^(?:failed|skipped|error)?$/i;
-const GO_PROGRESS_LINE = /^\s*(?:=== (?:RUN|PAUSE|CONT|NAME)|--- (?:FAIL|SKIP):) .*$/gm;
+const GO_PROGRESS_LINE = /^[ \t]*(?:=== (?:RUN|PAUSE|CONT|NAME)|--- (?:FAIL|SKIP):) .*$/gm;
 
 export function toCaseName(raw: string): string {
   return truncate(toOneLine(clean(raw.slice(0, 4 * MAX_NAME_LENGTH))), MAX_NAME_LENGTH);
+}
+
+/** Appends a suite's `name` attribute to the path of the suite around it. A path that is at its limit stays as it is. */
+export function extendSuitePath(path = '', rawName = ''): string {
+  if (path.length > MAX_NAME_LENGTH) return path;
+  return truncate([path, toCaseName(rawName)].filter(Boolean).join(' / '), MAX_NAME_LENGTH);
 }
 
 /** Makes a message from the `message` attribute and the text of a `failure`, `error` or `skipped` element. */
@@ -53,7 +59,7 @@ function toOneLine(text: string): string {
   return text.replace(/\s+/g, ' ').trim();
 }
 
-/** The round trip through bytes mends a surrogate pair that was cut, and lets go of the longer string. */
+/** Copying through a buffer replaces a surrogate pair that was cut in two, and frees the longer string. */
 function truncate(text: string, length: number): string {
   return text.length > length ? `${Buffer.from(text.slice(0, length))}…` : text;
 }

@@ -50,6 +50,12 @@ test("JUnit's nested suites and failed set-up, pytest's error after a skip, and 
   ]);
 });
 
+test('the path of deeply nested suites is cut, and ends with its suite', async () => {
+  const nested = `${`<testsuite name="${'n'.repeat(300)}">`.repeat(90)}<testcase name="a"/>${'</testsuite>'.repeat(90)}`;
+  const { cases } = await parse(`<testsuite name="top">${nested}<testcase name="b"/></testsuite>`, 1e6);
+  expect(cases.map(({ suite }) => suite)).toEqual([`top / ${'n'.repeat(300)} / ${'n'.repeat(191)}…`, 'top']);
+});
+
 test("Bazel's fallback is recognized", async () => {
   const report = await parse(`<testsuites><testsuite name="t/x"><testcase name="t/x" status="run" time="1">
     <error message="exited with error code 1"></error></testcase><system-out>
@@ -84,6 +90,7 @@ test.each([
   ['<testsuite><testcase name="a"/></other>', 'unexpected close tag', 1],
   ['<testsuite>'.repeat(101), 'nested over 100 deep', 0],
   [`<testsuite ${Array.from({ length: 201 }, (_, index) => `a${index}=""`).join(' ')}/>`, 'over 200 attributes', 0],
+  [`<testsuite>${Array.from({ length: 1000 }, (_, index) => `<a${index}/>`).join('')}`, 'different element names', 0],
 ])('a malformed report says why, and keeps the cases before the fault (%#)', async (xml, problem, count) => {
   const report = await parse(xml);
   expect(report.problem).toContain(problem);

@@ -312,6 +312,7 @@ test('a caller sees no case, history or flake from an instance that it may not r
   const tests = {
     '//:t': { status: 'FAILED', file: `bytestream://kiln/closed/blobs/${secret.hash}/${secret.size}` },
     '//:u': { status: 'FAILED', inputs: 'u' },
+    '//:gone': { status: 'FAILED', file: `bytestream://kiln/closed/blobs/${blob('gone').digest.hash}/4` },
   };
   await testBuild(server, tests, { id: 'public', instance: 'open', ...as('other') });
   await recordAll(server, clock, (path) => get('robot', path));
@@ -319,7 +320,8 @@ test('a caller sees no case, history or flake from an instance that it may not r
   const count = (actor) => Promise.all(paths.map(async (path) => (await get(actor, path)).rows.length));
   expect(await count('robot')).toEqual([2, 2, 1]);
   expect(await count('other')).toEqual([0, 0, 0]);
-  expect((await get('other', paths[0])).notes).toMatchObject([{ kind: 'hidden' }]);
+  for (const label of ['//:t', '//:gone'])
+    expect((await get('other', `/builds/public/test-cases?label=${label}`)).notes).toMatchObject([{ kind: 'hidden' }]);
   for (const label of ['//:t', '//:u'])
     expect((await get('other', `/builds/public/test-verdicts?label=${label}`)).verdicts).toMatchObject([
       { kind: 'unknown', flakes: 0 },
