@@ -201,7 +201,9 @@ describe('with rows that are stored directly', () => {
     });
     await migrate(db, BUILDS_SCHEMA);
     const read = () => db.query.selectFrom('kiln_builds').selectAll().orderBy('id').execute();
-    for (const build of await read()) await recoverCiRole(db, build);
+    const recovered = [];
+    for (const build of await read()) recovered.push(await recoverCiRole(db, build));
+    expect(recovered).toEqual(await read());
     expect(await read()).toMatchObject([
       { source_repo: 'acme/app', client_host: 'mac', command_name: 'test', is_ci: 0 },
       { id: 'role', is_ci: 1 },

@@ -119,16 +119,19 @@ export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
       await recordCauses(db, build, await explainer.explain(build, signal));
     },
 
-    async summarize(build, { signal }) {
-      // The role is recovered first, because the trends record it.
+    async summarize(stored, { signal }) {
+      const errors: unknown[] = [];
+      // The role is recovered first, because the trends and the tests record it.
+      const build = await recoverCiRole(db, stored).catch((error) => {
+        errors.push(error);
+        return stored;
+      });
       const parts = [
-        () => recoverCiRole(db, build),
         () => recordTrend(deps, build.id),
         () => tests.record(build, signal),
         () => timings.record(build, signal),
       ];
       // One part's failure does not stop the others. It is thrown afterwards, so that the step is tried again.
-      const errors: unknown[] = [];
       for (const part of parts) await part().catch((error) => errors.push(error));
       if (errors.length > 0) throw errors[0];
     },

@@ -33,7 +33,7 @@ const MAX_TESTS = 100_000;
 const LABELS_PER_READ = 100;
 /** A transaction stays this small, because on SQLite no events are stored meanwhile. */
 const WRITE_LIMITS = { maxCount: 50, maxBytes: MiB };
-/* Past either of these, a build's remaining results are recorded without their cases. Failed tests go first. */
+/* Past either of these limits, a build's remaining results are recorded without their cases. Failed tests go first. */
 const MAX_CASE_BYTES = 64 * MiB;
 const MAX_READING_TIME = 3 * MINUTE;
 
@@ -106,8 +106,10 @@ class TestRecorder {
           signal.throwIfAborted();
           const before = latest.get(each.test.series);
           // A cached result matters if it ends a failure, as after a revert, or if it is all that is known of the default branch.
-          const isNews = before ? isFailedResult({ status: before }) !== isFailedResult(each.outcome) : isDefaultBranch;
-          if (!each.outcome.cached || isNews) await this.#add(await this.#createResult(each));
+          const changesHistory = before
+            ? isFailedResult({ status: before }) !== isFailedResult(each.outcome)
+            : isDefaultBranch;
+          if (!each.outcome.cached || changesHistory) await this.#add(await this.#createResult(each));
         }
       }
     }
@@ -130,7 +132,10 @@ class TestRecorder {
     };
   }
 
-  /** Returns the status that each series had before this build, on its branch and in builds of its kind. */
+  /**
+   * Returns the status that each series had before this build, on its branch and for its role (CI or developer). Like a
+   * verdict, it ignores a pass with `--test_filter`.
+   */
   async #readLatestStatuses(tests: readonly JudgedTest[]): Promise<Map<string, TestResultStatus | null>> {
     if (tests.length === 0) return new Map();
     const { id, is_ci, created_at } = this.#build;
@@ -140,6 +145,7 @@ class TestRecorder {
         select status from kiln_test_results as result
         where result.series = wanted.series and branch = ${this.#branch} and is_ci = ${is_ci}
           and at <= ${created_at} and build <> ${id}
+          and (status in ('failed', 'timeout') or detail not like '%"filter":%')
         order by at desc limit 1
       ) as status from wanted`.execute(this.#deps.db.query);
     return new Map(rows.map(({ series, status }) => [series, status]));

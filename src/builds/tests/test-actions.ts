@@ -6,9 +6,9 @@ import { isFailedResult, type TestOutcome } from './outcome.ts';
 
 /*
  * Each shard of a test is an action, and its digest covers all of the test's inputs. So if two builds share one such
- * digest, they ran the same test. But for a test that writes no report, Bazel runs a second action that makes one from the
- * log. That has the same target and mnemonic, and its digest says nothing of the test's inputs. It does cover the exit
- * code, so the only danger is to file the one of a passing shard under a target that failed.
+ * digest, they ran the same test. But for a test that writes no report, Bazel runs a second action that generates test.xml
+ * from the log. That action has the same target and mnemonic, and its digest covers only the log and the exit code. It
+ * would be false proof of a flake if a passing attempt's were recorded as failed, or a failing attempt's as passed.
  */
 
 interface TestAction extends Pick<ActionSummary, 'start' | 'outcome' | 'output'> {
@@ -51,7 +51,7 @@ export function selectTestDigests(
   { label, mnemonic, runs }: ConfiguredTest,
   { outcome, isOnlyConfiguration }: { outcome: TestOutcome; isOnlyConfiguration: boolean },
 ): string[] {
-  // Bazel's ids for one configuration cannot be told apart by their output directory.
+  // If several of Bazel's configurations share this one's output directory, their actions cannot be told apart.
   if (new Set(runs.map(({ configuration }) => configuration)).size > 1) return [];
   const actions = (allActions.get(label) ?? [])
     .filter(({ output }) => isOnlyConfiguration || (mnemonic !== '' && output.includes(`/${mnemonic}/`)))
@@ -64,6 +64,8 @@ export function selectTestDigests(
     (actions.length === ranShards.size && actions.every((action) => action.outcome === 'missed'));
   const isOfFailedTest = (action: TestAction): boolean =>
     action.isLogged || action.outcome === 'failed' || (action.outcome === 'missed' && trustsMisses);
-  const selected = isFailedResult(outcome) ? actions.filter(isOfFailedTest) : actions;
+  const hasOnlyPasses = runs.every(({ status }) => status === 'passed');
+  const isOfPassedTest = (action: TestAction): boolean => action.isLogged || hasOnlyPasses;
+  const selected = actions.filter(isFailedResult(outcome) ? isOfFailedTest : isOfPassedTest);
   return [...new Set(selected.map(({ hash }) => hash))].slice(0, MAX_DIGESTS);
 }

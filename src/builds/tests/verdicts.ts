@@ -86,13 +86,13 @@ async function readHistory(
   return {
     own: (await read(ownRow, 1))[0],
     flakes: await read(nearby.where(IS_FLAKE), MAX_JUDGED_FLAKES),
-    // A developer's workspace may have edits, so CI's word on the default branch is preferred.
+    // A developer's workspace may have edits, so CI's results on the default branch are preferred.
     baseline: (await findLatest(defaultBranches, [1])) ?? (await findLatest(defaultBranches, [0])),
     previous: await findLatest([branch], [0, 1]),
   };
 }
 
-/** Returns true if a result shows that the test was broken, and not merely unlucky. */
+/** Returns true for a failure that is not known to be a flake. */
 function isBroken(result: TestResultView): boolean {
   return isFailedResult(result) && !result.onlyFlaked && result.flake?.kind !== 'same-inputs';
 }

@@ -189,6 +189,19 @@ onEachDatabase((startServer) => {
     expect((await flaky({ repo: 'elsewhere' })).rows).toEqual([]);
   });
 
+  test("the action that generates a failed attempt's test.xml is no proof that the test passed", async () => {
+    const { run } = inRepo('generated');
+    await run({
+      '//:g': [
+        { status: 'FAILED', inputs: ['good', 'xml of exit code 1'] },
+        { status: 'PASSED', attempt: 2, summary: 'FLAKY' },
+      ],
+    });
+    const broken = await run({ '//:g': { status: 'FAILED', inputs: ['broken', 'xml of exit code 1'] } });
+    await record();
+    expect((await judge(broken, '//:g')).kind).toBe('flaky');
+  });
+
   test('a failure is judged new, flaky or failing on the default branch, case by case', async () => {
     const { run } = inRepo('verdicts');
     const trunk = { branch: 'origin/trunk', metadata: { ROLE: 'CI', DEFAULT_BRANCH: 'trunk' } };
@@ -205,9 +218,11 @@ onEachDatabase((startServer) => {
       },
       trunk,
     );
+    await run({ '//:reverted': 'PASSED' }, { ...trunk, flags: ['--test_filter=b'] });
+    await record();
     const revert = await run({ '//:reverted': { status: 'PASSED', cached: true } }, trunk);
     await run({ '//:old': 'PASSED' }, { ...trunk, flags: ['--test_filter=b'] });
-    await run({ '//:new': 'FAILED' }, { branch: 'trunk' });
+    await run({ '//:new': 'FAILED' }, { branch: 'trunk', metadata: { DEFAULT_BRANCH: 'mine' } });
     await run({ '//:first': 'FAILED' }, CI);
     await record();
     const tests = {
