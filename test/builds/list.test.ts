@@ -3,7 +3,7 @@ import { create, toBinary } from '@bufbuild/protobuf';
 import { sql } from 'kysely';
 import { describe, expect, test } from 'vitest';
 import { computeFactColumns, lockBuild } from '../../src/builds/build-queries.ts';
-import { listBuilds } from '../../src/builds/list/list-builds.ts';
+import { listBuilds, listCommitBuilds } from '../../src/builds/list/list-builds.ts';
 import { addFilterColumns } from '../../src/builds/list/migration.ts';
 import { recoverCiRole } from '../../src/builds/list/older-builds.ts';
 import { normalizeRepo } from '../../src/builds/list/repo-name.ts';
@@ -158,6 +158,7 @@ describe('with rows that are stored directly', () => {
       id: sql`'b' || n`,
       created_at: sql`n / 3`,
       listed: 1,
+      source_commit: sql`case when n <= 60 then 'old' else '' end`,
       search: sql`case n when 1 then 'rare' else '' end`,
     };
     await db.transaction(({ query }) =>
@@ -173,6 +174,11 @@ describe('with rows that are stored directly', () => {
     const first = await search(hurried);
     expect(first).toEqual({ rows: [], next: expect.any(String) });
     expect(await search(hurried, first.next)).toMatchObject({ rows: [{ id: 'b1' }], next: undefined });
+
+    // The builds of a commit are found at once, however old they are.
+    const ofCommit = (after) => listCommitBuilds({ db, clock: hurried }, { commit: 'old', after }, () => true);
+    const { rows, next } = await ofCommit('');
+    expect([rows.length, (await ofCommit(next)).rows.length]).toEqual([50, 10]);
   });
 
   test('builds from before the filters get their repository, host, command and role', async () => {

@@ -9,11 +9,12 @@ import { addFailureEvent } from '../failures/failure-events.ts';
 import { createItem, createJsonItem, type ItemKind, toSortableName } from '../items.ts';
 import { type BuildRow, type ItemRow, toStorableText } from '../tables.ts';
 import { TargetChanges } from '../targets.ts';
-import { addTestEvent, type TestEventSink } from '../tests/test-events.ts';
+import { addTestEvent } from '../tests/test-events.ts';
 import { getEventTime, measureClockOffset } from '../timeline/client-clock.ts';
 import { toFailedAction } from '../timeline/failed-actions.ts';
 import type { BuildFacts, BuildOutcome, FileRef } from '../views.ts';
 import type { ReleasedOutput } from './console-redactor.ts';
+import type { EventSink } from './event-sink.ts';
 import { addFacts } from './facts.ts';
 import { toFileRef } from './file-refs.ts';
 import type { RedactedEvent } from './redact-event.ts';
@@ -44,7 +45,7 @@ export class BuildEventReducer {
   readonly #facts: BuildFacts;
   readonly #items: ItemRow[] = [];
   readonly #console: Uint8Array[] = [];
-  readonly #sink: TestEventSink = {
+  readonly #sink: EventSink = {
     targets: this.targets,
     addItem: (kind, owner, name, value) => this.#addItem(kind, owner, name, value),
     collectFileRefs: (files, owner) => this.#collectFileRefs(files, owner),

@@ -3,7 +3,7 @@ import type { BuildsDeps } from '../deps.ts';
 import { parseJsonItem, selectItems } from '../items.ts';
 import type { BuildRow } from '../tables.ts';
 import type { BuildFacts, BuildProblem } from '../views.ts';
-import { createRepeatTest, isStarlarkError, readLoggedErrors } from './logged-errors.ts';
+import { createDuplicateCheck, isStarlarkError, readLoggedErrors } from './logged-errors.ts';
 import type { BuildErrorsPage, LoggedErrors } from './views.ts';
 
 const PAGE_SIZE = 20;
@@ -58,9 +58,9 @@ async function listUnreportedErrors(
   // The log of a CI run, or of a build in which only tests failed, holds the errors of other programs.
   if (run || exit === 'TESTS_FAILED' || build.outcome === 'succeeded') return undefined;
   const isOnlySource = reported.length === 0 && build.outcome === 'failed';
-  const isRepeat = createRepeatTest(reported);
+  const isDuplicate = createDuplicateCheck(reported);
   const errors = (await readLoggedErrors(deps, build)).filter(
-    (error) => (isOnlySource || isStarlarkError(error)) && !isRepeat(error),
+    (error) => (isOnlySource || isStarlarkError(error)) && !isDuplicate(error),
   );
   if (errors.length === 0) return undefined;
   const messages = errors.slice(0, MAX_LOGGED).map(({ text }) => text);

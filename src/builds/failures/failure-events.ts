@@ -1,8 +1,8 @@
 import * as bazel from '../../protocol/proto/bazel-events.ts';
-import type { ItemKind } from '../items.ts';
+import type { EventSink } from '../events/event-sink.ts';
 import { toStorableText } from '../tables.ts';
-import { FAILED_STEP, type TargetChanges } from '../targets.ts';
-import type { BuildProblem, FileRef } from '../views.ts';
+import { FAILED_STEP } from '../targets.ts';
+import type { BuildProblem } from '../views.ts';
 import type { FailureRecord } from './target-failure.ts';
 
 const MAX_MESSAGE_LENGTH = 8192;
@@ -19,16 +19,9 @@ const FAILURE_ABORT_REASONS = [
 ];
 const TEST_FAILURES = [TestStatus.FAILED, TestStatus.TIMEOUT, TestStatus.REMOTE_FAILURE];
 
-/** The parts of `BuildEventReducer` that failures change. */
-export interface FailureEventSink {
-  readonly targets: TargetChanges;
-  addItem(kind: ItemKind, owner: string, name: string, value: unknown): void;
-  collectFileRefs(files: readonly bazel.File[], owner: string): FileRef[];
-}
-
 /** Records the failure that an event reports, if any. `label` is the event's target, and `itemName` orders the event. */
 export function addFailureEvent(
-  sink: FailureEventSink,
+  sink: EventSink,
   { id, children, payload: { case: kind, value } }: bazel.BuildEvent,
   { label, itemName }: { label: string; itemName: string },
 ): void {

@@ -1,4 +1,5 @@
 import { stripVTControlCharacters } from 'node:util';
+import { forEachYielding } from '../../lib/async/yield.ts';
 import { KiB } from '../../lib/units.ts';
 import { readConsoleLog } from '../console-log.ts';
 import type { BuildsDeps } from '../deps.ts';
@@ -20,6 +21,8 @@ export interface LoggedError {
 
 /** Loading and analysis come first in a build, so their errors are near the start of its log. */
 const SCANNED_BYTES = 256 * KiB;
+/** Each message is compared with hundreds of others, on the serving thread. */
+const MAX_MESSAGES = 300;
 const MAX_LINES = 40;
 const MAX_LINE_LENGTH = 2000;
 const LOCATION = /^(.{0,1000}?(?:\b(?:BUILD|WORKSPACE)|\.bazel|\.bzl))(?::\d+){0,2}: /;
@@ -37,7 +40,8 @@ export async function readLoggedErrors(deps: BuildsDeps, build: BuildRow): Promi
   for await (const piece of readConsoleLog(deps, build.id, range)) pieces.push(piece);
   const messages: string[][] = [];
   let current: string[] | undefined;
-  for (const written of Buffer.concat(pieces).toString().split(/\r?\n/)) {
+  await forEachYielding(Buffer.concat(pieces).toString().split(/\r?\n/), (written) => {
+    if (!current && !written.includes('ERROR')) return;
     // On a terminal, Bazel erases its progress lines with carriage returns before it prints a message.
     const visible = written.slice(written.lastIndexOf('\r') + 1).slice(0, MAX_LINE_LENGTH);
     const line = stripVTControlCharacters(visible).trimEnd();
@@ -46,7 +50,7 @@ export async function readLoggedErrors(deps: BuildsDeps, build: BuildRow): Promi
       messages.push(current);
     } else if (current && current.length < MAX_LINES && CONTINUATION.test(line)) current.push(line);
     else current = undefined;
-  }
+  });
   const errors = new Map<string, LoggedError>();
   for (const text of new Set(messages.map((lines) => lines.join('\n')))) {
     const [location = '', file = ''] = LOCATION.exec(text) ?? [];
@@ -54,6 +58,7 @@ export async function readLoggedErrors(deps: BuildsDeps, build: BuildRow): Promi
     // Bazel reports a missing target once in its own package, and again for each target that refers to it.
     const key = detail.startsWith('no such ') ? detail.replace(REFERRER, '') : text;
     if (!errors.has(key) && !CONSEQUENCE.test(detail)) errors.set(key, { text, file, detail });
+    if (errors.size === MAX_MESSAGES) break;
   }
   return [...errors.values()];
 }
@@ -63,8 +68,8 @@ export function isStarlarkError({ file, detail }: LoggedError): boolean {
   return detail.startsWith('Traceback ') || (file !== '' && !/^[^\n]* failed: /.test(detail));
 }
 
-/** Returns whether an error says what one of `messages` says. Bazel's events and its log differ in their spaces. */
-export function createRepeatTest(messages: readonly string[]): (error: LoggedError) => boolean {
+/** Creates a check of whether an error repeats one of `messages`. Bazel's events and its log differ in their spaces. */
+export function createDuplicateCheck(messages: readonly string[]): (error: LoggedError) => boolean {
   const squeeze = (text: string): string => text.replace(/\s+/g, ' ').trim();
   const known = [...new Set(messages.map(squeeze))].filter(Boolean);
   return ({ detail }) => {

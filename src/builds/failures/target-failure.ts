@@ -2,13 +2,15 @@ import type { BuildsDeps } from '../deps.ts';
 import { parseJsonItem, readJsonItems, selectItems } from '../items.ts';
 import { type BuildRow, toStorableText } from '../tables.ts';
 import type { BuildProblem, TargetFailure } from '../views.ts';
-import { createRepeatTest, isStarlarkError, type LoggedError, readLoggedErrors } from './logged-errors.ts';
+import { createDuplicateCheck, isStarlarkError, type LoggedError, readLoggedErrors } from './logged-errors.ts';
 
 const MAX_RECORDS = 100;
 const MAX_PROBLEMS = 20;
 const MAX_LOGGED = 10;
 /** A build from an older Kiln has no `failure` items, so this many of its errors are searched for the label. */
 const MAX_SEARCHED_PROBLEMS = 500;
+/** The lookbehind lets a match start only at the start of a word, which keeps the search linear. */
+const LABEL = /(?<![\w.~+@/-])@{0,2}[\w.~+-]*\/\/[\w./-]*:[^\s':]+/g;
 
 /** What one event says about why a target failed. It is stored as a `failure` item that the target owns. */
 export interface FailureRecord {
@@ -39,9 +41,9 @@ export async function getTargetFailure(deps: BuildsDeps, build: BuildRow, target
   // A failed action has its own output. The log can add only to an error of loading or analysis.
   const unexplained = [...dependencies, ...problems.filter(({ output }) => !output).map(({ label }) => label)];
   const suspects = problems.length + dependencies.length === 0 ? [label] : unexplained;
-  const isRepeat = createRepeatTest(problems.map(({ message }) => message));
+  const isDuplicate = createDuplicateCheck(problems.map(({ message }) => message));
   const logged = (suspects.length > 0 ? await readLoggedErrors(deps, build) : []).filter(
-    (error) => isStarlarkError(error) && suspects.some((suspect) => concerns(error, suspect)) && !isRepeat(error),
+    (error) => isStarlarkError(error) && concernsAny(error, suspects) && !isDuplicate(error),
   );
   return {
     problems: problems.slice(0, MAX_PROBLEMS),
@@ -83,10 +85,13 @@ async function searchProblems({ db }: BuildsDeps, build: string, label: string):
   return problems.filter((problem) => problem.label === label);
 }
 
-/** Returns whether an error names the target, or is in its package's BUILD file and names no other target. */
-function concerns({ file, detail }: LoggedError, label: string): boolean {
-  const named: string[] = detail.match(/@{0,2}[\w.~+-]{0,200}\/\/[\w./-]*:[^\s':]+/g) ?? [];
-  if (named.length > 0) return named.includes(label);
+/** Returns whether an error names one of the targets, or names no target and is in the BUILD file of one of them. */
+function concernsAny(error: LoggedError, labels: readonly string[]): boolean {
+  const named: string[] = error.detail.match(LABEL) ?? [];
+  return labels.some((label) => (named.length > 0 ? named.includes(label) : isInBuildFile(error, label)));
+}
+
+function isInBuildFile({ file, detail }: LoggedError, label: string): boolean {
   const directory = /\/\/([^:]+):/.exec(label)?.[1];
   const buildFile = `/${directory}/BUILD`;
   return directory !== undefined && (file.replace(/\.bazel$/, '').endsWith(buildFile) || detail.includes(buildFile));

@@ -13,6 +13,6 @@ export interface BuildErrorsPage extends ResultPage<BuildProblem> {
 
 export interface LoggedErrors {
   readonly messages: string[];
-  /** The number of further such errors that were found. */
+  /** The number of further such errors that were found. The log may have more. */
   readonly omitted: number;
 }

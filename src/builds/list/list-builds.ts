@@ -45,20 +45,31 @@ export async function listBuilds(deps: ListDeps, query: BuildQuery, canSee: Inst
     ...(query.state ? [isInState(query.state, deps.clock.now())] : []),
     ...toSearchConditions(search),
   ];
-  const page = await readPage(deps, { conditions, from, to, after: query.after }, canSee);
-  const notes = [...search.notes, ...(page.rows.length === 0 && !query.after ? search.doubts : [])];
+  const matches = await findMatches(deps, { conditions, from, to, after: query.after }, canSee);
+  const page = await readPage(deps, matches, canSee);
+  const notes = [...search.notes, ...(page.rows.length === 0 && !query.after ? search.unknownTermNotes : [])];
   const suggestions = query.after ? [] : await suggestTerms(deps.db, search, canSee);
   return { ...page, ...(notes.length > 0 && { notes }), ...(suggestions.length > 0 && { suggestions }) };
 }
 
-/** Returns one page of the builds of exactly this commit. */
-export function listCommitBuilds(
+/** Returns one page of the builds of exactly this commit. It reads the index of commits, so it needs no time limit. */
+export async function listCommitBuilds(
   deps: ListDeps,
   { commit, after }: { commit: string; after: string },
   canSee: InstanceFilter,
 ): Promise<ResultPage<BuildView>> {
-  const conditions: Condition[] = [sql`source_commit = ${commit.replaceAll('\0', '')}`];
-  return readPage(deps, { conditions, from: -END_OF_TIME, to: END_OF_TIME, after }, canSee);
+  const found = await deps.db.query
+    .selectFrom('kiln_builds')
+    .select(['id', 'created_at'])
+    .where('source_commit', '=', commit.replaceAll('\0', ''))
+    .$if(after !== '', (query) => query.where(isOlderThan(parsePageCursor(after))))
+    .orderBy('created_at', 'desc')
+    .orderBy('id', 'desc')
+    .limit(PAGE_SIZE + 1)
+    .execute();
+  const last = found.length > PAGE_SIZE ? found[PAGE_SIZE - 1] : undefined;
+  const ids = found.slice(0, PAGE_SIZE).map(({ id }) => id);
+  return readPage(deps, { ids, next: last && [last.created_at, last.id] }, canSee);
 }
 
 interface Scan {
@@ -68,9 +79,18 @@ interface Scan {
   readonly after: string;
 }
 
-async function readPage(deps: ListDeps, scan: Scan, canSee: InstanceFilter): Promise<ResultPage<BuildView>> {
+/** The builds of one page, in order, and where the next page starts. */
+interface PageIds {
+  readonly ids: string[];
+  readonly next?: Position;
+}
+
+async function readPage(
+  deps: ListDeps,
+  { ids, next }: PageIds,
+  canSee: InstanceFilter,
+): Promise<ResultPage<BuildView>> {
   const now = deps.clock.now();
-  const { ids, next } = await findMatches(deps, scan, canSee);
   const found =
     ids.length > 0 ? await deps.db.query.selectFrom('kiln_builds').selectAll().where('id', 'in', ids).execute() : [];
   const rows = found
@@ -87,7 +107,7 @@ async function findMatches(
   { db, clock }: ListDeps,
   { conditions, from, to, after }: Scan,
   canSee: InstanceFilter,
-): Promise<{ ids: string[]; next?: Position }> {
+): Promise<PageIds> {
   const deadline = clock.now() + SEARCH_BUDGET_MS;
   const cursor = after ? parsePageCursor(after) : undefined;
   let position: Position = cursor && cursor[0] < to ? cursor : [to, ''];

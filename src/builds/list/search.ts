@@ -28,7 +28,7 @@ export interface BuildSearch {
   /** Sentences about the parts of the search that were left out. */
   readonly notes: readonly string[];
   /** Sentences about words that look like terms. They matter only if nothing is found. */
-  readonly doubts: readonly string[];
+  readonly unknownTermNotes: readonly string[];
 }
 
 /**
@@ -38,7 +38,7 @@ export interface BuildSearch {
 export function parseBuildSearch(search: string): BuildSearch {
   const words: string[] = [];
   const terms = new Map<TermName, string[]>();
-  const doubts: string[] = [];
+  const unknownTermNotes: string[] = [];
   for (const [token, prefix, quoted, bare = ''] of search.matchAll(TOKEN)) {
     const value = quoted?.replace(/\\(["\\])/g, '$1') ?? bare;
     // With nothing after its colon, a term is matched as a word.
@@ -49,12 +49,17 @@ export function parseBuildSearch(search: string): BuildSearch {
     }
     const word = prefix ? `${prefix}:${value}` : value;
     if (word !== '') words.push(word);
-    if (name && !bare.startsWith('//')) doubts.push(describeUnknownTerm(name, token));
+    if (name && !bare.startsWith('//')) unknownTermNotes.push(describeUnknownTerm(name, token));
   }
   if ([...terms.values()].flat().length > MAX_TERMS)
     throw invalidArgument('search', `a search takes at most ${MAX_TERMS} terms; this limit is fixed`);
   const notes = words.length > MAX_WORDS ? [`Only the first ${MAX_WORDS} plain words were searched for.`] : [];
-  return { words: words.slice(0, MAX_WORDS), terms, notes, doubts: [...new Set(doubts)].slice(0, MAX_WORDS) };
+  return {
+    words: words.slice(0, MAX_WORDS),
+    terms,
+    notes,
+    unknownTermNotes: [...new Set(unknownTermNotes)].slice(0, MAX_WORDS),
+  };
 }
 
 function isTermName(name: string): name is TermName {

@@ -1,9 +1,8 @@
 import { durationMs } from '@bufbuild/protobuf/wkt';
 import * as bazel from '../../protocol/proto/bazel-events.ts';
+import type { EventSink } from '../events/event-sink.ts';
 import { clampMs, toEpochMs } from '../events/facts.ts';
-import type { ItemKind } from '../items.ts';
 import { toStorableText } from '../tables.ts';
-import type { TargetChanges } from '../targets.ts';
 import type { FileRef, TargetStatus, TestRun } from '../views.ts';
 
 const MAX_NAME_LENGTH = 128;
@@ -31,19 +30,12 @@ export interface ConfigurationFacts {
   readonly platform: string;
 }
 
-/** The parts of `BuildEventReducer` that the events about tests change. */
-export interface TestEventSink {
-  readonly targets: TargetChanges;
-  addItem(kind: ItemKind, owner: string, name: string, value: unknown): void;
-  collectFileRefs(files: readonly bazel.File[], owner: string): FileRef[];
-}
-
 /**
  * Applies a `configuration`, `testResult` or `testSummary` event. `label` is the event's target, and `itemName` orders
  * the event among the build's others.
  */
 export function addTestEvent(
-  sink: TestEventSink,
+  sink: EventSink,
   { id, payload: { case: kind, value } }: bazel.BuildEvent,
   { label, itemName, reportedAt }: { label: string; itemName: string; reportedAt: number },
 ): void {

@@ -29,7 +29,9 @@ function ErrorList({ build }: { build: BuildDetail }): ReactNode {
               <LoggedError key={message} message={message} />
             ))}
             {logged && logged.omitted > 0 && (
-              <p className="item padded muted">The log has {pluralize(logged.omitted, 'more error')} of this kind.</p>
+              <p className="item padded muted">
+                The log has at least {pluralize(logged.omitted, 'more error')} of this kind.
+              </p>
             )}
             {summary && <p className="item padded message">{summary}</p>}
             <ProblemList problems={problems} />

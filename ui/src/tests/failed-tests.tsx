@@ -3,8 +3,8 @@ import { Link } from 'wouter';
 import { usePagedApi } from '../api.ts';
 import { TargetItem } from '../build/targets.tsx';
 import { refreshWhileRunning } from '../build/use-build.ts';
-import { Card, type Tone } from '../components/layout.tsx';
-import { formatCount } from '../format.ts';
+import { Callout, Card, type Tone } from '../components/layout.tsx';
+import { formatCount, pluralize } from '../format.ts';
 import { buildApiPath, buildPageUrl } from '../urls.ts';
 import type { BuildDetail, ResultPage, TargetView } from '../views.ts';
 
@@ -16,13 +16,15 @@ export function FailedTests({ build }: { build: BuildDetail }): ReactNode {
 }
 
 function TestCards({ build }: { build: BuildDetail }): ReactNode {
-  const { data } = usePagedApi<ResultPage<TargetView>>(
+  const { data, error } = usePagedApi<ResultPage<TargetView>>(
     buildApiPath(build.id, '/targets'),
     { tests: 'ran' },
     refreshWhileRunning(build, 3000),
   );
-  // `data` lists the pages. Failures are sorted first and flaky tests next, so the first page is enough.
-  const rows = data?.[0]?.rows ?? [];
+  if (!data)
+    return error && <Callout tone="warn">The failed and flaky tests could not be read: {error.message}</Callout>;
+  // `data` lists the pages. Failures are sorted first and flaky tests next, so the first page may have no flaky test.
+  const rows = data[0]?.rows ?? [];
   const failed = rows.filter(({ status }) => status === 'failed' || status === 'timeout');
   const flaky = rows.filter(({ status }) => status === 'flaky');
   return (
@@ -43,7 +45,7 @@ interface TestCardProps {
 }
 
 function TestCard({ title, tone, build, targets, total }: TestCardProps): ReactNode {
-  if (targets.length === 0) return null;
+  if (targets.length === 0 && total === 0) return null;
   const shown = targets.slice(0, MAX_TESTS_SHOWN);
   const allTests = buildPageUrl(build.id, { tab: 'targets', tests: true });
   return (
@@ -54,9 +56,13 @@ function TestCard({ title, tone, build, targets, total }: TestCardProps): ReactN
       {total > shown.length && (
         <footer>
           <span className="muted">
-            These are {shown.length} of {formatCount(total)} {title.toLowerCase()}.
+            {shown.length > 0
+              ? `These are ${shown.length} of ${formatCount(total)} ${title.toLowerCase()}.`
+              : 'The Targets tab lists them.'}
           </span>
-          <Link href={allTests}>See the other {formatCount(total - shown.length)}</Link>
+          <Link href={allTests}>
+            See {shown.length > 0 ? `the other ${formatCount(total - shown.length)}` : pluralize(total, 'test')}
+          </Link>
         </footer>
       )}
     </Card>
