@@ -26,7 +26,9 @@ export interface BuildFacts {
   command?: string;
   patterns?: string[];
   user?: string;
-  /** True if `--build_metadata` named the user. */
+  /** The operating system's account that Bazel ran as. */
+  account?: string;
+  /** True if `--build_metadata` or a status script named the user. */
   hasExplicitUser?: boolean;
   host?: string;
   branch?: string;

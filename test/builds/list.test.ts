@@ -123,22 +123,27 @@ onEachDatabase((startServer) => {
   });
 });
 
-test("a build's user does not change when the workspace status arrives", async () => {
+test("the account in Bazel's workspace status does not replace a build's user, but a script's user does", async () => {
   const server = await testServer();
   const item = Object.entries({ BUILD_USER: 'runner', GIT_BRANCH: 'HEAD' }).map(([key, value]) => ({ key, value }));
   const status = bazelEvent('workspaceStatus', { item });
+  const scripted = bazelEvent('workspaceStatus', { item: [{ key: 'BUILD_USER', value: 'cy' }] });
+  const start = bazelEvent('started', { command: 'build', user: 'runner' });
   const github = environment({ GITHUB_ACTOR: 'ana', USER: 'runner' });
   const explicit = metadata({ BUILD_USER: 'bo', GIT_BRANCH: 'topic' });
   const builds = [
     [[github], { user: 'ana' }],
     [[github, status], { user: 'ana', branch: 'HEAD' }],
-    [[github, status, started(), github], { user: 'ana' }],
+    [[github, status, start, github], { user: 'ana' }],
     [[explicit, github, status], { user: 'bo', branch: 'topic' }],
     [[github, status, explicit], { user: 'bo', branch: 'topic' }],
     [[status], { user: 'runner' }],
+    [[github, scripted], { user: 'cy' }],
+    [[scripted, github], { user: 'cy' }],
+    [[explicit, scripted], { user: 'bo' }],
   ];
   for (const [index, [events, facts]] of builds.entries()) {
-    await publish(server, `b${index}`, [started(), ...events]);
+    await publish(server, `b${index}`, [start, ...events]);
     expect((await api(server, `/builds/b${index}`)).facts, `b${index}`).toMatchObject(facts);
   }
 });

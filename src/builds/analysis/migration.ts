@@ -13,9 +13,10 @@ export const addAnalysisColumns: Migration = async (query) => {
   }
 };
 
-/** The builds that exist already are summarized too, in the background. */
+/** The builds that exist already are summarized too, in the background. A later `due_at` puts them behind new ones. */
 export const addSummaryColumn: Migration = async (query) => {
   await sql`alter table kiln_builds add column summarized_at bigint not null default 0`.execute(query);
+  await sql`update kiln_builds set due_at = 1 where due_at = 0 and unsettled = 0 and unexplained = 0`.execute(query);
   await sql`create index kiln_builds_unsummarized on kiln_builds (due_at, active_at)
     where summarized_at < active_at and listed = 1`.execute(query);
 };

@@ -44,6 +44,7 @@ export function addFacts(
       facts.command = toStorableText(value.command);
       facts.startedAt = toEpochMs(value.startTime, value.startTimeMillis);
       facts.workspace = toStorableText(value.workspaceDirectory) || undefined;
+      facts.account = toStorableText(value.user) || facts.account;
       facts.user ||= toStorableText(value.user);
       facts.host ||= toStorableText(value.host);
       break;
@@ -51,6 +52,8 @@ export function addFacts(
       const variables = parseClientVariables(value.args);
       // Like `METADATA_NAMES`, `KEPT_VARIABLES` maps each fact to the names that may give it.
       const { user, ...factsFromEnvironment } = pickFacts(variables, KEPT_VARIABLES);
+      // Older versions of Bazel do not name the account in `started`.
+      facts.account ||= toStorableText(variables.get('USER') ?? '') || undefined;
       setUser(facts, user, 'environment');
       const enterpriseRepo = findEnterpriseRepo(variables);
       if (enterpriseRepo) factsFromEnvironment.repo = toStorableText(enterpriseRepo);
@@ -110,15 +113,15 @@ function addMetadata(facts: BuildFacts, items: readonly Item[], source: Metadata
 }
 
 /**
- * `--build_metadata` wins over the environment, in which a CI's actor comes first. The workspace status counts only if
- * nothing else names a user: Bazel always puts the operating system's account there, such as `runner`, and a build that
- * fails early has no status.
+ * `--build_metadata` wins over the workspace status, and that over the environment, in which a CI's actor comes first.
+ * But Bazel itself puts the operating system's account in the status, such as `runner`, and that is only a last resort.
  */
 function setUser(facts: BuildFacts, user: string | undefined, source: MetadataSource | 'environment'): void {
   if (!user) return;
   if (source === 'buildMetadata') Object.assign(facts, { user, hasExplicitUser: true });
-  else if (source === 'workspaceStatus') facts.user ||= user;
-  else if (!facts.hasExplicitUser) facts.user = user;
+  else if (source === 'workspaceStatus' && user === facts.account) facts.user ||= user;
+  else if (facts.hasExplicitUser) return;
+  else Object.assign(facts, { user, hasExplicitUser: source === 'workspaceStatus' || undefined });
 }
 
 /** Returns all that the build's metadata says, except its user. */
