@@ -99,6 +99,7 @@ export function* generateBuilds(template: BuildRow, count: number, now: number):
       misses: executions,
       executions,
       saved_ms: hits * 2500,
+      queue_waits: executions,
       queued_ms: Math.floor(executions * (200 + 3000 * random() * Math.sin(at / (3 * DAY)) ** 2)),
       // The copies have no events, logs or requests of their own.
       log_version: '',

@@ -38,6 +38,7 @@ export function createRequestCounts(): RequestTotals {
     dropped: 0,
     saved_ms: 0,
     queued_ms: 0,
+    queue_waits: 0,
   };
 }
 

@@ -9,7 +9,7 @@ import { addHistoryColumns } from './history/migration.ts';
 import type { FilterColumns } from './list/filter-columns.ts';
 import { addFilterColumns } from './list/migration.ts';
 import { addPurgeRecords, type PurgeTables } from './purges/tables.ts';
-import { addTimeTotals } from './requests/migration.ts';
+import { addQueueWaitsColumn, addTimeTotals } from './requests/migration.ts';
 import { addBytesIndex } from './retention-migration.ts';
 import { addBuildCausesTable, type BuildCausesRow } from './team-causes/migration.ts';
 import { addTestTables, type TestTables } from './tests/tables.ts';
@@ -22,6 +22,8 @@ import type { BuildOutcome, RequestCounts } from './views.ts';
 export interface RequestTotals extends Omit<RequestCounts, 'savedMs' | 'queuedMs'> {
   saved_ms: number;
   queued_ms: number;
+  /** The number of waits that `queued_ms` sums. Unlike `executions`, it includes calls that were cancelled or failed. */
+  queue_waits: number;
 }
 
 /** One invocation. Its first event or its first cache request creates the row. Times are by the server's clock. */
@@ -280,6 +282,7 @@ export const BUILDS_SCHEMA: DatabaseSchema = {
     addTrendTables,
     addTestTables,
     addFailedStepColumn,
+    addQueueWaitsColumn,
   ],
 };
 

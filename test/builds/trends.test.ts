@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { formatDefaultConfig } from '../../src/app/config/default-config.ts';
 import { computeFactColumns, lockBuild } from '../../src/builds/build-queries.ts';
 import { decodeCells, encodeCells, SUM_FIELDS } from '../../src/builds/trends/cells.ts';
@@ -11,6 +11,7 @@ import { recordTrend } from '../../src/builds/trends/record.ts';
 import { addTrendTables } from '../../src/builds/trends/tables.ts';
 import { openDatabase } from '../../src/lib/db/location.ts';
 import { DAY, HOUR, MINUTE, SECOND } from '../../src/lib/units.ts';
+import { executeRemotely } from '../../src/transport/client/execution-client.ts';
 import { EventStream, finished, onBranch, publish, started } from '../support/build-events.ts';
 import { allRows, api, apiRequest, buildOf, TestBuild } from '../support/builds.ts';
 import { ManualClock } from '../support/clock.ts';
@@ -133,6 +134,43 @@ test('a build that expires before it is summarized is counted', async () => {
   await waitForTrends(server, clock, { total: { builds: 1, failed: 1, expired: 1 }, pending: { builds: 0 } });
 });
 
+test('a build that comes back, and is removed while it runs, is counted once', async () => {
+  const clock = new ManualClock();
+  const first = await testServer({ clock });
+  const lost = new EventStream(first, 'b');
+  await lost.send([started()]);
+  lost.vanish();
+  await waitForTrends(first, clock, { total: { builds: 1 } });
+  await first.drain();
+
+  const server = await testServer({ clock, dataDir: first.dataDir, limit: { keptBuilds: 1 } });
+  clock.advance(50 * SECOND);
+  await Object.assign(new EventStream(server, 'b'), { next: 2 }).send([onBranch('main')]);
+  clock.advance(10 * SECOND);
+  await expect.poll(async () => (await apiRequest(server, '/builds/b')).status).toBe(404);
+  expect((await api(server, '/trends')).total.builds).toBe(0);
+  await server.drain();
+
+  const last = await testServer({ clock, dataDir: first.dataDir });
+  await publish(last, 'b', [started(), finished()], { buildId: 'again' });
+  await waitForTrends(last, clock, { total: { builds: 1, succeeded: 1 } });
+});
+
+test('the mean queue time counts the executions that were cancelled while they waited', async () => {
+  const clock = new ManualClock();
+  const server = await testServer({ clock });
+  const build = new TestBuild(server);
+  const { digest } = await server.client.action();
+  const [cancel, onUpdate] = [new AbortController(), vi.fn()];
+  executeRemotely(build.client().remote, digest, { signal: cancel.signal, onUpdate }).catch(() => {});
+  await expect.poll(() => onUpdate).toHaveBeenCalled();
+  clock.advance(3 * SECOND);
+  cancel.abort();
+  await expect.poll(async () => (await build.read()).counts).toMatchObject({ executions: 0, queuedMs: 3000 });
+  await build.end();
+  await waitForTrends(server, clock, { total: { builds: 1, executions: 1, queuedMs: 3000 } });
+});
+
 async function openBuildsDatabase(dataDir) {
   const db = await openDatabase({ sqlite: join(dataDir, 'builds.sqlite') }, console);
   thisTest.defer(() => db[Symbol.asyncDispose]());
@@ -156,7 +194,7 @@ test('builds from before the upgrade have no queue time, and a CI run is counted
     await addTrendTables(query, db.dialect);
   });
   await insert('run', { run: { as: '' } }, { outcome: 'failed' });
-  await insert('child', { parent: 'run' }, { outcome: 'failed', executions: 2, queued_ms: 600, saved_ms: 2 ** 40 });
+  await insert('child', { parent: 'run' }, { outcome: 'failed', queue_waits: 2, queued_ms: 600, saved_ms: 2 ** 40 });
   // A replica that dies before it marks a build as summarized has already counted it.
   const deps = { db, clock, limits: { trendRetention: DAY, trendNames: 10 } };
   await Promise.all(['old', 'child', 'child'].map((id) => recordTrend(deps, id)));

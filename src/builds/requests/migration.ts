@@ -6,3 +6,8 @@ export const addTimeTotals: Migration = async (query) => {
   await sql`alter table kiln_builds add column saved_ms bigint not null default 0`.execute(query);
   await sql`alter table kiln_builds add column queued_ms bigint not null default 0`.execute(query);
 };
+
+/** Adds the number of a build's waits for a worker, from which trends compute the mean wait. */
+export const addQueueWaitsColumn: Migration = async (query) => {
+  await sql`alter table kiln_builds add column queue_waits bigint not null default 0`.execute(query);
+};

@@ -201,6 +201,7 @@ function countRequest(counts: RequestTotals, { kind, code, sent = 0, result, exe
   else if (kind === RequestKind.WRITE_BLOB) counts.uploaded += sent;
   else if (kind === RequestKind.EXECUTE) {
     if (code === Code.OK) counts.executions++;
+    if (execution) counts.queue_waits++;
     counts.queued_ms += execution?.queuedMs ?? 0;
   } else if (kind === RequestKind.READ_RESULT && code === Code.OK) {
     counts.hits++;

@@ -42,7 +42,7 @@ export function computeBuildFigures(
       hits: build.hits,
       misses: build.misses,
       timedBuilds: Number(hasTimes),
-      executions: hasTimes ? build.executions : 0,
+      executions: hasTimes ? build.queue_waits : 0,
       queuedMs: hasTimes ? build.queued_ms : 0,
       savedMs: hasTimes ? build.saved_ms : 0,
     },

@@ -80,7 +80,7 @@ export class CellReader {
     return byte < 128 ? byte : this.#readRest(byte - 128);
   }
 
-  /** It multiplies rather than shifts, because a sum may exceed 32 bits. */
+  /** Reads a varint's later bytes. It multiplies rather than shifts, because a sum may exceed 32 bits. */
   #readRest(lowBits: number): number {
     let value = lowBits;
     for (let scale = 128; ; scale *= 128) {

@@ -26,7 +26,7 @@ export function assignKey(
     const name = names[field];
     const index = known.indexOf(name);
     if (index >= 0) return index + 1;
-    // A kind and a role have only two values each.
+    // A kind and a role have only two values each, so they need no limit.
     const isBounded = field !== 'kind' && field !== 'role';
     const room = dayBefore[field].includes(name) ? 2 * maxNames : maxNames;
     return isBounded && known.length >= room ? OTHER_NAME : known.push(name);

@@ -23,7 +23,7 @@ export interface CellMatch {
   unknowns: number;
 }
 
-/** Its arguments are reused for the next cell. */
+/** A visitor must not keep its arguments, because they are reused for the next cell. */
 export type CellVisitor = (cell: CellReader, match: CellMatch) => void;
 
 const DAYS_PER_READ = 8;
@@ -70,7 +70,7 @@ export async function scanCells(
   return hasUncounted;
 }
 
-/** A name that the day lacks gets a number that no cell has. */
+/** Returns the key that the filter asks for on one day. A name that the day lacks gets a number that no cell has. */
 function findWantedKey(names: DayNames, filter: TrendFilter): number[] {
   return KEY_FIELDS.map((field) => {
     const name = filter.names[field];

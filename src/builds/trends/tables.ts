@@ -1,7 +1,7 @@
 import { sql } from 'kysely';
 import { createTableBuilder, type Migration } from '../../lib/db/migrations.ts';
 
-/** The names that the cells of one UTC day refer to by number. Writers lock the day through this row's `day`. */
+/** The names that the cells of one UTC day refer to by number. */
 export interface TrendDayRow {
   /** The start of the day. */
   day: number;
@@ -33,6 +33,7 @@ export interface TrendTables {
   kiln_trend_entries: TrendEntryRow;
 }
 
+/** Each build that exists already gets an entry, which marks it as having no queue time and no time saved. */
 export const addTrendTables: Migration = async (query, dialect) => {
   const create = createTableBuilder(query, dialect);
   await create('kiln_trend_days', 'day', { text: 'names', number: 'day created_at' });

@@ -34,8 +34,9 @@ export interface TrendFigures {
   readonly p95Ms?: number;
   /** The builds that the next three figures cover. Older versions of Kiln did not record them. */
   readonly timedBuilds: number;
+  /** The remote executions that were queued, including those that were then cancelled or failed. */
   readonly executions?: number;
-  /** The sum of the remote executions' waits for a worker. */
+  /** The sum of those executions' waits for a worker. */
   readonly queuedMs?: number;
   /** The sum of the execution times of the results that were cache hits. */
   readonly savedMs?: number;
