@@ -12,6 +12,7 @@ import { unpackExecuteResponse } from '../../src/transport/client/execution-clie
 import { followRemoteLog } from '../../src/transport/client/log-client.ts';
 import { api, apiRequest } from '../support/builds.ts';
 import { request } from '../support/http.ts';
+import { readReports } from './report-answers.ts';
 
 /** What a server says of all that `storeSample` stored, as JSON. Nothing here changes what it would say next. */
 export async function answersOf(server, names) {
@@ -52,6 +53,7 @@ export async function answersOf(server, names) {
     log: String(Buffer.from(await concatChunks(followRemoteLog(client.remote, names.log)))),
     builds: await Promise.all([...names.builds, ...names.runs].map(build)),
     ...(names.logged && { logged: await build(names.logged), causes: (await page('/causes')).causes }),
+    ...(names.reported && { reports: await readReports(server, names) }),
     // A purge's `status` says how far the running servers have got with it.
     purges: { purges: (await call(Builds.method.listPurges)).purges.map(({ status: _, ...rest }) => rest) },
     repos: await call(Repos.method.listRepos),

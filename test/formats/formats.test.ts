@@ -4,17 +4,23 @@ import { expect, test } from 'vitest';
 import { Code } from '../../src/lib/errors.ts';
 import { TestBot } from '../support/bot.ts';
 import { api } from '../support/builds.ts';
+import { ManualClock } from '../support/clock.ts';
 import { createKey } from '../support/keys.ts';
 import { PROJECT } from '../support/processes.ts';
 import { describeWith } from '../support/tools.ts';
 import { answersOf } from './answers.ts';
-import { clockFrom, PLACES } from './places.ts';
+import { expectBackfilled } from './backfill.ts';
+import { PLACES } from './places.ts';
+import { expectSampledReports } from './report-answers.ts';
+import { resumeInterruptedBuild } from './report-sample.ts';
 import { beginRun, buildWithLog, SECRET, storeSample } from './sample.ts';
 
 /* Each folder of fixtures/ is what a release stored, with what that release answered. None is ever edited or removed. */
 
 const FIXTURES = join(PROJECT, 'test/formats/fixtures');
 const NEW_FORMAT = process.env.KILN_NEW_FORMAT;
+/** Under these limits no profile or test.xml can be read again, so the answers must come from what was stored of them. */
+const NO_REREADING = { profileSize: 1, testReportSize: 1 };
 
 for (const { name, tools, hasStore, open } of PLACES) {
   const pathsOf = (format) => ({
@@ -26,7 +32,9 @@ for (const { name, tools, hasStore, open } of PLACES) {
     const [place, { fixture, record }] = [await open(), pathsOf(format)];
     place.load(fixture);
     const { savedAt, names, answers } = JSON.parse(readFileSync(record, 'utf8'));
-    return { place, names, answers, serve: () => place.serve(clockFrom(savedAt)) };
+    // The clock stands at the time of saving, so that nothing in the fixture has expired.
+    const clock = new ManualClock(savedAt);
+    return { place, names, answers, clock, serve: () => place.serve({ clock, limit: NO_REREADING }) };
   }
 
   describeWith(tools, name, () => {
@@ -38,6 +46,7 @@ for (const { name, tools, hasStore, open } of PLACES) {
         const names = await storeSample(server, { key, hasStore });
         const answers = await answersOf(server, names);
         expect(answers.builds[1].explanation.rootCauses).toMatchObject([{ changed: ['main.c'] }]);
+        expectSampledReports(answers.reports, names);
         await server.drain();
         mkdirSync(join(FIXTURES, NEW_FORMAT), { recursive: true });
         writeFileSync(record, `${JSON.stringify({ savedAt: Date.now(), names, answers })}\n`, { flag: 'wx' });
@@ -47,7 +56,7 @@ for (const { name, tools, hasStore, open } of PLACES) {
     const formats = readdirSync(FIXTURES).sort((a, b) => a - b);
 
     test.each(formats)('of format %s opens whole, and its waiting work goes on', async (format) => {
-      const { names, answers, serve } = await load(format);
+      const { names, answers, clock, serve } = await load(format);
       const server = await serve();
       expect(await answersOf(server, names)).toMatchObject(answers);
 
@@ -60,10 +69,13 @@ for (const { name, tools, hasStore, open } of PLACES) {
         secrets: { DEPLOY: SECRET },
         snapshots: [{ id: names.runs[0], branch: 'main' }],
       });
-      if (!names.logged) return;
-      const later = await buildWithLog(server, names.key, 'after');
-      const { causes } = await api(server, `/builds/${later}/explain`, { key: names.key });
-      expect(causes).toMatchObject([{ summary: 'logged.h changed', comparedWith: [names.logged] }]);
+      if (names.logged) {
+        const later = await buildWithLog(server, names.key, 'after');
+        const { causes } = await api(server, `/builds/${later}/explain`, { key: names.key });
+        expect(causes).toMatchObject([{ summary: 'logged.h changed', comparedWith: [names.logged] }]);
+      }
+      if (names.interrupted) expect(await resumeInterruptedBuild(server, names)).toBe('Using <REDACTED> to fetch\n');
+      if (!names.reported) await expectBackfilled(server, clock, names);
     });
 
     test('is refused, and left untouched, if a newer Kiln wrote the tables of any one part', async () => {

@@ -1,7 +1,6 @@
 import { execFileSync } from 'node:child_process';
 import { readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { systemClock } from '../../src/lib/clock.ts';
 import { SqliteHandle } from '../../src/lib/db/sqlite-driver.ts';
 import { snapshotOf } from '../support/disk.ts';
 import { tempDir, thisTest } from '../support/scope.ts';
@@ -20,18 +19,12 @@ export const PLACES = [
   { name: 'postgresql.sql.gz', tools: ['PostgreSQL'], open: postgresDatabase },
 ];
 
-/** A clock that runs on from a time, at which nothing in a fixture has expired. */
-export function clockFrom(time) {
-  const offset = time - Date.now();
-  return { now: () => Date.now() + offset, after: systemClock.after };
-}
-
 function dataFolder() {
   const dataDir = tempDir();
   return {
     ...folderPlace(dataDir),
     flags: ['--data-dir', dataDir],
-    serve: (clock) => testServer({ dataDir, auth: true, clock }),
+    serve: (options) => testServer({ dataDir, auth: true, ...options }),
   };
 }
 
@@ -96,5 +89,5 @@ instances:
       - !logstream {stream-storage: !sql-logstream-storage {sql: *sql}}
 `;
   writeFileSync(path, config);
-  return { flags: ['--config', path], serve: (clock) => testServer({ config, clock }) };
+  return { flags: ['--config', path], serve: (options) => testServer({ config, ...options }) };
 }

@@ -28,6 +28,7 @@ import { uploadExecutionLog } from '../support/execution-log.ts';
 import { request } from '../support/http.ts';
 import { host, repository } from '../support/runs.ts';
 import { workflow } from '../support/workflows.ts';
+import { storeInterruptedBuild, storeReportedBuilds } from './report-sample.ts';
 
 export const SECRET = 'a secret that must still open';
 /** Long enough for a server to compact a build that has ended. Only the making of a fixture waits for it. */
@@ -40,12 +41,15 @@ export async function storeSample(server, { key, hasStore }) {
   const revoked = await client.call(Access.method.createKey, { name: 'revoked', role: 'read' });
   await client.call(Access.method.revokeKey, { idOrName: 'revoked' });
   return {
+    reported: await storeReportedBuilds(server, key),
     ...{ key, revokedKey: revoked.secret, blobs: await storeBlobs(client) },
     ...(hasStore && (await storeEntries(server, connect({ instance: 'team' }), key))),
     ...(await storeBuilds(server, client, key)),
     logged: await buildWithLog(server, key, 'before'),
     ...(await storeJobs(client)),
     ...(await storeWorkflow(client)),
+    // This comes last, so that the build is saved before it has been silent for long enough to be compacted.
+    interrupted: await storeInterruptedBuild(server, key),
   };
 }
 

@@ -3,8 +3,12 @@ export const NEVER = 1e13;
 
 /** A clock that moves only when it is told to. */
 export class ManualClock {
-  #now = Date.parse('2030-01-01T00:00:00Z');
+  #now;
   #timers = new Set();
+
+  constructor(now = Date.parse('2030-01-01T00:00:00Z')) {
+    this.#now = now;
+  }
 
   now() {
     return this.#now;
