@@ -231,6 +231,23 @@ onEachDatabase((start) => {
   });
 });
 
+test('a flaky result that Bazel reuses is cached, unless one of its shards ran', async () => {
+  const server = await testServer();
+  const summary = (label, counts) =>
+    bazelEvent('testSummary', { overallStatus: TestStatus.FLAKY, runCount: 1, ...counts }, { testSummary: { label } });
+  await new EventStream(server, 'b').send([
+    summary('//:ran', { totalRunCount: 2 }),
+    summary('//:reused', { totalRunCount: 2, totalNumCached: 1 }),
+    summary('//:sharded', { totalRunCount: 3, totalNumCached: 1, shardCount: 2 }),
+  ]);
+  const { rows } = await api(server, '/builds/b/targets');
+  expect(rows.map(({ label, cached }) => [label, cached])).toEqual([
+    ['//:ran', false],
+    ['//:reused', true],
+    ['//:sharded', false],
+  ]);
+});
+
 test('a huge build is listed in pages, its failures first', async () => {
   const tests = scaled(150_000, 15_000);
   const server = await testServer();

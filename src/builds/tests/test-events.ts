@@ -52,9 +52,18 @@ export function addTestEvent(
     sink.targets.add(label, {
       status: TEST_STATUSES[value.overallStatus] ?? 'skipped',
       is_test: 1,
-      cached: value.totalRunCount > 0 && value.totalNumCached >= value.totalRunCount ? 1 : 0,
+      cached: isWhollyCached(value) ? 1 : 0,
     });
   }
+}
+
+/**
+ * Bazel reuses a result that passed on retry, and still counts its failed attempts in `total_run_count`. So the cached
+ * results are compared with the runs and shards, where Bazel gives those.
+ */
+function isWhollyCached({ totalNumCached, totalRunCount, runCount, shardCount }: bazel.TestSummary): boolean {
+  const results = runCount * Math.max(1, shardCount) || totalRunCount;
+  return results > 0 && totalNumCached >= results;
 }
 
 function toTestRun(

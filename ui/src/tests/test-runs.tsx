@@ -3,7 +3,7 @@ import { Link } from 'wouter';
 import { usePagedApi } from '../api.ts';
 import { Select } from '../components/controls.tsx';
 import { FileLines } from '../components/files.tsx';
-import { Badge, Collapsible } from '../components/layout.tsx';
+import { Badge, Callout, Collapsible } from '../components/layout.tsx';
 import { QueryBoundary } from '../components/states.tsx';
 import { StatusLabel } from '../components/status.tsx';
 import { capitalize, formatElapsed } from '../format.ts';
@@ -46,6 +46,11 @@ export function TestRuns({ build, target, runs: allRuns }: TestRunsProps): React
   return (
     <>
       <VerdictNotes build={build} target={target} />
+      {runs.some((run) => run.cached && run.status === 'flaky') && (
+        <Callout tone="plain">
+          Bazel reused a result that passed on retry in an earlier build. The failed attempts are in the test's history.
+        </Callout>
+      )}
       <QueryBoundary query={pages}>
         {() =>
           first &&
