@@ -151,7 +151,7 @@ export class ExecutionLogs implements ExecutionLogSource {
     } catch (error) {
       if (!hasCode(error, Code.NOT_FOUND, Code.DATA_LOSS)) throw error;
       throw new UnusableLogError(
-        'is not in the cache: it was evicted before it was read, or its upload failed or was refused, which Bazel prints as a warning. Check that --remote_cache names this server.',
+        'is not in the cache: it was evicted before it was read, the build was interrupted, or its upload failed or was refused, which Bazel prints as a warning. Check that --remote_cache names this server.',
       );
     }
   }

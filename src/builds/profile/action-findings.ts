@@ -83,7 +83,7 @@ function describeTransfers(input: FindingInput, path: CriticalPath): TimingFindi
       'uploads',
       'upload',
       'uploading to the cache',
-      'Look for large inputs and outputs among the cache requests. On a slow link, compress them with --remote_cache_compression.',
+      'Look for large inputs and outputs among the cache requests. On a slow link, compress them with --remote_cache_compression. If they are small, the time went to round trips or to a busy client.',
     ],
     [
       'lookups',

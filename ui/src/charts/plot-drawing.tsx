@@ -53,7 +53,7 @@ export function PlotDrawing({ data: { labels, series, axis, shape } }: { data: P
             strokeDasharray={dashes}
             dot={
               values.filter((value) => value !== undefined).length <= MAX_DOTS && {
-                r: 2.25,
+                r: 3,
                 fill: color,
                 strokeWidth: 0,
               }

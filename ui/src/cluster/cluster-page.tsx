@@ -70,7 +70,7 @@ function ClusterStats({ cluster: { pools, traffic, retentionMs } }: { cluster: C
         <StatTile
           label="Cache hits"
           value={formatPercent(hits, lookups)}
-          detail={`of ${pluralize(lookups, 'action')}`}
+          detail={`of ${pluralize(lookups, 'lookup')}`}
         />
         <StatTile label="Queued" value={formatCount(sum('queuedCount'))} detail="waiting for a worker" />
         <StatTile
@@ -100,7 +100,7 @@ function Storage({ cluster: { stores, builds } }: { cluster: ClusterView }): Rea
   // A `>` before a heading right-aligns its column.
   return (
     <Card title="Storage">
-      <DataTable headings={['Store', 'Usage', '>Size', '>Entries', '>Retention']}>
+      <DataTable className="with-bars" headings={['Store', 'Usage', '>Size', '>Entries', '>Retention']}>
         {stores.map(({ name, bytes, maxBytes, entries, oldestMs }) => (
           <tr key={name}>
             <td>{name}</td>

@@ -16,12 +16,13 @@ import { formatBytes, formatCount, pluralize } from '../format.ts';
 import type { LogControls } from './use-log.ts';
 
 const DEFAULT_CONTEXT = 2;
-const CONTEXTS: SelectOptions = [
-  ['0', 'None'],
-  ['2', '2 lines'],
-  ['5', '5 lines'],
-  ['20', '20 lines'],
-];
+const CONTEXTS = [0, 2, 5, 20];
+
+/** An address may ask for any number of lines, so the menu also offers the current one. */
+function listContexts(current: number): SelectOptions {
+  const counts = [...new Set([...CONTEXTS, current])].sort((a, b) => a - b);
+  return counts.map((lines) => [String(lines), lines === 0 ? 'None' : pluralize(lines, 'line')]);
+}
 
 interface LogToolbarProps {
   log: LogControls;
@@ -64,7 +65,7 @@ export function LogToolbar({ log, downloadUrl, pageUrl, onGoToLine }: LogToolbar
         <Select
           label="Context"
           value={String(context)}
-          options={CONTEXTS}
+          options={listContexts(context)}
           onChange={(lines) => log.setContext(Number(lines))}
         />
       )}

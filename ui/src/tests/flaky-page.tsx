@@ -54,11 +54,15 @@ export function FlakyTestsPage(): ReactNode {
                 )}
                 {rows.length > 0 && (
                   <div className="card stats">
-                    <StatTile label="Flaky tests" value={formatCount(first.tests)} detail="each configuration apart" />
+                    <StatTile
+                      label="Flaky tests"
+                      value={formatCount(first.tests)}
+                      detail="counted once per configuration"
+                    />
                     <StatTile
                       label="Flakes"
                       value={formatCount(first.flakes)}
-                      detail="at most one for a test in a build"
+                      detail="counted once per test and build"
                     />
                     <StatTile label="Time lost" value={formatElapsed(first.costMs)} detail="in failed attempts" />
                   </div>

@@ -4,6 +4,7 @@ import type { PagedQuery } from '../api.ts';
 import { SearchBox, Select, type SelectOptions } from '../components/controls.tsx';
 import { Callout, Collapsible } from '../components/layout.tsx';
 import { LoadMore } from '../components/states.tsx';
+import { WithFlags } from '../components/with-flags.tsx';
 import { capitalize, formatCount, formatElapsed, pluralize } from '../format.ts';
 import { testHistoryUrl } from '../urls.ts';
 import type { TestCaseStatus, TestCasesPage, TestCasesQuery, TestCaseView, TestRun, TestSeries } from '../views.ts';
@@ -106,7 +107,7 @@ export function TestCases({ pages, first, series, runs, filter, setFilter }: Tes
           </small>
         ) : (
           <Callout key={message} tone="warn">
-            {text}
+            <WithFlags text={text} />
           </Callout>
         );
       })}

@@ -4,6 +4,7 @@ import { useApi } from '../api.ts';
 import { refreshWhileRunning } from '../build/use-build.ts';
 import { Card } from '../components/layout.tsx';
 import { EmptyState, QueryBoundary } from '../components/states.tsx';
+import { WithFlags } from '../components/with-flags.tsx';
 import { pluralize } from '../format.ts';
 import { buildApiPath } from '../urls.ts';
 import type { BuildDetail, TimelineColumns } from '../views.ts';
@@ -41,7 +42,9 @@ function Chart({ id, timeline }: { id: string; timeline: TimelineColumns }): Rea
       {notes.length > 0 && (
         <footer className="muted">
           {notes.map((note) => (
-            <p key={note}>{note}</p>
+            <p key={note}>
+              <WithFlags text={note} />
+            </p>
           ))}
         </footer>
       )}

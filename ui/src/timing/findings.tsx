@@ -3,6 +3,7 @@ import type { ReactNode } from 'react';
 import { Link } from 'wouter';
 import { Bar, Card } from '../components/layout.tsx';
 import { EmptyState } from '../components/states.tsx';
+import { WithFlags } from '../components/with-flags.tsx';
 import { formatElapsed } from '../format.ts';
 import { buildPageUrl } from '../urls.ts';
 import type { BuildDetail, BuildTiming, TimingFinding } from '../views.ts';
@@ -83,20 +84,6 @@ export function Finding({ build, finding, elapsedMs }: FindingProps): ReactNode 
         </p>
       </div>
     </div>
-  );
-}
-
-/** Sets the command-line flags in a sentence as code. */
-export function WithFlags({ text }: { text: string }): ReactNode {
-  const pieces = text.split(/(--limit [\w=-]+|--[\w=-]+)/);
-  return [...pieces.entries()].map(([index, piece]) =>
-    index % 2 === 1 ? (
-      <code key={index} className="flag">
-        {piece}
-      </code>
-    ) : (
-      piece
-    ),
   );
 }
 

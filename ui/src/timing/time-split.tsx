@@ -45,6 +45,7 @@ export function TimeSplitCard({ timing: { criticalPath, total, profile } }: { ti
       <footer className="muted">
         Actions run side by side, so their sum may exceed the build's time. Other is Bazel's own work for an action, and
         any time that nothing accounts for.
+        {!profile && criticalPath && ' Without a profile, all of a local step of the critical path counts as Other.'}
         {!profile && " The sum of all actions is from Kiln's records, which lack the client's own transfers."}
       </footer>
     </Card>

@@ -1,9 +1,10 @@
 import type { ReactNode } from 'react';
 import { Callout } from '../components/layout.tsx';
 import { QueryBoundary } from '../components/states.tsx';
+import { WithFlags } from '../components/with-flags.tsx';
 import type { BuildDetail } from '../views.ts';
 import { CriticalPathCard, MnemonicsCard, SlowestActionsCard } from './action-cards.tsx';
-import { FindingsCard, WithFlags } from './findings.tsx';
+import { FindingsCard } from './findings.tsx';
 import { PhasesCard } from './phases.tsx';
 import { ThreadsCard } from './threads.tsx';
 import { TimeSplitCard } from './time-split.tsx';
