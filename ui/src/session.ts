@@ -24,11 +24,13 @@ export async function signOut(): Promise<void> {
 }
 
 async function readSession(): Promise<SessionView | null> {
+  // This is read before the request, so that a late refusal cannot drop the cookie of a sign-in that came meanwhile.
+  const hadCookie = localStorage.getItem(SIGNED_IN_STORAGE_KEY) !== null;
   try {
     return await fetchApiJson<SessionView>('/session');
   } catch (error) {
     if (!hasStatus(error, 401, 403)) throw error;
-    if (!localStorage.getItem(SIGNED_IN_STORAGE_KEY)) return null;
+    if (!hadCookie) return null;
     // The cookie's API key was rejected. Try again without the cookie, because the server may allow anonymous access.
     await dropCookie();
     return readSession();
