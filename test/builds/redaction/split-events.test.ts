@@ -40,11 +40,6 @@ onEachDatabase((start) => {
     expect(await readLog(first, 'bytes')).toBe('\x1b[32m<REDACTED> key=len');
     expect((await readStoredOutput(first, 'bytes')).stdout).toBe('\x1b[32m<REDACTED> key=len');
 
-    const stream = new EventStream(first, 'b');
-    const both = bazelEvent('progress', { stderr: `got ${APP_TOKEN.slice(0, 70)}`, stdout: 'and DB_PASS' });
-    await stream.send([started(), both]);
-    await stream.send([bazelEvent('progress', { stdout: 'WORD=sword' })]);
-    expect(await readLog(first, 'b')).toBe('got and DB_PASSWORD=');
     const lost = new EventStream(first, 'lost');
     await lost.send([bazelEvent('progress', { stderr: GITHUB_TOKEN.slice(0, 20), stdout: ' see https://exam' })]);
     lost.vanish();
@@ -53,6 +48,13 @@ onEachDatabase((start) => {
     // The client does not come back in time, so its last output is added to the log.
     const lostLog = ' see https://<REDACTED>exam';
     await clock.advanceUntil(expect.poll(() => readLog(first, 'lost')).toBe(lostLog), MINUTE / 4);
+
+    // This stream opens only now, because it would seem abandoned too while the clock races.
+    const stream = new EventStream(first, 'b');
+    const both = bazelEvent('progress', { stderr: `got ${APP_TOKEN.slice(0, 70)}`, stdout: 'and DB_PASS' });
+    await stream.send([started(), both]);
+    await stream.send([bazelEvent('progress', { stdout: 'WORD=sword' })]);
+    expect(await readLog(first, 'b')).toBe('got and DB_PASSWORD=');
     await first.drain();
     const files = readdirSync(first.dataDir).filter((name) => name.includes('.sqlite'));
     const stored = files.map((name) => readFileSync(join(first.dataDir, name), 'latin1')).join('');
