@@ -1,8 +1,15 @@
 import type { MissCauseKind } from '../explain/views.ts';
-import type { StoredCost } from './costs.ts';
+import { parseCosts } from './costs.ts';
 import { CAUSE_KINDS, getCauseHint } from './kinds.ts';
 import type { BuildCausesRow } from './migration.ts';
-import type { AffectedBuild, AffectedUser, TeamCause } from './views.ts';
+import type { AffectedBuild, TeamCause } from './views.ts';
+
+interface BuildCost {
+  readonly durationMs: number;
+  readonly actions: number;
+  readonly shared: number;
+  readonly isCertain: boolean;
+}
 
 const MAX_USERS = 10;
 const MAX_BUILDS = 5;
@@ -12,8 +19,8 @@ export class CauseTotal {
   readonly #kind: MissCauseKind;
   readonly #name: string;
   readonly #sums = { durationMs: 0, uncertainMs: 0, actions: 0, shared: 0, builds: 0, uncertainBuilds: 0 };
-  readonly #users = new Map<string, AffectedUser>();
-  #costliestBuilds: AffectedBuild[] = [];
+  readonly #users = new Map<string, { user: string; durationMs: number; builds: number }>();
+  #costliestBuilds: { build: BuildCausesRow; durationMs: number; actions: number }[] = [];
   #firstSeenAt = 0;
   #lastSeenAt = 0;
 
@@ -22,8 +29,8 @@ export class CauseTotal {
     this.#name = name;
   }
 
-  add(build: BuildCausesRow, [, , durationMs, actions, shared, isCertain, target]: StoredCost): void {
-    const { build: id, author: user, branch, at: startedAt } = build;
+  add(build: BuildCausesRow, { durationMs, actions, shared, isCertain }: BuildCost): void {
+    const { author: user, at: startedAt } = build;
     const sums = this.#sums;
     if (sums.builds === 0) this.#lastSeenAt = startedAt;
     this.#firstSeenAt = startedAt;
@@ -35,11 +42,13 @@ export class CauseTotal {
       sums.uncertainMs += durationMs;
       sums.uncertainBuilds++;
     }
-    const before = this.#users.get(user) ?? { durationMs: 0, builds: 0 };
-    this.#users.set(user, { user, durationMs: before.durationMs + durationMs, builds: before.builds + 1 });
+    const affected = this.#users.get(user);
+    if (affected) {
+      affected.durationMs += durationMs;
+      affected.builds++;
+    } else this.#users.set(user, { user, durationMs, builds: 1 });
     if (durationMs > (this.#costliestBuilds[MAX_BUILDS - 1]?.durationMs ?? -1)) {
-      const added = { id, user, branch, startedAt, durationMs, actions, target };
-      this.#costliestBuilds = takeCostliest([...this.#costliestBuilds, added], MAX_BUILDS);
+      this.#costliestBuilds = takeCostliest([...this.#costliestBuilds, { build, durationMs, actions }], MAX_BUILDS);
     }
   }
 
@@ -54,8 +63,14 @@ export class CauseTotal {
       lastSeenAt: this.#lastSeenAt,
       userCount: this.#users.size,
       users: takeCostliest([...this.#users.values()], MAX_USERS),
-      costliestBuilds: this.#costliestBuilds,
+      costliestBuilds: this.#costliestBuilds.map(({ build, ...cost }) => ({ ...this.#describeBuild(build), ...cost })),
     };
+  }
+
+  #describeBuild(build: BuildCausesRow): Omit<AffectedBuild, 'durationMs' | 'actions'> {
+    const [, , , , , , target = ''] =
+      parseCosts(build).find(([kind, name]) => kind === this.#kind && name === this.#name) ?? [];
+    return { id: build.build, user: build.author, branch: build.branch, startedAt: build.at, target };
   }
 }
 

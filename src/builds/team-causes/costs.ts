@@ -53,6 +53,10 @@ export function computeCosts(causes: readonly MissCause[]): StoredCost[] {
     .sort((a, b) => getRank(b) - getRank(a) || b[2] - a[2]);
 }
 
+export function parseCosts({ costs }: { readonly costs: string }): StoredCost[] {
+  return JSON.parse(costs);
+}
+
 function listNames({ kind, changed, summary }: MissCause): string[] {
   if (changed.length === 0) return [shorten(summary.replace(/^these /, ''))];
   // An argument's value may differ in every build, as that of -DBUILD_TIME=123 does.

@@ -28,11 +28,18 @@ export async function* readExplainedBuilds(
     .orderBy('at', 'desc')
     .orderBy('build', 'desc')
     .limit(PAGE_SIZE);
+  // Most builds have the same instances as the one before.
+  let latest = { instances: '[]', isVisible: true };
+  const isVisible = (row: BuildCausesRow): boolean => {
+    if (row.instances !== latest.instances)
+      latest = { instances: row.instances, isVisible: isBuildVisible(row, canSee) };
+    return latest.isVisible;
+  };
   let query = newest;
   for (;;) {
     signal.throwIfAborted();
     const rows = await query.execute();
-    yield rows.filter((row) => isBuildVisible(row, canSee));
+    yield rows.filter(isVisible);
     const last = rows[PAGE_SIZE - 1];
     if (!last) return;
     query = newest.where(sql<boolean>`(at, build) < (${last.at}, ${last.build})`);

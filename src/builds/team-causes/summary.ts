@@ -1,22 +1,20 @@
-import { forEachYielding } from '../../lib/async/yield.ts';
 import { formatDuration, MiB } from '../../lib/units.ts';
 import type { InstanceFilter } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
 import { EXECUTION_LOG_BAZEL_VERSION, EXECUTION_LOG_BAZELRC_LINE } from '../execution-log/bazel-flag.ts';
-import type { MissCauseKind } from '../explain/views.ts';
-import { CauseTotal } from './cause-total.ts';
-import { MAX_COSTS_PER_BUILD, type StoredCost } from './costs.ts';
+import { MAX_COSTS_PER_BUILD } from './costs.ts';
 import type { BuildCausesRow } from './migration.ts';
 import { countUnexplainedBuilds, findStartOfHistory, type Period, readExplainedBuilds } from './period.ts';
+import { PeriodCosts } from './period-costs.ts';
 import { type CauseFilter, parseCausesQuery } from './query.ts';
 import { measureCausesRow } from './record.ts';
-import type { TeamCause, TeamCauses, TeamCausesQuery } from './views.ts';
+import type { TeamCauses, TeamCausesQuery } from './views.ts';
 
-/** What a first pass over the period finds. */
+/** What a pass over the period finds. */
 interface Scan {
   /** The builds that match the filter, newest first. */
   readonly builds: BuildCausesRow[];
-  readonly causes: Map<string, { kind: MissCauseKind; name: string; durationMs: number; actions: number }>;
+  readonly costs: PeriodCosts;
   /** For each filter, the number of builds that have each value. */
   readonly values: Record<keyof TeamCauses['choices'], Map<string, number>>;
   /** If the scan stopped at a bound, this is when the last build that it read started. */
@@ -63,22 +61,26 @@ export async function summarizeCauses(
     withoutLog,
     neededLog,
     unexplained,
-    causeCount: scan.causes.size,
-    causes: await describeCostliest(scan, filter.limit),
+    causeCount: scan.costs.causeCount,
+    causes: await scan.costs.describeCostliest(filter.limit),
     choices: { repo: listChoices(values.repo), branch: listChoices(values.branch), user: listChoices(values.user) },
     notes: notes.filter((note) => typeof note === 'string'),
   };
 }
 
 async function scanBuilds(period: Period, filter: CauseFilter, signal: AbortSignal): Promise<Scan> {
-  const scan: Scan = { builds: [], causes: new Map(), values: { repo: new Map(), branch: new Map(), user: new Map() } };
-  const { builds, causes, values } = scan;
+  const scan: Scan = {
+    builds: [],
+    costs: new PeriodCosts(filter.kinds),
+    values: { repo: new Map(), branch: new Map(), user: new Map() },
+  };
+  const { builds, costs, values } = scan;
   let count = 0;
   let bytes = 0;
   let lastAt = 0;
   for await (const page of readExplainedBuilds(period, signal)) {
     for (const build of page) {
-      if (++count > SCAN_LIMITS.builds || bytes > SCAN_LIMITS.bytes || causes.size > SCAN_LIMITS.causes) {
+      if (++count > SCAN_LIMITS.builds || bytes > SCAN_LIMITS.bytes || costs.causeCount > SCAN_LIMITS.causes) {
         return { ...scan, stoppedAt: lastAt };
       }
       lastAt = build.at;
@@ -88,34 +90,10 @@ async function scanBuilds(period: Period, filter: CauseFilter, signal: AbortSign
       if (!matchesFilter(build, filter)) continue;
       builds.push(build);
       bytes += measureCausesRow(build);
-      for (const [kind, name, durationMs, actions] of parseCosts(build)) {
-        if (!filter.kinds.has(kind)) continue;
-        const key = `${kind} ${name}`;
-        const cause = causes.get(key);
-        if (cause) {
-          cause.durationMs += durationMs;
-          cause.actions += actions;
-        } else {
-          causes.set(key, { kind, name, durationMs, actions });
-        }
-      }
+      costs.add(build);
     }
   }
   return scan;
-}
-
-/** Makes a second pass, because the users and builds of every cause would take far more memory than their times. */
-async function describeCostliest({ builds, causes }: Scan, limit: number): Promise<TeamCause[]> {
-  const costliest = [...causes].sort(([, a], [, b]) => b.durationMs - a.durationMs || b.actions - a.actions);
-  const totals = new Map(costliest.slice(0, limit).map(([key, { kind, name }]) => [key, new CauseTotal(kind, name)]));
-  await forEachYielding(builds, (build) => {
-    for (const cost of parseCosts(build)) totals.get(`${cost[0]} ${cost[1]}`)?.add(build, cost);
-  });
-  return [...totals.values()].map((total) => total.finish());
-}
-
-function parseCosts({ costs }: BuildCausesRow): StoredCost[] {
-  return JSON.parse(costs);
 }
 
 function matchesFilter(build: BuildCausesRow, { repo, branch, user }: CauseFilter): boolean {
