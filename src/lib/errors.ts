@@ -108,3 +108,8 @@ function inferCode(error: unknown): Code {
   if (/^SQLITE_(BUSY|IOERR|CANTOPEN)/.test(getErrno(error))) return Code.UNAVAILABLE;
   return Code.INTERNAL;
 }
+
+/** Creates the error for a call that a shutdown cuts short. Clients retry it, perhaps on another replica. */
+export function createStoppingError(): KilnError {
+  return new KilnError(Code.UNAVAILABLE, 'the server is stopping');
+}

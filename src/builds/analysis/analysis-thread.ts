@@ -1,6 +1,6 @@
 import { settlesWithin, systemClock } from '../../lib/clock.ts';
 import type { DatabaseLocation } from '../../lib/db/location.ts';
-import { Code, KilnError } from '../../lib/errors.ts';
+import { Code, createStoppingError, KilnError } from '../../lib/errors.ts';
 import type { CallPort } from '../../lib/threads/call-port.ts';
 import { HeapFullError, SharedThread } from '../../lib/threads/shared-thread.ts';
 import { formatDuration, formatSize, MINUTE, SECOND } from '../../lib/units.ts';
@@ -147,8 +147,4 @@ function describeCrash(reason: Error, heapBytes: number): AnalysisCrashError {
     Code.RESOURCE_EXHAUSTED,
     `the analysis of builds used all ${formatSize(heapBytes)} of its memory (raise it with --limit analysis-memory=SIZE)`,
   );
-}
-
-function createStoppingError(): KilnError {
-  return new KilnError(Code.UNAVAILABLE, 'the server is stopping');
 }

@@ -4,7 +4,7 @@ import type { MessagePort } from 'node:worker_threads';
 import { systemClock } from '../../lib/clock.ts';
 import type { DatabaseLog } from '../../lib/db/database.ts';
 import { type DatabaseLocation, openDatabase } from '../../lib/db/location.ts';
-import { Code, KilnError } from '../../lib/errors.ts';
+import { createStoppingError } from '../../lib/errors.ts';
 import { CallPort } from '../../lib/threads/call-port.ts';
 import { GarbageLimit } from '../../lib/threads/garbage-limit.ts';
 import { servePorts } from '../../lib/threads/serve-ports.ts';
@@ -28,7 +28,7 @@ servePorts(NICENESS, servePort);
 
 function servePort(port: MessagePort): void {
   const stop = new AbortController();
-  const stopped = new KilnError(Code.UNAVAILABLE, 'the server is stopping');
+  const stopped = createStoppingError();
   let setup: AnalysisSetup;
   let opening: Promise<{ db: AsyncDisposable; jobs: AnalysisJobs }> | undefined;
   let latestTime = 0;

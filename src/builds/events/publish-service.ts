@@ -1,5 +1,5 @@
 import { batchStream } from '../../lib/async/batch-stream.ts';
-import { Code, KilnError } from '../../lib/errors.ts';
+import { Code, createStoppingError, KilnError } from '../../lib/errors.ts';
 import { fromPlainError } from '../../lib/threads/call-port.ts';
 import { DAY, MiB } from '../../lib/units.ts';
 import { PublishBuildEvent } from '../../protocol/proto/build-events.ts';
@@ -62,7 +62,7 @@ export function createPublishBuildEventService(
           if (stored.refusal) throw fromPlainError(stored.refusal);
         }
         // On UNAVAILABLE the client reconnects, perhaps to another replica, and resends the unacknowledged events.
-        if (stopping.aborted && !isFinished) throw new KilnError(Code.UNAVAILABLE, 'the server is stopping');
+        if (stopping.aborted && !isFinished) throw createStoppingError();
       } finally {
         openStreams.delete(call);
         // If this update fails, the build still shows as disconnected once BUILD_IDLE_TIMEOUT has passed.

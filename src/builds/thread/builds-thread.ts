@@ -3,7 +3,7 @@ import { settlesWithin, systemClock } from '../../lib/clock.ts';
 import type { DatabaseLocation } from '../../lib/db/location.ts';
 import { RemoteSqlite } from '../../lib/db/remote/remote-sqlite.ts';
 import type { SqliteSpace } from '../../lib/db/sqlite-space.ts';
-import { Code, KilnError } from '../../lib/errors.ts';
+import { Code, createStoppingError, KilnError } from '../../lib/errors.ts';
 import type { CallPort } from '../../lib/threads/call-port.ts';
 import { SharedThread } from '../../lib/threads/shared-thread.ts';
 import { SECOND } from '../../lib/units.ts';
@@ -175,8 +175,4 @@ async function closePort(port: Port): Promise<void> {
   await settlesWithin(systemClock, CLOSE_TIMEOUT, port.waitForCalls());
   await settlesWithin(systemClock, CLOSE_TIMEOUT, port.call('close', undefined));
   port.close(createStoppingError());
-}
-
-function createStoppingError(): KilnError {
-  return new KilnError(Code.UNAVAILABLE, 'the server is stopping');
 }

@@ -5,7 +5,7 @@ import { StatementServer } from '../../lib/db/remote/statement-server.ts';
 import { openSqliteFile, type SqliteFile } from '../../lib/db/sqlite-file.ts';
 import { releaseFreePages } from '../../lib/db/sqlite-space.ts';
 import { ALL_TOPICS } from '../../lib/db/topics.ts';
-import { Code, KilnError } from '../../lib/errors.ts';
+import { createStoppingError } from '../../lib/errors.ts';
 import { CallPort } from '../../lib/threads/call-port.ts';
 import { createPortJournal } from '../requests/journal-calls.ts';
 import type { BuildsDb } from '../tables.ts';
@@ -23,7 +23,7 @@ type RunJob = (job: () => Promise<unknown>) => Promise<unknown>;
  */
 export function serveBuildsPort(port: MessagePort, runJob: RunJob = (job) => job()): void {
   const stop = new AbortController();
-  const stopped = new KilnError(Code.UNAVAILABLE, 'the server is stopping');
+  const stopped = createStoppingError();
   const teardown = new Teardown();
   const openings = new Set<Promise<unknown>>();
   const getFile = openOnce(openFile);

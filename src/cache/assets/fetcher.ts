@@ -1,5 +1,5 @@
 import type { Clock } from '../../lib/clock.ts';
-import { Code, errorMessage, hasCode, KilnError, TooLargeError } from '../../lib/errors.ts';
+import { Code, createStoppingError, errorMessage, hasCode, KilnError, TooLargeError } from '../../lib/errors.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { formatDuration } from '../../lib/units.ts';
 import type { Digest } from '../../protocol/digest.ts';
@@ -103,7 +103,7 @@ export class AssetFetcher implements AsyncDisposable {
 
   async [Symbol.asyncDispose](): Promise<void> {
     const running = [...this.#inFlight];
-    for (const { abort } of running) abort.abort(new KilnError(Code.UNAVAILABLE, 'the server is stopping'));
+    for (const { abort } of running) abort.abort(createStoppingError());
     await Promise.allSettled(running.map(({ result }) => result));
   }
 

@@ -4,7 +4,7 @@ import { Notifier } from '../../lib/async/notifier.ts';
 import { runPeriodically } from '../../lib/async/periodic.ts';
 import { concatChunks, isSameSecret } from '../../lib/bytes.ts';
 import type { Clock } from '../../lib/clock.ts';
-import { Code, errorMessage, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
+import { Code, createStoppingError, errorMessage, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import type { Telemetry } from '../../lib/telemetry/telemetry.ts';
 import { formatSize, KiB, MINUTE, SECOND } from '../../lib/units.ts';
 import { LOG_CUT_NOTE } from '../../protocol/log-notes.ts';
@@ -180,7 +180,7 @@ export class LogStreams implements AsyncDisposable {
     for (;;) {
       yield await this.#getState(name);
       if (clock.now() >= deadline) return;
-      if (stopping.aborted) throw new KilnError(Code.UNAVAILABLE, 'the server is stopping');
+      if (stopping.aborted) throw createStoppingError();
       await notifier.wait(clock, Math.min(RECHECK_INTERVAL, deadline - clock.now()), signal);
       signal.throwIfAborted();
     }

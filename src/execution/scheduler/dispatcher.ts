@@ -1,7 +1,7 @@
 import { forEachConcurrently } from '../../lib/async/batches.ts';
 import { Notifier } from '../../lib/async/notifier.ts';
 import { systemClock } from '../../lib/clock.ts';
-import { Code, KilnError } from '../../lib/errors.ts';
+import { Code, createStoppingError, KilnError } from '../../lib/errors.ts';
 import { MINUTE, SECOND } from '../../lib/units.ts';
 import { type BotSession, type Lease, LeaseState } from '../../protocol/proto/bots.ts';
 import { parseScopedName } from '../../protocol/resource-name.ts';
@@ -148,7 +148,7 @@ export class Dispatcher implements Disposable {
       : undefined;
     for (;;) {
       options.signal.throwIfAborted();
-      if (stopping.aborted) throw new KilnError(Code.UNAVAILABLE, 'the server is stopping');
+      if (stopping.aborted) throw createStoppingError();
       // `waiter` subscribes to whatever could give this bot a job. `onEmptyPoll` updates that after a poll finds none.
       const onEmptyPoll = waiter?.beginPoll();
       const result = await this.#poll(call);

@@ -1,7 +1,7 @@
 import { type ClientHttp2Session, connect, constants, type IncomingHttpHeaders } from 'node:http2';
 import { connect as connectSocket } from 'node:net';
 import { runPaced } from '../../lib/async/pacing.ts';
-import { Code, KilnError } from '../../lib/errors.ts';
+import { createStoppingError } from '../../lib/errors.ts';
 import { MiB } from '../../lib/units.ts';
 import { encodeHeaders } from '../http2/hpack-encoder.ts';
 import type { RequestHeaders } from '../http2/request-headers.ts';
@@ -20,7 +20,7 @@ import { encodeStatusTrailers } from './status.ts';
 const PEER_HEADER = 'kiln-relayed-peer';
 /** A relayed call's headers have already passed the server's limit, so the relay must not impose a lower one. */
 const SETTINGS = { maxHeaderListSize: 16 * MiB };
-const STOPPING = new KilnError(Code.UNAVAILABLE, 'the server is stopping');
+const STOPPING = createStoppingError();
 const CLIENT_DISCONNECTED = new Error('the client disconnected');
 
 /** Returns the original client of a call that arrived on the relay socket. */

@@ -1,5 +1,5 @@
 import { type Clock, settlesWithin, systemClock } from '../../clock.ts';
-import { Code, KilnError } from '../../errors.ts';
+import { createStoppingError } from '../../errors.ts';
 import type { CallPort } from '../../threads/call-port.ts';
 import { DIST_URL, SharedThread } from '../../threads/shared-thread.ts';
 import { SECOND } from '../../units.ts';
@@ -67,11 +67,11 @@ export class ThreadDatabase implements AsyncDisposable {
     if (!this.#port) return;
     await settlesWithin(systemClock, CLOSE_TIMEOUT, this.#port.waitForCalls());
     await settlesWithin(systemClock, CLOSE_TIMEOUT, this.#port.call('close', undefined));
-    this.#port.close(closedError());
+    this.#port.close(createStoppingError());
   }
 
   #call(store: number, method: string, args: unknown[]): Promise<unknown> {
-    if (this.#isClosed) return Promise.reject(closedError());
+    if (this.#isClosed) return Promise.reject(createStoppingError());
     this.#port ??= this.#connect();
     while (this.#unhosted.length > 0) this.#port.notify('host', this.#unhosted.shift() as HostRequest);
     return this.#port.call('call', { store, method, args, now: this.#clock.now() });
@@ -90,8 +90,4 @@ export class ThreadDatabase implements AsyncDisposable {
     port.notify('open', this.#location);
     return port;
   }
-}
-
-function closedError(): KilnError {
-  return new KilnError(Code.UNAVAILABLE, 'the server is stopping');
 }
