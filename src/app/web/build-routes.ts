@@ -11,6 +11,7 @@ import {
   getIntegerParam,
   getRangeParams,
   getStringParam,
+  getStringParams,
   READ_ACCESS,
 } from '../../transport/http/api.ts';
 import type { HttpRoute } from '../../transport/http/route.ts';
@@ -27,23 +28,15 @@ export function createBuildRoutes({ builds }: WebDeps): HttpRoute[] {
 
   return [
     defineApiRoute('GET /builds', READ_ACCESS, (exchange) => {
-      const search = getStringParam(exchange, 'search');
-      const state = getStringParam(exchange, 'state');
-      const from = getStringParam(exchange, 'from');
-      const to = getStringParam(exchange, 'to');
       // `after` is the cursor that the previous page returned as `next`.
-      const after = getStringParam(exchange, 'after');
-      return listBuilds(deps, { search, state, from, to, after }, createInstanceFilter(exchange.context));
+      const query = getStringParams(exchange, ['search', 'state', 'from', 'to', 'after']);
+      return listBuilds(deps, query, createInstanceFilter(exchange.context));
     }),
 
     defineApiRoute('GET /causes', READ_ACCESS, (exchange) =>
       builds.listCauses(
         {
-          since: getStringParam(exchange, 'since'),
-          kind: getStringParam(exchange, 'kind'),
-          repo: getStringParam(exchange, 'repo'),
-          branch: getStringParam(exchange, 'branch'),
-          user: getStringParam(exchange, 'user'),
+          ...getStringParams(exchange, ['since', 'kind', 'repo', 'branch', 'user']),
           limit: getIntegerParam(exchange, 'limit') ?? 0,
         },
         { canSee: createInstanceFilter(exchange.context), signal: exchange.signal },

@@ -1,5 +1,5 @@
 import { createInstanceFilter } from '../../builds/build-queries.ts';
-import { defineApiRoute, getStringParam, READ_ACCESS } from '../../transport/http/api.ts';
+import { defineApiRoute, getStringParam, getStringParams, READ_ACCESS } from '../../transport/http/api.ts';
 import type { HttpExchange } from '../../transport/http/exchange.ts';
 import type { HttpRoute } from '../../transport/http/route.ts';
 import { defineBuildRoute } from './build-route.ts';
@@ -12,7 +12,7 @@ export function createTestRoutes({ builds }: WebDeps): HttpRoute[] {
 
   return [
     defineBuildRoute(builds, '/test-cases', (build, exchange) => {
-      const query = getParams(exchange, ['label', 'configuration', 'attempt', 'status', 'search', 'after']);
+      const query = getStringParams(exchange, ['label', 'configuration', 'attempt', 'status', 'search', 'after']);
       return analysis.run('listTestCases', { build, query }, getOptions(exchange));
     }),
 
@@ -21,16 +21,21 @@ export function createTestRoutes({ builds }: WebDeps): HttpRoute[] {
     ),
 
     defineApiRoute('GET /tests/history', READ_ACCESS, (exchange) => {
-      const query = getParams(exchange, ['label', 'repo', 'configuration', 'branch', 'only', 'suite', 'name', 'after']);
+      const query = getStringParams(exchange, [
+        'label',
+        'repo',
+        'configuration',
+        'branch',
+        'only',
+        'suite',
+        'name',
+        'after',
+      ]);
       return analysis.run('getTestHistory', query, getOptions(exchange));
     }),
 
     defineApiRoute('GET /tests/flaky', READ_ACCESS, (exchange) =>
-      analysis.run('listFlakyTests', getParams(exchange, ['since', 'repo', 'after']), getOptions(exchange)),
+      analysis.run('listFlakyTests', getStringParams(exchange, ['since', 'repo', 'after']), getOptions(exchange)),
     ),
   ];
-}
-
-function getParams<Name extends string>(exchange: HttpExchange, names: readonly Name[]): Record<Name, string> {
-  return Object.fromEntries(names.map((name) => [name, getStringParam(exchange, name)])) as Record<Name, string>;
 }

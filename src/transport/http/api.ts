@@ -57,6 +57,13 @@ export function getStringParam({ query }: HttpExchange, name: string): string {
   return text;
 }
 
+export function getStringParams<Name extends string>(
+  exchange: HttpExchange,
+  names: readonly Name[],
+): Record<Name, string> {
+  return Object.fromEntries(names.map((name) => [name, getStringParam(exchange, name)])) as Record<Name, string>;
+}
+
 /** Returns a query parameter that must be a non-negative integer, or undefined if it is absent. */
 export function getIntegerParam(exchange: HttpExchange, name: string): number | undefined {
   const text = getStringParam(exchange, name);
