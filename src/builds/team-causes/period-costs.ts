@@ -30,9 +30,10 @@ const FIELD_COUNT = Field.IS_CERTAIN + 1;
  * cause would take far too much memory, so the costs are kept as numbers until the costliest causes are known.
  */
 export class PeriodCosts {
+  /** The builds that have been added. */
+  readonly builds: BuildCausesRow[] = [];
   readonly #sumsByKind: ReadonlyMap<MissCauseKind, Map<string, CauseSum>>;
   readonly #sums: CauseSum[] = [];
-  readonly #builds: BuildCausesRow[] = [];
   #fields = new Float64Array(0);
   #costCount = 0;
 
@@ -46,7 +47,7 @@ export class PeriodCosts {
   }
 
   add(build: BuildCausesRow): void {
-    const position = this.#builds.push(build) - 1;
+    const position = this.builds.push(build) - 1;
     for (const [kind, name, durationMs, actions, shared, isCertain] of parseCosts(build)) {
       const sum = this.#getSum(kind, name);
       if (!sum) continue;
@@ -70,7 +71,7 @@ export class PeriodCosts {
     const get = (cost: number, field: Field): number => this.#fields[FIELD_COUNT * cost + field] as number;
     await forEachRangeYielding(this.#costCount, (start, end) => {
       for (let cost = start; cost < end; cost++) {
-        totals.get(get(cost, Field.CAUSE))?.add(this.#builds[get(cost, Field.BUILD)] as BuildCausesRow, {
+        totals.get(get(cost, Field.CAUSE))?.add(this.builds[get(cost, Field.BUILD)] as BuildCausesRow, {
           durationMs: get(cost, Field.DURATION_MS),
           actions: get(cost, Field.ACTIONS),
           shared: get(cost, Field.SHARED),

@@ -12,8 +12,7 @@ import type { TeamCauses, TeamCausesQuery } from './views.ts';
 
 /** What a pass over the period finds. */
 interface Scan {
-  /** The builds that match the filter, newest first. */
-  readonly builds: BuildCausesRow[];
+  /** The costs of the builds that match the filter. */
   readonly costs: PeriodCosts;
   /** For each filter, the number of builds that have each value. */
   readonly values: Record<keyof TeamCauses['choices'], Map<string, number>>;
@@ -35,7 +34,8 @@ export async function summarizeCauses(
   const to = clock.now();
   const asked = { db, canSee, from: Math.max(0, Math.floor(to - filter.periodMs)) };
   const scan = await scanBuilds(asked, filter, signal);
-  const { builds, values, stoppedAt } = scan;
+  const { values, stoppedAt } = scan;
+  const { builds } = scan.costs;
   const from = stoppedAt ?? asked.from;
   const unexplained = await countUnexplainedBuilds({ ...asked, from }, filter);
   const historyStart = await findStartOfHistory({ ...asked, from });
@@ -70,11 +70,10 @@ export async function summarizeCauses(
 
 async function scanBuilds(period: Period, filter: CauseFilter, signal: AbortSignal): Promise<Scan> {
   const scan: Scan = {
-    builds: [],
     costs: new PeriodCosts(filter.kinds),
     values: { repo: new Map(), branch: new Map(), user: new Map() },
   };
-  const { builds, costs, values } = scan;
+  const { costs, values } = scan;
   let count = 0;
   let bytes = 0;
   let lastAt = 0;
@@ -88,7 +87,6 @@ async function scanBuilds(period: Period, filter: CauseFilter, signal: AbortSign
       countValue(values.branch, build.branch);
       countValue(values.user, build.author);
       if (!matchesFilter(build, filter)) continue;
-      builds.push(build);
       bytes += measureCausesRow(build);
       costs.add(build);
     }

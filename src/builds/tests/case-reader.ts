@@ -37,7 +37,7 @@ type Note = Omit<TestReportNote, 'attempts'>;
 const UPLOAD_ADVICE =
   'Bazel uploads the report of a local test if --remote_cache names this server and its key has the role execute or write. --remote_build_event_upload=all makes it upload every file that its events name.';
 
-export function findReportFile({ files }: TestRun): FileRef | undefined {
+function findReportFile({ files }: TestRun): FileRef | undefined {
   return files.find(({ name }) => name === 'test.xml');
 }
 
