@@ -1,15 +1,11 @@
-import { writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { formatDefaultConfig } from '../../src/app/config/default-config.ts';
 import { MINUTE } from '../../src/lib/units.ts';
 import { apiRequest, buildOf, sumCauses } from '../support/builds.ts';
 import { ManualClock } from '../support/clock.ts';
 import { onEachDatabase } from '../support/databases.ts';
 import { request } from '../support/http.ts';
 import { kiln } from '../support/processes.ts';
-import { tempDir } from '../support/scope.ts';
-import { testServer } from '../support/server.ts';
+import { serverWithClosedInstance, testServer } from '../support/server.ts';
 
 const steps = (time, PATH = '/bin') => ({
   '//:version': { args: ['cc', `-DBUILD_TIME=${time}`] },
@@ -63,14 +59,8 @@ test('kiln causes prints the causes as text or JSON, and names a bad flag', asyn
 });
 
 test('a caller gets sums over only the builds that it may see', async () => {
-  const acl = join(tempDir(), 'acl.yaml');
-  writeFileSync(acl, 'open: {allow: all}\nclosed: {allow: [{actor: robot}]}');
-  const config = formatDefaultConfig({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, dataDir: tempDir() });
   const clock = new ManualClock();
-  const server = await testServer({
-    clock,
-    config: config.replace('method: none', `method: headers\n  acl-config: ${acl}`),
-  });
+  const server = await serverWithClosedInstance({ clock });
   const as = (actor) => ({ headers: { 'x-request-actor': actor } });
   await buildOf(server, { '//:a': {} }, { instance: 'open', ...as('robot') });
   await buildOf(server, steps(1), { instance: 'closed', branch: 'secret', ...as('robot') });

@@ -1,8 +1,6 @@
-import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { expect, test, vi } from 'vitest';
-import { formatDefaultConfig } from '../../src/app/config/default-config.ts';
 import { computeFactColumns, lockBuild } from '../../src/builds/build-queries.ts';
 import { decodeCells, encodeCells, SUM_FIELDS } from '../../src/builds/trends/cells.ts';
 import { addToHistogram, estimatePercentile, findDurationBucket } from '../../src/builds/trends/histogram.ts';
@@ -18,7 +16,7 @@ import { ManualClock } from '../support/clock.ts';
 import { onEachDatabase, serverOn } from '../support/databases.ts';
 import { request } from '../support/http.ts';
 import { tempDir, thisTest } from '../support/scope.ts';
-import { testServer } from '../support/server.ts';
+import { serverWithClosedInstance, testServer } from '../support/server.ts';
 import { startPostgres } from '../support/services.ts';
 import { describeWith } from '../support/tools.ts';
 import { publishTimedBuild, waitForTrends } from '../support/trends.ts';
@@ -242,14 +240,8 @@ test('days follow changes of the clocks, and a bad parameter is named', async ()
 });
 
 test('a caller gets the figures and the names of only the builds that it may see', async () => {
-  const acl = join(tempDir(), 'acl.yaml');
-  writeFileSync(acl, 'open: {allow: all}\nclosed: {allow: [{actor: robot}]}');
-  const config = formatDefaultConfig({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, dataDir: tempDir() });
   const clock = new ManualClock();
-  const server = await testServer({
-    clock,
-    config: config.replace('method: none', `method: headers\n  acl-config: ${acl}`),
-  });
+  const server = await serverWithClosedInstance({ clock });
   const as = (actor) => ({ headers: { 'x-request-actor': actor } });
   await buildOf(server, { '//:a': {} }, { instance: 'open', ...as('robot') });
   await buildOf(server, { '//:a': {} }, { instance: 'closed', branch: 'secret', ...as('robot') });

@@ -1,9 +1,12 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { readConfig } from '../../src/app/config/config-file.ts';
+import { formatDefaultConfig } from '../../src/app/config/default-config.ts';
 import { configFromFile, configFromFlags } from '../../src/app/config/server-config.ts';
 import { startServerFromConfig } from '../../src/app/server/server.ts';
 import { createLogger } from '../../src/lib/telemetry/log.ts';
 import { TestClient } from './client.ts';
-import { memoryDir, thisTest } from './scope.ts';
+import { memoryDir, tempDir, thisTest } from './scope.ts';
 
 /** A logger whose messages can be read back. */
 export function recordingLog() {
@@ -35,4 +38,12 @@ export async function testServer({ scope = thisTest, clock, config, ...flags } =
   const connect = (options) => new TestClient(server.grpcUrl, options);
   const drain = () => server[Symbol.asyncDispose]();
   return { ...server, dataDir, logged, drain, connect, client: connect({ scope }) };
+}
+
+/** A default server that takes callers' names from headers. Anyone may use the instance `open`, and only `robot` `closed`. */
+export function serverWithClosedInstance(options) {
+  const acl = join(tempDir(), 'acl.yaml');
+  writeFileSync(acl, 'open: {allow: all}\nclosed: {allow: [{actor: robot}]}');
+  const config = formatDefaultConfig({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, dataDir: tempDir() });
+  return testServer({ ...options, config: config.replace('method: none', `method: headers\n  acl-config: ${acl}`) });
 }
