@@ -13,19 +13,22 @@ const MAX_BATCHES = 50;
  */
 export async function pruneFinishedJobs({ db, pool, clock, limits }: JobStoreDeps): Promise<boolean> {
   const finished = db.query.selectFrom('kiln_jobs').where('pool', '=', pool).where('completed_at', 'is not', null);
+  const oldest = finished
+    .select(['id', 'completed_at', 'response_bytes'])
+    .orderBy('completed_at')
+    .limit(JOBS_PER_BATCH);
+  // The first batch is read before the totals. Otherwise the jobs that another replica deletes in between would count as
+  // excess, and newer ones would go in their place.
+  const firstBatch = await oldest.execute();
   const totals = await finished
     .select(({ fn }) => [fn.countAll().as('count'), fn.sum('response_bytes').as('bytes')])
     .executeTakeFirstOrThrow();
   let count = Number(totals.count);
   let bytes = Number(totals.bytes);
   const cutoff = clock.now() - limits.operationRetention;
-  const oldest = finished
-    .select(['id', 'completed_at', 'response_bytes'])
-    .orderBy('completed_at')
-    .limit(JOBS_PER_BATCH);
   for (let batch = 0; batch < MAX_BATCHES; batch++) {
     const ids: string[] = [];
-    for (const { id, completed_at, response_bytes } of await oldest.execute()) {
+    for (const { id, completed_at, response_bytes } of batch === 0 ? firstBatch : await oldest.execute()) {
       if (Number(completed_at) > cutoff && count <= limits.keptOperations && bytes <= limits.keptResults) break;
       ids.push(id);
       count--;
