@@ -19,9 +19,11 @@ import { RUNNER_PROPERTY } from '../../protocol/platform.ts';
 import { Channel } from '../../transport/grpc/channel.ts';
 import type { ClientCredentials } from '../../transport/grpc/credentials.ts';
 import { ACCEPTS_UNTRUSTED_RUNS, DEFAULT_RUNNER_POOL, ISOLATES_SECRETS, type WorkspaceKind } from '../run-settings.ts';
+import { LocalChunkCache } from '../snapshots/chunk-store.ts';
 import { removeAllContainers } from './container/cleanup.ts';
-import { SnapshottedWorkspaces } from './container/snapshotted-workspaces.ts';
+import { ContainerDriver } from './container/container-driver.ts';
 import { createRunLeaseHandler } from './execute-run.ts';
+import { SnapshottedWorkspaces } from './machines/snapshotted-workspaces.ts';
 import { PendingReleases } from './pending-releases.ts';
 import { RecycledWorkspaces } from './recycled-workspaces.ts';
 import { createServerRelay } from './relay.ts';
@@ -144,7 +146,9 @@ async function openWorkspaceProvider(
     (path) => path !== undefined,
   );
   try {
-    return await SnapshottedWorkspaces.open({ directory, relay, cacheSize, mounts, hidden, log });
+    const chunks = await LocalChunkCache.open(join(directory, 'chunks'), cacheSize);
+    const driver = await ContainerDriver.open({ directory, relay, mounts, hidden }, chunks);
+    return new SnapshottedWorkspaces(driver, { directory, chunks, log });
   } catch (error) {
     if (kind === 'auto') return openRecycled(`it cannot take snapshots: ${errorMessage(error)}`);
     const fix = 'to run without them, set --workspaces, or `workspaces` in a config file, to recycled or auto';

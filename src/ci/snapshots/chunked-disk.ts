@@ -1,4 +1,4 @@
-import { closeSync, ftruncateSync, openSync, readSync } from 'node:fs';
+import { closeSync, ftruncateSync, openSync, readSync, rmSync } from 'node:fs';
 import { writeAtSync } from '../../lib/fs/files.ts';
 import type { SnapshotChunkStore } from './chunk-store.ts';
 import {
@@ -8,6 +8,12 @@ import {
   type SnapshotChunk,
   storeSnapshotChunk,
 } from './chunks.ts';
+
+/** A disk's contents at one moment, which later writes do not change. It is disposed of before its disk. */
+export interface DiskCapture extends Disposable {
+  /** Stores the chunks that have changed since the disk was last stored, and returns the whole chunk list. */
+  store(store: SnapshotChunkStore): Promise<ChunkedFile>;
+}
 
 /**
  * A copy-on-write block device over the disk of a container snapshot, which is stored as chunks in the CAS. It fetches
@@ -20,43 +26,69 @@ export class ChunkedDisk implements Disposable {
   /** Aborts with the first error. After that, the outcome of whatever ran on the disk cannot be trusted. */
   readonly failed: AbortSignal = this.#failure.signal;
   readonly #store: SnapshotChunkStore;
+  readonly #path: string;
   readonly #fd: number;
-  readonly #snapshotChunks: ReadonlyMap<number, SnapshotChunk>;
+  readonly #snapshotChunks: Map<number, SnapshotChunk>;
   readonly #loads = new Map<number, Promise<void>>();
-  readonly #dirtyOffsets = new Set<number>();
+  /** Maps the offset of each chunk that differs from `#snapshotChunks` to the number of its last write. */
+  readonly #dirty = new Map<number, number>();
+  #writeCount = 0;
+  /** Each open capture has a function here, which is called with a chunk's offset before the chunk is written. */
+  readonly #beforeWrite = new Set<(offset: number) => void>();
 
   constructor(store: SnapshotChunkStore, { size, chunks }: ChunkedFile, path: string) {
     this.size = size;
     this.#store = store;
+    this.#path = path;
     this.#snapshotChunks = new Map(chunks.map((chunk) => [chunk.offset, chunk]));
     this.#fd = openSync(path, 'wx+', 0o600);
     ftruncateSync(this.#fd, size);
   }
 
   async read(offset: number, length: number): Promise<Buffer> {
-    return this.#access(offset, length, () => this.#readLocal(offset, length));
+    return this.#access(offset, length, () => readExactly(this.#fd, offset, length));
   }
 
   async write(offset: number, data: Uint8Array): Promise<void> {
     await this.#access(offset, data.length, (chunkOffsets) => {
-      for (const start of chunkOffsets) this.#dirtyOffsets.add(start);
+      for (const start of chunkOffsets) {
+        for (const preserve of this.#beforeWrite) preserve(start);
+        this.#dirty.set(start, ++this.#writeCount);
+      }
       writeAtSync(this.#fd, offset, data);
     });
   }
 
-  /** Stores the chunks that have changed, and returns the disk's new chunk list. No write may happen meanwhile. */
-  async save(): Promise<ChunkedFile> {
-    const chunks = [...this.#snapshotChunks.values()].filter(({ offset }) => !this.#dirtyOffsets.has(offset));
-    for (const offset of this.#dirtyOffsets) {
-      const chunk = await storeSnapshotChunk(
-        this.#store,
-        offset,
-        this.#readLocal(offset, SNAPSHOT_CHUNK_SIZE),
-        this.#snapshotChunks.get(offset),
-      );
-      if (chunk) chunks.push(chunk);
-    }
-    return { size: this.size, chunks };
+  /** Captures the disk at once. A chunk is copied aside only if it is written to before the capture has stored it. */
+  capture(): DiskCapture {
+    const chunks = new Map(this.#snapshotChunks);
+    const changed = new Map(this.#dirty);
+    const unread = new Set(changed.keys());
+    const asidePath = `${this.#path}.capture`;
+    const aside = openSync(asidePath, 'wx+', 0o600);
+    rmSync(asidePath);
+    const preserve = (offset: number): void => {
+      if (unread.delete(offset)) writeAtSync(aside, offset, readExactly(this.#fd, offset, SNAPSHOT_CHUNK_SIZE));
+    };
+    this.#beforeWrite.add(preserve);
+    return {
+      store: async (store) => {
+        for (const offset of changed.keys()) {
+          this.failed.throwIfAborted();
+          const data = readExactly(unread.delete(offset) ? this.#fd : aside, offset, SNAPSHOT_CHUNK_SIZE);
+          const chunk = await storeSnapshotChunk(store, offset, data, chunks.get(offset));
+          if (chunk) chunks.set(offset, chunk);
+          else chunks.delete(offset);
+        }
+        // Only chunks that have reached the CAS may count as stored.
+        await store.flush();
+        for (const [offset, write] of changed) this.#markStored(offset, write, chunks.get(offset));
+        return { size: this.size, chunks: [...chunks.values()] };
+      },
+      [Symbol.dispose]: () => {
+        if (this.#beforeWrite.delete(preserve)) closeSync(aside);
+      },
+    };
   }
 
   fail(cause: unknown): void {
@@ -94,9 +126,20 @@ export class ChunkedDisk implements Disposable {
       if (!this.failed.aborted) writeAtSync(this.#fd, offset, data);
   }
 
-  #readLocal(offset: number, length: number): Buffer {
-    const data = Buffer.allocUnsafe(length);
-    if (readSync(this.#fd, data, 0, length, offset) !== length) throw new Error('a read went past the end of the disk');
-    return data;
+  /** Records that `chunk` holds what was at `offset` after the write numbered `write`. No chunk means zeros. */
+  #markStored(offset: number, write: number, chunk: SnapshotChunk | undefined): void {
+    // A chunk that is clean by now has been stored by a later capture.
+    if (!this.#dirty.has(offset)) return;
+    if (this.#dirty.get(offset) === write) this.#dirty.delete(offset);
+    if (chunk) this.#snapshotChunks.set(offset, chunk);
+    else this.#snapshotChunks.delete(offset);
+    // The local file has the chunk already, and perhaps later writes, so it must not be fetched.
+    this.#loads.set(offset, Promise.resolve());
   }
+}
+
+function readExactly(fd: number, offset: number, length: number): Buffer {
+  const data = Buffer.allocUnsafe(length);
+  if (readSync(fd, data, 0, length, offset) !== length) throw new Error('a read went past the end of the disk');
+  return data;
 }

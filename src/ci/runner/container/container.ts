@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import type { Duplex } from 'node:stream';
 import { setTimeout } from 'node:timers/promises';
 import { OWNER_DIR_VARIABLE, runProgram, superviseProcess } from '../../../execution/worker/programs.ts';
+import { removeTree } from '../../../execution/worker/remove-tree.ts';
 import { awaitAll } from '../../../lib/async/batches.ts';
 import { Teardown } from '../../../lib/async/teardown.ts';
 import { tryOrError } from '../../../lib/results.ts';
@@ -27,7 +28,7 @@ import { type ContainerConfig, createContainerSpec, createProcessSpec } from './
 const CRIU_SETTINGS = 'tcp-close\nfile-locks\nghost-limit 256M\n';
 /**
  * These flags select 4 KiB blocks, and leave out the blocks reserved for root, the room for resizing and the backup
- * superblocks. The file system needs no journal either, because it is unmounted before it is saved.
+ * superblocks. The file system needs no journal either, because it is idle and flushed when it is saved.
  */
 const MKFS_FLAGS = [
   '-q',
@@ -96,15 +97,27 @@ export class RunContainer implements AsyncDisposable {
     return this.#runc(['checkpoint', ...this.#criuPaths()], timeoutMs);
   }
 
-  /** Unmounts the disk and flushes it, so that `disk` holds every write. */
-  async unmount(): Promise<void> {
-    await this.#run('umount', this.#path('rootfs'));
-    // umount does not flush while another mount namespace has a copy of the mount. Another container that is starting
-    // has one, because its new namespace begins with a copy of all of the host's mounts.
-    await this.#run('sync', '--file-system', this.#path('disk'));
-    await this.#run('umount', this.#path('disk'));
-    // This syncs nbdfuse's file, which passes the last writes on to this process.
-    await this.#run('sync', this.#path('fuse/disk'));
+  /** Freezes the container's control group. */
+  pause(): Promise<void> {
+    return this.#runc(['pause'], MINUTE);
+  }
+
+  unpause(): Promise<void> {
+    return this.#runc(['resume'], MINUTE);
+  }
+
+  /** Saves the processes to a new directory, which disposal removes. A paused container stays paused. */
+  async dumpProcesses(timeoutMs: number): Promise<AsyncDisposable & { readonly path: string }> {
+    const path = this.#path(`dump-${randomUUID()}`);
+    const paths = ['--image-path', path, '--work-path', this.#path('criu')];
+    await this.#runc(['checkpoint', '--leave-running', ...paths], timeoutMs);
+    return { path, [Symbol.asyncDispose]: () => removeTree(path) };
+  }
+
+  /** Flushes the file system of a paused container, so that `disk` holds every write. */
+  async flushDisk(): Promise<void> {
+    // The second command syncs nbdfuse's file, which passes the last writes on to this process.
+    await this.#run('sh', '-c', 'sync --file-system "$0" && sync "$1"', this.#path('disk'), this.#path('fuse/disk'));
   }
 
   /** Runs a command and returns its exit code. If the disk fails, the command is killed and later output is dropped. */

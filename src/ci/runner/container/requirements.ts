@@ -17,7 +17,7 @@ const REQUIRED_DEVICES = ['/dev/fuse', '/dev/loop-control', '/dev/net/tun'];
 
 /**
  * Describes what this host lacks for taking snapshots of containers, if anything. A host that lacks nothing may still
- * fail, so `SnapshottedWorkspaces.open` also tries a checkpoint and a restore.
+ * fail, so `ContainerDriver.open` also tries a checkpoint and a restore.
  */
 export function findMissingRequirements(): string | undefined {
   if (process.platform !== 'linux') return 'Linux is required';
