@@ -4,7 +4,7 @@ import { setTimeout } from 'node:timers/promises';
 import { Teardown } from '../../../src/lib/async/teardown.ts';
 import { TestClient } from '../../support/client.ts';
 import { tempDir } from '../../support/scope.ts';
-import { descriptorsOf, expectNone, tracesOf } from './leftovers.ts';
+import { descriptorsOf, expectAtRest, expectNone, tracesOf } from './leftovers.ts';
 import { Events } from './loads/events.ts';
 import { Jobs } from './loads/jobs.ts';
 import { isRetryable } from './loads/refusals.ts';
@@ -12,9 +12,6 @@ import { Transfers } from './loads/transfers.ts';
 import { SeededRandom } from './random.ts';
 import { Report } from './report.ts';
 import { eventually, failIfHung } from './waiting.ts';
-
-/** A process at rest may have this many more than it began with: connections that it has made again, or keeps ready. */
-const SPARE_DESCRIPTORS = 10;
 
 /**
  * Keeps a deployment busy while it injects the deployment's faults, and then checks what is left.
@@ -95,7 +92,7 @@ export class FaultRun {
     this.transfers = new Transfers(this);
     this.deployment = await openDeployment(this);
     await Promise.all(this.deployment.processes.map((part) => part.up()));
-    this.#descriptorsAtStart = this.deployment.processes.map(({ pid }) => descriptorsOf(pid).length);
+    this.#descriptorsAtStart = this.deployment.processes.map(({ pid }) => descriptorsOf(pid));
     this.client = new TestClient(this.deployment.grpcUrl, { scope });
     this.retryingClient = new TestClient(this.deployment.grpcUrl, { scope, retries: 200 });
     const more = await Promise.all((this.deployment.moreLoads ?? []).map((open) => open(this)));
@@ -122,19 +119,9 @@ export class FaultRun {
     });
   }
 
-  /** With every connection cut, no process holds a file that is gone, or many more descriptors than it began with. */
   #expectRest() {
-    for (const [index, { name, pid }] of this.deployment.processes.entries()) {
-      const held = descriptorsOf(pid);
-      expectNone(
-        `is held by the ${name}`,
-        held.filter((path) => / \(deleted\)$|\/store\/files\//.test(path)),
-      );
-      // The store keeps segments of its log open for reading, up to a bound of its own.
-      const others = held.filter((path) => !path.includes('/store/log/'));
-      if (others.length > this.#descriptorsAtStart[index] + SPARE_DESCRIPTORS)
-        expectNone(`is held by the ${name}`, others);
-    }
+    for (const [index, part] of this.deployment.processes.entries())
+      expectAtRest(part, this.#descriptorsAtStart[index]);
   }
 
   async #check(step) {
