@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { awaitAll } from '../../../src/lib/async/batches.ts';
 import { Teardown } from '../../../src/lib/async/teardown.ts';
+import { MiB } from '../../../src/lib/units.ts';
 import { createExt4Image, mountExt4Image } from '../../support/disk.ts';
 import { serverProcess } from '../../support/processes.ts';
 import { tempDir } from '../../support/scope.ts';
@@ -15,23 +16,32 @@ import { Writer } from './writer.ts';
 const WRITERS = 6;
 /** By default ext4 flushes a file that is renamed over another, which would hide a missing sync. */
 const MOUNT_OPTIONS = ['noauto_da_alloc'];
+/**
+ * The store has this much more room after a cut. An audit uses every value at once, so a full store would evict some
+ * of those that it had just reported as present.
+ */
+const AUDIT_ROOM = 4 * MiB;
+
+function toFlags(maxSize) {
+  return ['--slots', '0', '--max-size', String(maxSize)];
+}
 
 /** Records one run of a server on a device, and then starts servers on what power cuts during that run would have left. */
 export class PowerCutRig {
-  #flags;
+  #maxSize;
   #random;
   #writers;
 
-  static async create({ name, diskSize, flags }) {
+  static async create({ name, diskSize, maxSize }) {
     const device = new RecordingDevice(await createExt4Image({ size: diskSize }));
-    return new PowerCutRig(device, new SeededRandom(`${process.env.KILN_TEST_SEED ?? 1}/${name}`), flags);
+    return new PowerCutRig(device, new SeededRandom(`${process.env.KILN_TEST_SEED ?? 1}/${name}`), maxSize);
   }
 
-  constructor(device, random, flags) {
+  constructor(device, random, maxSize) {
     this.device = device;
     this.history = new History(() => device.position);
     this.#random = random;
-    this.#flags = ['--slots', '0', ...flags];
+    this.#maxSize = maxSize;
     this.#writers = Array.from({ length: WRITERS }, (_, index) => this.newWriter(index));
   }
 
@@ -45,7 +55,7 @@ export class PowerCutRig {
     const disk = await mountExt4Image(await exposeAsFile(this.device, scope), { options: MOUNT_OPTIONS, scope });
     await run({
       startServer: ({ flags = [], env } = {}) =>
-        serverProcess([...this.#flags, ...flags], { dataDir: join(disk, 'data'), scope, env }),
+        serverProcess([...toFlags(this.#maxSize), ...flags], { dataDir: join(disk, 'data'), scope, env }),
       syncDisk: () => promisify(execFile)('sync', ['--file-system', disk]),
     });
   }
@@ -78,7 +88,7 @@ export class PowerCutRig {
     const image = join(tempDir(scope), 'cut.img');
     await writeFile(image, this.device.contentsAfterCut(position, behaviour, this.#random.fork(position)));
     const disk = await mountExt4Image(image, { scope });
-    const server = await serverProcess(this.#flags, { dataDir: join(disk, 'data'), scope });
+    const server = await serverProcess(toFlags(this.#maxSize + AUDIT_ROOM), { dataDir: join(disk, 'data'), scope });
     const { client } = server;
     const audit = await this.history.audit(client, { until: position, mustKeep });
 

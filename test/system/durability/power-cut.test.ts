@@ -33,7 +33,7 @@ async function killUnderLoad(rig, server) {
 
 describeWith(['ext4', 'nbdfuse'], 'a power cut', () => {
   test('loses no acknowledged write, under load, in a recovery or in a stop', { timeout }, async () => {
-    const rig = await PowerCutRig.create({ name: 'roomy', diskSize: 64 * MiB, flags: ['--max-size', '48M'] });
+    const rig = await PowerCutRig.create({ name: 'roomy', diskSize: 64 * MiB, maxSize: 48 * MiB });
     const { device, history } = rig;
     const marks = {};
     await rig.record(async ({ startServer }) => {
@@ -65,7 +65,7 @@ describeWith(['ext4', 'nbdfuse'], 'a power cut', () => {
 
   test('leaves a store that is evicting with its recent writes and all that is in use', { timeout }, async () => {
     const maxSize = 14 * MiB;
-    const rig = await PowerCutRig.create({ name: 'evicting', diskSize: 40 * MiB, flags: ['--max-size', '16M'] });
+    const rig = await PowerCutRig.create({ name: 'evicting', diskSize: 40 * MiB, maxSize: 16 * MiB });
     const { device, history } = rig;
     const span = {};
     let inUse;
@@ -97,7 +97,7 @@ describeWith(['ext4', 'nbdfuse'], 'a power cut', () => {
   });
 
   test('loses acknowledged writes of every kind once the syncs are taken out', async () => {
-    const rig = await PowerCutRig.create({ name: 'unsynced', diskSize: 64 * MiB, flags: ['--max-size', '48M'] });
+    const rig = await PowerCutRig.create({ name: 'unsynced', diskSize: 64 * MiB, maxSize: 48 * MiB });
     let position;
     await rig.record(async ({ startServer, syncDisk }) => {
       const { client } = await startServer({ env: WITHOUT_SYNC });
