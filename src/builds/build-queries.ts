@@ -117,6 +117,14 @@ export function isBuildVisible({ instances }: Pick<BuildRow, 'instances'>, canSe
   return (JSON.parse(instances) as string[]).every(canSee);
 }
 
+/** Does what `isBuildVisible` does in another thread, which must ask the serving thread about each instance. */
+export async function askIfBuildVisible(
+  { instances }: Pick<BuildRow, 'instances'>,
+  canSee: (instance: string) => Promise<boolean>,
+): Promise<boolean> {
+  return (await Promise.all((JSON.parse(instances) as string[]).map(canSee))).every(Boolean);
+}
+
 /**
  * Finds a build by its id or, failing that, by a prefix of at least `SHORT_ID_LENGTH` characters, so callers must go on
  * with the id of the returned row. A build that the caller may not see is treated as one that does not exist.

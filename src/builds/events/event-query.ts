@@ -12,6 +12,7 @@ import {
   QueryEventStreamsResponseSchema,
 } from '../../protocol/proto/build-events.ts';
 import { encodeMessage } from '../../protocol/wire/codec.ts';
+import { askIfBuildVisible } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
 import { selectItems } from '../items.ts';
 import type { BuildEventRow, BuildStreamRow, BuildsDb } from '../tables.ts';
@@ -60,8 +61,7 @@ export async function queryEventStreams(
     const { build_id: buildId, component, invocation_id: invocationId } = row;
     // The API matches the pattern against the stream's id in this dotted form.
     if (!pattern.matcher(`${buildId}.${component}.${invocationId}`).find()) continue;
-    // A build is visible only to a caller who may see every instance that it used.
-    if ((await Promise.all((JSON.parse(row.instances) as string[]).map(context.canSee))).includes(false)) continue;
+    if (!(await askIfBuildVisible(row, context.canSee))) continue;
     const streamId = { buildId, component, invocationId };
     startField(QueryEventStreamsResponseSchema.field.streams).fork();
     response.raw(encodeMessage(BuildEventStreamSchema, { streamId }));

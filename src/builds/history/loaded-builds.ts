@@ -1,4 +1,5 @@
 import { Code, hasCode } from '../../lib/errors.ts';
+import { hashFnv1a } from '../../lib/fnv.ts';
 import { removeConfiguration } from '../explain/bazel-paths.ts';
 import type { ActionRef } from '../explain/views.ts';
 import type { ActionSummary } from '../requests/action-summaries.ts';
@@ -10,7 +11,6 @@ const MAX_ACTIONS = 200_000;
 const MAX_REQUESTS = 2_000_000;
 /** Actions with no known output share a slot, and each of them is tried for each miss of their target. */
 const MAX_ACTIONS_PER_SLOT = 64;
-const FNV_PRIME = 16_777_619;
 
 /**
  * Loads what other builds did with some targets, each build when it is first asked for. Unlike the database, it knows
@@ -84,11 +84,6 @@ class ActionsBySlot {
   }
 }
 
-/** Computes FNV-1a. A call to a native function would take several times as long. */
 function computeChecksum(target: string, path: string): number {
-  let checksum = 0;
-  for (const text of [target, path]) {
-    for (let at = 0; at < text.length; at++) checksum = Math.imul(checksum ^ text.charCodeAt(at), FNV_PRIME);
-  }
-  return checksum;
+  return hashFnv1a(path, hashFnv1a(target));
 }

@@ -1,3 +1,4 @@
+import { hashFnv1a } from '../../lib/fnv.ts';
 import { SECOND } from '../../lib/units.ts';
 
 /** The table takes 16 MiB. With 400,000 names in it, about 1% of other names are false positives. */
@@ -15,7 +16,7 @@ export class CutoffFilter {
 
   add(name: string, cutoff: number): void {
     const seconds = Math.min(MAX_CELL, Math.floor(cutoff / SECOND) + 1);
-    const hash = hashName(name);
+    const hash = hashFnv1a(name);
     for (let probe = 0; probe < PROBES; probe++) {
       const cell = chooseCell(hash, probe);
       this.#cells[cell] = Math.max(this.#cells[cell] as number, seconds);
@@ -25,19 +26,12 @@ export class CutoffFilter {
   /** Returns false only if no rule with this name covers a result that was written at `writtenAt`. */
   mayCover(name: string, writtenAt: number): boolean {
     const seconds = Math.min(MAX_CELL, Math.max(1, writtenAt / SECOND));
-    const hash = hashName(name);
+    const hash = hashFnv1a(name);
     for (let probe = 0; probe < PROBES; probe++) {
       if ((this.#cells[chooseCell(hash, probe)] as number) < seconds) return false;
     }
     return true;
   }
-}
-
-/** Computes the 32-bit FNV-1a hash. A collision only costs a query, so the hash need not be strong. */
-function hashName(name: string): number {
-  let hash = 0x811c9dc5 | 0;
-  for (let i = 0; i < name.length; i++) hash = Math.imul(hash ^ name.charCodeAt(i), 0x01000193);
-  return hash;
 }
 
 /** Mixes the hash differently for each probe, by multiplying and folding its high bits down. */

@@ -1,5 +1,6 @@
 import { type SelectQueryBuilder, sql } from 'kysely';
 import { invalidArgument } from '../../lib/errors.ts';
+import { askIfBuildVisible } from '../build-queries.ts';
 import type { BuildsDb, BuildTables } from '../tables.ts';
 import type { TestReader } from './deps.ts';
 import { isFailedResult } from './outcome.ts';
@@ -20,10 +21,8 @@ const MAX_PENDING_ATTEMPTS = 3;
 
 export function createVisibility({ canSee }: Pick<TestReader, 'canSee'>): Visibility {
   const answers = new Map<string, Promise<boolean>>();
-  const ask = async (instances: string): Promise<boolean> =>
-    (await Promise.all((JSON.parse(instances) as string[]).map(canSee))).every(Boolean);
   return ({ instances }) => {
-    if (!answers.has(instances)) answers.set(instances, ask(instances));
+    if (!answers.has(instances)) answers.set(instances, askIfBuildVisible({ instances }, canSee));
     return answers.get(instances) as Promise<boolean>;
   };
 }
