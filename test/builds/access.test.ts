@@ -1,7 +1,4 @@
-import { writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { formatDefaultConfig } from '../../src/app/config/default-config.ts';
 import { Code } from '../../src/lib/errors.ts';
 import { DAY } from '../../src/lib/units.ts';
 import { Access } from '../../src/protocol/proto/access.ts';
@@ -12,17 +9,10 @@ import { apiRequest, buildOf, digestText } from '../support/builds.ts';
 import { ManualClock } from '../support/clock.ts';
 import { request } from '../support/http.ts';
 import { guardedServer } from '../support/keys.ts';
-import { tempDir } from '../support/scope.ts';
-import { testServer } from '../support/server.ts';
+import { serverWithClosedInstance, testServer } from '../support/server.ts';
 
 test('a build is hidden from a caller who may not read an instance that it used', async () => {
-  const dataDir = tempDir();
-  const acl = join(tempDir(), 'acl.yaml');
-  writeFileSync(acl, 'open: {allow: all}\nclosed: {allow: [{actor: robot}]}');
-  const defaultConfig = formatDefaultConfig({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, dataDir });
-  const server = await testServer({
-    config: defaultConfig.replace('method: none', `method: headers\n  acl-config: ${acl}`),
-  });
+  const server = await serverWithClosedInstance();
   const as = (actor) => ({ headers: { 'x-request-actor': actor } });
   await buildOf(server, { '//:a': {} }, { id: 'public', instance: 'open', ...as('robot') });
   const { actions } = await buildOf(server, { '//:a': {} }, { id: 'private', instance: 'closed', ...as('robot') });

@@ -1,7 +1,6 @@
-import { readdirSync, rmSync, writeFileSync } from 'node:fs';
+import { readdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { formatDefaultConfig } from '../../src/app/config/default-config.ts';
 import { DEFAULT_LIMITS } from '../../src/app/config/limits.ts';
 import { ExecutionLogs } from '../../src/builds/execution-log/execution-logs.ts';
 import { compress, decompress } from '../../src/lib/compression/zstd.ts';
@@ -15,8 +14,8 @@ import { ManualClock } from '../support/clock.ts';
 import { onEachDatabase } from '../support/databases.ts';
 import { executionLog, executionLogEvent, uploadExecutionLog, uploadLogBlob } from '../support/execution-log.ts';
 import { request } from '../support/http.ts';
-import { tempDir, thisTest } from '../support/scope.ts';
-import { testServer } from '../support/server.ts';
+import { thisTest } from '../support/scope.ts';
+import { serverWithClosedInstance, testServer } from '../support/server.ts';
 
 /** Returns the spawns of a build that compiles a header and links the result. */
 function compile(header) {
@@ -163,10 +162,7 @@ test('a log that cannot be used gives a note that says why', async () => {
 });
 
 test('a build cannot show a log to a caller who may not read the instance that holds it', async () => {
-  const acl = join(tempDir(), 'acl.yaml');
-  writeFileSync(acl, 'closed: {allow: [{actor: robot}]}');
-  const config = formatDefaultConfig({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, dataDir: tempDir() });
-  const server = await testServer({ config: config.replace('method: none', `method: headers\n  acl-config: ${acl}`) });
+  const server = await serverWithClosedInstance();
   const as = (actor) => ({ headers: { 'x-request-actor': actor } });
   const event = await uploadExecutionLog(server.connect({ instance: 'closed', ...as('robot') }), compile('1'));
   await publish(server, 'b', [started(), finished(), event]);

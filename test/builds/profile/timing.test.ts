@@ -1,8 +1,7 @@
-import { readdirSync, rmSync, writeFileSync } from 'node:fs';
+import { readdirSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { formatDefaultConfig } from '../../../src/app/config/default-config.ts';
 import { Code } from '../../../src/lib/errors.ts';
 import { MiB } from '../../../src/lib/units.ts';
 import { blob, failure } from '../../support/blobs.ts';
@@ -21,8 +20,8 @@ import {
   timedBuildEvents,
   toolLogsEvent,
 } from '../../support/profile.ts';
-import { suiteScope, tempDir } from '../../support/scope.ts';
-import { testServer } from '../../support/server.ts';
+import { suiteScope } from '../../support/scope.ts';
+import { serverWithClosedInstance, testServer } from '../../support/server.ts';
 
 /** A build of 11 s, whose critical path of 10 s waits 4.1 s for a worker. */
 const QUEUED = [
@@ -325,10 +324,7 @@ describe('the timing of a build', () => {
 });
 
 test('a profile is shown only to those who may read the instance that holds it', async () => {
-  const acl = join(tempDir(), 'acl.yaml');
-  writeFileSync(acl, 'closed: {allow: [{actor: robot}]}');
-  const config = formatDefaultConfig({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, dataDir: tempDir() });
-  const server = await testServer({ config: config.replace('method: none', `method: headers\n  acl-config: ${acl}`) });
+  const server = await serverWithClosedInstance();
   const as = (actor) => ({ headers: { 'x-request-actor': actor } });
   const profile = profileBlob(QUEUED);
   await server.connect({ instance: 'closed', ...as('robot') }).put(profile);

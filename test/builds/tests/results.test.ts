@@ -1,4 +1,3 @@
-import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import { formatDefaultConfig } from '../../../src/app/config/default-config.ts';
@@ -10,7 +9,7 @@ import { ManualClock } from '../../support/clock.ts';
 import { onEachDatabase } from '../../support/databases.ts';
 import { request } from '../../support/http.ts';
 import { suiteScope, tempDir } from '../../support/scope.ts';
-import { testServer } from '../../support/server.ts';
+import { serverWithClosedInstance, testServer } from '../../support/server.ts';
 import { junit, recordAll, testBuild } from '../../support/test-results.ts';
 
 const passed = (cases, more) => ({ status: 'PASSED', xml: junit(cases), ...more });
@@ -309,13 +308,7 @@ test('cases outlive the cache', async () => {
 
 test('a caller sees no case, history or flake from an instance that it may not read', async () => {
   const clock = new ManualClock();
-  const acl = join(tempDir(), 'acl.yaml');
-  writeFileSync(acl, 'open: {allow: all}\nclosed: {allow: [{actor: robot}]}');
-  const config = formatDefaultConfig({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, dataDir: tempDir() });
-  const server = await testServer({
-    clock,
-    config: config.replace('method: none', `method: headers\n  acl-config: ${acl}`),
-  });
+  const server = await serverWithClosedInstance({ clock });
   const as = (actor) => ({ headers: { 'x-request-actor': actor } });
   const get = async (actor, path) => JSON.parse((await request(`${server.httpUrl}/api${path}`, as(actor))).text);
   const secret = blob(RETRIED[0].xml).digest;
