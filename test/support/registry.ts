@@ -4,9 +4,13 @@ import { GiB } from '../../src/lib/units.ts';
 import { blob } from './blobs.ts';
 import { webServer } from './http.ts';
 
-/** A registry that has one image, made of a few of this host's programs. */
-export async function registry(scope) {
-  const programs = ['bash', 'sleep', 'cat', 'chmod', 'ls', 'rm', 'mkdir', 'wc'].map((name) => `/usr/bin/${name}`);
+/**
+ * A registry that has one image, made of a few of this host's programs and those in `more`. Returns the image's name by
+ * tag and its `digest`, and the registry's `pages` and `requests`.
+ */
+export async function registry(scope, more = []) {
+  const names = ['bash', 'sleep', 'cat', 'chmod', 'ls', 'rm', 'mkdir', 'wc', ...more];
+  const programs = names.map((name) => `/usr/bin/${name}`);
   const libraries = execFileSync('ldd', programs, { encoding: 'utf8' }).match(/\/\S+(?= \(0x)/g);
   const tar = execFileSync('tar', ['-chf', '-', '--hard-dereference', ...programs, ...new Set(libraries)], {
     maxBuffer: GiB,
@@ -22,7 +26,7 @@ export async function registry(scope) {
   const config = blob(
     JSON.stringify({ os: 'linux', architecture, rootfs, config: { Env: ['PATH=/usr/bin', 'FLAVOUR=tiny'] } }),
   );
-  const layer = blob(gzipSync(tar));
+  const layer = blob(gzipSync(tar, { level: 1 }));
   const mediaType = 'application/vnd.oci.image.manifest.v1+json';
   const manifest = blob(
     JSON.stringify({
@@ -33,7 +37,7 @@ export async function registry(scope) {
     }),
   );
   const sendManifest = (response) => response.writeHead(200, { 'content-type': mediaType }).end(manifest.data);
-  const { port } = await webServer(
+  const { port, pages, requests } = await webServer(
     {
       '/v2/': '{}',
       '/v2/tiny/manifests/1': sendManifest,
@@ -42,5 +46,5 @@ export async function registry(scope) {
     },
     { scope },
   );
-  return `docker://127.0.0.1:${port}/tiny:1`;
+  return { image: `docker://127.0.0.1:${port}/tiny:1`, digest: `sha256:${manifest.digest.hash}`, pages, requests };
 }

@@ -110,7 +110,7 @@ describeWith(['snapshots', 'skopeo'], 'a container', () => {
   });
 
   test('starts from an image, keeps what is written to its root, and is cold if the image is another', async () => {
-    const [image, place] = [await registry(), { path: tempDir() }];
+    const [{ image }, place] = [await registry(), { path: tempDir() }];
     const run = (...flags) =>
       remote(
         server,

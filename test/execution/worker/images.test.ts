@@ -1,8 +1,10 @@
 import { symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
+import { ImageCache } from '../../../src/execution/worker/image-cache.ts';
 import { Code } from '../../../src/lib/errors.ts';
 import { findProgram } from '../../../src/lib/fs/files.ts';
+import { parseImage } from '../../../src/protocol/platform.ts';
 import { failure } from '../../support/blobs.ts';
 import { file } from '../../support/client.ts';
 import { kiln, workerProcess } from '../../support/processes.ts';
@@ -18,7 +20,7 @@ describeWith(['bubblewrap', 'skopeo'], 'a worker with --container-image', () => 
   const scope = suiteScope();
   const fixture = {};
   beforeAll(async () => {
-    Object.assign(fixture, await testServer({ scope }), { image: await registry(scope) });
+    Object.assign(fixture, await testServer({ scope }), await registry(scope));
     const allowed = ['--container-image', fixture.image.replace('tiny:1', '*')];
     await workerProcess(fixture.grpcUrl, [...allowed, '--platform', `container-image=${HOST_IMAGE}`], { scope });
   });
@@ -66,6 +68,11 @@ describeWith(['bubblewrap', 'skopeo'], 'a worker with --container-image', () => 
     }
   });
 
+  test('takes a name with both a tag and a digest, and ignores the tag', async () => {
+    const { stdout } = await run('echo $FLAVOUR', { image: `${fixture.image}.moved@${fixture.digest}` });
+    expect(stdout).toBe('tiny\n');
+  });
+
   test.each(['none', HOST_IMAGE])("runs an action whose image is %s on the host's system", async (image) => {
     expect((await run('test -x /usr/bin/env', { image })).result.exitCode).toBe(0);
   });
@@ -93,6 +100,37 @@ describeWith(['bubblewrap', 'skopeo'], 'a worker with --container-image', () => 
     const flags = ['--remote', fixture.grpcUrl, '--work-dir', tempDir(), '--container-image', fixture.image];
     const { code, stderr } = await kiln(['worker', ...flags], { env: { PATH: path } }).exited;
     expect([code, stderr]).toEqual([1, expect.stringContaining('lacks skopeo and umoci')]);
+  });
+});
+
+describeWith(['skopeo'], 'an image that is named by digest', () => {
+  /** Each call has a new cache in the same directory, as after a restart. */
+  const open = async (directory, image, isTrusted) => {
+    const cache = new ImageCache({ directory, ownerDir: directory, rootless: true });
+    const signal = new AbortController().signal;
+    await using opened = await cache.open(parseImage(image), { isTrusted, signal, printLine() {} });
+    return opened.env.FLAVOUR;
+  };
+
+  test('needs no registry once it is on disk, unless an untrusted caller may lack access to it', async () => {
+    const { image, digest, pages, requests } = await registry();
+    const directory = tempDir();
+    const pinned = `${image}@${digest}`;
+    const manifest = `/v2/tiny/manifests/${digest}`;
+    const sendManifest = pages[manifest];
+    expect(await open(directory, pinned, true)).toBe('tiny');
+
+    delete pages[manifest];
+    requests.length = 0;
+    expect([await open(directory, pinned.replace(':1@', '@'), true), requests]).toEqual(['tiny', []]);
+    await expect(open(directory, pinned, false)).rejects.toEqual(failure(Code.FAILED_PRECONDITION, 'cannot pull'));
+    pages[manifest] = '{"schemaVersion": 2}';
+    await expect(open(directory, pinned, false)).rejects.toEqual(failure(Code.FAILED_PRECONDITION, 'another image'));
+
+    pages[manifest] = sendManifest;
+    expect(await open(directory, pinned, false)).toBe('tiny');
+    requests.length = 0;
+    expect([await open(directory, pinned, false), requests]).toEqual(['tiny', []]);
   });
 });
 
