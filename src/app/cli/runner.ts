@@ -1,5 +1,6 @@
 import { type Command, Option } from 'commander';
 import { WORKSPACE_KINDS, type WorkspaceKind } from '../../ci/run-settings.ts';
+import { parseDeniedSyscall } from '../../lib/linux/seccomp.ts';
 import { parseNameValue } from '../../lib/name-value.ts';
 import type { LogLevel } from '../../lib/telemetry/levels.ts';
 import { formatSize, parseSize } from '../../lib/units.ts';
@@ -22,6 +23,7 @@ interface Flags extends RemoteFlags {
   maxWorkspaces?: number;
   platform?: PlatformProperty[];
   sandboxMount?: string[];
+  sandboxAllowSyscall?: string[];
   allowUntrusted?: boolean;
   shareGitCredentials?: boolean;
   limit?: Partial<Limits>;
@@ -75,6 +77,11 @@ export function addRunnerCommand(program: Command): void {
       repeatable(parsePathFlag),
     )
     .option(
+      '--sandbox-allow-syscall <name>',
+      "a system call to take off a container's deny list, such as io_uring_setup (repeatable)",
+      repeatable(parseDeniedSyscall),
+    )
+    .option(
       '--allow-untrusted',
       'accept untrusted runs (from callers who cannot write results) even in recycled workspaces, which have no sandbox',
     )
@@ -101,6 +108,7 @@ async function run(flags: Flags): Promise<void> {
     instance: flags.instanceName,
     properties: flags.platform ?? [],
     mounts: flags.sandboxMount ?? [],
+    allowedSyscalls: flags.sandboxAllowSyscall ?? [],
     // Only a server's built-in runner has paths to hide from runs: the server's config, keys and data.
     hidden: [],
     logSize: flags.limit?.logSize ?? DEFAULT_LIMITS.logSize,

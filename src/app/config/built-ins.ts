@@ -97,6 +97,7 @@ export function resolveRunnerConfig(
     workDir: join(dataDir, 'runner'),
     properties: flags.platform ?? runner?.platform ?? [],
     mounts: flags.sandboxMount ?? runner?.sandboxMounts ?? [],
+    allowedSyscalls: flags.sandboxAllowSyscall ?? runner?.sandboxAllowedSyscalls ?? [],
     hidden: [dataDir, ...collectPrivatePaths(file, listening)],
   };
 }

@@ -75,6 +75,7 @@ runner:
   slots: ${flags.runnerSlots ?? RUNNER_DEFAULTS.slots}
   platform: ${properties}
   sandbox-mounts: ${toYaml(sandboxMount)}
+  sandbox-allowed-syscalls: ${toYaml(flags.sandboxAllowSyscall ?? [])}
 
 ${stringify({ limits: Object.fromEntries(limits) })}
 instances:

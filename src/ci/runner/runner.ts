@@ -56,6 +56,8 @@ export interface RunnerSettings {
   readonly maxWorkspaces: number;
   /** Additional host directories to mount read-only in containers. */
   readonly mounts: readonly string[];
+  /** The system calls to take off the deny list of containers. */
+  readonly allowedSyscalls: readonly string[];
   /** The paths to hide from containers, even within a mounted directory. */
   readonly hidden: readonly string[];
   /**
@@ -125,12 +127,12 @@ export async function startRunner(settings: RunnerSettings, { log }: { log: Logg
 }
 
 /** Opens the requested kind of workspace. `auto` uses snapshots if they work on this host, and otherwise recycles. */
-async function openWorkspaceProvider(
+export async function openWorkspaceProvider(
   settings: RunnerSettings,
   directory: string,
   log: Logger,
 ): Promise<WorkspaceProvider> {
-  const { workspaces: kind, credentials, cacheSize, mounts } = settings;
+  const { workspaces: kind, credentials, cacheSize, mounts, allowedSyscalls } = settings;
   const relay = createServerRelay(settings.remote, credentials, settings.publicAddress);
   const openRecycled = (reason: string): Promise<WorkspaceProvider> =>
     RecycledWorkspaces.open({
@@ -147,7 +149,7 @@ async function openWorkspaceProvider(
   );
   try {
     const chunks = await LocalChunkCache.open(join(directory, 'chunks'), cacheSize);
-    const driver = await ContainerDriver.open({ directory, relay, mounts, hidden }, chunks);
+    const driver = await ContainerDriver.open({ directory, relay, mounts, hidden, allowedSyscalls }, chunks);
     return new SnapshottedWorkspaces(driver, { directory, chunks, log });
   } catch (error) {
     if (kind === 'auto') return openRecycled(`it cannot take snapshots: ${errorMessage(error)}`);

@@ -1,7 +1,7 @@
 import { constants } from 'node:os';
 
 /*
- * The seccomp filter for untrusted build steps. It is a deny list, because compilers, test suites and debuggers between
+ * The seccomp filter of actions and of CI runs. It is a deny list, because compilers, test suites and debuggers between
  * them use nearly every ordinary system call. docs/security.md gives the reason for each decision.
  */
 
@@ -78,6 +78,13 @@ const ABIS: Partial<Record<NodeJS.Architecture, readonly Abi[]>> = {
   ],
 };
 
+/** libseccomp's names for the ABIs of each kind of machine. It kills a process that uses an ABI which is not listed. */
+const OCI_ARCHITECTURES: Partial<Record<NodeJS.Architecture, readonly string[]>> = {
+  x64: ['SCMP_ARCH_X86_64', 'SCMP_ARCH_X86', 'SCMP_ARCH_X32'],
+  arm64: ['SCMP_ARCH_AARCH64', 'SCMP_ARCH_ARM'],
+};
+const LOW_32_BITS = 0xffffffff;
+
 /** The x32 ABI has x86-64's `AUDIT_ARCH_` value, and numbers its calls from here. No other ABI has calls so high. */
 const X32_SYSCALL_BIT = 0x40000000;
 
@@ -101,7 +108,7 @@ const ALLOW: Instruction = [RETURN, 0, 0, SECCOMP_RET_ALLOW];
 export function buildSeccompFilter(allowed: readonly string[] = [], arch = process.arch): Buffer {
   const abis = ABIS[arch];
   if (!abis) throw new Error(`there is no seccomp filter for ${arch}; use an x64 or arm64 machine`);
-  const rules = Object.entries(DENIED_SYSCALLS).flatMap(([name, rule]) => (allowed.includes(name) ? [] : [rule]));
+  const rules = listDenyRules(allowed).map(([, rule]) => rule);
   const program = [load(ABI_OFFSET), ...abis.flatMap((abi) => compileAbi(abi, rules)), deny('ENOSYS')];
   const filter = Buffer.alloc(8 * program.length);
   program.forEach(([opcode, ifTrue, ifFalse, operand], index) => {
@@ -113,10 +120,30 @@ export function buildSeccompFilter(allowed: readonly string[] = [], arch = proce
   return filter;
 }
 
+/**
+ * Returns the same filter as the `linux.seccomp` of an OCI runtime spec, which the runtime compiles with libseccomp.
+ * That library denies all of a 32-bit x86 program's `socketcall(SYS_SOCKET)`, whose address family no filter can see.
+ */
+export function buildOciSeccompProfile(allowed: readonly string[] = []): object {
+  const syscalls = listDenyRules(allowed).flatMap(([name, { errno, when }]) => {
+    const denial = { names: [name], action: 'SCMP_ACT_ERRNO', errnoRet: constants.errno[errno ?? 'EPERM'] };
+    if (!when) return [denial];
+    return when.isOneOf.map((value) => ({
+      ...denial,
+      args: [{ index: when.argument, op: 'SCMP_CMP_MASKED_EQ', value: LOW_32_BITS, valueTwo: value }],
+    }));
+  });
+  return { defaultAction: 'SCMP_ACT_ALLOW', architectures: OCI_ARCHITECTURES[process.arch] ?? [], syscalls };
+}
+
 /** Validates the name of a call that an operator wants to allow. */
 export function parseDeniedSyscall(name: string): string {
   if (Object.hasOwn(DENIED_SYSCALLS, name)) return name;
   throw new Error(`the sandbox does not deny that call; choose from ${Object.keys(DENIED_SYSCALLS).join(', ')}`);
+}
+
+function listDenyRules(allowed: readonly string[]): [name: string, rule: DenyRule][] {
+  return Object.entries(DENIED_SYSCALLS).filter(([name]) => !allowed.includes(name));
 }
 
 function compileAbi({ id, column }: Abi, rules: readonly DenyRule[]): Instruction[] {

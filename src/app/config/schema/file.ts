@@ -200,6 +200,11 @@ const runnerSection = mappingType({
       'The number of recycled workspaces to keep.',
     ),
     sandboxMounts: withDefault(listType(pathType), [], 'Extra directories that a container with no image may read.'),
+    sandboxAllowedSyscalls: withDefault(
+      listType(scalarType('a system call', parseDeniedSyscall)),
+      [],
+      "System calls to take off a container's deny list.",
+    ),
     allowUntrusted: withDefault(
       booleanType,
       false,

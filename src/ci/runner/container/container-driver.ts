@@ -19,12 +19,15 @@ import { CONTAINER_SERVER_ADDRESS } from './network.ts';
 import { CONTAINER_HOME, CONTAINER_MIRROR_DIR, type ContainerConfig } from './oci-spec.ts';
 import { computeCpuFingerprint, findMissingRequirements } from './requirements.ts';
 import { RootFilesystems } from './root-filesystems.ts';
+import { hashSecurityProfile } from './security-profile.ts';
 
 export interface ContainerDriverOptions extends HostMountOptions {
   /** The runner's work directory. */
   readonly directory: string;
   /** The TCP proxy through which a container reaches the Kiln server. */
   readonly relay: ServerRelay;
+  /** The system calls to take off the seccomp filter's deny list. */
+  readonly allowedSyscalls: readonly string[];
 }
 
 /** Makes the machines of CI runs out of runc containers. CRIU checkpoints and restores their processes. */
@@ -55,9 +58,9 @@ export class ContainerDriver implements MachineDriver {
     const root = settings.image
       ? await this.#rootFilesystems.openImage(settings.image, { ...request, isTrusted: assignment.isTrusted })
       : this.#rootFilesystems.openHost();
-    const config = { root, mirror, settings };
+    const config = { root, mirror, settings, allowedSyscalls: this.#options.allowedSyscalls };
     return {
-      host: { CPU: this.#cpuFingerprint, image: root.id, user: String(settings.asRoot) },
+      host: { CPU: this.#cpuFingerprint, image: root.id, 'security profile': hashSecurityProfile(config) },
       boot: async (store) => toMachine(await this.#boot(config, store, settings.diskBytes)),
       restore: async (store, contents) => toMachine(await this.#restore(config, store, contents, signal), contents),
       [Symbol.asyncDispose]: async () => root[Symbol.asyncDispose](),
@@ -108,6 +111,7 @@ export class ContainerDriver implements MachineDriver {
       // The test reads no git mirror, so any existing directory will do.
       mirror: '/usr',
       settings: parseRunSettings({ platform: {}, headers: [] }),
+      allowedSyscalls: this.#options.allowedSyscalls,
     };
     await using container = await this.#boot(config, new SnapshotChunkStore(chunks, {} as BlobStore), 64 * MiB);
     await container.checkpoint(20 * SECOND);

@@ -17,6 +17,7 @@ import type { ServerRelay } from '../relay.ts';
 import { type ShellCommand, toBashArguments } from '../workspace.ts';
 import { removeContainer } from './cleanup.ts';
 import { startHelperProcess, waitForHelper } from './helper-processes.ts';
+import { mountHostViews } from './host-views.ts';
 import { openContainerNetwork } from './network.ts';
 import { type ContainerConfig, createContainerSpec, createProcessSpec } from './oci-spec.ts';
 
@@ -63,7 +64,9 @@ export class RunContainer implements AsyncDisposable {
     this.#bundleDir = join(containersDir, this.#id);
     this.#config = config;
     this.checkpointDir = this.#path('memory');
-    for (const name of ['memory', 'fuse', 'disk', 'rootfs']) mkdirSync(this.#path(name), { recursive: true });
+    // A run can give its files any owner and mode, so the host's other users must not be able to reach them.
+    mkdirSync(this.#bundleDir, { recursive: true, mode: 0o700 });
+    for (const name of ['memory', 'fuse', 'disk', 'rootfs']) mkdirSync(this.#path(name));
     // The disk fetches its saved chunks from `store` on demand, and keeps them and its writes in the file `changes`.
     this.disk = this.#teardown.use(new ChunkedDisk(store, disk, this.#path('changes')));
     this.#teardown.defer(() => removeContainer(this.#bundleDir));
@@ -72,14 +75,15 @@ export class RunContainer implements AsyncDisposable {
   }
 
   /**
-   * Sets up the network and mounts the disk. With `isBlank`, the disk is formatted first. `relay` is the TCP proxy
+   * Sets up the network and the mounts. With `isBlank`, the disk is formatted first. `relay` is the TCP proxy
    * through which the container reaches the Kiln server.
    */
   async attach({ isBlank, relay }: { isBlank: boolean; relay: ServerRelay }): Promise<void> {
     const networkReady = openContainerNetwork(this.#bundleDir, this.#config.settings.hasNetwork, relay).then(
       (network) => this.#teardown.use(network),
     );
-    await awaitAll([networkReady, this.#mountDisk(isBlank)]);
+    const viewsReady = mountHostViews(this.#bundleDir, this.#config.root.hostMounts);
+    await awaitAll([networkReady, viewsReady, this.#mountDisk(isBlank)]);
   }
 
   start(): Promise<void> {
@@ -172,7 +176,7 @@ export class RunContainer implements AsyncDisposable {
     if (isBlank) await this.#run('mkfs.ext4', ...MKFS_FLAGS, file);
     // `noinit_itable` stops the kernel from zeroing unused inode tables in the background, which would write to the
     // disk.
-    await this.#run('mount', '-t', 'ext4', '-o', 'loop,noatime,noinit_itable,nodev', file, disk);
+    await this.#run('mount', '-t', 'ext4', '-o', 'loop,noatime,noinit_itable,nodev,nosuid', file, disk);
     // `upper` and `work` are the overlay's. `workspace` and `tmp` become the container's home and /tmp.
     if (isBlank) await this.#run('sh', '-c', 'cd "$0" && mkdir -m 755 upper work workspace && mkdir -m 1777 tmp', disk);
     const escapeOption = (path: string): string => path.replace(/[\\,:]/g, '\\$&');

@@ -1,6 +1,8 @@
 import { join } from 'node:path';
 import type { RunSettings } from '../../run-settings.ts';
+import { planHostViews } from './host-views.ts';
 import type { RootFilesystem } from './root-filesystems.ts';
+import { getSecurityProfile, type SecurityOptions } from './security-profile.ts';
 
 /* Builds the OCI runtime specs that runc reads, for the containers in which CI runs execute. */
 
@@ -8,7 +10,7 @@ export const CONTAINER_HOME = '/workspace';
 export const CONTAINER_MIRROR_DIR = '/mirror';
 
 /** What a container is made from. */
-export interface ContainerConfig {
+export interface ContainerConfig extends SecurityOptions {
   readonly root: RootFilesystem;
   /** The host's bare git mirror of the repository, which is mounted read-only at `CONTAINER_MIRROR_DIR`. */
   readonly mirror: string;
@@ -17,23 +19,19 @@ export interface ContainerConfig {
 
 const CPU_PERIOD_MICROS = 100_000;
 const MAX_PROCESSES = 16_384;
-/** The capabilities that a package manager needs. */
-const ROOT_CAPABILITIES = ['CHOWN', 'DAC_OVERRIDE', 'FOWNER', 'FSETID', 'KILL', 'SETGID', 'SETUID'].map(
-  (name) => `CAP_${name}`,
-);
 
 /**
  * Returns the spec of a process in the container. It always runs as user 0, because CRIU, which saves the processes in
  * a snapshot, needs CAP_SYS_RESOURCE to checkpoint another user's, and some hosts do not grant that. `asRoot` therefore
- * only adds capabilities. If the root file system is the host's, the process gets no capabilities, and the files in
- * /etc that are not world-readable are masked.
+ * only adds capabilities.
  */
 export function createProcessSpec(
-  { root, settings }: ContainerConfig,
+  config: ContainerConfig,
   args: readonly string[],
   env: Readonly<Record<string, string>> = {},
 ): object {
-  const capabilities = settings.asRoot && !root.isHost ? ROOT_CAPABILITIES : [];
+  const { root } = config;
+  const { capabilities } = getSecurityProfile(config);
   return {
     args,
     cwd: '/',
@@ -78,12 +76,13 @@ export function createContainerSpec(config: ContainerConfig, bundleDir: string, 
       virtualFs('cgroup', '/sys/fs/cgroup', 'nodev', 'noexec', 'ro'),
       bind(join(bundleDir, 'disk/workspace'), CONTAINER_HOME, 'rw'),
       bind(join(bundleDir, 'disk/tmp'), '/tmp', 'rw'),
-      ...root.hostMounts.map((path) => bind(path, path, 'ro')),
+      ...planHostViews(bundleDir, root.hostMounts).map(({ source, path }) => bind(source, path, 'ro')),
       bind(join(bundleDir, 'resolv.conf'), '/etc/resolv.conf', 'ro'),
       bind(join(bundleDir, 'hosts'), '/etc/hosts', 'ro'),
       bind(mirror, CONTAINER_MIRROR_DIR, 'ro'),
     ],
     linux: {
+      seccomp: getSecurityProfile(config).seccomp,
       cgroupsPath: `/kiln-${id}`,
       namespaces: [
         ...['pid', 'ipc', 'uts', 'mount'].map((type) => ({ type })),

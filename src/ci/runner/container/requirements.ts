@@ -12,6 +12,7 @@ const REQUIRED_PROGRAMS = [
   'ip',
   'unshare',
   'nsenter',
+  'setpriv',
 ];
 const REQUIRED_DEVICES = ['/dev/fuse', '/dev/loop-control', '/dev/net/tun'];
 
