@@ -11,6 +11,7 @@ import { addFilterColumns } from './list/migration.ts';
 import { addPurgeRecords, type PurgeTables } from './purges/tables.ts';
 import { addQueueWaitsColumn, addTimeTotals } from './requests/migration.ts';
 import { addBytesIndex } from './retention-migration.ts';
+import { addRunReasonColumns } from './runs-migration.ts';
 import { addBuildCausesTable, type BuildCausesRow } from './team-causes/migration.ts';
 import { addTestTables, type TestTables } from './tests/tables.ts';
 import { addTrendTables, type TrendTables } from './trends/tables.ts';
@@ -190,6 +191,12 @@ export interface RunRow {
   snapshot: string;
   /** When the snapshot was saved, or 0. */
   saved_at: number;
+  /** The id of the run that this one repeats, if it was started by Run again. */
+  rerun_of: string | null;
+  /** Identifies the request in the web UI that started the run. See ci/runs/repeated-requests.ts. */
+  request_key: string | null;
+  /** Why the run is to be cancelled, or was: a `RunCancellation`, as JSON. */
+  cancellation: string | null;
 }
 
 export interface BuildTables extends AuditTables, TrendTables, PurgeTables, TestTables {
@@ -283,6 +290,7 @@ export const BUILDS_SCHEMA: DatabaseSchema = {
     addTestTables,
     addFailedStepColumn,
     addQueueWaitsColumn,
+    addRunReasonColumns,
   ],
 };
 

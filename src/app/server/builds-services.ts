@@ -2,10 +2,11 @@ import { createBuildsService } from '../../builds/builds-service.ts';
 import { createPublishBuildEventService } from '../../builds/events/publish-service.ts';
 import { createQueryBuildEventsServices } from '../../builds/events/query-service.ts';
 import { NO_OBSERVER, type RequestObserver } from '../../cache/services/request-observer.ts';
-import { startRunReconciler } from '../../ci/runs/completion.ts';
+import { createCancellationObserver } from '../../ci/runs/cancellations.ts';
 import { verifyRunCredential } from '../../ci/runs/credentials.ts';
 import type { RunsDeps } from '../../ci/runs/deps.ts';
 import { createPublicApi } from '../../ci/runs/public-api.ts';
+import { startRunReconciler } from '../../ci/runs/reconciler.ts';
 import { createRunRoutes } from '../../ci/runs/routes.ts';
 import { createRunnersService } from '../../ci/runs/runners-service.ts';
 import { createRunsService } from '../../ci/runs/runs-service.ts';
@@ -16,6 +17,7 @@ import { createReposService } from '../../ci/workflows/repos-service.ts';
 import { createWorkflowRoutes } from '../../ci/workflows/routes.ts';
 import { createSecretsProvider } from '../../ci/workflows/secrets-provider.ts';
 import { cancelLeftoverOperations } from '../../execution/scheduler/build-end.ts';
+import type { CancellationObserver } from '../../execution/scheduler/operations-service.ts';
 import type { SchedulerPool } from '../../execution/scheduler/pool.ts';
 import type { AccessPolicy } from '../../transport/auth/authorizer.ts';
 import type { RpcService } from '../../transport/grpc/service.ts';
@@ -59,7 +61,7 @@ export async function createBuildsServices(
   registry: ComponentRegistry,
   config: ServerConfig,
   { pools, bazelrc, siteUrl }: ServerAddresses & { pools: ReadonlyMap<string, SchedulerPool> },
-): Promise<ServiceSet & { observer: RequestObserver }> {
+): Promise<ServiceSet & { observer: RequestObserver; onCancel?: CancellationObserver }> {
   if (!config.builds) return { services: [], routes: [], observer: NO_OBSERVER };
   const getInstance = await openInstanceComponents(registry, config.instances, pools);
   const builds = await openBuilds(registry, config.builds, getInstance);
@@ -130,6 +132,7 @@ export async function createBuildsServices(
       ? [...(await createWebRoutes(webDeps, pages)), ...api.routes, createWebhookRoute(workflows)]
       : [],
     observer: builds.recorder.observe,
+    onCancel: createCancellationObserver(runs),
     verifyRun: (credential) => verifyRunCredential(runs, credential),
     startAudit: webDeps.auditPercent > 0 ? () => startAudit(webDeps) : undefined,
     // Workflows start CI runs, which need a scheduler.

@@ -17,7 +17,7 @@ import { isLogName } from '../../execution/logstream/log-name.ts';
 import { createLogResources, createLogStreamService } from '../../execution/logstream/log-services.ts';
 import { createBotsService } from '../../execution/scheduler/bots-service.ts';
 import { createExecutionService } from '../../execution/scheduler/execution-service.ts';
-import { createOperationsService } from '../../execution/scheduler/operations-service.ts';
+import { type CancellationObserver, createOperationsService } from '../../execution/scheduler/operations-service.ts';
 import type { SchedulerPool } from '../../execution/scheduler/pool.ts';
 import { createWorkersService } from '../../execution/scheduler/workers-service.ts';
 import { GiB } from '../../lib/units.ts';
@@ -75,7 +75,7 @@ export async function createServices(
     ),
     ...createServiceIfUsed(assets, 'assets', (served) => createPushService(served, clock)),
     ...createServiceIfUsed(logStreams, 'LogStream', createLogStreamService),
-    ...(await createExecutionServices(pools, instances, observer)),
+    ...(await createExecutionServices(pools, instances, observer, builds.onCancel)),
     ...builds.services,
     createAccessService(authorization?.apiKeys && (await openApiKeys(registry, authorization.apiKeys))),
   ];
@@ -150,6 +150,7 @@ async function createExecutionServices(
   pools: Map<string, SchedulerPool>,
   instances: readonly InstanceConfig[],
   observer: RequestObserver,
+  onCancel: CancellationObserver | undefined,
 ): Promise<RpcService[]> {
   const findPools = (endpoint: Endpoint): Promise<Map<string, SchedulerPool>> =>
     openPerInstance(instances, async ({ name, execution }) =>
@@ -159,7 +160,9 @@ async function createExecutionServices(
     ...createServiceIfUsed(await findPools('execution'), 'Execution', (served) =>
       createExecutionService(served, observer),
     ),
-    ...createServiceIfUsed(await findPools('operations'), 'Operations', createOperationsService),
+    ...createServiceIfUsed(await findPools('operations'), 'Operations', (served) =>
+      createOperationsService(served, onCancel),
+    ),
     ...createServiceIfUsed(await findPools('bots'), 'Bots', createBotsService),
     ...createServiceIfUsed(pools, 'a scheduler', createWorkersService),
   ];

@@ -3,17 +3,17 @@ import { timestampMs } from '@bufbuild/protobuf/wkt';
 import { computeFactColumns, lockBuild } from '../../builds/build-queries.ts';
 import { endHeldOutput } from '../../builds/events/held-output.ts';
 import { redactText } from '../../builds/events/redact.ts';
-import { setLastSeen } from '../../builds/events/stream-state.ts';
 import { type RunRow, toStorableText } from '../../builds/tables.ts';
 import type { BuildFacts, FileRef } from '../../builds/views.ts';
 import { CANCELLED_STATUS } from '../../execution/scheduler/ending.ts';
 import type { OperationRecord } from '../../execution/scheduler/operation-record.ts';
-import { runPeriodically } from '../../lib/async/periodic.ts';
-import { Code, errorMessage, KilnError } from '../../lib/errors.ts';
+import { Code, KilnError } from '../../lib/errors.ts';
 import { tryOrError } from '../../lib/results.ts';
-import { MINUTE, SECOND } from '../../lib/units.ts';
+import { MINUTE } from '../../lib/units.ts';
 import { ExecuteResponseSchema } from '../../protocol/proto/reapi.ts';
+import { recordCancellation } from './cancellations.ts';
 import { type RunsDeps, servesInstance } from './deps.ts';
+import type { RunCancellation } from './views.ts';
 
 /*
  * Ends CI runs. The scheduler's job is the source of truth for a run's state, whether it finishes, is cancelled or
@@ -21,8 +21,10 @@ import { type RunsDeps, servesInstance } from './deps.ts';
  * web UI shows the run.
  */
 
-const SWEEP_INTERVAL_MS = 5 * SECOND;
-const RUNS_PER_SWEEP = 1000;
+/** The columns that `reconcileRun` reads. They leave out the spec, which may be large. */
+export const RECONCILED_COLUMNS = ['build', 'instance', 'action', 'created_at', 'ended', 'cancellation'] as const;
+type ReconciledRun = Pick<RunRow, (typeof RECONCILED_COLUMNS)[number]>;
+
 const MAX_ARTIFACTS = 200;
 
 /**
@@ -36,7 +38,7 @@ export function getRunPublisher(id: string): string {
 /** Finds a run's operation. Returns undefined if it has none, or if this server does not serve the run's instance. */
 export async function findRunOperation(
   { pools }: RunsDeps,
-  { build, instance, action }: RunRow,
+  { build, instance, action }: ReconciledRun,
 ): Promise<OperationRecord | undefined> {
   // A pool is an instance's job queue and workers. The lookup throws for an instance that this server does not serve.
   const pool = tryOrError(() => pools(instance));
@@ -44,34 +46,48 @@ export async function findRunOperation(
   return pool.scheduler.store.findOperation({ instance, action, operation: '', invocation: build });
 }
 
-/** Ends the run if its job has finished or is lost. Returns whether the run is over. */
-export async function reconcileRun(deps: RunsDeps, run: RunRow): Promise<boolean> {
+/**
+ * Cancels the run's job if a cancellation has been recorded, and ends the run if its job has finished or is lost.
+ * Returns whether the run is over.
+ */
+export async function reconcileRun(deps: RunsDeps, run: ReconciledRun): Promise<boolean> {
   if (run.ended || !servesInstance(deps, run.instance)) return run.ended === 1;
+  if (run.cancellation) await cancelRunJob(deps, run);
   const operation = await findRunOperation(deps, run);
   if (operation?.response) {
     await endRun(deps, run, fromBinary(ExecuteResponseSchema, operation.response));
     return true;
   }
+  if (operation) return false;
+  if (run.cancellation) {
+    await endRun(deps, run, { status: CANCELLED_STATUS });
+    // Another server may have queued the run meanwhile, and found that it had not ended.
+    await cancelRunJob(deps, run);
+    return true;
+  }
   // A run with no job may be about to get one: it is queued just after it is recorded, or when a server next starts.
   // It counts as lost only a minute after the later of the two.
-  if (operation || Math.max(run.created_at, deps.startedAt) > deps.builds.deps.clock.now() - MINUTE) return false;
+  if (Math.max(run.created_at, deps.startedAt) > deps.builds.deps.clock.now() - MINUTE) return false;
   await endRun(deps, run, { status: { code: Code.ABORTED, message: "the run's job is no longer in the queue" } });
   return true;
 }
 
-/** Cancels a run, if this server serves its instance. A run that is already over keeps its outcome. */
-export async function cancelRun(deps: RunsDeps, run: RunRow): Promise<void> {
+/** Cancels a run. A run that is already over keeps its outcome. */
+export async function cancelRun(deps: RunsDeps, run: RunRow, cancellation: RunCancellation): Promise<void> {
+  await deps.builds.deps.db.transaction((tx) => recordCancellation(tx, [run.build], cancellation));
+  await reconcileRun(deps, { ...run, cancellation: JSON.stringify(cancellation) });
+}
+
+/** Cancels a run's job, if it has one that has not finished. */
+export async function cancelRunJob(deps: RunsDeps, run: ReconciledRun): Promise<void> {
   const operation = await findRunOperation(deps, run);
-  if (!servesInstance(deps, run.instance)) return;
-  if (!operation) return endRun(deps, run, { status: CANCELLED_STATUS });
-  await deps.pools(run.instance).scheduler.store.cancelOperations([operation]);
-  await reconcileRun(deps, run);
+  if (operation && !operation.response) await deps.pools(run.instance).scheduler.store.cancelOperations([operation]);
 }
 
 /** Records a run's outcome and artifacts on its build. It has no effect on a run that has already ended. */
 export async function endRun(
   { builds: { deps } }: RunsDeps,
-  { build: id, instance }: RunRow,
+  { build: id, instance }: ReconciledRun,
   response: MessageInitShape<typeof ExecuteResponseSchema>,
 ): Promise<void> {
   const { status, result } = create(ExecuteResponseSchema, response);
@@ -117,30 +133,4 @@ export async function endRun(
 function toOutcome(code: number, exitCode: number | undefined): 'succeeded' | 'failed' | 'cancelled' {
   if (code === Code.CANCELLED) return 'cancelled';
   return code !== Code.OK || exitCode ? 'failed' : 'succeeded';
-}
-
-/**
- * Reconciles the unfinished runs periodically, until disposed. It also updates the last-seen time of those still in
- * progress, so that a silent run is not shown as disconnected.
- */
-export function startRunReconciler(deps: RunsDeps): AsyncDisposable {
-  const buildsDeps = deps.builds.deps;
-  const { db, clock, telemetry, stopping } = buildsDeps;
-  const sweep = async (): Promise<void> => {
-    const unfinished = db.query
-      .selectFrom('kiln_runs')
-      .selectAll()
-      .where('ended', '=', 0)
-      .orderBy('created_at')
-      .limit(RUNS_PER_SWEEP);
-    const alive: string[] = [];
-    for (const run of await unfinished.execute()) {
-      if (servesInstance(deps, run.instance) && !(await reconcileRun(deps, run))) alive.push(run.build);
-    }
-    await setLastSeen(buildsDeps, alive, clock.now());
-  };
-  const onError = (error: unknown): void => {
-    if (!stopping.aborted) telemetry.log.error(`cannot update the state of runs: ${errorMessage(error)}`);
-  };
-  return runPeriodically(sweep, { clock, intervalMs: SWEEP_INTERVAL_MS, onError });
 }

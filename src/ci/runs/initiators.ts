@@ -32,9 +32,11 @@ export function authorizeRunInitiator(
   { trustsAddressOrHeaders }: RunsDeps,
   context: RequestContext,
   spec: RunSpec,
+  { mayBeTrusted = true } = {},
 ): RunInitiator {
   const { identity, caller } = context;
-  const isTrusted = context.hasPermission('write', 'UpdateActionResult', parseInstanceName(spec.instanceName));
+  const isTrusted =
+    mayBeTrusted && context.hasPermission('write', 'UpdateActionResult', parseInstanceName(spec.instanceName));
   assertCallerIsNotRun(context);
   if (trustsAddressOrHeaders && !isTrusted) {
     const reason = "this server trusts callers by their address or headers, and a run calls from its runner's address";

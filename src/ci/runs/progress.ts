@@ -4,6 +4,7 @@ import { redactText } from '../../builds/events/redact.ts';
 import type { BuildRow, RunRow } from '../../builds/tables.ts';
 import type { BuildOutcome } from '../../builds/views.ts';
 import { type BeginStepRequest, RunSpecSchema } from '../../protocol/proto/runs.ts';
+import { readCancellation } from './cancellations.ts';
 import { findRunOperation } from './completion.ts';
 import type { RunsDeps } from './deps.ts';
 import type { RunState, RunView, StepView } from './views.ts';
@@ -71,6 +72,8 @@ export async function describeRun(deps: RunsDeps, run: RunRow, build: BuildRow):
     runner: run.runner,
     attempt: run.attempt,
     savedAt: run.saved_at || undefined,
+    rerunOf: run.rerun_of ?? undefined,
+    cancellation: readCancellation(run, build),
   };
 }
 

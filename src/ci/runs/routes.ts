@@ -27,7 +27,7 @@ export function createRunRoutes(deps: RunsDeps): HttpRoute[] {
       const { run, build } = await getVisibleRun(deps, exchange);
       if (!mayCancel(exchange, run, build))
         throw new KilnError(Code.PERMISSION_DENIED, "cancelling another caller's run requires the role write");
-      await cancelRun(deps, run);
+      await cancelRun(deps, run, { reason: 'requested', caller: exchange.context.caller });
       return {};
     }),
   ];

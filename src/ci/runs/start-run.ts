@@ -11,7 +11,7 @@ import type { WorkerPreference } from '../../execution/scheduler/store/queue.ts'
 import { Code, KilnError } from '../../lib/errors.ts';
 import { SECOND } from '../../lib/units.ts';
 import type { Blob } from '../../protocol/blob.ts';
-import { formatDigest, toDigestMessage } from '../../protocol/digest.ts';
+import { type Digest, formatDigest, toDigestMessage } from '../../protocol/digest.ts';
 import { SHA256 } from '../../protocol/digest-function.ts';
 import { RUNNER_PROPERTY } from '../../protocol/platform.ts';
 import { ActionSchema, CommandSchema, DirectorySchema, RequestMetadataSchema } from '../../protocol/proto/reapi.ts';
@@ -23,10 +23,21 @@ import type { Identity } from '../../transport/auth/identity.ts';
 import { parseRepo } from '../git/git-names.ts';
 import { ACCEPTS_UNTRUSTED_RUNS, HAS_CONTAINERS, parseRunSettings } from '../run-settings.ts';
 import { getBranchLookupOrder, getRunBranches } from '../snapshots/policy.ts';
+import { RUN_MNEMONIC } from './cancellations.ts';
 import { endRun, getRunPublisher } from './completion.ts';
 import type { RunsDeps } from './deps.ts';
 import type { RunInitiator } from './initiators.ts';
+import { findRunOfRequest, type RepeatableRequest } from './repeated-requests.ts';
 import { checkRunSpec, computeWorkspaceKeys } from './specs.ts';
+
+interface NewRun {
+  readonly id: string;
+  readonly spec: RunSpec;
+  readonly initiator: RunInitiator;
+  /** The id of the run that this one repeats. */
+  readonly rerunOf?: string;
+  readonly request?: RepeatableRequest;
+}
 
 /** How long a CI run is reserved for the runner that `findWarmRunner` picks, before any other runner may take it. */
 const WARM_RUNNER_WAIT_MS = 5 * SECOND;
@@ -43,8 +54,27 @@ export async function startRun(
 ): Promise<{ id: string; operation: string }> {
   await checkRun(deps, spec, initiator);
   const run = await deps.builds.deps.db.transaction((tx) => recordRun(deps, tx, { id: randomUUID(), spec, initiator }));
+  return { id: run.build, operation: await queueOrEndRun(deps, run, initiator) };
+}
+
+/** Starts a run as `startRun` does, unless the same request has already started one. Returns the run's id. */
+export async function startRunOnce(
+  deps: RunsDeps,
+  wanted: Omit<NewRun, 'id'> & { request: RepeatableRequest },
+): Promise<string> {
+  const id = randomUUID();
+  await checkRun(deps, wanted.spec, wanted.initiator);
+  const run = await deps.builds.deps.db.transaction(
+    async (tx) => (await findRunOfRequest(tx, wanted.request)) ?? recordRun(deps, tx, { ...wanted, id }),
+  );
+  // An earlier run is queued too, in case its server stopped before doing so. A run never gets a second job.
+  if (!run.ended) await queueOrEndRun(deps, run, wanted.initiator);
+  return run.build;
+}
+
+async function queueOrEndRun(deps: RunsDeps, run: RunRow, initiator: RunInitiator): Promise<string> {
   try {
-    return { id: run.build, operation: await queueRun(deps, run, initiator) };
+    return await queueRun(deps, run, initiator);
   } catch (error) {
     await endRun(deps, run, { status: errorToStatus(KilnError.from(error)) });
     throw error;
@@ -55,13 +85,18 @@ export async function startRun(
 export async function checkRun(deps: RunsDeps, spec: RunSpec, initiator: RunInitiator): Promise<void> {
   const instance = parseInstanceName(spec.instanceName);
   const { scheduler } = deps.pools(instance);
-  // `checkRunSpec` returns the digests of the patches and git packs that the spec refers to.
-  const missing = await scheduler.caches(instance).blobs.findMissing(checkRunSpec(spec, deps.maxTimeoutMs));
+  const missing = await findMissingRunBlobs(deps, spec);
   if (missing.length > 0) throw missingBlobsError(missing);
   if (scheduler.policy.commands.length > 0)
     throw new KilnError(Code.FAILED_PRECONDITION, 'an instance with a command-allowlist does not accept runs');
   // This throws if the platform is invalid.
   computePlatform(spec, initiator);
+}
+
+/** Returns the patches and git packs of a run that are not in the CAS. Throws unless the spec is valid. */
+export async function findMissingRunBlobs(deps: RunsDeps, spec: RunSpec): Promise<readonly Digest[]> {
+  const instance = parseInstanceName(spec.instanceName);
+  return deps.pools(instance).scheduler.caches(instance).blobs.findMissing(checkRunSpec(spec, deps.maxTimeoutMs));
 }
 
 /**
@@ -71,7 +106,7 @@ export async function checkRun(deps: RunsDeps, spec: RunSpec, initiator: RunInit
 export async function recordRun(
   { builds: { deps } }: RunsDeps,
   tx: BuildsTransaction,
-  { id, spec, initiator }: { id: string; spec: RunSpec; initiator: RunInitiator },
+  { id, spec, initiator, rerunOf, request }: NewRun,
 ): Promise<RunRow> {
   const instance = parseInstanceName(spec.instanceName);
   const now = deps.clock.now();
@@ -92,6 +127,9 @@ export async function recordRun(
     progress: '{}',
     snapshot: '',
     saved_at: 0,
+    rerun_of: rerunOf ?? null,
+    request_key: request?.key ?? null,
+    cancellation: null,
   };
   // A build's facts are the summary that its page shows.
   const facts: BuildFacts = {
@@ -123,7 +161,7 @@ export async function recordRun(
   return run;
 }
 
-/** Submits a recorded run to the scheduler, and returns the name of its operation. */
+/** Submits a recorded run to the scheduler, unless it is there already, and returns the name of its operation. */
 export async function queueRun(deps: RunsDeps, run: RunRow, initiator: RunInitiator): Promise<string> {
   const { build: id, instance } = run;
   const { scheduler } = deps.pools(instance);
@@ -132,7 +170,7 @@ export async function queueRun(deps: RunsDeps, run: RunRow, initiator: RunInitia
   const metadata = create(RequestMetadataSchema, {
     toolDetails: { toolName: 'kiln' },
     toolInvocationId: id,
-    actionMnemonic: 'Run',
+    actionMnemonic: RUN_MNEMONIC,
     targetId: formatTitle(spec, initiator),
   });
   const job = {
@@ -145,6 +183,7 @@ export async function queueRun(deps: RunsDeps, run: RunRow, initiator: RunInitia
     timeoutMs: Math.ceil(spec.timeoutMs) || deps.maxTimeoutMs,
     // A run never shares a job with an identical request, and is not looked up in the action cache.
     mergeable: false,
+    isOnce: true,
     lookedUpAt: undefined,
     needsWatcher: false,
   };

@@ -16,7 +16,30 @@ export interface StepView {
   readonly log?: { readonly start: number; readonly end: number };
 }
 
+/** Why a run was cancelled. `run` is the id of the newer run, and `commit` is that run's commit. */
+export type RunCancellation =
+  | { readonly reason: 'superseded'; readonly run: string; readonly commit: string }
+  | { readonly reason: 'requested'; readonly caller: string }
+  | { readonly reason: 'repo-removed' };
+
+/**
+ * The unquoted flags with which `kiln remote` resumes a run's snapshot, or a sentence that says why the viewer cannot.
+ * The command must run in a clone of `repo`, or outside any git repository if that is empty.
+ */
+export type SnapshotResumption = { readonly flags: string[]; readonly repo: string } | { readonly refusal: string };
+
+/** What the viewer may do with a run. It does not change as the run goes on. */
+export interface RunOptions {
+  readonly mayRunAgain: boolean;
+  /** This applies once the run has saved a snapshot. */
+  readonly resume: SnapshotResumption;
+}
+
 export interface RunView {
+  /** The id of the run that this one repeats, if it was started by Run again. */
+  readonly rerunOf?: string;
+  /** Why the run was cancelled, if it was and the reason is known. */
+  readonly cancellation?: RunCancellation;
   readonly state: RunState;
   /** A sentence that says why no runner can take the run, while it is queued. */
   readonly waitsFor?: string;

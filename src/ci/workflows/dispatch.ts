@@ -5,12 +5,13 @@ import { checkForkApproval, findApprovalProblem, recordApproval } from './approv
 import type { WorkflowsDeps } from './deps.ts';
 import { isTriggeredBy, type WorkflowAction } from './file/actions.ts';
 import { loadWorkflow, type WorkflowAtCommit } from './load-workflow.ts';
-import { recordWorkflowRun, type StartedAction } from './record-run.ts';
+import { recordWorkflowRun } from './record-run.ts';
 import type { Repo } from './repos.ts';
 import { createWorkflowInitiator, createWorkflowRunSpec } from './run-specs.ts';
 import { updateSchedules } from './schedules.ts';
 import type { WorkflowsTx } from './tables.ts';
 import { toTriggerEvent, type WorkflowTrigger } from './triggers.ts';
+import type { StartedAction } from './views.ts';
 
 /*
  * Turns a trigger, such as a push, into CI runs, in two phases. `planDispatch` does everything that waits on the
@@ -28,6 +29,8 @@ export interface DispatchPlan {
   readonly refusals: ReadonlyMap<WorkflowAction, string>;
   /** If the trigger is an approval that does not count, the reason. */
   readonly approvalProblem?: string;
+  /** For a request from the web UI, when it arrived. A repeat of such a request starts nothing more. */
+  readonly clickedAt?: number;
 }
 
 /** Loads and validates the workflow. `names` is given only for a manual run or a rerun, and empty means all actions. */

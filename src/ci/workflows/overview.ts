@@ -71,7 +71,7 @@ export async function summarizeRepo(deps: WorkflowsDeps, repo: Repo): Promise<Re
   return { name, defaultBranch, pollMs, latest, coldActions, problems: await listProblems(deps, repo), recent };
 }
 
-export async function describeRepo(deps: WorkflowsDeps, repo: Repo): Promise<RepoDetail> {
+export async function describeRepo(deps: WorkflowsDeps, repo: Repo): Promise<Omit<RepoDetail, 'mayStart'>> {
   const { recent, ...summary } = await summarizeRepo(deps, repo);
   const others = [...new Set(recent.map(({ view }) => view.lane))].filter((lane) => lane !== repo.default_branch);
   const lanes = others.slice(0, MAX_LANES).map((name) => ({

@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { computeRequestKey, findRunOfRequest } from '../runs/repeated-requests.ts';
 import { recordRun } from '../runs/start-run.ts';
 import { createTaskRow, notifyTaskDue } from './background-tasks.ts';
 import { getRunPagePath, setCommitStatus } from './commit-statuses.ts';
@@ -9,13 +10,7 @@ import type { Repo } from './repos.ts';
 import { createWorkflowInitiator, createWorkflowRunSpec } from './run-specs.ts';
 import { asBuildsTx, type WorkflowsTx } from './tables.ts';
 import { getRunLane, type WorkflowTrigger } from './triggers.ts';
-
-export interface StartedAction {
-  readonly action: string;
-  readonly id: string;
-  /** Why the action cannot run, or '' if it can. */
-  readonly refusal: string;
-}
+import type { StartedAction } from './views.ts';
 
 /**
  * Records a CI run of an action (a job in the workflow file) and its pending commit status. A background task then
@@ -25,7 +20,12 @@ export interface StartedAction {
 export async function recordWorkflowRun(
   deps: WorkflowsDeps,
   tx: WorkflowsTx,
-  { repo, trigger, workflow }: { repo: Repo; trigger: WorkflowTrigger; workflow: WorkflowAtCommit },
+  {
+    repo,
+    trigger,
+    workflow,
+    clickedAt,
+  }: { repo: Repo; trigger: WorkflowTrigger; workflow: WorkflowAtCommit; clickedAt?: number },
   action: WorkflowAction,
   refusal: string,
 ): Promise<StartedAction[]> {
@@ -33,6 +33,12 @@ export async function recordWorkflowRun(
   // A lane is a branch, or a label for a tag or a fork. A newer run may cancel older runs of its action and lane.
   const lane = getRunLane(trigger);
   const now = deps.clock.now();
+  const request =
+    clickedAt === undefined
+      ? undefined
+      : { key: computeRequestKey(trigger.actor ?? '', repo.id, action.name, trigger), receivedAt: clickedAt };
+  const repeated = request && (await findRunOfRequest(asBuildsTx(tx), request));
+  if (repeated) return [{ action: action.name, id: repeated.build, refusal }];
   // `concurrentOn` lists the branches on which runs do not cancel each other. By default it is the default branch.
   const cancelsOlder = action.concurrentOn
     ? !matchesRefPatterns(action.concurrentOn, lane)
@@ -49,7 +55,7 @@ export async function recordWorkflowRun(
     .executeTakeFirst();
   // A push to a pull request's branch causes two events, in either order. The pull request's run sets the status.
   // `last.cause` is that run's trigger, which has `pull` if it was a pull request.
-  const isCovered = last && trigger.kind === 'push' && 'pull' in JSON.parse(last.cause);
+  const isCovered = last && trigger.kind === 'push' && !trigger.rerunOf && 'pull' in JSON.parse(last.cause);
   if (isCovered && cancelsOlder) return [];
   // The run with the highest rank sets the commit's status and cancels the others. A rank is normally the time at which
   // the commit was looked up. A covered push ranks just below the pull request's run.
@@ -57,7 +63,7 @@ export async function recordWorkflowRun(
 
   const initiator = createWorkflowInitiator(repo, action.name, trigger);
   const spec = createWorkflowRunSpec(repo, refusal ? { ...action, steps: [], env: {} } : action, trigger);
-  await recordRun(deps.runs, asBuildsTx(tx), { id, spec, initiator });
+  await recordRun(deps.runs, asBuildsTx(tx), { id, spec, initiator, request, rerunOf: trigger.rerunOf });
   await tx.query
     .insertInto('kiln_workflow_runs')
     .values({

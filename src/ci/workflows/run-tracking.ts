@@ -5,7 +5,7 @@ import type { BuildView } from '../../builds/views.ts';
 import { Code, errorMessage, KilnError } from '../../lib/errors.ts';
 import { formatDuration, SECOND } from '../../lib/units.ts';
 import { errorToStatus } from '../../protocol/status.ts';
-import { cancelRun, endRun, findRunOperation, reconcileRun } from '../runs/completion.ts';
+import { cancelRunJob, endRun, reconcileRun } from '../runs/completion.ts';
 import { findRun, type RunsDeps, servesInstance } from '../runs/deps.ts';
 import { queueRun } from '../runs/start-run.ts';
 import type { BackgroundTask } from './background-tasks.ts';
@@ -58,13 +58,13 @@ async function queueOrEnd(
   if (!servesInstance(runs, run.instance))
     throw new RetryLaterError("this server does not serve the run's instance", runs.builds.deps.clock.now() + SECOND);
   try {
-    if (!(await findRunOperation(runs, run))) await queueRun(runs, run, JSON.parse(initiator));
+    await queueRun(runs, run, JSON.parse(initiator));
   } catch (error) {
     if (failures < MAX_QUEUEING_RETRIES) throw error;
     return endRun(runs, run, { status: errorToStatus(KilnError.from(error)) });
   }
   // The run may have been cancelled before it had a job. If so, cancel the job too.
-  if ((await findRun(runs, run.build))?.ended) await cancelRun(runs, run);
+  if ((await findRun(runs, run.build))?.ended) await cancelRunJob(runs, run);
 }
 
 /** Cancels the runs that newer ones have superseded, and updates the commit statuses of all unfinished runs. */
@@ -91,7 +91,7 @@ export async function trackWorkflowRuns(deps: WorkflowsDeps): Promise<void> {
 async function trackRun(deps: WorkflowsDeps, row: WorkflowRunRow & { isOvertaken: number }): Promise<void> {
   const { db, runs, repos } = deps;
   const run = await findRun(runs, row.id);
-  if (run && row.isOvertaken) await cancelRun(runs, run);
+  if (run && row.isOvertaken) await cancelRunJob(runs, run);
   let stage: WorkflowRunRow['stage'] = 'over';
   // `reconcileRun` ends a run whose job has finished or is lost, and returns whether the run is over.
   if (run && !(await reconcileRun(runs, run))) stage = run.attempt > 0 ? 'running' : 'queued';

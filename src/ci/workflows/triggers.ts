@@ -31,6 +31,8 @@ export interface WorkflowTrigger {
   readonly env?: Readonly<Record<string, string>>;
   /** For a `manual` trigger, whether a run fails instead of starting over if its runner fails. */
   readonly disableRetry?: boolean;
+  /** For Run again, the id of the run that is repeated. `actor` is who asked, and the other fields are that run's. */
+  readonly rerunOf?: string;
 }
 
 /** Returns undefined for a ref that is neither a branch nor a tag. */
@@ -56,7 +58,9 @@ export function getRunLane({ branch, tag, pull, commit }: WorkflowTrigger): stri
   return branch || (tag ? `tag ${tag}` : `commit ${commit.slice(0, 12)}`);
 }
 
-export function describeTrigger({ kind, tag, branch, pull }: WorkflowTrigger): string {
+export function describeTrigger({ rerunOf, ...trigger }: WorkflowTrigger): string {
+  if (rerunOf) return `rerun (${describeTrigger(trigger)})`;
+  const { kind, tag, branch, pull } = trigger;
   if (pull)
     return `${pull.types.join() === 'approved' ? 'approval of ' : ''}pull request #${pull.number} into ${pull.base}`;
   if (kind === 'push') return tag ? `push of the tag ${tag}` : `push to ${branch}`;

@@ -30,6 +30,25 @@ export interface WorkflowRunDetail extends WorkflowRunView {
   readonly mayRunAgain: boolean;
 }
 
+/** A workflow file at one commit, for the form that starts its actions by hand. */
+export interface WorkflowFileView {
+  readonly commit: string;
+  /** The file's name, if the commit has one. */
+  readonly file?: string;
+  /** The file's errors, one per line. If there are any, it has no actions. */
+  readonly errors?: string;
+  /** `refusal` says why the action cannot run, and is '' if it can. */
+  readonly actions: { readonly name: string; readonly refusal: string }[];
+}
+
+export interface StartedAction {
+  readonly action: string;
+  /** The id of the action's run. */
+  readonly id: string;
+  /** Why the action cannot run, or '' if it can. Its run then fails with this message. */
+  readonly refusal: string;
+}
+
 export interface RepoView {
   readonly name: string;
   readonly defaultBranch: string;
@@ -59,4 +78,6 @@ export interface RepoDetail extends RepoView {
   readonly events: EventView[];
   /** When the repository's cron schedules are next due. */
   readonly nextScheduledAt?: number;
+  /** Whether the caller is allowed to start a workflow by hand. */
+  readonly mayStart: boolean;
 }

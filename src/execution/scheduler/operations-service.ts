@@ -8,25 +8,30 @@ import { RequestMetadataSchema } from '../../protocol/proto/reapi.ts';
 import { parseInstanceName, parseScopedName } from '../../protocol/resource-name.ts';
 import { REQUEST_METADATA_HEADER, type ServerCall } from '../../transport/grpc/call.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
-import { toOperation } from './operation-record.ts';
+import { type OperationRecord, toOperation } from './operation-record.ts';
 import type { SchedulerPool } from './pool.ts';
 import { toRequestMetadata } from './requester.ts';
-import type { OperationKey } from './store/operations.ts';
 
 /** This trailer of GetOperation names the caller that requested the operation. */
 const CALLER_TRAILER = 'kiln-caller-bin';
 const MAX_WAIT = HOUR;
 
+/** Is told that a caller is about to cancel an operation. */
+export type CancellationObserver = (operation: OperationRecord, caller: string) => Promise<void>;
+
 /** Implements the `google.longrunning.Operations` service. */
-export function createOperationsService(pools: InstanceLookup<SchedulerPool>): RpcService {
+export function createOperationsService(
+  pools: InstanceLookup<SchedulerPool>,
+  onCancel?: CancellationObserver,
+): RpcService {
   const getPool = (name: string): SchedulerPool => pools(parseScopedName(name, 'name').instance);
   /**
    * One developer must not be able to stop another's build, so cancelling or deleting another caller's operation needs
    * the role `write`.
    */
-  const getOperationToEnd = async (method: string, name: string, { context }: ServerCall): Promise<OperationKey> => {
-    const { id, job_id, instance, caller } = await getPool(name).operations.get(name);
-    if (caller === context.caller || context.hasPermission('write', method, instance)) return { id, job_id };
+  const getOperationToEnd = async (method: string, name: string, { context }: ServerCall): Promise<OperationRecord> => {
+    const record = await getPool(name).operations.get(name);
+    if (record.caller === context.caller || context.hasPermission('write', method, record.instance)) return record;
     throw new KilnError(
       Code.PERMISSION_DENIED,
       'the operation belongs to another caller; cancelling or deleting it requires the role write',
@@ -58,14 +63,15 @@ export function createOperationsService(pools: InstanceLookup<SchedulerPool>): R
     },
 
     async cancelOperation({ name }, call) {
-      const key = await getOperationToEnd('CancelOperation', name, call);
-      await getPool(name).scheduler.store.cancelOperations([key]);
+      const record = await getOperationToEnd('CancelOperation', name, call);
+      await onCancel?.(record, call.context.caller);
+      await getPool(name).scheduler.store.cancelOperations([{ id: record.id, job_id: record.job_id }]);
       return {};
     },
 
     async deleteOperation({ name }, call) {
-      const key = await getOperationToEnd('DeleteOperation', name, call);
-      await getPool(name).scheduler.store.deleteOperation(key);
+      const { id, job_id } = await getOperationToEnd('DeleteOperation', name, call);
+      await getPool(name).scheduler.store.deleteOperation({ id, job_id });
       return {};
     },
 

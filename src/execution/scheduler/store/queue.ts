@@ -47,6 +47,11 @@ export interface JobRequest {
   readonly timeoutMs: number;
   /** Whether identical requests may share one job. It is false for a `do_not_cache` action. */
   readonly mergeable: boolean;
+  /**
+   * Whether a repeat of the request returns the operation that its invocation already has for the action. It is set for
+   * a CI run, which two servers may submit.
+   */
+  readonly isOnce?: boolean;
   /** When the request looked in the action cache, or undefined if it skipped the lookup. */
   readonly lookedUpAt: number | undefined;
   /** Whether the operation is cancelled when its caller stops waiting for it: see abandonment.ts. */
@@ -61,10 +66,28 @@ export async function submitJob(
   requester: Requester,
 ): Promise<NewOperation> {
   const { instance, action_digest } = request.key;
+  const earlier = request.isOnce && (await findEarlierOperation(tx, request.key, requester));
+  if (earlier) return earlier;
   const mergeKey = request.mergeable ? `${action_digest} ${instance}` : null;
   const duplicate = mergeKey ? await mergeWithDuplicate(deps, tx, mergeKey, request) : undefined;
   const job = duplicate ?? (await enqueue(deps, tx, request, { mergeKey, build: getFairShareKey(requester) }));
   return addOperation(tx, job, requester, request.needsWatcher ? deps.watcher : null);
+}
+
+async function findEarlierOperation(
+  tx: JobStoreTx,
+  { instance, action_digest }: JobAction,
+  { invocation_id }: Requester,
+): Promise<NewOperation | undefined> {
+  await tx.lockName(`submit ${action_digest}`);
+  return tx.query
+    .selectFrom('kiln_operations as operation')
+    .innerJoin('kiln_jobs as job', 'job.id', 'operation.job_id')
+    .select(['operation.id', 'operation.instance', 'operation.job_id', 'operation.watcher'])
+    .where('operation.invocation_id', '=', invocation_id)
+    .where('operation.instance', '=', instance)
+    .where('job.action_digest', '=', action_digest)
+    .executeTakeFirst();
 }
 
 /**

@@ -1,0 +1,43 @@
+import { fromBinary } from '@bufbuild/protobuf';
+import type { RunRow } from '../../builds/tables.ts';
+import { KilnError } from '../../lib/errors.ts';
+import { tryOrError } from '../../lib/results.ts';
+import { RunSpecSchema } from '../../protocol/proto/runs.ts';
+import type { RequestContext } from '../../transport/admission/request-context.ts';
+import { parseRepo } from '../git/git-names.ts';
+import { SNAPSHOT_OVERRIDE_PROPERTY } from '../run-settings.ts';
+import type { RunsDeps } from './deps.ts';
+import { authorizeRunInitiator } from './initiators.ts';
+import { computeWorkspaceKeys } from './specs.ts';
+import type { SnapshotResumption } from './views.ts';
+
+/** These properties choose and save snapshots. Without them, the command resumes this one and saves none. */
+const SNAPSHOT_PROPERTIES = [SNAPSHOT_OVERRIDE_PROPERTY, 'remote-snapshot-save-policy', 'snapshot-read-policy'];
+
+/** Returns how the caller resumes the snapshot of a run from `kiln remote` or the API, or why the caller cannot. */
+export function describeResumption(deps: RunsDeps, run: RunRow, context: RequestContext): SnapshotResumption {
+  const spec = fromBinary(RunSpecSchema, run.spec);
+  const initiator = tryOrError(() => authorizeRunInitiator(deps, context, { ...spec, useSystemGitCredentials: false }));
+  if (initiator instanceof KilnError || !context.hasPermission('execute', 'Execute', run.instance))
+    return { refusal: 'Resuming a snapshot starts a run, which you may not do.' };
+  if (computeWorkspaceKeys(spec, initiator.owner).scope !== run.scope)
+    return {
+      refusal:
+        initiator.role === 'write'
+          ? 'This run was not trusted, so a trusted run cannot resume its snapshot.'
+          : 'An untrusted run resumes only the snapshots of its own caller.',
+    };
+  // A snapshot resumes only with the same image and limits, and on a runner like the one that saved it.
+  const properties = Object.entries(spec.platform).filter(([name]) => !SNAPSHOT_PROPERTIES.includes(name));
+  const headers = spec.headers.filter((header) => !SNAPSHOT_PROPERTIES.some((name) => header.includes(`.${name}=`)));
+  return {
+    repo: parseRepo(spec.repo).name,
+    flags: [
+      ...(run.instance ? [`--instance-name=${run.instance}`] : []),
+      `--run_from_snapshot=${run.build}`,
+      '--skip_auto_checkout',
+      ...properties.map(([name, value]) => `--runner_exec_properties=${name}=${value}`),
+      ...headers.map((header) => `--remote_run_header=${header}`),
+    ],
+  };
+}
