@@ -15,7 +15,7 @@ import { Target, type TargetOptions } from './target.ts';
 
 // Each server and each directory has its own exit listener, which kills or removes it.
 process.setMaxListeners(0);
-for (const signal of ['SIGINT', 'SIGTERM']) process.once(signal, () => process.exit(1));
+for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.once(signal, () => process.exit(1));
 
 /** The program that the scripts start. Set KILN_CHECKOUT to measure the build in another checkout. */
 export const KILN_PROGRAM = join(

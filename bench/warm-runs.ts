@@ -1,23 +1,34 @@
-// Times `kiln remote build //...` on 2,000 targets, and compares a resumed run with a cold one that has a full remote
-// cache. It also compares the bytes of the first snapshot with those that a snapshot uploads after a one-file edit.
-// It needs a host that can take snapshots.
+// Times a `kiln remote build //...` that has nothing to do, against a cold one that has a full remote cache: on 2,000
+// targets on the same runner and on a new one, and on the example workspace. It needs a host that can take snapshots.
+// `--saves` also compares the bytes of a first snapshot with those that a snapshot uploads after a one-file edit.
 import { execFile } from 'node:child_process';
 import { appendFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
-import { promisify } from 'node:util';
-import { parseSize } from '../dist/lib/units.js';
+import { parseArgs, promisify } from 'node:util';
+import { MiB, parseSize } from '../dist/lib/units.js';
 import { printVerdict } from './report.ts';
+import { startRunnerProcess } from './runner.ts';
 import { KILN_PROGRAM, startKiln } from './server.ts';
 import { median } from './statistics.ts';
-import { generateWorkspace } from './workspace.ts';
+import { copyExampleWorkspace, generateWorkspace } from './workspace.ts';
 
-const ROUNDS = 3;
-/** The argument `//:all_of_them` builds the same outputs through one target, for which Bazel sends fewer events. */
-const [PATTERN = '//...'] = process.argv.slice(2);
+const { values: flags } = parseArgs({
+  options: {
+    rounds: { type: 'string', default: '3' },
+    packages: { type: 'string', default: '200' },
+    saves: { type: 'boolean' },
+  },
+});
+const ROUNDS = Number(flags.rounds);
+/** What the log of each kind of run must show. */
+const FILLING = /starting cold/;
+const COLD = /starting cold.* processes: \d+ remote cache hit, \d+ internal\./s;
+const LIVE = /reused the live workspace.*\(0 packages loaded.*1 process: 1 internal/s;
+const RESUMED = /resumed the snapshot.*\(0 packages loaded.*1 process: 1 internal/s;
 
-const cwd = generateWorkspace();
-const server = await startKiln(['--slots', '0', '--runner-slots', '1']);
+const server = await startKiln(['--slots', '0']);
+let runner = await startRunnerProcess(server);
 
 interface RunCost {
   readonly seconds: number;
@@ -26,28 +37,17 @@ interface RunCost {
 }
 
 /**
- * Runs one build, whose log must match `expected`. Runs with the same `snapshotKey` share a snapshot. It waits until
- * the snapshot is saved, so that the save does not slow down the next run.
+ * Runs one build, whose log must match `expected`. Runs of a workspace with the same `key` share snapshots. It then
+ * waits until the snapshot is saved, so that every run starts on an idle machine.
  */
-async function run(snapshotKey: string | number, expected: RegExp): Promise<RunCost> {
-  const flags = [
-    '--remote',
-    `127.0.0.1:${server.port}`,
-    '--json',
-    `--runner_exec_properties=recycle-runner=${snapshotKey}`,
-  ];
+async function run(cwd: string, key: string | number, expected: RegExp): Promise<RunCost> {
+  const options = ['--remote', `127.0.0.1:${server.port}`, '--json', `--runner_exec_properties=recycle-runner=${key}`];
+  const args = [KILN_PROGRAM, 'remote', ...options, 'build', '//...'];
   const startedAt = performance.now();
-  const { stdout, stderr } = await promisify(execFile)(
-    process.execPath,
-    [KILN_PROGRAM, 'remote', ...flags, 'build', PATTERN],
-    {
-      cwd,
-    },
-  );
+  const { stdout, stderr } = await promisify(execFile)(process.execPath, args, { cwd });
   const seconds = (performance.now() - startedAt) / 1000;
-  if (!expected.test(stderr) || !stderr.includes('from snapshots'))
-    throw new Error(`not the run that was meant:\n${stderr}`);
-  for (const deadline = Date.now() + 120_000; Date.now() < deadline; await setTimeout(250)) {
+  if (!expected.test(stderr)) throw new Error(`not the run that was meant:\n${stderr}`);
+  for (const deadline = Date.now() + 120_000; Date.now() < deadline; await setTimeout(100)) {
     const log = await (await fetch(`${server.httpUrl}/api/builds/${JSON.parse(stdout).invocationId}/log`)).text();
     const [, uploaded] = /saved the snapshot .* of which (.*) were new/.exec(log) ?? [];
     if (uploaded) return { seconds, bytes: parseSize(uploaded) };
@@ -55,29 +55,51 @@ async function run(snapshotKey: string | number, expected: RegExp): Promise<RunC
   throw new Error('no snapshot was saved');
 }
 
-const first = await run('filling', /starting cold/);
-const cold: RunCost[] = [];
-const resumed: RunCost[] = [];
-const edited: RunCost[] = [];
-for (let round = 0; round < ROUNDS; round++) {
-  cold.push(await run(round, /starting cold.* 2000 remote cache hit/s));
-  resumed.push(await run(round, /resumed the snapshot.*\(0 packages loaded.*1 process: 1 internal/s));
+function printRatio(description: string, warmRuns: RunCost[], coldRuns: RunCost[], target: number): void {
+  const warm = median(warmRuns.map(({ seconds }) => seconds));
+  const cold = median(coldRuns.map(({ seconds }) => seconds));
+  const times = `${warm.toFixed(2)} s warm and ${cold.toFixed(1)} s cold`;
+  printVerdict(warm / cold <= target, `${description}, ${times}: ${(warm / cold).toFixed(3)}; at most ${target}`);
 }
-for (let round = 0; round < ROUNDS; round++) {
-  appendFileSync(join(cwd, 'p199/s0.txt'), `edit ${round}\n`);
-  edited.push(await run('filling', /resumed the snapshot.*\(0 packages loaded/s));
-}
-await server.stop();
 
-const slow = median(cold.map(({ seconds }) => seconds));
-const fast = median(resumed.map(({ seconds }) => seconds));
-printVerdict(
-  fast <= slow / 5,
-  `a resumed run takes ${fast.toFixed(1)} s and a cold one ${slow.toFixed(1)} s: ${(fast / slow).toFixed(2)}; at most 0.2`,
-);
-const formatMiB = ({ bytes }: RunCost) => (bytes / 2 ** 20).toFixed(1);
-const share = median(edited.map(({ bytes }) => bytes)) / first.bytes;
-printVerdict(
-  share <= 0.25,
-  `saves after an edit upload ${edited.map(formatMiB).join(', ')} MiB, and the first ${formatMiB(first)}: ${share.toFixed(2)}; at most 0.25`,
-);
+const large = generateWorkspace(Number(flags.packages));
+const example = copyExampleWorkspace();
+// These runs fill the remote cache, and download the outputs, which no timed run then has to.
+const first = await run(large, 'filling', FILLING);
+await run(example, 'filling', FILLING);
+
+const costs: Record<'cold' | 'live' | 'resumed' | 'exampleCold' | 'exampleLive', RunCost[]> = {
+  cold: [],
+  live: [],
+  resumed: [],
+  exampleCold: [],
+  exampleLive: [],
+};
+for (let round = 0; round < ROUNDS; round++) {
+  costs.exampleCold.push(await run(example, round, COLD));
+  costs.exampleLive.push(await run(example, round, LIVE));
+  costs.cold.push(await run(large, round, COLD));
+  costs.live.push(await run(large, round, LIVE));
+  // The new runner has an empty work directory, so it fetches every chunk from the server.
+  await runner.stop();
+  runner = await startRunnerProcess(server);
+  costs.resumed.push(await run(large, round, RESUMED));
+}
+const targets = `${(Number(flags.packages) * 10).toLocaleString('en')} targets`;
+printRatio(`${targets} on the same runner`, costs.live, costs.cold, 0.1);
+printRatio(`${targets} on another runner`, costs.resumed, costs.cold, 0.2);
+printRatio('the example on the same runner', costs.exampleLive, costs.exampleCold, 0.33);
+
+if (flags.saves) {
+  const uploads: number[] = [];
+  for (let round = 0; round < ROUNDS; round++) {
+    appendFileSync(join(large, `p${Number(flags.packages) - 1}/s0.txt`), `edit ${round}\n`);
+    uploads.push((await run(large, 'filling', /\(0 packages loaded/)).bytes);
+  }
+  const formatMiB = (bytes: number) => (bytes / MiB).toFixed(1);
+  const share = median(uploads) / first.bytes;
+  const sizes = `${uploads.map(formatMiB).join(', ')} MiB, and the first ${formatMiB(first.bytes)}`;
+  printVerdict(share <= 0.25, `saves after an edit upload ${sizes}: ${share.toFixed(2)}; at most 0.25`);
+}
+await runner.stop();
+await server.stop();

@@ -35,6 +35,17 @@ export function generateWorkspace(packages = 200): string {
     join(root, 'BUILD'),
     `filegroup(name = "all_of_them", srcs = ${JSON.stringify(labels)}, tags = ["manual"])`,
   );
+  return commitAll(root);
+}
+
+/** Creates a git repository of examples/bazel, and returns its path. */
+export function copyExampleWorkspace(): string {
+  const root = createScratchDirectory();
+  cpSync(fileURLToPath(new URL('../examples/bazel', import.meta.url)), root, { recursive: true });
+  return commitAll(root);
+}
+
+function commitAll(root: string): string {
   const git = (...args: string[]) =>
     execFileSync('git', ['-c', 'user.name=bench', '-c', 'user.email=bench@localhost', ...args], { cwd: root });
   git('init', '--quiet', '--initial-branch=main');

@@ -3,7 +3,7 @@ import { WORKSPACE_KINDS, type WorkspaceKind } from '../../ci/run-settings.ts';
 import { parseDeniedSyscall } from '../../lib/linux/seccomp.ts';
 import { parseNameValue } from '../../lib/name-value.ts';
 import type { LogLevel } from '../../lib/telemetry/levels.ts';
-import { formatSize, parseSize } from '../../lib/units.ts';
+import { formatDuration, formatSize, parseDuration, parseSize } from '../../lib/units.ts';
 import { MAX_CAPACITY } from '../../protocol/bots-extensions.ts';
 import type { PlatformProperty } from '../../protocol/platform.ts';
 import { RUNNER_DEFAULTS } from '../config/flags.ts';
@@ -21,6 +21,9 @@ interface Flags extends RemoteFlags {
   workspaces?: WorkspaceKind;
   cacheSize?: number;
   maxWorkspaces?: number;
+  liveWorkspaces?: number;
+  liveMemory?: number;
+  liveTimeout?: number;
   platform?: PlatformProperty[];
   sandboxMount?: string[];
   sandboxAllowSyscall?: string[];
@@ -36,7 +39,7 @@ interface Flags extends RemoteFlags {
  * container with its running processes, or as a recycled workspace, which is a directory that the next run reuses.
  */
 export function addRunnerCommand(program: Command): void {
-  const { slots, cacheSize, maxWorkspaces } = RUNNER_DEFAULTS;
+  const { slots, cacheSize, maxWorkspaces, liveWorkspaces, liveTimeout } = RUNNER_DEFAULTS;
   const command = program
     .command('runner')
     .description('start a runner, which runs whole builds for a server in warm workspaces')
@@ -65,6 +68,21 @@ export function addRunnerCommand(program: Command): void {
       '--max-workspaces <count>',
       `the number of recycled workspaces to keep (default: ${maxWorkspaces})`,
       countParser(1, 1024),
+    )
+    .option(
+      '--live-workspaces <count>',
+      `the number of containers or virtual machines to keep paused for later runs (default: ${liveWorkspaces})`,
+      countParser(0, 1024),
+    )
+    .option(
+      '--live-memory <size>',
+      "the memory that live workspaces may hold (default: a quarter of the host's)",
+      flagParser(parseSize),
+    )
+    .option(
+      '--live-timeout <duration>',
+      `how long to keep an idle live workspace (default: ${formatDuration(liveTimeout)})`,
+      flagParser(parseDuration),
     )
     .option(
       '--platform <name=value>',

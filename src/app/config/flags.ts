@@ -65,6 +65,8 @@ export const RUNNER_DEFAULTS = {
   workspaces: 'auto',
   cacheSize: 20 * GiB,
   maxWorkspaces: 4,
+  liveWorkspaces: 4,
+  liveTimeout: 30 * MINUTE,
   allowUntrusted: false,
   shareGitCredentials: false,
 } as const;

@@ -163,26 +163,18 @@ async function executeRun(deps: RunnerDeps, run: ActiveRun): Promise<RunOutcome>
       Code.FAILED_PRECONDITION,
       `the run needs system git credentials, but the runner ${deps.name} lacks --share-git-credentials`,
     );
-  // Runs with the same key may share a workspace or a snapshot, so wait until earlier ones have released theirs.
-  await deps.releases.waitForCapacity(assignment.key);
   for (let cold = false; ; cold = true) {
     const workspace = await deps.workspaces.open({
       ...run,
       mirror: run.mirror.path,
+      holdMirror: () => deps.mirrors.acquire(assignment.scope),
       settings: parseRunSettings(spec),
       cold,
     });
-    const release = (ending: WorkspaceEnding): void => {
-      // Keep the mirror from being evicted while the workspace still has it mounted.
-      const mirror = deps.mirrors.acquire(assignment.scope);
-      deps.releases.add(
-        assignment.key,
-        workspace.release(ending).finally(() => mirror[Symbol.asyncDispose]()),
-      );
-    };
+    const release = (ending: WorkspaceEnding): void => deps.releases.add(workspace.release(ending));
     try {
       // Step 0 is the checkout.
-      run.output.beginStep({ step: 0, isWarm: workspace.isWarm, resumed: workspace.resumed });
+      run.output.beginStep({ step: 0, isWarm: workspace.isWarm, resumed: workspace.resumed, isLive: workspace.isLive });
       const context = { ...run, workspace };
       const commit = spec.skipCheckout ? spec.commit : await checkOut(context, run.mirror);
       const exitCode = await runSteps(context, commit, run.output);
@@ -198,7 +190,6 @@ async function executeRun(deps: RunnerDeps, run: ActiveRun): Promise<RunOutcome>
       if (!isBroken || !workspace.isWarm)
         throw workspace.failure && !signal.aborted ? new Error(errorMessage(workspace.failure)) : error;
       printLine(`starting again, since the warm workspace failed: ${errorMessage(workspace.failure ?? error)}`);
-      await deps.releases.waitForCapacity(assignment.key);
     }
   }
 }

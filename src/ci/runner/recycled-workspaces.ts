@@ -12,6 +12,7 @@ import {
   superviseProcess,
 } from '../../execution/worker/programs.ts';
 import { removeTree } from '../../execution/worker/remove-tree.ts';
+import { coalesce } from '../../lib/async/coalesce.ts';
 import { KilnError } from '../../lib/errors.ts';
 import { tryOrError } from '../../lib/results.ts';
 import { KiB, MINUTE, SECOND } from '../../lib/units.ts';
@@ -53,6 +54,8 @@ export class RecycledWorkspaces implements WorkspaceProvider {
   readonly #relayListener: Disposable;
   /** The workspaces, least recently used first. */
   readonly #entries = new Set<WorkspaceEntry>();
+  /** Measuring is slow, so the releases that come meanwhile share the next eviction. */
+  readonly #evictInTurn = coalesce(() => this.#evict());
 
   static async open(options: RecycledOptions): Promise<RecycledWorkspaces> {
     const { directory, relay } = options;
@@ -115,7 +118,7 @@ export class RecycledWorkspaces implements WorkspaceProvider {
         entry.bytes = UNMEASURED;
         // The modification time preserves the LRU order across restarts.
         await utimes(home, new Date(), new Date());
-        await this.#evict();
+        await this.#evictInTurn();
       },
     };
   }

@@ -14,7 +14,7 @@ import type { RunWorkspace } from './workspace.ts';
  * The start of a CI run's step, as sent to the RPC `BeginStep`. Step 0 is the checkout. Only it has `isWarm`, which
  * says that an earlier run's workspace was reused, and `resumed`, which identifies the snapshot that it came from.
  */
-export interface StepStart extends Partial<Pick<RunWorkspace, 'isWarm' | 'resumed'>> {
+export interface StepStart extends Partial<Pick<RunWorkspace, 'isWarm' | 'resumed' | 'isLive'>> {
   readonly step: number;
   readonly at: number;
 }

@@ -1,6 +1,6 @@
 import { hash } from 'node:crypto';
 import { mkdir, realpath } from 'node:fs/promises';
-import { hostname } from 'node:os';
+import { hostname, totalmem } from 'node:os';
 import { join } from 'node:path';
 import { Bot } from '../../execution/worker/bot.ts';
 import { getHostProperties } from '../../execution/worker/host-properties.ts';
@@ -54,6 +54,12 @@ export interface RunnerSettings {
    */
   readonly cacheSize: number;
   readonly maxWorkspaces: number;
+  /** The most containers or virtual machines to keep paused for later runs. */
+  readonly liveWorkspaces: number;
+  /** The most bytes of memory that those may hold. The default is a quarter of the host's. */
+  readonly liveMemory?: number;
+  /** The milliseconds for which each is kept. */
+  readonly liveTimeout: number;
   /** Additional host directories to mount read-only in containers. */
   readonly mounts: readonly string[];
   /** The system calls to take off the deny list of containers. */
@@ -106,7 +112,7 @@ export async function startRunner(settings: RunnerSettings, { log }: { log: Logg
     scratch,
     log,
     // A release is the saving or cleaning of a workspace, which goes on in the background after its run.
-    releases: teardown.use(new PendingReleases(slots, log)),
+    releases: teardown.use(new PendingReleases(log)),
     mirrors: new SharedDirectories(join(directory, 'mirrors'), MAX_MIRRORS),
     sharesGitCredentials: settings.shareGitCredentials,
     maxOutputBytes: settings.logSize,
@@ -134,6 +140,11 @@ export async function openWorkspaceProvider(
 ): Promise<WorkspaceProvider> {
   const { workspaces: kind, credentials, cacheSize, mounts, allowedSyscalls } = settings;
   const relay = createServerRelay(settings.remote, credentials, settings.publicAddress);
+  const live = {
+    maxCount: settings.liveWorkspaces,
+    maxBytes: settings.liveMemory ?? totalmem() / 4,
+    idleMs: settings.liveTimeout,
+  };
   const openRecycled = (reason: string): Promise<WorkspaceProvider> =>
     RecycledWorkspaces.open({
       directory: join(directory, 'workspaces'),
@@ -150,7 +161,7 @@ export async function openWorkspaceProvider(
   try {
     const chunks = await LocalChunkCache.open(join(directory, 'chunks'), cacheSize);
     const driver = await ContainerDriver.open({ directory, relay, mounts, hidden, allowedSyscalls }, chunks);
-    return new SnapshottedWorkspaces(driver, { directory, chunks, log });
+    return new SnapshottedWorkspaces(driver, { directory, chunks, slots: settings.slots, live, log });
   } catch (error) {
     if (kind === 'auto') return openRecycled(`it cannot take snapshots: ${errorMessage(error)}`);
     const fix = 'to run without them, set --workspaces, or `workspaces` in a config file, to recycled or auto';

@@ -31,13 +31,15 @@ export interface RunWorkspace {
   readonly isWarm: boolean;
   /** The snapshot (a saved container) that the workspace was resumed from, if any. */
   readonly resumed?: { readonly id: string; readonly branch: string };
+  /** Whether the workspace was still on the runner, paused, so that nothing had to be restored. */
+  readonly isLive?: boolean;
   /** The error, if the workspace itself has failed. The run's outcome must then be discarded. */
   readonly failure: unknown;
 
   /** Runs a command and returns its exit code. If the command's signal aborts, this stops the command and rejects. */
   exec(command: ShellCommand): Promise<number>;
 
-  /** Saves or discards the workspace. This can be slow, so the run's result is reported without waiting for it. */
+  /** Saves or discards the workspace. This can be slow, so neither the run's result nor the next run waits for it. */
   release(ending: WorkspaceEnding): Promise<void>;
 }
 
@@ -49,6 +51,8 @@ export interface WorkspaceRequest {
   readonly settings: RunSettings;
   /** The host directory to expose as `RunWorkspace.mirror`. */
   readonly mirror: string;
+  /** Keeps the mirror from being evicted, for a workspace that has it mounted after its run. */
+  readonly holdMirror: () => AsyncDisposable;
   /** The client for the server's instance. */
   readonly remote: RemoteInstance;
   /** Whether to ignore all state from earlier runs. */

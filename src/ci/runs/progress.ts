@@ -26,7 +26,7 @@ export function addStepToProgress({ progress }: RunRow, request: BeginStepReques
   const { step, at, isWarm, resumed } = request;
   const previous: StoredProgress = JSON.parse(progress);
   if (step === 0) {
-    const snapshot = resumed && { id: resumed.id, branch: resumed.branch };
+    const snapshot = resumed && { id: resumed.id, branch: resumed.branch, isLive: request.isLive || undefined };
     return JSON.stringify({ isWarm, resumed: snapshot, begun: [{ at, offset: 0 }] } satisfies StoredProgress);
   }
   const begun = [...(previous.begun ?? []).slice(0, step), { at, offset: logBytes }];

@@ -51,7 +51,12 @@ export interface RunView {
   /** Whether the workspace had state from an earlier run. It is undefined until a runner has opened one. */
   readonly isWarm?: boolean;
   /** The snapshot (a saved container) that the run resumed. Its id is the id of the run that saved it. */
-  readonly resumed?: { readonly id: string; readonly branch: string };
+  readonly resumed?: {
+    readonly id: string;
+    readonly branch: string;
+    /** Whether that run's workspace was still live on the runner. Its snapshot may then never have been saved. */
+    readonly isLive?: boolean;
+  };
   /** When the run saved its own snapshot, if it did. */
   readonly savedAt?: number;
   /** Whether the run is unfinished and the viewer has the permission to cancel it. */

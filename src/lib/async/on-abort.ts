@@ -37,3 +37,14 @@ function addSubscribers(signal: AbortSignal): Subscribers {
   subscribersBySignal.set(signal, subscribers);
   return subscribers;
 }
+
+/** Settles as `work` does, or rejects as soon as `signal` aborts. The work is not cancelled. */
+export async function raceAbort<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {
+  signal.throwIfAborted();
+  let stop = (): void => {};
+  const aborted = new Promise<never>((_, reject) => {
+    stop = () => reject(signal.reason);
+  });
+  using _ = onAbort(signal, stop);
+  return await Promise.race([work, aborted]);
+}

@@ -15,6 +15,8 @@ import { testServer } from '../../support/server.ts';
 import { describeWith } from '../../support/tools.ts';
 
 const SNAPSHOTTED = ['--workspaces', 'snapshotted'];
+/** With these flags every warm run restores a snapshot. */
+const RESTORING = [...SNAPSHOTTED, '--live-workspaces', '0'];
 const LONG = { timeout: 300_000 };
 const COUNT_RUNS = 'echo >>~/runs; wc -l <~/runs';
 
@@ -32,7 +34,7 @@ describeWith(['snapshots', 'bazel'], 'Bazel in snapshots', () => {
     await saved(server, main);
     await first.stop();
 
-    await runnerProcess(server, [...SNAPSHOTTED, '--slots', '2']);
+    await runnerProcess(server, [...RESTORING, '--slots', '2']);
     /** Makes a separate clone on a new branch, with the branch's name as its greeting. */
     const branch = (name) => {
       const path = tempDir();
@@ -150,7 +152,7 @@ describeWith(['snapshots', 'skopeo'], 'a container', () => {
 describeWith(['snapshots'], 'a snapshot', () => {
   test("keeps a process's memory, and another runner fetches only the part of its disk that is read", async () => {
     const [server, repo] = [await testServer(), repository()];
-    const first = await runnerProcess(server, SNAPSHOTTED);
+    const first = await runnerProcess(server, RESTORING);
     const counter = `mkfifo ~/ask ~/answer; setsid -f bash -c 'while read <~/ask; do echo $((++n)) >~/answer; done' </dev/null &>/dev/null`;
     const ask = 'echo >~/ask; cat ~/answer';
     await saved(
@@ -164,7 +166,7 @@ describeWith(['snapshots'], 'a snapshot', () => {
     );
     await first.stop();
 
-    const second = await runnerProcess(server, SNAPSHOTTED);
+    const second = await runnerProcess(server, RESTORING);
     const resumed = await remote(server, repo, '--script', ask);
     expect(resumed.stdout, resumed.stderr).toBe('2\n');
     await saved(server, resumed);
@@ -174,7 +176,7 @@ describeWith(['snapshots'], 'a snapshot', () => {
 
   test('that is damaged here is fetched again, and one that is gone means a cold start', async () => {
     const [server, repo] = [await testServer({ maxSize: 32 * MiB }), repository()];
-    const runner = await runnerProcess(server, SNAPSHOTTED);
+    const runner = await runnerProcess(server, RESTORING);
     const countRun = async () => {
       const run = await remote(server, repo, '--script', COUNT_RUNS);
       await saved(server, run);
@@ -195,7 +197,7 @@ describeWith(['snapshots'], 'a snapshot', () => {
 
   test('whose disk fails under a run is given up, and the run starts again cold', async () => {
     const [server, repo] = [await testServer({ maxSize: 32 * MiB }), repository()];
-    const runner = await runnerProcess(server, SNAPSHOTTED);
+    const runner = await runnerProcess(server, RESTORING);
     await saved(server, await remote(server, repo, '--script', 'head -c 8000000 /dev/urandom >~/large'));
     for (const path of listChunkFiles(runner).filter((path) => statSync(path).size > 256 * 1024)) rmSync(path);
     for (let count = 0; count < 48; count++) await server.client.put(blob(MiB));
@@ -209,7 +211,7 @@ describeWith(['snapshots'], 'a snapshot', () => {
 
   test('has all that was written, though another mount namespace holds its disk', async () => {
     const [server, repo, sleep] = [await testServer(), repository(), longSleep()];
-    await runnerProcess(server, SNAPSHOTTED);
+    await runnerProcess(server, RESTORING);
     const first = remote(server, repo, '--script', `${sleep.command} || echo kept >~/note`);
     await expect.poll(sleep.isRunning).toBe(true);
     const holder = spawn('unshare', ['--mount', '--propagation=private', 'sh', '-c', 'echo; exec sleep 100']);
@@ -222,7 +224,7 @@ describeWith(['snapshots'], 'a snapshot', () => {
 
   test("a killed runner's mounts, loop devices and processes are gone once it has started again", async () => {
     const [server, sleep] = [await testServer(), longSleep()];
-    const runner = await runnerProcess(server, SNAPSHOTTED);
+    const runner = await runnerProcess(server, RESTORING);
     const run = startRemote(
       server,
       repository(),
@@ -241,7 +243,7 @@ describeWith(['snapshots'], 'a snapshot', () => {
     expect(traces()).toEqual({ mounts: true, loops: true, helpers: true, steps: true });
     runner.child.kill('SIGKILL');
     await runner.exited;
-    await runnerProcess(server, SNAPSHOTTED, { workDir: runner.workDir });
+    await runnerProcess(server, RESTORING, { workDir: runner.workDir });
     expect(traces()).toEqual({ mounts: false, loops: false, helpers: false, steps: false });
     expect(await run.exited).toMatchObject({ code: 1, stderr: expect.stringContaining('retries are disabled') });
   });

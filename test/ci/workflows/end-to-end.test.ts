@@ -64,12 +64,12 @@ describeWith(['snapshots', 'bazel', 'chromium'], 'from a push to a commit status
     expect(failed.description).toMatch(/^Failed with exit code 3 /);
 
     expect(await (await fetch(`${server.httpUrl}/api/builds/${failed.id}/log`)).text()).toContain(
-      'resumed the snapshot',
+      `reused the live workspace of run ${first.id} (main)`,
     );
 
     const page = await open(server, failed.target_url);
     await expectText(page.getByRole('region', { name: 'About this run' })).toContain(
-      `Resumed the snapshot ${first.id.slice(0, 8)} of main`,
+      `In the live workspace of run ${first.id.slice(0, 8)} of main`,
     );
     await expectText(page.getByRole('log')).toMatch(/Analyzed target \/\/:shout_test \(0 packages loaded.*FAILED/s);
     await page.getByRole('link', { name: 'bazel test //:shout_test' }).click();

@@ -41,7 +41,8 @@ function AboutRun({ build, run }: { build: BuildDetail; run: RunView }): ReactNo
   const { runner, attempt, isWarm, resumed, savedAt, state } = run;
   const start = resumed ? (
     <>
-      Resumed the snapshot <Link href={buildPageUrl(resumed.id)}>{resumed.id.slice(0, 8)}</Link>
+      {resumed.isLive ? 'In the live workspace of run' : 'Resumed the snapshot'}{' '}
+      <Link href={buildPageUrl(resumed.id)}>{resumed.id.slice(0, 8)}</Link>
       {resumed.branch && ` of ${resumed.branch}`}
     </>
   ) : (

@@ -199,6 +199,21 @@ const runnerSection = mappingType({
       RUNNER_DEFAULTS.maxWorkspaces,
       'The number of recycled workspaces to keep.',
     ),
+    liveWorkspaces: withDefault(
+      integerType(0, 1024),
+      RUNNER_DEFAULTS.liveWorkspaces,
+      'The number of [live workspaces](runs.md#live-workspaces) to keep: paused machines that need no restore.',
+    ),
+    liveMemory: optional(
+      sizeType(),
+      "The memory that live workspaces may hold. The default is a quarter of the host's.",
+    ),
+    liveTimeout: withDefault(
+      durationType(),
+      RUNNER_DEFAULTS.liveTimeout,
+      'How long to keep an idle live workspace.',
+      formatExactDuration(RUNNER_DEFAULTS.liveTimeout),
+    ),
     sandboxMounts: withDefault(listType(pathType), [], 'Extra directories that a container with no image may read.'),
     sandboxAllowedSyscalls: withDefault(
       listType(scalarType('a system call', parseDeniedSyscall)),

@@ -130,6 +130,7 @@ function toMachine(container: RunContainer, restored?: SnapshotContents): Machin
     exec: (command) => container.exec(command),
     pause: () => container.pause(),
     unpause: () => container.unpause(),
+    measureMemory: () => container.measureMemory(),
     async capture() {
       await using teardown = new Teardown();
       const processes = teardown.use(await container.dumpProcesses(5 * MINUTE));

@@ -110,6 +110,14 @@ export class RunContainer implements AsyncDisposable {
     return this.#runc(['resume'], MINUTE);
   }
 
+  /** Returns the bytes of memory that the kernel cannot simply drop, which leaves out the page cache. */
+  async measureMemory(): Promise<number> {
+    const stats = await this.#run('runc', '--root', this.#path('runc'), 'events', '--stats', this.#id);
+    // Anonymous memory is `anon` under cgroup v2, and `rss` under v1.
+    const { anon, rss = 0, shmem = 0 } = JSON.parse(stats).data.memory.raw ?? {};
+    return (anon ?? rss) + shmem;
+  }
+
   /** Saves the processes to a new directory, which disposal removes. A paused container stays paused. */
   async dumpProcesses(timeoutMs: number): Promise<AsyncDisposable & { readonly path: string }> {
     const path = this.#path(`dump-${randomUUID()}`);

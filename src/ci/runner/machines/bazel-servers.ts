@@ -17,6 +17,9 @@ for process in /proc/[0-9]*; do
   done
 done`;
 
+/** Prints the pid of each server. */
+export const LIST_SERVERS_SCRIPT = forEachServer('echo "$pid"');
+
 /**
  * Rewrites each server's `server.starttime` file after a restore. Bazel's client identifies its server by the process's
  * start time, and a restored process has a new one. That time is field 22 of /proc/PID/stat, which is index 19 among
@@ -40,7 +43,7 @@ const JCMD_IN_PERL = String.raw`use IO::Socket::UNIX;
 /**
  * Makes each server collect its garbage and return the memory to the OS, and then restores the JVM's default heap
  * ratios. Much of the heap is garbage after a build, and it differs each time, so it would be uploaded with every
- * snapshot. Without Perl the script does nothing, and the snapshot is larger.
+ * snapshot. It prints the pid of each such server. Without Perl it does nothing, and the snapshot is larger.
  *
  * SIGQUIT does not end a JVM. If the file `.attach_pidPID` exists, the signal makes the JVM open its attach socket.
  */
@@ -52,5 +55,4 @@ export const SHRINK_HEAPS_SCRIPT = forEachServer(`
     set='VM.set_flag'
     perl -e '${JCMD_IN_PERL}' "$pid" "$set MinHeapFreeRatio 0" "$set MaxHeapFreeRatio 5" GC.run \\
       "$set MaxHeapFreeRatio 70" "$set MinHeapFreeRatio 40" System.trim_native_heap || continue
-    # The JVM returns pages to the OS in the background.
-    sleep 0.5`);
+    echo "$pid"`);

@@ -42,6 +42,8 @@ export interface Machine extends Pick<RunWorkspace, 'home' | 'mirror' | 'server'
    * it can, and leaves hashing, compression and uploads to `MachineCapture.store`.
    */
   capture(): Promise<MachineCapture>;
+  /** Returns the bytes of the host's memory that a paused machine holds. */
+  measureMemory(): Promise<number>;
 }
 
 /**
