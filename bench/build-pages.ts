@@ -132,7 +132,9 @@ function listPages(): Page[] {
     ...terms.map((search) => list(search, { search })),
     list('commit: of an old build', { search: `commit:${hash('sha1', 'commit 0').slice(0, 10)}` }),
     list('a rare word', { search: RARE_WORD }),
-    ...['running', 'succeeded', 'failed', 'cancelled', 'disconnected', 'ended'].map((state) => list(state, { state })),
+    ...['queued', 'running', 'succeeded', 'failed', 'cancelled', 'disconnected', 'ended'].map((state) =>
+      list(state, { state }),
+    ),
     list('a date range', range),
     list("a trend's point", { ...range, search: 'role:ci kind:build', state: 'failed' }),
     list('a deep page', { after: `${daysAgo(25)}:` }),

@@ -60,6 +60,8 @@ export async function lockBuild(tx: BuildsTransaction, id: string, caller: strin
     caller: toStorableText(caller),
     publisher: null,
     outcome: null,
+    queued_since: 0,
+    waited_ms: 0,
     branch: '',
     workspace: '',
     author: '',
@@ -214,7 +216,18 @@ export async function listChildBuilds(
 export function getBuildState(row: BuildRow, now: number): BuildState {
   if (row.outcome) return row.outcome;
   if (row.publisher === null) return row.active_at > now - BUILD_IDLE_TIMEOUT ? 'running' : 'ended';
-  return row.heard_at > now - BUILD_IDLE_TIMEOUT ? 'running' : 'disconnected';
+  if (row.heard_at <= now - BUILD_IDLE_TIMEOUT) return 'disconnected';
+  return row.queued_since > 0 ? 'queued' : 'running';
+}
+
+export function isInProgress(state: BuildState): boolean {
+  return state === 'queued' || state === 'running';
+}
+
+/** Returns the part of a CI run's duration that it spent in the queue. */
+function getQueuedMs({ created_at, queued_since, waited_ms }: BuildRow, durationMs: number): number {
+  const currentWaitMs = queued_since > 0 ? Math.max(0, created_at + durationMs - queued_since) : 0;
+  return Math.min(durationMs, waited_ms + currentWaitMs);
 }
 
 /** Bazel's execution log holds every action's variables and arguments unredacted, so a view never links to it. */
@@ -229,7 +242,8 @@ export function toBuildView(row: BuildRow, now: number): BuildView {
   const facts: BuildFacts = JSON.parse(row.facts);
   const hasEvents = row.publisher !== null;
   // This is the duration by the server's clock, for a build that has not reported both its start and its end.
-  const observedMs = (state === 'running' && hasEvents ? now : row.active_at) - row.created_at;
+  const observedMs = (isInProgress(state) && hasEvents ? now : row.active_at) - row.created_at;
+  const durationMs = Math.max(0, facts.startedAt && facts.finishedAt ? facts.finishedAt - facts.startedAt : observedMs);
   return {
     id,
     state,
@@ -238,7 +252,8 @@ export function toBuildView(row: BuildRow, now: number): BuildView {
     facts: { ...facts, logs: facts.logs?.map(withholdExecutionLog) },
     hasEvents,
     startedAt: row.created_at,
-    durationMs: Math.max(0, facts.startedAt && facts.finishedAt ? facts.finishedAt - facts.startedAt : observedMs),
+    durationMs,
+    queuedMs: facts.run && getQueuedMs(row, durationMs),
     counts: {
       requests,
       hits,

@@ -11,6 +11,7 @@ import { addFilterColumns } from './list/migration.ts';
 import { addPurgeRecords, type PurgeTables } from './purges/tables.ts';
 import { addQueueWaitsColumn, addTimeTotals } from './requests/migration.ts';
 import { addBytesIndex } from './retention-migration.ts';
+import { addRunQueueColumns } from './run-queue-migration.ts';
 import { addRunReasonColumns } from './runs-migration.ts';
 import { addBuildCausesTable, type BuildCausesRow } from './team-causes/migration.ts';
 import { addTestTables, type TestTables } from './tests/tables.ts';
@@ -45,6 +46,10 @@ export interface BuildRow extends FilterColumns, RequestTotals {
   /** When the build's event stream was last seen open, or a value from events/disconnection.ts if it has broken. */
   heard_at: number;
   outcome: BuildOutcome | null;
+  /** When a CI run last entered the queue. It is 0 once a runner has begun the run, and for any other build. */
+  queued_since: number;
+  /** The total of a CI run's earlier waits in the queue, each of which ended when a runner began the run. */
+  waited_ms: number;
   branch: string;
   /** The host and the directory that the build ran in, or empty if they are unknown. */
   workspace: string;
@@ -290,6 +295,7 @@ export const BUILDS_SCHEMA: DatabaseSchema = {
     addTestTables,
     addFailedStepColumn,
     addQueueWaitsColumn,
+    addRunQueueColumns,
     addRunReasonColumns,
   ],
 };

@@ -8,8 +8,11 @@ import type { CoveringPurge } from './purges/views.ts';
 
 /** `ended` means that the build finished without reporting whether it succeeded. */
 export type BuildOutcome = 'succeeded' | 'failed' | 'cancelled' | 'ended';
-/** `disconnected` means that the build has no outcome, and its event stream has broken or gone silent. */
-export type BuildState = BuildOutcome | 'running' | 'disconnected';
+/**
+ * `queued` means that a CI run is waiting for a runner. `disconnected` means that the build has no outcome, and its
+ * event stream has broken or gone silent.
+ */
+export type BuildState = BuildOutcome | 'queued' | 'running' | 'disconnected';
 
 /** A file that a build event mentions. */
 export interface FileRef {
@@ -86,6 +89,8 @@ export interface BuildView {
   readonly disconnectedBy?: 'client' | 'server';
   readonly startedAt: number;
   readonly durationMs: number;
+  /** The part of `durationMs` in which a CI run waited for a runner. It is absent for any other build. */
+  readonly queuedMs?: number;
   /** False if only the build's cache requests were recorded. */
   readonly hasEvents: boolean;
   /** The name of the identity that the build called the server as. */

@@ -31,12 +31,8 @@ export const SNAPSHOT_SAVE_POLICIES = ['first-non-default-ref', 'always', 'none-
  */
 export const SNAPSHOT_READ_POLICIES = ['newest', 'local-first', 'local-only'] as const;
 
-/** A runner advertises this if it isolates runs in containers. */
-export const HAS_CONTAINERS: PlatformProperty = ['kiln.containers', 'true'];
-/** A runner advertises this if it accepts runs from callers who may not write to the action cache. */
-export const ACCEPTS_UNTRUSTED_RUNS: PlatformProperty = ['kiln.untrusted-runs', 'true'];
-/** A runner advertises this if no untrusted run can read the workspace of another run. */
-export const ISOLATES_SECRETS: PlatformProperty = ['kiln.keeps-secrets', 'true'];
+export { ACCEPTS_UNTRUSTED_RUNS, HAS_CONTAINERS, ISOLATES_SECRETS } from '../protocol/platform.ts';
+
 /** The pool that a runner joins, and that a `self_hosted` job in a workflow file requests, unless it names another. */
 export const DEFAULT_RUNNER_POOL: PlatformProperty = ['Pool', 'workflows'];
 

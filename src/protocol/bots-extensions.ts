@@ -27,6 +27,8 @@ export const LONG_POLL_CONFIG = 'kiln.hold-updates';
 
 /** Workers send this header with their transfers, so that a server overloaded by clients still admits them. */
 export const WORKER_HEADER = 'kiln-worker';
+/** A runner gives that header this value, so that its lookups of snapshot chunks stay out of the builds' hit rate. */
+export const RUNNER_HEADER_VALUE = 'runner';
 
 /** A bot's error ends with this text when another bot has joined with the same id. Workers match on it. */
 export const SESSION_REPLACED_SUFFIX = 'a worker with the same id joined';

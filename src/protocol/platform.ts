@@ -107,6 +107,12 @@ export function matchesPattern(pattern: string, text: string): boolean {
  * only actions that request it.
  */
 export const RUNNER_PROPERTY: PlatformProperty = ['kiln.runner', 'true'];
+/** A runner advertises this if it isolates runs in containers or VMs, of which it takes snapshots. */
+export const HAS_CONTAINERS: PlatformProperty = ['kiln.containers', 'true'];
+/** A runner advertises this if it accepts runs from callers who may not write to the action cache. */
+export const ACCEPTS_UNTRUSTED_RUNS: PlatformProperty = ['kiln.untrusted-runs', 'true'];
+/** A runner advertises this if no untrusted run can read the workspace of another run. */
+export const ISOLATES_SECRETS: PlatformProperty = ['kiln.keeps-secrets', 'true'];
 
 /** A worker that offers this property takes only the jobs that ask for one of its pools. */
 export const RESERVED_PROPERTY: PlatformProperty = ['kiln.reserved', 'true'];

@@ -134,7 +134,7 @@ async function createCacheServices(
   return [
     ...createServiceIfUsed(capabilities, 'a service', createCapabilitiesService),
     ...createServiceIfUsed(stores, 'a CAS', (served) =>
-      createCasService(served, { limits, countLookups: createLookupCounter(telemetry.metrics, 'blob'), observer }),
+      createCasService(served, { limits, metrics: telemetry.metrics, observer }),
     ),
     ...(streamed.size + logs.size > 0
       ? [createByteStreamService((name) => (isLogName(name) ? logHandler : blobHandler))]

@@ -9,6 +9,7 @@ import { decodeOrigin } from '../../cache/services/provenance.ts';
 import { isDigestSet } from '../../cache/services/result-digests.ts';
 import type { ActionKey } from '../../cache/storage/action-cache.ts';
 import { parseLeaseLogs } from '../../execution/scheduler/action-logs.ts';
+import { isRunPlatform } from '../../execution/scheduler/matching.ts';
 import type { OperationRecord } from '../../execution/scheduler/operation-record.ts';
 import { decodeSize, getLearnedSize } from '../../execution/scheduler/sizes.ts';
 import type { OperationSearch } from '../../execution/scheduler/store/find-operation.ts';
@@ -85,6 +86,7 @@ export async function loadActionView(
     execution: operation && {
       ...toExecutionView(operation, response?.status?.message ?? ''),
       operation: operation.id,
+      run: isRunPlatform(operation.platform) ? operation.invocation_id : undefined,
       size: toSizeView(operation),
       waiting,
     },

@@ -85,6 +85,8 @@ export interface ActionView {
   readonly next?: string;
   readonly execution?: {
     readonly operation: string;
+    /** The id of the CI run, if the action is only the placeholder that stands for one in the queue. */
+    readonly run?: string;
     /** It is absent once the operation has completed. */
     readonly waiting?: WaitingView;
     /** It is absent if the job takes just one slot. */

@@ -7,12 +7,21 @@ import type { BuildSearch, TermName } from './search.ts';
 
 /*
  * The SQL conditions of the list's filters. Each may read only the columns of the index `kiln_builds_list`, or SQLite
- * would read the whole row of every build that it considers.
+ * would read the whole row of every build that it considers. `queued_since` is the exception: it is read only for the
+ * few builds that are in progress.
  */
 
 export type Condition = RawBuilder<boolean>;
 
-const STATES: readonly BuildState[] = ['running', 'succeeded', 'failed', 'cancelled', 'disconnected', 'ended'];
+const STATES: readonly BuildState[] = [
+  'queued',
+  'running',
+  'succeeded',
+  'failed',
+  'cancelled',
+  'disconnected',
+  'ended',
+];
 const ISO_TIME = /^(\d{4}-\d\d-\d\d)(?:T(\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?)(Z|[+ -]\d\d:\d\d)?)?$/;
 const USER_AT_HOST = sql`author || '@' || client_host`;
 
@@ -38,8 +47,11 @@ export function isInState(state: string, now: number): Condition {
     throw invalidArgument('state', `${quote(state)} is not one of ${STATES.join(', ')}`);
   const cutoff = now - BUILD_IDLE_TIMEOUT;
   switch (state) {
+    case 'queued':
+      return sql`(outcome is null and heard_at > ${cutoff} and queued_since > 0)`;
     case 'running':
-      return sql`(outcome is null and case when publisher is null then active_at else heard_at end > ${cutoff})`;
+      return sql`(outcome is null and case when publisher is null then active_at else heard_at end > ${cutoff}
+        and queued_since = 0)`;
     case 'disconnected':
       return sql`(outcome is null and publisher is not null and heard_at <= ${cutoff})`;
     case 'ended':

@@ -2,7 +2,7 @@ import { sql } from 'kysely';
 import type { ResultOrigin } from '../../cache/services/provenance.ts';
 import { invalidArgument, quote } from '../../lib/errors.ts';
 import { extractBuildId } from '../build-ids.ts';
-import { columnContains, getBuildState } from '../build-queries.ts';
+import { columnContains, getBuildState, isInProgress } from '../build-queries.ts';
 import { type BuildRow, toStorableText } from '../tables.ts';
 import type { ResultPage } from '../views.ts';
 import { CHECK_EXPIRY, findBlockingCheck } from './ending.ts';
@@ -101,7 +101,7 @@ async function addDetails({ db, clock }: PurgesDeps, rows: (PurgeRow & { repeats
   const builds =
     ids.length > 0 ? await db.query.selectFrom('kiln_builds').selectAll().where('id', 'in', ids).execute() : [];
   const running = new Set(
-    builds.filter((row) => getBuildState(row, now) === 'running').map(({ id }) => `invocation ${id}`),
+    builds.filter((row) => isInProgress(getBuildState(row, now))).map(({ id }) => `invocation ${id}`),
   );
   return rows.map((row) => ({
     ...toPurge(row),

@@ -7,7 +7,10 @@ import type { KeyField, SumField } from './cells.ts';
 export interface BuildFigures {
   readonly names: Record<KeyField, string>;
   readonly sums: Record<SumField, number>;
-  /** Only a build that succeeded or failed has a duration. Any other was cut short, or did not report its end. */
+  /**
+   * Only a build that succeeded or failed has a duration. Any other was cut short, or did not report its end. A CI
+   * run's wait for a runner is left out.
+   */
   readonly durationMs?: number;
 }
 
@@ -31,6 +34,7 @@ export function computeBuildFigures(
 ): BuildFigures {
   const { outcome } = build;
   const isComplete = outcome === 'succeeded' || outcome === 'failed';
+  const { durationMs, queuedMs = 0 } = toBuildView(build, build.active_at);
   return {
     names: getTrendNames(build),
     sums: {
@@ -46,6 +50,6 @@ export function computeBuildFigures(
       queuedMs: hasTimes ? build.queued_ms : 0,
       savedMs: hasTimes ? build.saved_ms : 0,
     },
-    durationMs: isComplete ? toBuildView(build, build.active_at).durationMs : undefined,
+    durationMs: isComplete ? durationMs - queuedMs : undefined,
   };
 }

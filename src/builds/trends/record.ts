@@ -1,5 +1,5 @@
 import { DAY } from '../../lib/units.ts';
-import { getBuildState } from '../build-queries.ts';
+import { getBuildState, isInProgress } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
 import { type BuildRow, type BuildsTransaction, UNSYNCED } from '../tables.ts';
 import { type BuildFigures, computeBuildFigures } from './build-figures.ts';
@@ -34,7 +34,7 @@ export function recordTrend(deps: TrendDeps, id: string, { isExpiring = false } 
     const old: TrendEntry | undefined = stored?.entry ? JSON.parse(stored.entry) : undefined;
     // A build that is removed while it runs goes on in a new row, and is counted then. It may have been counted before,
     // while it was disconnected.
-    if (isExpiring && getBuildState(build, deps.clock.now()) === 'running') {
+    if (isExpiring && isInProgress(getBuildState(build, deps.clock.now()))) {
       if (old) await withdrawShare(tx, build, old);
       return;
     }

@@ -1,5 +1,6 @@
 import { yieldIfDue } from '../../lib/async/yield.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
+import type { Metrics } from '../../lib/telemetry/metrics.ts';
 import type { ChunkingSupport } from '../../protocol/chunking.ts';
 import { parseDigest, toDigestMessage } from '../../protocol/digest.ts';
 import { parseDigestFunction } from '../../protocol/digest-function.ts';
@@ -17,7 +18,7 @@ import type { ServerCall } from '../../transport/grpc/call.ts';
 import { defineService, type RpcService, withCodec } from '../../transport/grpc/service.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 import { batchReadBlobs, batchUpdateBlobs, type CasCall, type CasLimits } from './cas-batches.ts';
-import type { LookupCounter } from './lookups.ts';
+import { createLookupCounter } from './lookups.ts';
 import { RequestKind, type RequestObserver, reportAndRethrow } from './request-observer.ts';
 import { withSecretGuard } from './secret-guard.ts';
 import { readTreePages } from './tree-pages.ts';
@@ -28,8 +29,10 @@ const DIGESTS_PER_STEP = 5000;
 /** Creates the ContentAddressableStorage service. */
 export function createCasService(
   stores: InstanceLookup<BlobStore>,
-  { limits, countLookups, observer }: { limits: CasLimits; countLookups: LookupCounter; observer: RequestObserver },
+  { limits, metrics, observer }: { limits: CasLimits; metrics: Metrics; observer: RequestObserver },
 ): RpcService {
+  const countClientLookups = createLookupCounter(metrics, 'blob');
+  const countRunnerLookups = createLookupCounter(metrics, 'runner');
   const resolve = (request: CasScope, call: ServerCall): CasCall => {
     const instance = parseInstanceName(request.instanceName);
     const fn = parseDigestFunction(request.digestFunction);
@@ -59,6 +62,7 @@ export function createCasService(
         missingCount += missing.length;
       }
       report([{ kind, digest: undefined, code: Code.OK, digestCount: request.count, sent: missingCount }]);
+      const countLookups = call.context.isFromRunner ? countRunnerLookups : countClientLookups;
       countLookups(request.count - missingCount, missingCount);
       return reply;
     }),

@@ -4,9 +4,10 @@ import type { ActionCache } from '../storage/action-cache.ts';
 /**
  * The values of the metric's `cache` label. Bazel looks in the action cache before it calls Execute, which looks again.
  * `execute` is separate from `action` so that such a miss is not counted twice.
- * `kv` is the HTTP key-value store under /kv/, and `asset` is the Remote Asset API.
+ * `kv` is the HTTP key-value store under /kv/, and `asset` is the Remote Asset API. `runner` is for the blobs that
+ * runners look up for themselves, nearly all of which are chunks of snapshots.
  */
-type CacheKind = 'action' | 'execute' | 'blob' | 'kv' | 'asset';
+type CacheKind = 'action' | 'execute' | 'blob' | 'kv' | 'asset' | 'runner';
 
 /** Adds to the hit and miss counts of one kind of cache. */
 export type LookupCounter = (hits: number, misses: number) => void;

@@ -13,7 +13,7 @@ import { systemClock } from '../../lib/clock.ts';
 import { claimDirectory } from '../../lib/db/owned-directory.ts';
 import { Code, errorMessage, KilnError } from '../../lib/errors.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
-import { WORKER_HEADER } from '../../protocol/bots-extensions.ts';
+import { RUNNER_HEADER_VALUE, WORKER_HEADER } from '../../protocol/bots-extensions.ts';
 import type { PlatformProperty } from '../../protocol/platform.ts';
 import { RUNNER_PROPERTY } from '../../protocol/platform.ts';
 import { Channel } from '../../transport/grpc/channel.ts';
@@ -87,7 +87,7 @@ export async function startRunner(settings: RunnerSettings, { log }: { log: Logg
   await using teardown = new Teardown();
   // The header lets a server that is overloaded by clients still admit this runner's calls.
   const connect = (): Channel =>
-    teardown.use(new Channel(remote, { credentials, headers: { [WORKER_HEADER]: 'true' } }));
+    teardown.use(new Channel(remote, { credentials, headers: { [WORKER_HEADER]: RUNNER_HEADER_VALUE } }));
   // Leases get their own connection, so that they do not queue behind a large transfer.
   const botChannel = connect();
   const channel = connect();

@@ -10,9 +10,10 @@ import type { OperationRecord } from '../../execution/scheduler/operation-record
 import { Code, KilnError } from '../../lib/errors.ts';
 import { tryOrError } from '../../lib/results.ts';
 import { MINUTE } from '../../lib/units.ts';
-import { ExecuteResponseSchema } from '../../protocol/proto/reapi.ts';
+import { ExecuteResponseSchema, ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
 import { recordCancellation } from './cancellations.ts';
 import { type RunsDeps, servesInstance } from './deps.ts';
+import { recordRequeue } from './queue-time.ts';
 import type { RunCancellation } from './views.ts';
 
 /*
@@ -22,7 +23,15 @@ import type { RunCancellation } from './views.ts';
  */
 
 /** The columns that `reconcileRun` reads. They leave out the spec, which may be large. */
-export const RECONCILED_COLUMNS = ['build', 'instance', 'action', 'created_at', 'ended', 'cancellation'] as const;
+export const RECONCILED_COLUMNS = [
+  'build',
+  'instance',
+  'action',
+  'created_at',
+  'ended',
+  'cancellation',
+  'credential',
+] as const;
 type ReconciledRun = Pick<RunRow, (typeof RECONCILED_COLUMNS)[number]>;
 
 const MAX_ARTIFACTS = 200;
@@ -58,6 +67,7 @@ export async function reconcileRun(deps: RunsDeps, run: ReconciledRun): Promise<
     await endRun(deps, run, fromBinary(ExecuteResponseSchema, operation.response));
     return true;
   }
+  if (operation?.stage === Stage.QUEUED && run.credential) await recordRequeue(deps, run);
   if (operation) return false;
   if (run.cancellation) {
     await endRun(deps, run, { status: CANCELLED_STATUS });

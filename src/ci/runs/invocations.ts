@@ -1,5 +1,11 @@
 import { create, type MessageInitShape } from '@bufbuild/protobuf';
-import { getBuildState, type InstanceFilter, listChildBuilds, toBuildView } from '../../builds/build-queries.ts';
+import {
+  getBuildState,
+  type InstanceFilter,
+  isInProgress,
+  listChildBuilds,
+  toBuildView,
+} from '../../builds/build-queries.ts';
 import { readConsoleLog } from '../../builds/console-log.ts';
 import { listCommitBuilds } from '../../builds/list/list-builds.ts';
 import type { BuildRow } from '../../builds/tables.ts';
@@ -60,7 +66,7 @@ export async function getInvocationLog(
   const startsCharacter = (byte: number): boolean => (byte & 0xc0) !== 0x80;
   const length = bytes.length === LOG_PAGE_SIZE ? bytes.findLastIndex(startsCharacter) : bytes.length;
   const end = start + (length > 0 ? length : bytes.length);
-  const hasMore = end < build.console_bytes || getBuildState(build, buildsDeps.clock.now()) === 'running';
+  const hasMore = end < build.console_bytes || isInProgress(getBuildState(build, buildsDeps.clock.now()));
   return {
     log: { id: { invocationId: build.id }, contents: bytes.toString('utf8', 0, end - start) },
     nextPageToken: hasMore ? String(end) : '',
@@ -104,7 +110,7 @@ function toInvocation({ builds }: RunsDeps, build: BuildRow, request: api.GetInv
 }
 
 function toInvocationStatus(state: ReturnType<typeof getBuildState>): api.InvocationStatus {
-  if (state === 'running') return api.InvocationStatus.PARTIAL_INVOCATION_STATUS;
+  if (isInProgress(state)) return api.InvocationStatus.PARTIAL_INVOCATION_STATUS;
   if (state === 'disconnected') return api.InvocationStatus.DISCONNECTED_INVOCATION_STATUS;
   return api.InvocationStatus.COMPLETE_INVOCATION_STATUS;
 }

@@ -1,36 +1,61 @@
-import { fromBinary } from '@bufbuild/protobuf';
-import { toBuildView } from '../../builds/build-queries.ts';
-import { redactText } from '../../builds/events/redact.ts';
 import type { BuildRow, RunRow } from '../../builds/tables.ts';
 import type { BuildOutcome } from '../../builds/views.ts';
-import { type BeginStepRequest, RunSpecSchema } from '../../protocol/proto/runs.ts';
-import { readCancellation } from './cancellations.ts';
-import { findRunOperation } from './completion.ts';
-import type { RunsDeps } from './deps.ts';
-import type { RunState, RunView, StepView } from './views.ts';
+import type { BeginStepRequest } from '../../protocol/proto/runs.ts';
+import type { RunState, RunView } from './views.ts';
 
-/**
- * The progress of a CI run, as stored in `RunRow.progress`. Step 0 prepares the workspace and checks out. A step lasts
- * until the next one starts, which happens only if it succeeded.
- * `isWarm` is whether the workspace had state from an earlier run, and `resumed` is the snapshot that it came from.
- */
-interface StoredProgress extends Pick<RunView, 'isWarm' | 'resumed'> {
-  /** The start time and the console log offset of each step that has started. */
-  readonly begun?: { readonly at: number; readonly offset: number }[];
+/** A moment by the server's clock, and the length that the run's console log had then. */
+interface LogMark {
+  readonly at: number;
+  readonly logBytes: number;
 }
 
-const MAX_COMMAND_LENGTH = 4096;
+export interface StepStartRecord {
+  /** When the step started, by the runner's clock. */
+  readonly at: number;
+  /** When the server was told so, by its own clock. An older server did not record this. */
+  readonly heardAt?: number;
+  /** Where the step's output starts in the console log. */
+  readonly offset: number;
+}
 
-/** Returns the run's progress JSON with a step's start added. Step 0 resets it, because a run may start over. */
-export function addStepToProgress({ progress }: RunRow, request: BeginStepRequest, logBytes: number): string {
-  const { step, at, isWarm, resumed } = request;
-  const previous: StoredProgress = JSON.parse(progress);
-  if (step === 0) {
-    const snapshot = resumed && { id: resumed.id, branch: resumed.branch, isLive: request.isLive || undefined };
-    return JSON.stringify({ isWarm, resumed: snapshot, begun: [{ at, offset: 0 }] } satisfies StoredProgress);
-  }
-  const begun = [...(previous.begun ?? []).slice(0, step), { at, offset: logBytes }];
-  return JSON.stringify({ ...previous, begun } satisfies StoredProgress);
+/**
+ * The progress of a CI run's latest attempt, as stored in `RunRow.progress`. The runner opens a workspace, and then
+ * starts step 0, the checkout. A step lasts until the next one starts, which happens only if it succeeded.
+ */
+export interface RunProgress extends Pick<RunView, 'isWarm' | 'resumed' | 'takesSnapshots'> {
+  /** When the runner began the attempt. An older server did not record this. */
+  readonly attempt?: LogMark & { readonly isRetry: boolean };
+  readonly begun?: StepStartRecord[];
+}
+
+export function parseProgress({ progress }: Pick<RunRow, 'progress'>): RunProgress {
+  return JSON.parse(progress);
+}
+
+/** Returns the progress JSON of an attempt that is beginning. */
+export function createProgress(
+  run: RunRow,
+  { takesSnapshots, ...mark }: LogMark & Pick<RunProgress, 'takesSnapshots'>,
+): string {
+  return JSON.stringify({ takesSnapshots, attempt: { ...mark, isRetry: run.attempt > 0 } } satisfies RunProgress);
+}
+
+/** Returns the run's progress JSON with a step's start added. Step 0 comes again if the run starts over cold. */
+export function addStepToProgress(
+  run: RunRow,
+  { step, at, isWarm, resumed, isLive }: BeginStepRequest,
+  heard: LogMark,
+): string {
+  const previous = parseProgress(run);
+  const begun = [...(previous.begun ?? []).slice(0, step), { at, heardAt: heard.at, offset: heard.logBytes }];
+  const snapshot = resumed && { id: resumed.id, branch: resumed.branch, isLive: isLive || undefined };
+  const workspace = step === 0 && { isWarm, resumed: snapshot };
+  return JSON.stringify({ ...previous, ...workspace, begun } satisfies RunProgress);
+}
+
+/** Returns the state of a run, given its build. The outcome `ended` is that of a build that finished without a result. */
+export function getRunState({ outcome, queued_since }: Pick<BuildRow, 'outcome' | 'queued_since'>): RunState {
+  return outcome === 'ended' ? 'failed' : (outcome ?? (queued_since > 0 ? 'queued' : 'running'));
 }
 
 /**
@@ -38,46 +63,4 @@ export function addStepToProgress({ progress }: RunRow, request: BeginStepReques
  */
 export function toRunState(outcome: BuildOutcome | null, attempt: number): RunState {
   return outcome === 'ended' ? 'failed' : (outcome ?? (attempt > 0 ? 'running' : 'queued'));
-}
-
-/** Returns a run's state and steps, for its page. */
-export async function describeRun(deps: RunsDeps, run: RunRow, build: BuildRow): Promise<Omit<RunView, 'mayCancel'>> {
-  const { begun = [], ...workspace }: StoredProgress = JSON.parse(run.progress);
-  const state = toRunState(build.outcome, run.attempt);
-  const { startedAt, durationMs } = toBuildView(build, deps.builds.deps.clock.now());
-  const runEnd = { at: startedAt + durationMs, offset: build.console_bytes };
-  // Until the runner reports step 0, it is opening the workspace. Show that step as running.
-  const starts = begun.length === 0 && run.attempt > 0 ? [{ at: startedAt, offset: 0 }] : begun;
-  // The empty command stands for step 0.
-  const steps = ['', ...fromBinary(RunSpecSchema, run.spec).steps].map((text, index): StepView => {
-    const command = redactText(text).slice(0, MAX_COMMAND_LENGTH);
-    const start = starts[index];
-    const next = starts[index + 1];
-    if (!start) return { command, state: build.outcome ? 'skipped' : 'queued' };
-    const end = next ?? runEnd;
-    return {
-      command,
-      state: next ? 'succeeded' : state,
-      startedAt: start.at,
-      durationMs: Math.max(0, end.at - start.at),
-      log: { start: start.offset, end: end.offset },
-    };
-  });
-  const waitsFor = state === 'queued' ? await findQueueingReason(deps, run) : undefined;
-  return {
-    ...workspace,
-    state,
-    waitsFor,
-    steps,
-    runner: run.runner,
-    attempt: run.attempt,
-    savedAt: run.saved_at || undefined,
-    rerunOf: run.rerun_of ?? undefined,
-    cancellation: readCancellation(run, build),
-  };
-}
-
-/** Returns why no connected runner matches a queued run, or undefined if one does. */
-async function findQueueingReason(deps: RunsDeps, run: RunRow): Promise<string | undefined> {
-  return (await findRunOperation(deps, run))?.mismatch?.description;
 }

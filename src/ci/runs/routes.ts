@@ -6,7 +6,7 @@ import type { HttpExchange } from '../../transport/http/exchange.ts';
 import type { HttpRoute } from '../../transport/http/route.ts';
 import { cancelRun, reconcileRun } from './completion.ts';
 import { findRun, type RunsDeps } from './deps.ts';
-import { describeRun } from './progress.ts';
+import { describeRun } from './describe-run.ts';
 import type { RunView } from './views.ts';
 
 /**

@@ -2,6 +2,7 @@ import { fromBinary, type MessageInitShape } from '@bufbuild/protobuf';
 import { findBuild } from '../../builds/build-queries.ts';
 import { endHeldOutput } from '../../builds/events/held-output.ts';
 import type { RunRow } from '../../builds/tables.ts';
+import { WorkerPlatform } from '../../execution/scheduler/matching.ts';
 import type { Job } from '../../execution/scheduler/tables.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { formatSize } from '../../lib/units.ts';
@@ -13,12 +14,13 @@ import { parseDigestText, parseInstanceName } from '../../protocol/resource-name
 import { encodeMessage } from '../../protocol/wire/codec.ts';
 import type { Identity } from '../../transport/auth/identity.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
-import { parseRunSettings } from '../run-settings.ts';
+import { HAS_CONTAINERS, parseRunSettings } from '../run-settings.ts';
 import { getBranchLookupOrder, getRunBranches } from '../snapshots/policy.ts';
 import { getRunPublisher } from './completion.ts';
 import { createRunCredential, findRunByCredential } from './credentials.ts';
 import { findRun, type RunsDeps } from './deps.ts';
-import { addStepToProgress } from './progress.ts';
+import { addStepToProgress, createProgress } from './progress.ts';
+import { recordAttemptStart } from './queue-time.ts';
 import { computeWorkspaceKeys } from './specs.ts';
 
 /** The event stream for the lines that the server adds to a run's log. Attempts are numbered from 1. */
@@ -50,6 +52,13 @@ export function createRunnersService(deps: RunsDeps): RpcService {
     return deps.builds.thread.ingestEvents({ requests: [request], publisher });
   };
 
+  /** Returns the length of the run's log, after storing the output that redaction was holding back. */
+  const measureLog = async ({ build }: RunRow): Promise<number> => {
+    const canSeeAnyInstance = (): boolean => true;
+    await endHeldOutput(buildsDeps, build);
+    return (await findBuild(buildsDeps, build, canSeeAnyInstance)).console_bytes;
+  };
+
   return defineService(Runners, {
     async beginRun(lease) {
       const { run, job } = await getLeasedRun(deps, lease);
@@ -63,7 +72,13 @@ export function createRunnersService(deps: RunsDeps): RpcService {
       // The key and the scope depend on the owner, which for a workflow's run may have changed since it was recorded.
       const { key, scope } = owner === undefined ? run : computeWorkspaceKeys(spec, owner);
       const { role }: Identity = JSON.parse(run.identity);
-      await updateRun(run, { credential: hashed, attempt: job.attempts, runner: job.worker, key, scope });
+      const progress = createProgress(run, {
+        at: buildsDeps.clock.now(),
+        logBytes: run.attempt > 0 ? await measureLog(run) : 0,
+        takesSnapshots: await takesSnapshots(deps, job),
+      });
+      const attempt = { credential: hashed, attempt: job.attempts, runner: job.worker, key, scope, progress };
+      await recordAttemptStart(deps, run.build, attempt);
       return {
         invocationId: run.build,
         spec,
@@ -86,10 +101,8 @@ export function createRunnersService(deps: RunsDeps): RpcService {
 
     async beginStep(request) {
       const { run } = await getLeasedRun(deps, request.lease, request.attempt);
-      const canSeeAnyInstance = (): boolean => true;
-      await endHeldOutput(buildsDeps, run.build);
-      const { console_bytes } = await findBuild(buildsDeps, run.build, canSeeAnyInstance);
-      await updateRun(run, { progress: addStepToProgress(run, request, console_bytes) });
+      const heard = { at: buildsDeps.clock.now(), logBytes: await measureLog(run) };
+      await updateRun(run, { progress: addStepToProgress(run, request, heard) });
       return {};
     },
 
@@ -127,6 +140,12 @@ async function getLeasedRun(
   if ((attempt ?? job.attempts) !== job.attempts)
     throw new KilnError(Code.ABORTED, 'the run has been reassigned to another runner');
   return { run, job };
+}
+
+/** Returns whether the runner that holds a job takes snapshots. Every runner that isolates its runs does. */
+async function takesSnapshots({ pools }: RunsDeps, { instance, worker }: Job): Promise<boolean | undefined> {
+  const [runner] = await pools(instance).scheduler.store.listWorkers(worker);
+  return runner?.isConnected ? new WorkerPlatform(runner.properties).has(HAS_CONTAINERS) : undefined;
 }
 
 /** Returns the snapshot that the run names, if it is in the run's scope, or else the latest of each usable branch. */

@@ -6,6 +6,7 @@ import { Runs } from '../../protocol/proto/runs.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
 import type { RunsDeps } from './deps.ts';
 import { authorizeRunInitiator } from './initiators.ts';
+import { adoptSnapshotRepo } from './resume-flags.ts';
 import { startRun } from './start-run.ts';
 
 const FILE_SETS_PER_PAGE = 500;
@@ -17,7 +18,8 @@ export function createRunsService(deps: RunsDeps): RpcService {
   return defineService(Runs, {
     async startRun(spec, { context }) {
       // The initiator is the caller, with the role that the run gets. This throws if the caller may not start the run.
-      const { id, operation } = await startRun(deps, spec, authorizeRunInitiator(deps, context, spec));
+      const initiator = authorizeRunInitiator(deps, context, spec);
+      const { id, operation } = await startRun(deps, await adoptSnapshotRepo(deps, spec, initiator.owner), initiator);
       // The base is empty if there is no web UI.
       const base = deps.resultsUrl();
       return { invocationId: id, operation, url: base && base + id };

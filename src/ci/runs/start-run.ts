@@ -150,6 +150,7 @@ export async function recordRun(
     listed: 1,
     publisher: getRunPublisher(id),
     heard_at: now,
+    queued_since: now,
     instances: JSON.stringify([instance]),
   } as const;
   await tx.query

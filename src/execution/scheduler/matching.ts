@@ -18,6 +18,7 @@ import {
   RESERVED_PROPERTY,
   RUNNER_PROPERTY,
 } from '../../protocol/platform.ts';
+import { describeRunMismatch } from './run-mismatch.ts';
 import {
   canFit,
   decodeSize,
@@ -115,7 +116,10 @@ export interface PlatformMismatch {
   /** The properties that cause the mismatch, each as `NAME=VALUE`. It is empty if no property is the cause. */
   readonly properties: string[];
   readonly description: string;
-  /** Says which flag would let an action run. It is unset if the cause is that nobody is connected. */
+  /**
+   * Says which flag would let an action run. It is unset if the cause is that nobody is connected, and for a CI run,
+   * whose description includes the remedy.
+   */
   readonly remedy?: string;
 }
 
@@ -129,8 +133,11 @@ export function findPlatformMismatch(
   const tooSmall = listWorkerSizes(platform, workers);
   if (tooSmall.length > 0) return explainSizeMismatch(decodeSize(platform) ?? ONE_SLOT, tooSmall);
   const candidates = workers.filter((worker) => worker.isRunner === requiresRunner(required));
-  if (requiresRunner(required) && candidates.length === 0) {
-    return { properties: [], description: 'no runner is connected' };
+  const unoffered = required.filter((property) => !candidates.some((worker) => worker.has(property)));
+  if (requiresRunner(required)) {
+    const hasRunners = candidates.length > 0;
+    const description = describeRunMismatch({ required, unoffered, hasRunners, format: formatProperty });
+    return { properties: hasRunners ? unoffered.map(formatProperty) : [], description };
   }
   if (candidates.some((worker) => required.every((property) => worker.has(property)))) {
     return {
@@ -143,7 +150,6 @@ export function findPlatformMismatch(
     return { properties: [], description: 'no worker is connected' };
   }
   // Name the properties that nobody offers. If each is offered by someone, the combination is the cause, so name all.
-  const unoffered = required.filter((property) => !candidates.some((worker) => worker.has(property)));
   const causes = unoffered.length > 0 ? unoffered : required;
   const properties = causes.map(formatProperty);
   const list = properties.map(quote).join(', ');

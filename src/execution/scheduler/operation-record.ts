@@ -38,7 +38,7 @@ type JobState = Pick<Job, (typeof JOB_STATE_COLUMNS)[number]>;
  * job, so a cancelled operation appears completed even if its job goes on.
  */
 export interface OperationRecord extends OperationRow, JobState {
-  /** Set while the job is queued and no connected worker can run it. */
+  /** Set while the job is queued and no connected worker can run it. For a CI run, busy runners count too. */
   mismatch?: PlatformMismatch;
 }
 

@@ -1,9 +1,11 @@
 import { isDeepStrictEqual } from 'node:util';
 import { Notifier } from '../../lib/async/notifier.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
-import { MINUTE } from '../../lib/units.ts';
+import { MINUTE, SECOND } from '../../lib/units.ts';
+import { ExecutionStage_Value as Stage } from '../../protocol/proto/reapi.ts';
 import type { ServerCall } from '../../transport/grpc/call.ts';
 import type { SchedulerDeps } from './deps.ts';
+import { isRunPlatform } from './matching.ts';
 import { OpenStreams, type StreamEnd } from './open-streams.ts';
 import type { OperationLoader } from './operation-loader.ts';
 import type { OperationRecord } from './operation-record.ts';
@@ -25,6 +27,8 @@ export interface WatchOptions {
 
 /** A waiting operation is loaded again this often, in case a notification was lost. */
 const RELOAD_INTERVAL = 2 * MINUTE;
+/** Nothing announces that runners have become busy, so a queued CI run is loaded more often. There are few of them. */
+const QUEUED_RUN_RELOAD_INTERVAL = 2 * SECOND;
 
 /**
  * Follows operations for the calls that wait for them, and tells the job store which ones are being waited for: see
@@ -71,7 +75,7 @@ export class OperationWatcher implements Disposable {
     try {
       for (let isNotified = true; ; ) {
         let record = sent;
-        if (!record || isNotified || this.#mayBeStale(loaded)) {
+        if (!record || isNotified || this.#mayBeStale(loaded, record)) {
           loaded = { at: clock.now(), workerChanges: this.#workerChanges };
           record = await this.#loadAndKeep(operation, sent === undefined);
         }
@@ -85,7 +89,7 @@ export class OperationWatcher implements Disposable {
         if (isLast) return;
         if (stopping.aborted)
           throw new KilnError(Code.UNAVAILABLE, 'the server is stopping; resume with WaitExecution');
-        const wakeAt = Math.min(nextUpdateAt, deadline, loaded.at + RELOAD_INTERVAL);
+        const wakeAt = Math.min(nextUpdateAt, deadline, loaded.at + getReloadInterval(record));
         isNotified = await notifier.wait(clock, wakeAt - clock.now(), call.signal);
         call.signal.throwIfAborted();
       }
@@ -99,8 +103,8 @@ export class OperationWatcher implements Disposable {
     this.#streams[Symbol.dispose]();
   }
 
-  #mayBeStale({ at, workerChanges }: { at: number; workerChanges: number }): boolean {
-    return workerChanges !== this.#workerChanges || this.#deps.clock.now() >= at + RELOAD_INTERVAL;
+  #mayBeStale({ at, workerChanges }: { at: number; workerChanges: number }, record: OperationRecord): boolean {
+    return workerChanges !== this.#workerChanges || this.#deps.clock.now() >= at + getReloadInterval(record);
   }
 
   /** Loads an operation, and keeps it from being abandoned while this call waits. */
@@ -112,6 +116,10 @@ export class OperationWatcher implements Disposable {
       await this.#streams.record(record.id);
     return record;
   }
+}
+
+function getReloadInterval({ stage, platform }: OperationRecord): number {
+  return stage === Stage.QUEUED && isRunPlatform(platform) ? QUEUED_RUN_RELOAD_INTERVAL : RELOAD_INTERVAL;
 }
 
 function classifyEnd({ wasCancelledByClient, context }: WaitingCall, last: OperationRecord | undefined): StreamEnd {

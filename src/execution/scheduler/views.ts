@@ -16,6 +16,8 @@ export interface JobView {
   readonly mnemonic: string;
   /** True if the determinism audit is running the action again, and no client waits for it. */
   readonly isAudit: boolean;
+  /** True for a CI run. Its id is then `build`, and its action is only a placeholder. */
+  readonly isRun: boolean;
   /** When the job was leased or, if it is still waiting, when it was queued, in milliseconds since the Unix epoch. */
   readonly since: number;
   /** Why a queued job is waiting, or the name of the worker that is running it. */
@@ -34,6 +36,8 @@ export interface DrainView {
 /** A connected worker. */
 export interface WorkerView {
   readonly id: string;
+  /** True for a runner, which takes CI runs and no actions. */
+  readonly isRunner: boolean;
   /** The worker's platform properties, each as `NAME=VALUE`. */
   readonly properties: string[];
   readonly slots: number;
@@ -50,6 +54,8 @@ export interface PoolView<Job = JobView> {
   readonly runningCount: number;
   /** The total slots of the workers that are not drained. A job takes at least one. */
   readonly slots: number;
+  /** The share of CI runs and of their runners in the three figures above. */
+  readonly runs: { readonly queuedCount: number; readonly runningCount: number; readonly slots: number };
   /** These two lists hold only the first jobs in queue order, and so may be shorter than the counts. */
   readonly queued: Job[];
   readonly running: Job[];

@@ -1,5 +1,5 @@
 import { Code, KilnError } from '../../lib/errors.ts';
-import { WORKER_HEADER } from '../../protocol/bots-extensions.ts';
+import { RUNNER_HEADER_VALUE, WORKER_HEADER } from '../../protocol/bots-extensions.ts';
 import type { Authorizer, RequiredPermission } from '../auth/authorizer.ts';
 import { anonymousIdentity, type Identity, type PresentedCredentials } from '../auth/identity.ts';
 import { type Permission, roleGrants } from '../auth/roles.ts';
@@ -69,6 +69,11 @@ export class RequestContext {
     if (this.identity.name) return this.identity.name;
     const certName = this.#request.clientCertName();
     return certName ? `cert:${certName}` : this.#request.peerAddress();
+  }
+
+  /** Whether the request says that it is a runner's own, and not that of a tool inside a run. It grants nothing. */
+  get isFromRunner(): boolean {
+    return this.#request.header(WORKER_HEADER) === RUNNER_HEADER_VALUE;
   }
 
   get elapsedMs(): number {

@@ -88,7 +88,7 @@ describeWith(['git'], 'the JSON API', () => {
       await first.drain();
       const server = await start({ clock, dataDir: first.dataDir });
       expect((await api(server, '/cluster')).pools[0].queued).toMatchObject([
-        { build: invocationId, detail: 'no runner is connected' },
+        { build: invocationId, isRun: true, detail: 'no runner is connected (start one with kiln runner)' },
       ]);
       clock.advance(HOUR);
       const build = () => {
@@ -177,7 +177,7 @@ describeWith(['git', 'openssl'], 'runs', () => {
     await runnerProcess(server, [...RECYCLED, '--api-key', server.keys.worker]);
     await call(server, 'Run', scriptRequest(':', { async: true }), server.keys.execute);
     const { pools } = await api(server, '/cluster', { key: server.keys.read });
-    expect(pools[0].queued).toMatchObject([{ detail: expect.stringContaining('kiln.untrusted-runs') }]);
+    expect(pools[0].queued).toMatchObject([{ detail: expect.stringContaining('kiln runner --allow-untrusted') }]);
   });
 
   test("a run reaches a server behind mutual TLS, with the runner's certificate", async () => {

@@ -143,7 +143,7 @@ describeWith(['git'], 'a secret', () => {
     const { id } = await hub.until(await push('main'), 'Test', 'pending');
     await expect
       .poll(() => api(server, `/runs/${id}`))
-      .toMatchObject({ state: 'queued', waitsFor: expect.stringContaining('kiln.keeps-secrets') });
+      .toMatchObject({ state: 'queued', waitsFor: expect.stringContaining('without --allow-untrusted') });
   });
 });
 

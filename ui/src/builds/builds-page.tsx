@@ -15,6 +15,7 @@ import { refineListUrl } from './refine-search.ts';
 
 const STATES: SelectOptions = [
   ['', 'All'],
+  ['queued', 'Queued'],
   ['running', 'Running'],
   ['failed', 'Failed'],
   ['succeeded', 'Succeeded'],

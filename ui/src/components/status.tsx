@@ -34,6 +34,10 @@ const APPEARANCE: Record<State, [LucideIcon, Tone]> = {
   pending: [CircleDashed, 'plain'],
 };
 
+export function isUnfinished(state: State): boolean {
+  return state === 'queued' || state === 'running';
+}
+
 /** Shows a target's status. A test that failed to build did not fail as a test, so it is named apart. */
 export function TargetStatusLabel({ of: { status, failedToBuild } }: { of: TargetView }): ReactNode {
   if (!failedToBuild) return <StatusLabel of={status} />;

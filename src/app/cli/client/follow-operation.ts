@@ -6,7 +6,7 @@ import type { ExecuteResponse } from '../../../protocol/proto/reapi.ts';
 import { getWaitingReason, unpackExecuteMetadata } from '../../../transport/client/execution-client.ts';
 import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
 import { createRemoteBlobStore } from '../../library/directories.ts';
-import { printNotice } from '../output.ts';
+import { escapeControlChars, printNotice } from '../output.ts';
 import { listenForStopSignals } from '../signals.ts';
 import { LiveOutput } from './live-output.ts';
 
@@ -19,7 +19,7 @@ const EXIT_INTERRUPTED = 130;
  */
 export async function showOperationOutput(
   follow: (onUpdate: (operation: Operation) => void) => Promise<ExecuteResponse>,
-  { fn, json, ...given }: { cas: RemoteInstance; fn: DigestFunction; json?: boolean },
+  { fn, json, isRun, ...given }: { cas: RemoteInstance; fn: DigestFunction; json?: boolean; isRun?: boolean },
 ): Promise<ExecuteResponse> {
   // Reads of the output get more retries than other calls, so that they outlast a short outage of the server.
   const cas = given.cas.withResumeRetries();
@@ -30,13 +30,16 @@ export async function showOperationOutput(
   const response = await follow((operation) => {
     const metadata = unpackExecuteMetadata(operation);
     const reason = getWaitingReason(metadata);
-    if (reason && reason !== lastReason) printNotice(`kiln: waiting, because ${reason}`);
+    if (reason && reason !== lastReason) printNotice(`kiln: waiting, because ${escapeControlChars(reason)}`);
     lastReason = reason;
     // A server may omit the stream names from its final update. That does not mean that the action restarted.
     if (operation.done && metadata.stdoutStreamName === '') return;
     // `LiveOutput.follow` returns true if the name replaces that of a stream that has already printed something.
     const restarts = [stdout.follow(metadata.stdoutStreamName), stderr.follow(metadata.stderrStreamName)];
-    if (restarts.includes(true)) printNotice('kiln: the worker failed, so the action is restarting');
+    if (restarts.includes(true))
+      printNotice(
+        `kiln: ${isRun ? 'the runner failed, so the run' : 'the worker failed, so the action'} is restarting`,
+      );
   });
   // Print whatever part of the final output the live streams have not shown.
   for (const [stream, output] of Object.entries({ stdout, stderr }) as ['stdout' | 'stderr', LiveOutput][]) {

@@ -122,7 +122,7 @@ function createRunStarter(
     printNotice(`kiln: started the run ${escapeControlChars(url || id)}`);
     const response = await showOperationOutput(
       (onUpdate) => waitExecution(remote.withResumeRetries(), operation, { onUpdate }),
-      { cas: remote, fn: SHA256, json: flags.json },
+      { cas: remote, fn: SHA256, json: flags.json, isRun: true },
     );
     return { id, response };
   };

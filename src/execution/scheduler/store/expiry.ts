@@ -3,7 +3,7 @@ import { formatDuration } from '../../../lib/units.ts';
 import { ExecutionStage_Value as Stage } from '../../../protocol/proto/reapi.ts';
 import { errorToStatus } from '../../../protocol/status.ts';
 import { encodeEnding } from '../ending.ts';
-import type { PlatformMismatch } from '../matching.ts';
+import { isRunPlatform, type PlatformMismatch } from '../matching.ts';
 import { abandonOverdue, postponeAbandonment } from './abandonment.ts';
 import type { JobStoreDeps, JobStoreTx } from './deps.ts';
 import { finishJob, retryJob } from './jobs.ts';
@@ -74,7 +74,7 @@ async function expireJobs(deps: JobStoreDeps, tx: JobStoreTx): Promise<boolean> 
   const findMismatch = await loadMismatchFinder(tx.query, pool);
   for (const job of overdue) {
     if (job.stage === Stage.QUEUED) {
-      const error = queueTimeoutError(deps, findMismatch(job.platform));
+      const error = queueTimeoutError(deps, job.platform, findMismatch(job.platform));
       await finishJob(deps, tx, job, encodeEnding({ status: errorToStatus(error) }));
     } else {
       const late = `${formatDuration(limits.leaseGrace)} past the action's timeout, which is the grace period`;
@@ -84,11 +84,16 @@ async function expireJobs(deps: JobStoreDeps, tx: JobStoreTx): Promise<boolean> 
   return overdue.length === MAX_JOBS_PER_SWEEP;
 }
 
-function queueTimeoutError({ limits }: JobStoreDeps, mismatch: PlatformMismatch | undefined): KilnError {
-  const cause = mismatch?.description ?? 'the workers that can run it were busy';
+function queueTimeoutError(
+  { limits }: JobStoreDeps,
+  platform: string,
+  mismatch: PlatformMismatch | undefined,
+): KilnError {
+  const [job, workers] = isRunPlatform(platform) ? ['run', 'runners'] : ['action', 'workers'];
+  const cause = mismatch?.description ?? `the ${workers} that can run it were busy`;
   return new KilnError(
     mismatch ? Code.FAILED_PRECONDITION : Code.RESOURCE_EXHAUSTED,
-    `${cause}, so the action reached the queue timeout of ${formatDuration(limits.queueTimeout)} ` +
+    `${cause}, so the ${job} reached the queue timeout of ${formatDuration(limits.queueTimeout)} ` +
       '(raise it with --limit queue-timeout=DURATION)',
   );
 }

@@ -1,11 +1,13 @@
 import { sql } from 'kysely';
 import { ExecutionStage_Value as Stage } from '../../../protocol/proto/reapi.ts';
-import { decodeProperties, WorkerPlatform } from '../matching.ts';
+import { decodeProperties, isRunPlatform, WorkerPlatform } from '../matching.ts';
 import { AUDIT_CALLER } from '../requester.ts';
 import { decodeSize, describeJobSize, getLearnedSize, type LearnedColumns } from '../sizes.ts';
-import type { Job } from '../tables.ts';
+import { IS_QUEUED, type Job } from '../tables.ts';
 import type { JobView, PoolView } from '../views.ts';
+import { createBusyRunnersFinder, type QueuedRun } from './busy-runners.ts';
 import { countOwn } from './cancellation.ts';
+import { listQueuedPlatforms } from './claims.ts';
 import type { JobStoreDeps } from './deps.ts';
 import { countQueued } from './queue-length.ts';
 import { loadMismatchFinder } from './wait-reasons.ts';
@@ -14,7 +16,7 @@ import { listWorkers } from './workers.ts';
 const MAX_JOBS = 100;
 const MAX_WORKERS = 500;
 
-type ListedJob = Pick<Job, 'platform' | 'worker'> & LearnedColumns;
+type ListedJob = Pick<Job, 'platform' | 'worker'> & LearnedColumns & QueuedRun;
 
 /**
  * Returns the current jobs (queued and running actions) and workers of a pool (one job queue), for the web UI. `viewer`
@@ -23,10 +25,12 @@ type ListedJob = Pick<Job, 'platform' | 'worker'> & LearnedColumns;
 export async function getPoolOverview(deps: JobStoreDeps, viewer: string): Promise<PoolView> {
   const { db, pool } = deps;
   const workers = await listWorkers(deps);
-  const connected = workers.filter(({ isConnected }) => isConnected);
-  const active = connected
-    .filter(({ drain }) => !drain)
+  const connected = workers
+    .filter(({ isConnected }) => isConnected)
     .map((worker) => ({ ...worker, platform: new WorkerPlatform(worker.properties) }));
+  const active = connected.filter(({ drain }) => !drain);
+  const runners = connected.filter(({ platform }) => platform.isRunner);
+  const findBusyRunners = createBusyRunnersFinder(runners, deps.clock.now());
   const findMismatch = await loadMismatchFinder(db.query, pool);
 
   // A job's `platform` is its required properties, encoded as one string. Each platform is matched only once.
@@ -35,6 +39,8 @@ export async function getPoolOverview(deps: JobStoreDeps, viewer: string): Promi
     const { platform } = job;
     const mismatch = findMismatch(platform);
     if (mismatch) return mismatch.description;
+    if (isRunPlatform(platform))
+      return findBusyRunners(job) ?? 'a runner has a free slot, but has not yet asked for work';
     const fitting = fittingWorkers.get(platform) ?? active.filter((worker) => worker.platform.fits(platform));
     fittingWorkers.set(platform, fitting);
     if (fitting.some(({ busy, slots }) => busy < slots)) {
@@ -47,24 +53,46 @@ export async function getPoolOverview(deps: JobStoreDeps, viewer: string): Promi
     return `every slot that could run it is busy (${fitting.reduce((sum, { slots }) => sum + slots, 0)})`;
   };
 
+  const listedWorkers = connected.filter(({ platform }) => !platform.isRunner).slice(0, MAX_WORKERS);
   return {
     name: pool,
     queuedCount: await countQueued(db, pool),
     runningCount: connected.reduce((sum, { busy }) => sum + busy, 0),
     slots: active.reduce((sum, { slots }) => sum + slots, 0),
+    runs: {
+      queuedCount: await countQueuedRuns(deps),
+      runningCount: runners.reduce((sum, { busy }) => sum + busy, 0),
+      slots: runners.reduce((sum, { slots, drain }) => sum + (drain ? 0 : slots), 0),
+    },
     queued: await listJobs(deps, { stage: Stage.QUEUED, viewer, getDetail: explainWait }),
     running: await listJobs(deps, { stage: Stage.EXECUTING, viewer, getDetail: ({ worker }) => worker }),
-    workers: connected.slice(0, MAX_WORKERS).map(({ name, properties, slots, busy, drain }) => ({
-      id: name,
-      slots,
-      busy,
-      drain,
-      properties: decodeProperties(properties).map((property) => property.join('=')),
-    })),
+    workers: [...listedWorkers, ...runners.slice(0, MAX_WORKERS)].map(
+      ({ name, platform, properties, slots, busy, drain }) => ({
+        id: name,
+        isRunner: platform.isRunner,
+        slots,
+        busy,
+        drain,
+        properties: decodeProperties(properties).map((property) => property.join('=')),
+      }),
+    ),
     absentDrained: workers
       .flatMap(({ name, isConnected, drain }) => (drain && !isConnected ? { id: name, drain } : []))
       .slice(0, MAX_WORKERS),
   };
+}
+
+async function countQueuedRuns({ db, pool }: JobStoreDeps): Promise<number> {
+  const platforms = (await listQueuedPlatforms(db, pool)).filter(isRunPlatform);
+  if (platforms.length === 0) return 0;
+  const { count } = await db.query
+    .selectFrom('kiln_jobs')
+    .select(({ fn }) => fn.countAll().as('count'))
+    .where(IS_QUEUED)
+    .where('pool', '=', pool)
+    .where('platform', 'in', platforms)
+    .executeTakeFirstOrThrow();
+  return Number(count);
 }
 
 /** Lists the first jobs of a stage. One that no operation waits for is left out, since nothing describes it. */
@@ -75,7 +103,7 @@ async function listJobs(
   const jobs = await query
     .selectFrom('kiln_jobs')
     .select(['id', 'instance', 'action_digest', 'platform', 'worker', 'queued_at', 'started_at'])
-    .select(['learned_cpus', 'learned_memory'])
+    .select(['learned_cpus', 'learned_memory', 'prefers', 'prefers_until'])
     // Only an unfinished job has a deadline in `due_at`.
     .where('due_at', 'is not', null)
     .where('pool', '=', pool)
@@ -116,6 +144,7 @@ async function listJobs(
       target: operation.target_id,
       mnemonic: operation.action_mnemonic,
       isAudit: operation.caller === AUDIT_CALLER,
+      isRun: isRunPlatform(job.platform),
       since: job.started_at ?? job.queued_at,
       detail: getDetail(job),
       requests: Number(operation.total),
