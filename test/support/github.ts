@@ -1,5 +1,5 @@
 import { spawn } from 'node:child_process';
-import { createHmac, createPublicKey, randomUUID } from 'node:crypto';
+import { createHmac, createPublicKey, hash, randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { createRequire } from 'node:module';
@@ -15,9 +15,15 @@ const require = createRequire(import.meta.url);
 export const TOKEN = 'stand-in-token-4f9a1c';
 const API = '/api/v3';
 
+/** GitHub's times are in whole seconds. */
+export const gitHubTime = (ms = Date.now()) => new Date(ms).toISOString().replace(/\.\d+/, '');
+
 /**
  * Stands in for GitHub Enterprise on loopback, with `repo` as the private repository acme/widgets: git's own HTTP backend
  * behind a login, and the few routes of the API that Kiln calls. `faults` answer the next statuses in its place.
+ *
+ * It follows GitHub's documentation on pages, on ETags, on the hourly limit, against which every answer but a 304
+ * counts, and on the 1,000 statuses of a commit and context. acme/widgets-NAME is another name for the repository.
  */
 export async function gitHub(repo, { app, scope = thisTest } = {}) {
   const root = tempDir(scope);
@@ -27,11 +33,15 @@ export async function gitHub(repo, { app, scope = thisTest } = {}) {
   const hub = {
     statuses: [],
     faults: [],
-    tries: [],
     tokens: new Map(app ? [] : [[TOKEN, {}]]),
     permissions: { maintainer: 'write', visitor: 'read' },
     pulls: [],
-    reviews: [],
+    /** The reviews and the issue events of each pull request, by its number. */
+    reviews: {},
+    issueEvents: {},
+    /** The path and the status of each request to the API. */
+    requests: [],
+    rateLimit: { limit: 5000, used: 0, reset: Math.ceil(Date.now() / 1000) + 3600 },
     isGitDown: false,
     /** Returns the commit. */
     push(ref = 'main', from = 'HEAD') {
@@ -55,7 +65,7 @@ export async function gitHub(repo, { app, scope = thisTest } = {}) {
     return verified ? answer() : [401, { message: 'A JSON web token could not be decoded' }];
   }
 
-  async function answer(request, path, body) {
+  async function answer(request, path, query, body) {
     const credential = request.headers.authorization?.split(' ')[1];
     if (path === '/repos/acme/widgets/installation') return asApp(credential, () => [200, { id: 77 }]);
     if (path === '/app/installations/77/access_tokens') {
@@ -66,19 +76,51 @@ export async function gitHub(repo, { app, scope = thisTest } = {}) {
       });
     }
     if (!hub.tokens.has(credential)) return [401, { message: 'Bad credentials' }];
-    const [, kind = 'repo', name] = /^\/repos\/acme\/widgets(?:\/(\w+)(?:\/([^/]+))?.*)?$/.exec(path) ?? [];
+    const { rateLimit } = hub;
+    const isUsedUp = rateLimit.used >= rateLimit.limit;
+    const [status, json, headers] = isUsedUp
+      ? [403, { message: 'API rate limit exceeded' }]
+      : answerForRepo(path, query, body);
+    // An ETag holds only for the token that it was given to.
+    const etag = status === 200 && `W/"${hash('sha256', credential + JSON.stringify(json))}"`;
+    const isUnchanged = request.headers['if-none-match'] === etag;
+    if (!isUnchanged && !isUsedUp) rateLimit.used++;
+    const usual = {
+      'x-ratelimit-limit': rateLimit.limit,
+      'x-ratelimit-used': rateLimit.used,
+      'x-ratelimit-remaining': rateLimit.limit - rateLimit.used,
+      'x-ratelimit-reset': rateLimit.reset,
+      ...(etag && { etag }),
+    };
+    return isUnchanged ? [304, undefined, usual] : [status, json, { ...usual, ...headers }];
+  }
+
+  function answerForRepo(path, query, body) {
+    const [isKnown, kind, name] = /^\/repos\/acme\/widgets(?:-\w+)?(?:\/(\w+)(?:\/([^/]+))?.*)?$/.exec(path) ?? [];
+    const size = Math.min(100, Number(query.get('per_page') ?? 30));
+    const page = (list = []) => [200, list.slice((Number(query.get('page') ?? 1) - 1) * size).slice(0, size)];
     if (kind === 'collaborators' && hub.permissions[name]) return [200, { permission: hub.permissions[name] }];
-    if (kind === 'pulls') return [200, name ? hub.reviews : hub.pulls];
-    if (kind !== 'statuses') return path === '/repos/acme/widgets' ? [200, {}] : [404, { message: 'Not Found' }];
-    hub.tries.push(Date.now());
+    if (kind === 'issues') return page(hub.issueEvents[name]);
+    if (kind === 'pulls' && name) return page(hub.reviews[name]);
+    if (kind === 'pulls') {
+      const [state, time] = [query.get('state') ?? 'open', `${query.get('sort') ?? 'created'}_at`];
+      const pulls = hub.pulls.filter((pull) => state === 'all' || pull.state === state);
+      return page(pulls.sort((a, b) => Date.parse(b[time]) - Date.parse(a[time])));
+    }
+    if (kind !== 'statuses') return isKnown && !kind ? [200, {}] : [404, { message: 'Not Found' }];
     if (hub.faults.length > 0) return hub.faults.shift();
     if (body.description.length > 140 || /[\u{10000}-\u{10ffff}]/u.test(body.description + body.context))
       return [422, { message: 'Validation Failed' }];
+    if (hub.of(name, body.context).length >= 1000) {
+      const message = 'This SHA and context has reached the maximum number of statuses.';
+      return [422, { message: 'Validation Failed', errors: [{ resource: 'Status', code: 'custom', message }] }];
+    }
     hub.statuses.push({ sha: name, ...body });
     return [201, {}];
   }
 
-  function serveGit(request, response, { pathname, search }) {
+  function serveGit(request, response, { pathname: given, search }) {
+    const pathname = given.replace(/^\/acme\/widgets-\w+/, '/acme/widgets');
     const login = Buffer.from(request.headers.authorization?.split(' ')[1] ?? '', 'base64').toString();
     if (hub.isGitDown) return response.writeHead(503).end();
     if (!hub.tokens.has(login.replace('x-access-token:', '')))
@@ -103,11 +145,10 @@ export async function gitHub(repo, { app, scope = thisTest } = {}) {
   const server = createServer(async (request, response) => {
     const url = new URL(request.url, 'http://localhost');
     if (!url.pathname.startsWith(API)) return serveGit(request, response, url);
-    const [status, json, headers] = await answer(
-      request,
-      url.pathname.slice(API.length),
-      JSON.parse((await text(request)) || '{}'),
-    );
+    const path = url.pathname.slice(API.length);
+    const body = JSON.parse((await text(request)) || '{}');
+    const [status, json, headers] = await answer(request, path, url.searchParams, body);
+    hub.requests.push({ path, status });
     if (status === 'hang up') response.destroy();
     else response.writeHead(status, { 'content-type': 'application/json', ...headers }).end(JSON.stringify(json));
   }).listen(0, '127.0.0.1');
@@ -126,7 +167,9 @@ let schemas;
 /** The first of GitHub's published examples that `change` leaves valid under its published schema. */
 function payload(event, action, change) {
   if (!schemas) {
-    schemas = addFormats(new Ajv({ strict: false, code: { optimize: false } }));
+    schemas = addFormats(
+      new Ajv({ strict: false, validateSchema: false, inlineRefs: false, code: { optimize: false } }),
+    );
     schemas.addSchema(require('@octokit/webhooks-schemas'), 'webhooks');
   }
   const isValid = schemas.getSchema(`webhooks#/definitions/${event}$${action ?? 'event'}`);

@@ -137,6 +137,7 @@ async function handleLease(
   output.printLine(
     `${attempt > 1 ? `attempt ${attempt}, ` : ''}on ${deps.name}, which uses ${deps.workspaces.description}`,
   );
+  for (const warning of spec.warnings) output.printLine(warning);
   const outcome = await executeRun(deps, run)
     .catch((thrown): RunOutcome => {
       cancelled.throwIfAborted();

@@ -1,14 +1,13 @@
 import { hash } from 'node:crypto';
 import { toStorableText } from '../../builds/tables.ts';
-import { Code, errorMessage, hasCode } from '../../lib/errors.ts';
-import { type BackgroundTask, createTaskRow, notifyTaskDue } from './background-tasks.ts';
+import { createTaskRow, notifyTaskDue } from './background-tasks.ts';
 import type { WorkflowsDeps } from './deps.ts';
 import type { Repo } from './repos.ts';
-import { NEVER_DUE, type StatusRow, type WorkflowsTx } from './tables.ts';
+import type { StatusRow, WorkflowsTx } from './tables.ts';
 
 /*
- * Posts commit statuses to GitHub. A row holds a status's desired state, not a queue of changes, so GitHub gets the
- * latest state and never an older one after it.
+ * Stores the commit statuses that post-status.ts sends to GitHub. A row holds a status's desired state, not a queue of
+ * changes, so GitHub gets the latest state and never an older one after it.
  */
 
 /** `path` is the page on this server that the status links to. `setCommitStatus` explains `context` and `rank`. */
@@ -37,7 +36,14 @@ export async function setCommitStatus(
   await tx.query
     .insertInto('kiln_statuses')
     // The row is also a background task, which posts the status once the time `due_at` has come.
-    .values({ ...createTaskRow(id, repo.id, changes.due_at), ...changes, revision: 0 })
+    .values({
+      ...createTaskRow(id, repo.id, changes.due_at),
+      ...changes,
+      revision: 0,
+      part: 1,
+      posts: 0,
+      posted_state: '',
+    })
     .onConflict((conflict) =>
       conflict
         .column('id')
@@ -46,35 +52,6 @@ export async function setCommitStatus(
     )
     .execute();
   notifyTaskDue(tx, 'kiln_statuses');
-}
-
-/**
- * Returns the task that posts statuses. It retries after a failure, even a bad token, since that can be replaced. Only
- * a status that GitHub rejects as invalid is dropped.
- */
-export function createPostStatusTask({ db, repos, siteUrl, log }: WorkflowsDeps): BackgroundTask<'kiln_statuses'> {
-  return {
-    table: 'kiln_statuses',
-    description: 'post a commit status',
-    async perform(status, signal) {
-      const [repo] = await repos.findBy('id', status.repo);
-      try {
-        if (repo) await repos.getGitHubClient(repo)?.postStatus(status, siteUrl() && siteUrl() + status.path, signal);
-      } catch (error) {
-        if (!hasCode(error, Code.INVALID_ARGUMENT)) throw error;
-        log.warn({ repo: repo?.name, commit: status.commit_id }, `dropped a commit status: ${errorMessage(error)}`);
-      }
-      // If the status changed during the request, its revision differs, and the row stays due.
-      await db.transaction(({ query }) =>
-        query
-          .updateTable('kiln_statuses')
-          .set({ due_at: NEVER_DUE })
-          .where('id', '=', status.id)
-          .where('revision', '=', status.revision)
-          .execute(),
-      );
-    },
-  };
 }
 
 export function getRunPagePath(id: string): string {

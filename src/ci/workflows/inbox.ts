@@ -7,6 +7,7 @@ import { type BackgroundTask, createTaskRow, notifyTaskDue } from './background-
 import { setCommitStatus } from './commit-statuses.ts';
 import type { WorkflowsDeps } from './deps.ts';
 import { applyDispatchPlan, planDispatch } from './dispatch.ts';
+import { addWarningsToNote, storeFileWarnings } from './file-warnings.ts';
 import { getRepoPagePath, type Repo } from './repos.ts';
 import { RetryLaterError } from './retry-later-error.ts';
 import { NEVER_DUE, type RepoEventRow, type WorkflowsTx } from './tables.ts';
@@ -18,6 +19,7 @@ import type { WorkflowTrigger } from './triggers.ts';
  */
 
 const MAX_PENDING_EVENTS = 10_000;
+const MAX_NOTE_LENGTH = 2000;
 /** An event is given up only after both this long and this many failures, so downtime does not use up its retries. */
 const GIVE_UP_AFTER = { ms: HOUR, failures: 15 };
 
@@ -68,7 +70,7 @@ export function createRepoEventTask(deps: WorkflowsDeps): BackgroundTask<'kiln_r
         .where('id', '=', id)
         .where('due_at', '<', NEVER_DUE);
       if (!(await tx.lock(pendingEvent).executeTakeFirst())) return;
-      const note = toStorableText(await act(tx));
+      const note = toStorableText(await act(tx), MAX_NOTE_LENGTH);
       await tx.query.updateTable('kiln_repo_events').set({ due_at: NEVER_DUE, note }).where('id', '=', id).execute();
     });
 
@@ -84,7 +86,11 @@ export function createRepoEventTask(deps: WorkflowsDeps): BackgroundTask<'kiln_r
       try {
         // The plan says which of the workflow file's jobs the event triggers. Applying it records their runs.
         const dispatchPlan = await planDispatch(deps, repo, trigger, { signal });
-        await completeEvent(event, async (tx) => (await applyDispatchPlan(deps, tx, dispatchPlan)).note);
+        await completeEvent(event, async (tx) => {
+          const { started, note } = await applyDispatchPlan(deps, tx, dispatchPlan);
+          await storeFileWarnings(tx, dispatchPlan);
+          return started.length > 0 ? note : addWarningsToNote(note, dispatchPlan);
+        });
       } catch (error) {
         const isOutOfRetries =
           event.failures >= GIVE_UP_AFTER.failures && clock.now() - event.created_at > GIVE_UP_AFTER.ms;

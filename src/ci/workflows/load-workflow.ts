@@ -23,6 +23,8 @@ export interface WorkflowAtCommit {
   readonly actions: readonly WorkflowAction[];
   /** The file's errors, one per line. If there are any, `actions` is empty. */
   readonly errors?: string;
+  /** The warnings of a file that has no errors, each with its line. */
+  readonly warnings?: readonly string[];
 }
 
 /** Fetches the trigger's commit, or its branch's tip, and parses the workflow file there. */
@@ -57,6 +59,7 @@ export async function loadWorkflow(
     typeof text === 'string'
       ? await readWorkflowInThread(text, signal)
       : invalidWorkflowFile(text?.message ?? 'the file is a symlink that does not point to a file in the repository');
-  if (actions) return { ...revision, file, actions };
-  return { ...revision, file, actions: [], errors: problems.map((problem) => formatProblem(file, problem)).join('\n') };
+  const lines = problems.map((problem) => formatProblem(file, problem));
+  if (actions) return { ...revision, file, actions, warnings: lines };
+  return { ...revision, file, actions: [], errors: lines.join('\n') };
 }

@@ -3,6 +3,7 @@ import { parsePageCursor, toBuildView } from '../../builds/build-queries.ts';
 import type { ResultPage } from '../../builds/views.ts';
 import { toRunState } from '../runs/progress.ts';
 import type { WorkflowsDeps } from './deps.ts';
+import { readFileWarnings } from './file-warnings.ts';
 import type { Repo } from './repos.ts';
 import { NEVER_DUE } from './tables.ts';
 import { describeTrigger, type WorkflowTrigger } from './triggers.ts';
@@ -106,6 +107,7 @@ export async function describeRepo(deps: WorkflowsDeps, repo: Repo): Promise<Omi
         };
       },
     ),
+    warnings: await readFileWarnings(deps.db, repo.id),
     nextScheduledAt: schedule?.due_at,
   };
 }

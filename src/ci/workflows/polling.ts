@@ -1,31 +1,17 @@
 import { randomUUID } from 'node:crypto';
 import type { BackgroundTask } from './background-tasks.ts';
 import type { WorkflowsDeps } from './deps.ts';
-import type { PullRequestType } from './file/actions.ts';
 import { GitRemote } from './git-remote.ts';
-import type { GitHubClient } from './github/client.ts';
+import type { PullsState } from './github/pull-polling.ts';
 import { enqueueRepoEvents } from './inbox.ts';
 import type { Repo } from './repos.ts';
+import { RetryLaterError } from './retry-later-error.ts';
 import type { PollRow } from './tables.ts';
 import { createPushTrigger, type WorkflowTrigger } from './triggers.ts';
 
 /** What the last poll of a repository's refs and pull requests found. It is stored as JSON in `kiln_polls.seen`. */
-export interface PollState {
+export interface PollState extends PullsState {
   readonly refs: readonly (readonly [ref: string, commit: string])[];
-  /** The `updated_at` of the most recently updated pull request. */
-  readonly pullsChangedAt: string;
-  /** The pull requests, most recently updated first. */
-  readonly pulls: readonly PolledPull[];
-}
-
-interface PolledPull {
-  readonly number: number;
-  /** The pull request's head commit. */
-  readonly commit: string;
-  /** The branch that the pull request would merge into. */
-  readonly base: string;
-  /** The event types that the state implies, such as `ready_for_review` for a pull request that is not a draft. */
-  readonly types: readonly PullRequestType[];
 }
 
 /** An event that may start CI runs, with the key that deduplicates it. A random key never matches another. */
@@ -33,7 +19,6 @@ type KeyedTrigger = [key: string, trigger: WorkflowTrigger];
 
 /** Any further pushes are picked up by the next poll. */
 const MAX_PUSHES_PER_POLL = 100;
-const MAX_TRACKED_PULLS = 1000;
 
 /** Returns the task that polls a repository, and stores an event for each change since the last poll. */
 export function createPollTask(deps: WorkflowsDeps): BackgroundTask<'kiln_polls'> {
@@ -60,8 +45,13 @@ export function createPollTask(deps: WorkflowsDeps): BackgroundTask<'kiln_polls'
       const latest = await advance(row, repo, { ...previous, refs }, events);
       const github = repos.getGitHubClient(repo);
       if (!github) return;
-      const { events: pullEvents, ...pulls } = await findPulls(github, previous, signal);
-      await advance(latest, repo, { refs, ...pulls }, pullEvents);
+      // This is imported on demand, so that a server does not load the payloads' schemas at startup.
+      const { findPullChanges } = await import('./github/pull-polling.ts');
+      const pulls = await findPullChanges(github, previous, new Map(previous.refs), signal).catch((error) => {
+        // Git has no part in the API's rate limit, so pushes are still polled at the usual interval.
+        throw error instanceof RetryLaterError ? new RetryLaterError(error.message, latest.due_at) : error;
+      });
+      await advance(latest, repo, { refs, ...pulls.state }, pulls.events);
     },
   };
 }
@@ -92,56 +82,4 @@ async function findPushes(
     refs: [...new Map([...known, ...moved])].filter(([ref]) => current.has(ref)),
     events: triggers.map((trigger) => [randomUUID(), trigger]),
   };
-}
-
-/**
- * Finds the events of pull requests. Even a comment updates a pull request, so each is compared with its previous
- * state. Reviews are found again on later polls, and deduplicated by their keys.
- */
-async function findPulls(
-  github: GitHubClient,
-  previous: PollState,
-  signal: AbortSignal,
-): Promise<Omit<PollState, 'refs'> & { events: KeyedTrigger[] }> {
-  // The payload schemas are imported on demand, so that a server does not load them at startup.
-  const { createPullTrigger, parsePulls, parseReviews, createReviewTrigger, getTypesSoFar } = await import(
-    './github/payloads.ts'
-  );
-  // GitHub's timestamps are in whole seconds.
-  const since = Math.floor(Date.parse(previous.pullsChangedAt) / 1000) * 1000;
-  const changed = parsePulls(await github.listPulls(signal)).filter(
-    ({ updated_at }) => Date.parse(updated_at) >= since,
-  );
-  const events: KeyedTrigger[] = [];
-  const pulls: PolledPull[] = [];
-  for (const pull of changed) {
-    const current = { number: pull.number, commit: pull.head.sha, base: pull.base.ref, types: getTypesSoFar(pull) };
-    const types = diffPull(
-      previous.pulls.find(({ number }) => number === pull.number),
-      current,
-    );
-    pulls.push(current);
-    if (types.length > 0) events.push([randomUUID(), createPullTrigger(pull, types, pull.user?.login)]);
-    for (const review of parseReviews(await github.listReviews(pull.number, signal))) {
-      const trigger = createReviewTrigger(pull, review);
-      if (trigger) events.push([`review ${review.id}`, trigger]);
-    }
-  }
-  const others = previous.pulls.filter(({ number }) => !pulls.some((pull) => pull.number === number));
-  return {
-    // GitHub lists the most recently updated pull request first.
-    pullsChangedAt: changed[0]?.updated_at ?? previous.pullsChangedAt,
-    pulls: [...pulls, ...others].slice(0, MAX_TRACKED_PULLS),
-    events,
-  };
-}
-
-/** Returns the types of webhook event that GitHub sends for such a change. `synchronize` means a new head commit. */
-function diffPull(before: PolledPull | undefined, current: PolledPull): PullRequestType[] {
-  if (!before) return ['opened', 'synchronize'];
-  return [
-    ...(before.commit === current.commit ? [] : ['synchronize' as const]),
-    ...(before.base === current.base ? [] : ['edited' as const]),
-    ...current.types.filter((type) => !before.types.includes(type)),
-  ];
 }

@@ -4,7 +4,8 @@ import { recordRun } from '../runs/start-run.ts';
 import { createTaskRow, notifyTaskDue } from './background-tasks.ts';
 import { getRunPagePath, setCommitStatus } from './commit-statuses.ts';
 import type { WorkflowsDeps } from './deps.ts';
-import { matchesRefPatterns, type WorkflowAction } from './file/actions.ts';
+import type { WorkflowAction } from './file/actions.ts';
+import { matchesRefPatterns } from './file/ref-patterns.ts';
 import type { WorkflowAtCommit } from './load-workflow.ts';
 import type { Repo } from './repos.ts';
 import { createWorkflowInitiator, createWorkflowRunSpec } from './run-specs.ts';
@@ -63,6 +64,7 @@ export async function recordWorkflowRun(
 
   const initiator = createWorkflowInitiator(repo, action.name, trigger);
   const spec = createWorkflowRunSpec(repo, refusal ? { ...action, steps: [], env: {} } : action, trigger);
+  spec.warnings = [...(workflow.warnings ?? [])];
   await recordRun(deps.runs, asBuildsTx(tx), { id, spec, initiator, request, rerunOf: trigger.rerunOf });
   await tx.query
     .insertInto('kiln_workflow_runs')

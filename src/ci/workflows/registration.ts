@@ -91,6 +91,7 @@ export function unregisterRepo({ db }: WorkflowsDeps, { id }: Repo): Promise<voi
     const tables = [
       'kiln_repo_secrets',
       'kiln_approvals',
+      'kiln_file_warnings',
       'kiln_repo_events',
       'kiln_statuses',
       'kiln_polls',

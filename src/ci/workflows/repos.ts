@@ -5,6 +5,7 @@ import { tryOrError } from '../../lib/results.ts';
 import type { GitAccess, GitLogin } from '../git/git-access.ts';
 import { parseRepo } from '../git/git-names.ts';
 import { GitHubClient, type GitHubCredentials, type GitHubRepoLocation } from './github/client.ts';
+import { GitHubSharedState } from './github/shared-state.ts';
 import type { Keyring } from './keyring.ts';
 import type { RepoRow, WorkflowsDb } from './tables.ts';
 
@@ -42,14 +43,14 @@ export const MAX_REPOS = 1000;
 export class RepoRegistry {
   readonly keyring: Keyring;
   readonly #db: WorkflowsDb;
-  readonly #clock: Clock;
-  /** The clients, by credentials. They are reused because each caches its App's tokens and remembers a rate limit. */
+  readonly #github: GitHubSharedState;
+  /** The clients, by credentials. They are reused because each caches its App's tokens. */
   readonly #clients = new LRUCache<string, GitHubClient>({ max: MAX_REPOS });
 
   constructor(db: WorkflowsDb, keyring: Keyring, clock: Clock) {
     this.#db = db;
     this.keyring = keyring;
-    this.#clock = clock;
+    this.#github = new GitHubSharedState(clock);
   }
 
   async listAll(): Promise<Repo[]> {
@@ -96,7 +97,7 @@ export class RepoRegistry {
   getGitHubClient(repo: Repo): GitHubClient | undefined {
     if (!repo.github || !repo.statuses) return undefined;
     const key = Buffer.from(repo.credentials).toString('base64');
-    const client = this.#clients.get(key) ?? new GitHubClient(repo.github, this.decryptCredentials(repo), this.#clock);
+    const client = this.#clients.get(key) ?? new GitHubClient(repo.github, this.decryptCredentials(repo), this.#github);
     this.#clients.set(key, client);
     return client;
   }

@@ -89,8 +89,18 @@ export interface WorkflowRunRow extends TaskRow {
   issued: Uint8Array;
 }
 
+/** What GitHub has been sent for one commit status. See post-status.ts. */
+export interface StatusPosts {
+  /** Counts from 1 the contexts that the status has had, each of which takes a limited number of posts. */
+  part: number;
+  /** The number of posts to the current part. */
+  posts: number;
+  /** The state that GitHub shows. It is '' if that is not known, or if posts are not rationed yet. */
+  posted_state: string;
+}
+
 /** The desired state of a commit status. Its task is to post it to GitHub. */
-export interface StatusRow extends TaskRow {
+export interface StatusRow extends TaskRow, StatusPosts {
   changed_at: number;
   commit_id: string;
   /** GitHub's name for one check on a commit. For a run, it is the action's name. */
@@ -130,6 +140,15 @@ export interface ScheduleRow extends TaskRow {
   seen_at: number;
 }
 
+/** The warnings of the workflow file on a repository's default branch. */
+export interface FileWarningsRow {
+  repo: string;
+  /** JSON: a list of lines. */
+  warnings: string;
+  /** When the file's commit was seen to be the tip. It keeps an older commit from replacing the warnings. */
+  seen_at: number;
+}
+
 export interface TaskTables {
   kiln_repo_events: RepoEventRow;
   kiln_workflow_runs: WorkflowRunRow;
@@ -142,6 +161,7 @@ export interface WorkflowTables extends TaskTables, BuildTables {
   kiln_repos: RepoRow;
   kiln_repo_secrets: SecretRow;
   kiln_approvals: ApprovalRow;
+  kiln_file_warnings: FileWarningsRow;
 }
 
 export type WorkflowsDb = Database<WorkflowTables>;
@@ -189,4 +209,14 @@ const createTables: Migration = async (query, dialect) => {
   }
 };
 
-export const WORKFLOWS_SCHEMA: DatabaseSchema = { name: 'workflows', migrations: [createTables] };
+const addPostsAndWarnings: Migration = async (query, dialect) => {
+  const statuses = query.schema.alterTable('kiln_statuses');
+  await statuses.addColumn('part', 'bigint', (column) => column.notNull().defaultTo(1)).execute();
+  await statuses.addColumn('posts', 'bigint', (column) => column.notNull().defaultTo(0)).execute();
+  await statuses.addColumn('posted_state', dialect.text, (column) => column.notNull().defaultTo('')).execute();
+  // Each revision was posted at most once.
+  await sql`update kiln_statuses set posts = revision + 1`.execute(query);
+  await createTableBuilder(query, dialect)('kiln_file_warnings', 'repo', { text: 'repo warnings', number: 'seen_at' });
+};
+
+export const WORKFLOWS_SCHEMA: DatabaseSchema = { name: 'workflows', migrations: [createTables, addPostsAndWarnings] };

@@ -76,6 +76,8 @@ export interface RepoDetail extends RepoView {
   /** The latest run of each action, for the default branch and then for the most recently active lanes. */
   readonly lanes: { readonly name: string; readonly latest: WorkflowRunView[] }[];
   readonly events: EventView[];
+  /** The warnings of the workflow file on the default branch, each with its line. */
+  readonly warnings: string[];
   /** When the repository's cron schedules are next due. */
   readonly nextScheduledAt?: number;
   /** Whether the caller is allowed to start a workflow by hand. */

@@ -68,6 +68,8 @@ export interface MappingShape<F extends SchemaFields> {
   readonly acceptsUnknownKey?: (entry: MappingEntry, source: YamlSource) => boolean;
   /** Makes an unknown key a warning instead of an error, for a format whose other readers ignore unknown keys. */
   readonly unknownKeys?: 'warning';
+  /** Makes a key with no value a warning instead of a notice, where a reader could expect the key alone to act. */
+  readonly emptyKeys?: 'warning';
   /** Checks rules that involve several keys. It runs only if every field was read without an error. */
   check?(values: FieldValues<F>, report: ReportProblem): void;
 }
@@ -121,7 +123,8 @@ export function mappingType<F extends SchemaFields>(
         } else {
           values[key] = field.fallback?.value;
           if (field.required) source.report(entry?.key ?? node, `${name} is required: ${field.type.name}`);
-          else if (entry) source.report(entry.key, `${name} has no value, so it is ignored`, 'notice');
+          else if (entry)
+            source.report(entry.key, `${name} has no value, so it is ignored`, shape.emptyKeys ?? 'notice');
         }
       }
       if (source.errorCount === errorsBefore) {

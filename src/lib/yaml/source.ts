@@ -111,6 +111,11 @@ export class YamlSource {
     return target;
   }
 
+  /** Returns what `resolve` does, for a second look at a node. It counts towards no limit and adds no error. */
+  peek(node: Node): Node | undefined {
+    return isAlias(node) ? this.#aliasTargets.get(node) : node;
+  }
+
   normalizeKey(key: string): string {
     return key.replace(/[-_]/g, this.dialect.separator);
   }
@@ -163,6 +168,8 @@ export class YamlSource {
         const target = anchors.get(node.source);
         if (target) {
           this.#aliasTargets.set(node, target);
+        } else if (/^\W/.test(node.source)) {
+          this.report(node, 'YAML reads a value that starts with * as an alias; put it in quotes');
         } else if (this.#errorCount < MAX_UNDEFINED_ALIASES) {
           const suggestion = suggestName(node.source, [...anchors.keys()].slice(0, MAX_SUGGESTED_ANCHORS));
           this.report(node, `no anchor &${node.source.slice(0, 100)} comes before this; ${suggestion}`);

@@ -1,8 +1,9 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { isTriggeredBy, matchesRefPatterns } from '../../../src/ci/workflows/file/actions.ts';
+import { isTriggeredBy } from '../../../src/ci/workflows/file/actions.ts';
 import { readWorkflow } from '../../../src/ci/workflows/file/read.ts';
+import { createWorkflowRunSpec } from '../../../src/ci/workflows/run-specs.ts';
 import { HOUR, MINUTE } from '../../../src/lib/units.ts';
 import { kiln } from '../../support/processes.ts';
 import { tempDir } from '../../support/scope.ts';
@@ -102,22 +103,6 @@ test('every field is read, with anchors, and the last of several merges wins', (
 });
 
 test.each([
-  [['*'], 'a/b', true],
-  [[], 'main', false],
-  [['main'], 'main2', false],
-  [['a*a'], 'a', false],
-  [['a*b*'], 'axb*', true],
-  [['a*b*'], 'axbx', false],
-  [['r.*'], 'rx1', false],
-  [['!main'], 'other', false],
-  [['*', '!wip/*'], 'wip/x', false],
-  [['*', '!wip/*', 'wip/keep'], 'wip/keep', true],
-  [['!wip/*', '*'], 'wip/x', true],
-])('matching the patterns %j against %s returns %s', (patterns, name, expected) => {
-  expect(matchesRefPatterns(patterns, name)).toBe(expected);
-});
-
-test.each([
   ['bazel_commands: [test]', '4 error an action cannot have both steps and bazel_commands'],
   ['timeout: soon', /^4 error .*"soon"/],
   ['os: windows', /^4 error unknown value "windows"/],
@@ -149,6 +134,16 @@ test.each([
   expect(readWorkflow(fileWithFields(fields)).actions === undefined).toBe(
     listProblems(fileWithFields(fields))[0].includes(' error '),
   );
+});
+
+test.each([
+  ['triggers: {push: {branches: [a]}}', undefined, 1],
+  ['triggers: {pull_request: {branches: [a]}}', undefined, 0],
+  ['git_fetch_depth: 1\n    triggers: {pull_request: {branches: [a]}}', undefined, 1],
+  ['git_fetch_depth: 1\n    triggers: {pull_request: {branches: [a]}}', { number: 1, base: 'a' }, 0],
+])('with "%s" and the pull request %j, a run fetches to the depth %i', (fields, pull, depth) => {
+  const [action] = readWorkflow(fileWithFields(fields)).actions;
+  expect(createWorkflowRunSpec({}, action, { branch: 'a', pull }).fetchDepth).toBe(depth);
 });
 
 test('names are required and differ, and aliases cannot blow a file up', () => {

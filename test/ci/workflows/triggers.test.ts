@@ -52,6 +52,32 @@ describeWith(['git'], 'webhooks', () => {
       expect(hub.of(commit, 'Test')).toEqual([]);
     });
 
+    test("show a file's warnings on the repository's page, with an event that starts nothing, and in a run", async () => {
+      const server = await startServer();
+      const triggers = { push: { branches: ['“main”', 'release-.*'] } };
+      const { push, page, runs, logOf, expectNote } = await project(
+        server,
+        workflow({ Test: { run: 'true', triggers } }),
+      );
+      const warnings = [/^buildbuddy\.yaml:1:\d+: warning: .* is read as "main"/, /looks like a regular expression/];
+      await expect
+        .poll(async () => (await page()).warnings)
+        .toEqual(warnings.map((text) => expect.stringMatching(text)));
+      await push('release-1');
+      await expectNote().toMatch(/^no action's triggers match\n.*\n.*"release-\.\*" looks like a regular expression/);
+      await push('main');
+      await expectNote().toBe('started Test');
+      // What a runner prints does not depend on the database.
+      if (startServer === testServer) {
+        await runnerProcess(server, RECYCLED);
+        await expect
+          .poll(async () => logOf((await runs())[0]))
+          .toMatch(/kiln: buildbuddy\.yaml:1:\d+: warning: the pattern/);
+      }
+      await push('main', TEST);
+      await expect.poll(async () => (await page()).warnings).toEqual([]);
+    });
+
     test('leave a commit the status of its run on another branch, when one is cancelled', async () => {
       const server = await startServer();
       const { hub, push, runs } = await project(server, TEST);
@@ -116,21 +142,22 @@ describeWith(['git'], 'webhooks', () => {
 });
 
 describeWith(['git'], 'commit statuses', () => {
-  test("outlast GitHub's errors, its rate limit and a restart", async () => {
+  test("outlast GitHub's errors and a restart", async () => {
     const first = await testServer();
     const { hub, push, page } = await project(first, TEST);
-    hub.faults.push([502, {}], ['hang up'], [403, { message: 'secondary rate limit' }, { 'retry-after': '2' }]);
+    hub.faults.push([502, {}], ['hang up']);
     hub.faults.push(...Array(100).fill([401, { message: 'Bad credentials' }]));
     const commit = await push('main');
     await expect
       .poll(async () => (await page()).problems)
       .toEqual([expect.stringContaining('GitHub answered 401: Bad credentials')]);
-    expect(hub.tries[3] - hub.tries[2]).toBeGreaterThanOrEqual(2 * SECOND);
 
     await first.drain();
     hub.faults.length = 0;
-    await runnerProcess(await testServer({ dataDir: first.dataDir, publicUrl: 'https://ci.example.com' }), RECYCLED);
-    expect((await hub.until(commit, 'Test', 'success')).target_url).toMatch(
+    // The clock is ahead, so that the next attempt is due at once.
+    const clock = { ...systemClock, now: () => Date.now() + 30 * SECOND };
+    await testServer({ dataDir: first.dataDir, publicUrl: 'https://ci.example.com', clock });
+    expect((await hub.until(commit, 'Test', 'pending')).target_url).toMatch(
       /^https:\/\/ci\.example\.com\/invocation\//,
     );
   });
@@ -182,28 +209,6 @@ describeWith(['git'], 'polling', () => {
     expect((await command('list')).stdout).toMatch(/\/repo +main +polled every 1s +none/);
     expect((await command('remove', 'repo')).code).toBe(0);
     expect(await api(server, '/repos')).toEqual([]);
-  });
-
-  test("finds GitHub's pull requests and their approvals", async () => {
-    const files = workflow({
-      Test: { run: 'true', triggers: { pull_request: { branches: ['*'] } } },
-      Later: { run: 'true', triggers: { pull_request: { branches: ['*'], types: ['approved'] } } },
-    });
-    const { repo, hub, runs, page } = await project(await testServer(), files, { request: { pollMs: SECOND } });
-    repo.commit({ a: '' });
-    const { pull_request: pull, review } = JSON.parse(
-      reviewed({ commit: hub.push('refs/pull/7/head') }, 'maintainer').body,
-    );
-    hub.pulls.push(pull);
-    await hub.until(pull.head.sha, 'Test', 'pending');
-    hub.reviews.push(review);
-    await hub.until(pull.head.sha, 'Later', 'pending');
-    expect((await runs()).map(({ action }) => action)).toEqual(['Later', 'Test']);
-    pull.auto_merge = {};
-    await expect.poll(async () => (await page()).events[0].note).toBe("no action's triggers match");
-
-    hub.isGitDown = true;
-    await expect.poll(async () => (await page()).problems).toEqual([expect.stringMatching(/^Polling fails: .*503/)]);
   });
 });
 

@@ -9,6 +9,7 @@ import { StatusLabel } from '../components/status.tsx';
 import { capitalize, formatDateTime, formatElapsed, formatShellCommand, formatTimeAgo } from '../format.ts';
 import { buildPageUrl, repoPageUrl, useParam } from '../urls.ts';
 import type { EventView, RepoDetail, ResultPage, WorkflowRunView } from '../views.ts';
+import { FileWarnings } from './file-warnings.tsx';
 import { describeEventSource, LatestRuns, RepoWarnings } from './repo-parts.tsx';
 
 const REFRESH = { pollInterval: () => 2000 };
@@ -33,6 +34,7 @@ export function RepoPage({ name }: { name: string }): ReactNode {
             </div>
           </div>
           <RepoWarnings repo={repo} />
+          <FileWarnings repo={repo} />
           <Branches repo={repo} />
           <Runs repo={repo} />
           {repo.events.length > 0 && <Events events={repo.events} />}

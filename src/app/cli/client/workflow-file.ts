@@ -21,7 +21,10 @@ interface MatchFlags {
 export function lintWorkflow(path: string, { json }: { json?: boolean }): void {
   const { actions, problems } = readWorkflow(readTextFile(path));
   const names = actions?.map(({ name }) => name) ?? [];
-  const summary = `${path} is valid, with ${names.length || 'no'} ${names.length === 1 ? 'action' : 'actions'}.`;
+  const count = (n: number, noun: string): string => `${n || 'no'} ${noun}${n === 1 ? '' : 's'}`;
+  const warnings = problems.filter(({ severity }) => severity === 'warning').length;
+  const caveat = warnings > 0 ? ` It has ${count(warnings, 'warning')}, so it may not do what you meant.` : '';
+  const summary = `${path} is valid, with ${count(names.length, 'action')}.${caveat}`;
   if (json) {
     print(JSON.stringify({ file: path, valid: actions !== undefined, actions: names, problems }));
   } else {

@@ -1,3 +1,5 @@
+import { matchesRefPatterns } from './ref-patterns.ts';
+
 /* The parsed form of the CI jobs ("actions") in a workflow file, and the matching of their triggers against events. */
 
 /** The names that a workflow file may have, in order of precedence. */
@@ -73,17 +75,6 @@ export function isTriggeredBy(
     case 'schedule':
       return event.crons.some((cron) => schedule?.crons.includes(cron));
   }
-}
-
-/** The last matching pattern decides, and excludes `name` if it starts with `!`. Only the first `*` is a wildcard. */
-export function matchesRefPatterns(patterns: Patterns, name: string): boolean {
-  const matches = (pattern: string): boolean => {
-    const [prefix = '', suffix] = pattern.replace(/^!/, '').split(/\*(.*)/s);
-    return suffix === undefined
-      ? name === prefix
-      : name.startsWith(prefix) && name.slice(prefix.length).endsWith(suffix);
-  };
-  return patterns.findLast(matches)?.startsWith('!') === false;
 }
 
 /** Returns the actions of a repository that has no workflow file and was added with `--default-config`. */

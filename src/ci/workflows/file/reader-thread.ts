@@ -16,7 +16,14 @@ function read(text: string): ParsedWorkflow {
     return invalidWorkflowFile(
       `the file's aliases expand to more than the fixed limit of ${formatSize(MAX_EXPANDED_SIZE)}`,
     );
-  return { actions, problems: problems.filter(({ severity }) => severity === 'error').slice(0, MAX_PROBLEMS) };
+  // A usable file keeps its warnings, and any other its errors.
+  const kept = problems.filter(({ severity }) => severity === (actions ? 'warning' : 'error'));
+  const [firstLeftOut] = kept.slice(MAX_PROBLEMS);
+  const message = `there are ${kept.length - MAX_PROBLEMS} more from here on, which \`kiln workflow lint\` lists`;
+  return {
+    actions,
+    problems: [...kept.slice(0, MAX_PROBLEMS), ...(firstLeftOut ? [{ ...firstLeftOut, message }] : [])],
+  };
 }
 
 parentPort?.postMessage(read(workerData));

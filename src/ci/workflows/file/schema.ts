@@ -1,6 +1,6 @@
 import { KilnError, quote } from '../../../lib/errors.ts';
 import { tryOrError } from '../../../lib/results.ts';
-import { formatExactSize, HOUR, MiB, parseDuration } from '../../../lib/units.ts';
+import { formatExactSize, HOUR, MiB } from '../../../lib/units.ts';
 import {
   dictionaryType,
   type FieldValues,
@@ -19,12 +19,12 @@ import {
   booleanType,
   enumType,
   integerType,
-  quantityType,
   type SchemaType,
   scalarType,
   sizeType,
   stringType,
 } from '../../../lib/yaml/scalars.ts';
+import type { MappingEntry, YamlSource } from '../../../lib/yaml/source.ts';
 import { DEFAULT_RUNNER_POOL, MAX_RUN_DISK_SIZE, parseRunSettings } from '../../run-settings.ts';
 import { checkEnvVariables, checkProcessText, checkWorkingDirectory } from '../../runs/specs.ts';
 import {
@@ -34,6 +34,8 @@ import {
   type WorkflowAction,
 } from './actions.ts';
 import { parseCron } from './crons.ts';
+import { refPatternsType } from './pattern-lists.ts';
+import { findMissingTimeUnit, warnOfMissingCpuUnit, workflowDurationType, workflowTextType } from './values.ts';
 
 /*
  * The schema of an action in a workflow file, which is a CI job and not a Bazel action. The format is BuildBuddy's.
@@ -43,6 +45,8 @@ import { parseCron } from './crons.ts';
 const MAX_MERGE_INTERVAL_MS = 3 * HOUR;
 const MAX_CRONS = 10;
 const MAX_STEPS = 200;
+/** The only platform property of a run that is a duration. */
+const MAX_STALE_PROPERTY = 'max-stale-fallback-snapshot-age';
 export const IMAGE_ALIAS_PATTERN = /^ubuntu-\d\d\.\d\d$/;
 /** Passed to `report` in place of a key, this reports a problem at the mapping itself. */
 const WHOLE_MAPPING = '';
@@ -51,21 +55,12 @@ function section<F extends SchemaFields>(shape: MappingShape<F>, name?: string):
   return mappingType({ ...shape, unknownKeys: 'warning' }, name);
 }
 
-/** Returns a string type that is valid if `check` does not throw. */
-function checkedText(name: string, check: (text: string) => unknown): SchemaType<string> {
-  return scalarType(name, (text) => {
-    check(text);
-    return text;
-  });
-}
-
 /** Returns a type that is valid if a run would accept it as the value of the platform property `name`. */
 const resourceQuantity = (name: string): SchemaType<string> =>
-  checkedText('a quantity', (value) => parseRunSettings({ platform: { [name]: value }, headers: [] }));
-const duration = quantityType('a duration', parseDuration);
-/** A list of patterns, for branches, tags or paths. */
-const patterns = withDefault(listType(stringType), []);
-const script = checkedText('a shell script', (text) => checkProcessText(text, 'a step'));
+  workflowTextType('a quantity', (value) => parseRunSettings({ platform: { [name]: value }, headers: [] }));
+const plainText = workflowTextType();
+const branchPatterns = refPatternsType('branch');
+const script = workflowTextType('a shell script', (text) => checkProcessText(text, 'a step'));
 
 /** A boolean that also accepts `y` and `n`, as YAML 1.1 does. */
 const yesOrNo: SchemaType<boolean> = {
@@ -83,11 +78,24 @@ const pullRequestType = scalarType('a type of event', (text): PullRequestType =>
   return type;
 });
 
+/** Says what to write in place of the filters of GitHub Actions. Returns whether the key is one of them. */
+function explainFilterKey({ name, key }: MappingEntry, source: YamlSource): boolean {
+  const [, filter, ignore] = /^(branches|tags|paths)(_ignore)?$/.exec(name) ?? [];
+  if (filter !== 'paths' && !ignore) return false;
+  const advice =
+    filter === 'paths' ? 'an action runs whichever files have changed' : `write ${filter}: ["*", "!NAME"] instead`;
+  source.report(key, `${name} has no effect; ${advice}`, 'warning');
+  return true;
+}
+
 const triggers = section({
+  // In GitHub Actions, `push:` with no value matches every push.
+  emptyKeys: 'warning',
   fields: {
     push: optional(
       section({
-        fields: { branches: patterns, tags: patterns },
+        fields: { branches: withDefault(branchPatterns, []), tags: withDefault(refPatternsType('tag'), []) },
+        acceptsUnknownKey: explainFilterKey,
         check({ branches, tags }, report) {
           if (branches.length + tags.length === 0)
             report('with no branches or tags, no push matches', WHOLE_MAPPING, 'warning');
@@ -97,12 +105,13 @@ const triggers = section({
     pullRequest: optional(
       section({
         fields: {
-          branches: patterns,
+          branches: withDefault(branchPatterns, []),
           types: withDefault(listType(pullRequestType), []),
           mergeWithBase: withDefault(yesOrNo, true),
           // All runs within a window of this length merge the same base commit, and so share cached results.
-          mergeWithBaseInterval: withDefault(duration, 0),
+          mergeWithBaseInterval: withDefault(workflowDurationType, 0),
         },
+        acceptsUnknownKey: explainFilterKey,
         ignored: { force_manual_merge_with_base: 'the runner always makes the merge itself' },
         check({ branches, mergeWithBaseInterval }, report) {
           if (branches.length === 0) report('with no branches, no pull request matches', WHOLE_MAPPING, 'warning');
@@ -121,7 +130,7 @@ const triggers = section({
 
 const ACTION_FIELDS = {
   name: required(
-    checkedText('text', (text) => {
+    workflowTextType('text', (text) => {
       if (!/^\P{Cc}{1,255}$/u.test(text) || !text.trim())
         throw new Error('a name must be one line of 1 to 255 characters');
     }),
@@ -135,31 +144,33 @@ const ACTION_FIELDS = {
   os: optional(enumType('linux', 'darwin')),
   arch: optional(enumType('amd64', 'arm64')),
   selfHosted: withDefault(yesOrNo, false),
-  pool: optional(stringType),
+  pool: optional(plainText),
   containerImage: optional(
-    checkedText('an image', (text) =>
+    workflowTextType('an image', (text) =>
       parseRunSettings({ platform: { 'container-image': toImageProperty(text) }, headers: [] }),
     ),
   ),
   resourceRequests: optional(
     section({
       fields: {
-        cpu: optional(resourceQuantity('EstimatedCPU')),
+        cpu: optional(warnOfMissingCpuUnit(resourceQuantity('EstimatedCPU'))),
         memory: optional(resourceQuantity('EstimatedMemory')),
         disk: optional(sizeType(64 * MiB)),
       },
     }),
   ),
-  user: optional(stringType),
+  user: optional(plainText),
   // A variable with no value is set to ''.
-  env: withDefault(dictionaryType(stringType, ''), []),
-  timeout: optional(duration),
+  env: withDefault(dictionaryType(plainText, ''), []),
+  timeout: optional(workflowDurationType),
   gitFetchDepth: optional(integerType(0, 2 ** 31 - 1)),
-  gitCleanExclude: patterns,
-  bazelWorkspaceDir: optional(checkedText('a directory', (text) => checkWorkingDirectory(text, 'bazel_workspace_dir'))),
-  platformProperties: withDefault(dictionaryType(stringType), []),
+  gitCleanExclude: withDefault(listType(plainText), []),
+  bazelWorkspaceDir: optional(
+    workflowTextType('a directory', (text) => checkWorkingDirectory(text, 'bazel_workspace_dir')),
+  ),
+  platformProperties: withDefault(dictionaryType(plainText), []),
   allowConcurrentRuns: withDefault(yesOrNo, false),
-  allowConcurrentRunsOnBranches: optional(listType(stringType)),
+  allowConcurrentRunsOnBranches: optional(branchPatterns),
   priority: optional(integerType(-(2 ** 31), 2 ** 31 - 1)),
 };
 type RawAction = FieldValues<typeof ACTION_FIELDS>;
@@ -198,6 +209,10 @@ function checkAction(action: RawAction, report: ReportProblem): void {
   if (pool && !selfHosted) report('pool has no effect without self_hosted: true', 'pool', 'notice');
   if ((action.resourceRequests?.disk ?? 0) > MAX_RUN_DISK_SIZE)
     report(`the disk is capped at ${formatExactSize(MAX_RUN_DISK_SIZE)}`, 'resource_requests', 'warning');
+  if (action.gitFetchDepth && action.triggers?.pullRequest?.mergeWithBase)
+    report("a pull request's run fetches all of the history, which its merge needs", 'git_fetch_depth', 'notice');
+  const missingUnit = findMissingTimeUnit(new Map(action.platformProperties).get(MAX_STALE_PROPERTY) ?? '');
+  if (missingUnit) report(`${MAX_STALE_PROPERTY}: ${missingUnit}`, 'platform_properties', 'warning');
   const badVariable = tryOrError(() => checkEnvVariables(Object.fromEntries(env)));
   if (badVariable) report(badVariable.message, 'env');
   const settings = tryOrError(() => parseRunSettings({ platform: toPlatformProperties(action), headers: [] }));

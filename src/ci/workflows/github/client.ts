@@ -1,10 +1,11 @@
 import type { Octokit } from '@octokit/core';
-import { type Clock, systemClock, withTimeout } from '../../../lib/clock.ts';
-import { Code, errorMessage, KilnError } from '../../../lib/errors.ts';
-import { HOUR, MINUTE, SECOND } from '../../../lib/units.ts';
+import { systemClock, withTimeout } from '../../../lib/clock.ts';
+import { Code, errorMessage, hasCode, KilnError } from '../../../lib/errors.ts';
+import { SECOND } from '../../../lib/units.ts';
 import { VERSION } from '../../../lib/version.ts';
-import { RetryLaterError } from '../retry-later-error.ts';
 import type { StatusRow } from '../tables.ts';
+import type { GitHubRateLimit, ResponseHeaders } from './rate-limit.ts';
+import type { GitHubSharedState } from './shared-state.ts';
 
 export interface GitHubRepoLocation {
   readonly apiUrl: string;
@@ -20,44 +21,69 @@ export interface GitHubCredentials {
 
 interface OctokitError {
   readonly status?: number;
-  readonly response?: { readonly headers: Record<string, string | undefined> };
+  readonly response?: { readonly headers: ResponseHeaders };
 }
 
+interface Answer {
+  readonly status: number;
+  readonly headers: ResponseHeaders;
+  readonly data?: unknown;
+}
+
+interface ListOptions<T> {
+  /** Validates a page, and drops the fields that need not be cached. */
+  readonly parse: (page: unknown) => T[];
+  /** Given the last item so far, returns whether to read the next page. By default all pages are read. */
+  readonly needsMore?: (last: T) => boolean;
+  readonly signal: AbortSignal;
+}
+
+const NOT_MODIFIED = 304;
 const REQUEST_TIMEOUT_MS = 30 * SECOND;
 const PAGE_SIZE = 100;
 const MAX_PAGES = 10;
 
 /**
- * Calls GitHub's API for one repository. After hitting a rate limit, every method but `getReadToken` throws a
- * `RetryLaterError` instead of sending requests, until the limit resets.
+ * Calls GitHub's API for one repository. While its credential is rate limited, every method but `checkAccess` and
+ * `getReadToken` throws a `RetryLaterError` instead of sending a request.
  */
 export class GitHubClient {
   readonly #location: GitHubRepoLocation;
   readonly #credentials: GitHubCredentials;
-  readonly #clock: Clock;
+  readonly #shared: GitHubSharedState;
   #octokit: Octokit | undefined;
-  #rateLimitError: RetryLaterError | undefined;
 
-  constructor(location: GitHubRepoLocation, credentials: GitHubCredentials, clock: Clock) {
+  constructor(location: GitHubRepoLocation, credentials: GitHubCredentials, shared: GitHubSharedState) {
     this.#location = location;
     this.#credentials = credentials;
-    this.#clock = clock;
+    this.#shared = shared;
   }
 
-  /** Throws unless the credentials give access to the repository. */
+  get #rateLimit(): GitHubRateLimit {
+    const { apiUrl, owner } = this.#location;
+    const { token, app } = this.#credentials;
+    // An App has a limit for each installation, and one installation for each owner.
+    return this.#shared.getRateLimit(app ? [apiUrl, app.id, owner.toLowerCase()] : [apiUrl, token]);
+  }
+
+  /** Throws unless the credentials give access to the repository. An admin asks for this, so it ends any pause. */
   async checkAccess(signal: AbortSignal): Promise<void> {
-    await this.#request('GET /repos/{owner}/{repo}', {}, signal);
+    const { headers } = await this.#send('GET /repos/{owner}/{repo}', {}, signal);
+    this.#rateLimit.reset();
+    this.#rateLimit.noteAnswer(headers);
   }
 
+  /** `remark` follows the description, which is cut to make room for it. */
   async postStatus(
-    { commit_id: sha, state, context, description }: StatusRow,
+    { commit_id: sha, state, context, description, remark }: StatusRow & { remark: string },
     url: string,
     signal: AbortSignal,
   ): Promise<void> {
+    const suffix = remark && ` (${remark})`;
     const status = {
       state,
       context: fitStatusText(context, 255),
-      description: fitStatusText(description, 140),
+      description: fitStatusText(description, 140 - suffix.length) + suffix,
       target_url: url || undefined,
     };
     await this.#request('POST /repos/{owner}/{repo}/statuses/{sha}', { sha, ...status }, signal);
@@ -75,24 +101,21 @@ export class GitHubClient {
     }
   }
 
-  /** Returns one page of open pull requests, most recently updated first. */
-  listPulls(signal: AbortSignal): Promise<unknown> {
-    const order = { state: 'open', sort: 'updated', direction: 'desc', per_page: PAGE_SIZE };
-    return this.#request('GET /repos/{owner}/{repo}/pulls', order, signal);
+  /** Returns pull requests, most recently updated first. */
+  listPulls<T>(state: 'open' | 'all', options: ListOptions<T>): Promise<T[]> {
+    return this.#poll(`pulls?state=${state}&sort=updated&direction=desc`, options);
   }
 
-  async listReviews(pull: number, signal: AbortSignal): Promise<unknown[]> {
-    const reviews: unknown[] = [];
-    // Stop after a page that is not full.
-    for (let page = 1; page <= MAX_PAGES && reviews.length === (page - 1) * PAGE_SIZE; page++) {
-      const more = await this.#request(
-        'GET /repos/{owner}/{repo}/pulls/{pull}/reviews',
-        { pull, page, per_page: PAGE_SIZE },
-        signal,
-      );
-      reviews.push(...(more as unknown[]));
-    }
-    return reviews;
+  listReviews<T>(pull: number, options: ListOptions<T>): Promise<T[]> {
+    return this.#poll(`pulls/${pull}/reviews`, options);
+  }
+
+  /** Returns a pull request's events, such as `reopened`. If GitHub withholds them, polling goes on without them. */
+  listIssueEvents<T>(pull: number, options: ListOptions<T>): Promise<T[]> {
+    return this.#poll(`issues/${pull}/events`, options).catch((error) => {
+      if (hasCode(error, Code.NOT_FOUND, Code.FAILED_PRECONDITION)) return [];
+      throw error;
+    });
   }
 
   /** Returns an App installation token that can only read this repository's contents. `refresh` bypasses the cache. */
@@ -105,15 +128,50 @@ export class GitHubClient {
   }
 
   /**
+   * Reads a list, of up to `MAX_PAGES` pages. Each page is asked for with its last ETag, since an answer that it has not
+   * changed does not count against the rate limit.
+   */
+  async #poll<T>(path: string, { parse, needsMore = () => true, signal }: ListOptions<T>): Promise<T[]> {
+    const { apiUrl, owner, repo } = this.#location;
+    const { pages } = this.#shared;
+    const list: T[] = [];
+    for (let page = 1; page <= MAX_PAGES; page++) {
+      const route = `/repos/${owner}/${repo}/${path}${path.includes('?') ? '&' : '?'}per_page=${PAGE_SIZE}&page=${page}`;
+      const cached = pages.get(apiUrl + route);
+      this.#rateLimit.check({ isPoll: true });
+      const conditions = cached ? { 'if-none-match': cached.etag } : {};
+      const { status, headers, data } = await this.#send(`GET ${route}`, { headers: conditions }, signal);
+      const items = cached && status === NOT_MODIFIED ? (cached.items as T[]) : parse(data);
+      if (headers.etag && status !== NOT_MODIFIED) pages.set(apiUrl + route, { etag: String(headers.etag), items });
+      list.push(...items);
+      // The Link header cannot say whether there is more, since a full page keeps its ETag when a next page appears.
+      const last = items[PAGE_SIZE - 1];
+      if (last === undefined || !needsMore(last)) break;
+    }
+    return list;
+  }
+
+  /**
    * Sends an API request, unless a rate limit is in force. `getReadToken` does not go through this check, because no CI
    * run can start without a token.
    */
   async #request(route: string, parameters: object, signal: AbortSignal): Promise<unknown> {
-    if (this.#rateLimitError && this.#rateLimitError.retryAt > this.#clock.now()) throw this.#rateLimitError;
+    this.#rateLimit.check({ isPoll: false });
+    return (await this.#send(route, parameters, signal)).data;
+  }
+
+  async #send(route: string, parameters: object, signal: AbortSignal): Promise<Answer> {
     const { owner, repo } = this.#location;
-    return this.#withOctokit(
-      async (octokit) => (await octokit.request(route, { owner, repo, ...parameters, request: { signal } })).data,
+    // Octokit would add a parameter that the route does not name to the query.
+    const location = route.includes('{owner}') && { owner, repo };
+    const answer = await this.#withOctokit<Answer>((octokit) =>
+      octokit.request(route, { ...location, ...parameters, request: { signal } }).catch((error: OctokitError) => {
+        if (error.status === NOT_MODIFIED && error.response) return { ...error.response, status: NOT_MODIFIED };
+        throw error;
+      }),
     );
+    this.#rateLimit.noteAnswer(answer.headers);
+    return answer;
   }
 
   async #withOctokit<T>(work: (octokit: Octokit) => Promise<T>): Promise<T> {
@@ -151,24 +209,11 @@ export class GitHubClient {
     const message = errorMessage(error).replace(/ - https:\S+$/, '');
     if (!response) return new KilnError(Code.UNAVAILABLE, `cannot reach ${this.#location.apiUrl}: ${message}`);
     const problem = `GitHub answered ${status}: ${message.slice(0, 300)}`;
-    const waitMs =
-      status === 403 || status === 429
-        ? this.#getRateLimitWaitMs(response.headers, status === 429 || /rate limit/i.test(message))
-        : 0;
-    if (waitMs) {
-      this.#rateLimitError = new RetryLaterError(problem, this.#clock.now() + Math.min(HOUR, Math.max(SECOND, waitMs)));
-      return this.#rateLimitError;
-    }
+    const { headers } = response;
+    const isLimited = headers['retry-after'] || headers['x-ratelimit-remaining'] === '0' || /rate limit/i.test(message);
+    if (status === 429 || (status === 403 && isLimited)) return this.#rateLimit.noteRefusal(problem, headers);
     const codes: Record<number, Code> = { 404: Code.NOT_FOUND, 422: Code.INVALID_ARGUMENT };
     return new KilnError(codes[status] ?? (status < 500 ? Code.FAILED_PRECONDITION : Code.UNAVAILABLE), problem);
-  }
-
-  /** Returns how long to wait, or 0 if not rate limited. Headers are tried in the order that GitHub advises. */
-  #getRateLimitWaitMs(headers: Record<string, string | undefined>, isRateLimit: boolean): number {
-    if (headers['retry-after']) return Number(headers['retry-after']) * SECOND || SECOND;
-    if (headers['x-ratelimit-remaining'] === '0')
-      return Number(headers['x-ratelimit-reset']) * SECOND - this.#clock.now() || MINUTE;
-    return isRateLimit ? MINUTE : 0;
   }
 }
 

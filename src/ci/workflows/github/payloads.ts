@@ -23,15 +23,20 @@ const pullSchema = z.object({
   number: z.int().positive(),
   state: z.string(),
   draft: z.boolean().optional(),
-  auto_merge: z.unknown().optional(),
+  auto_merge: z.unknown().optional().transform(Boolean),
+  created_at: z.string(),
   updated_at: z.string(),
   user: userSchema,
   head: pullBranchSchema,
   base: pullBranchSchema,
 });
+/** Octokit gives a bigint for an id that a number cannot hold. */
+const idSchema = z.union([z.number(), z.bigint()]).transform(String);
+const issueEventSchema = z.object({ id: idSchema, event: z.string(), created_at: z.string(), actor: userSchema });
 const reviewSchema = z.object({
-  id: z.number(),
+  id: idSchema,
   state: z.string(),
+  submitted_at: z.string().nullish(),
   commit_id: z.string().nullable(),
   user: userSchema,
 });
@@ -82,6 +87,8 @@ export function parseWebhookDelivery(
 
 export const parsePulls = (payload: unknown): PullPayload[] => parsePayload(z.array(pullSchema), payload);
 export const parseReviews = (payload: unknown): ReviewPayload[] => parsePayload(z.array(reviewSchema), payload);
+export const parseIssueEvents = (payload: unknown): z.infer<typeof issueEventSchema>[] =>
+  parsePayload(z.array(issueEventSchema), payload);
 
 export function createPullTrigger(
   { number, head, base, ...rest }: PullPayload,
