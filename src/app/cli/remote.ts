@@ -70,7 +70,7 @@ export function addRemoteCommand(program: Command): void {
     )
     .option(
       '--git_fetch_depth <count>',
-      'the number of commits of history to fetch; 0 or -1 fetches all',
+      "the number of commits of history to fetch; 0, -1 and the default fetch all, where BuildBuddy's default is automatic",
       flagParser(parseDepth),
     )
     .option('--invocation_id_file <file>', "write the run's invocation id to this file", parsePathFlag)
