@@ -17,6 +17,8 @@ import './styles/plots.css';
 import './styles/tests.css';
 import './styles/timing.css';
 import './styles/builds.css';
+import './styles/runs.css';
+import './styles/narrow-tables.css';
 
 removeStraySlashes();
 trackViewState();

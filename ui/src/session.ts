@@ -5,12 +5,22 @@ import type { SessionView } from './views.ts';
 /** Records that this browser has a sign-in cookie, which scripts cannot see because it is HttpOnly. */
 const SIGNED_IN_STORAGE_KEY = 'kiln-signed-in';
 
+/** Counts the sign-ins that this page has begun. */
+let signInCount = 0;
+
 /** Fetches the current session. Its data is null if the user must sign in. */
 export function useSession(): UseQueryResult<SessionView | null> {
   return useQuery({ queryKey: ['session'], queryFn: readSession, staleTime: 60_000 });
 }
 
+/** Returns the server's gRPC address, which is the one that it gives Bazel for build events. */
+export function useServerAddress(): string {
+  const [, address = ''] = /--bes_backend=(\S+)/.exec(useSession().data?.bazelrc.join('\n') ?? '') ?? [];
+  return address.replace('{host}', location.hostname);
+}
+
 export async function signIn(key: string): Promise<void> {
+  signInCount++;
   // The status is 0 because no request is made.
   if (!/^[!-~]+$/.test(key)) throw new ApiError(0, 'an API key or token cannot contain spaces or non-ASCII characters');
   await fetchApi('/session', {}, { method: 'POST', headers: { authorization: `Bearer ${key}` } });
@@ -24,13 +34,14 @@ export async function signOut(): Promise<void> {
 }
 
 async function readSession(): Promise<SessionView | null> {
-  // This is read before the request, so that a late refusal cannot drop the cookie of a sign-in that came meanwhile.
+  // These are read before the request, so that a late refusal cannot drop the cookie of a sign-in that came meanwhile.
   const hadCookie = localStorage.getItem(SIGNED_IN_STORAGE_KEY) !== null;
+  const signInsBefore = signInCount;
   try {
     return await fetchApiJson<SessionView>('/session');
   } catch (error) {
     if (!hasStatus(error, 401, 403)) throw error;
-    if (!hadCookie) return null;
+    if (!hadCookie || signInCount !== signInsBefore) return null;
     // The cookie's API key was rejected. Try again without the cookie, because the server may allow anonymous access.
     await dropCookie();
     return readSession();

@@ -5,7 +5,8 @@ import { useSearchParams } from 'wouter';
  * and is never used as a link.
  */
 
-export type QueryParams = Record<string, string | number | boolean | undefined>;
+/** A list gives its parameter once for each value. */
+export type QueryParams = Record<string, string | number | boolean | readonly string[] | undefined>;
 
 export interface BlobAddress {
   readonly instance: string;
@@ -15,7 +16,9 @@ export interface BlobAddress {
 /** Appends a query string to `path`, leaving out the parameters that are undefined or empty. */
 export function withParams(path: string, params: QueryParams): string {
   const entries = Object.entries(params).filter(([, value]) => value !== undefined && value !== '');
-  const query = new URLSearchParams(entries.map(([name, value]) => [name, String(value)])).toString();
+  const query = new URLSearchParams(
+    entries.flatMap(([name, value]) => [value].flat().map((item) => [name, String(item)])),
+  ).toString();
   return query ? `${path}?${query}` : path;
 }
 

@@ -113,7 +113,8 @@ export function createRunnersService(deps: RunsDeps): RpcService {
         throw new KilnError(Code.NOT_FOUND, 'no run in this instance has that credential');
       const manifest = formatDigest(parseDigestText(snapshot?.manifest ?? '', 'snapshot.manifest'));
       await updateRun(run, { snapshot: manifest, saved_at: buildsDeps.clock.now() });
-      const sizes = `${formatSize(bytes)}, of which ${formatSize(uploadedBytes)} were new`;
+      // The upload also holds the manifest, so it can be a little larger than the snapshot.
+      const sizes = `${formatSize(bytes)}, of which ${formatSize(Math.min(bytes, uploadedBytes))} were new`;
       const line = `kiln: saved the snapshot ${run.build}: ${sizes}\n`;
       // This is the server's only line in the log, so its sequence number is 1.
       await appendToLog(run, SERVER_LOG_STREAM, 1, Buffer.from(line));

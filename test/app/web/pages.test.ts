@@ -260,7 +260,8 @@ describeWith(['chromium'], 'the web UI', () => {
     await expectMain(page).toContain("This build's results were purged by key:second");
 
     await server.admin.call(Access.method.revokeKey, { idOrName: 'second' });
-    await page.getByRole('link', { name: 'Cluster' }).click();
+    // The page's own polling may find the key revoked first, and then there is no link left to click.
+    await page.evaluate("history.pushState(null, '', '/cluster')");
     await expectMain(page).toContain('API key or token');
   });
 

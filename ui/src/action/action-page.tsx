@@ -1,6 +1,6 @@
 import { FileQuestionMark } from 'lucide-react';
 import type { ReactNode } from 'react';
-import { Link } from 'wouter';
+import { Link, Redirect } from 'wouter';
 import { useApi } from '../api.ts';
 import { AuditNotice } from '../audit/audit-notice.tsx';
 import { CancelActionButton } from '../components/cancel-button.tsx';
@@ -34,6 +34,7 @@ export function ActionPage({ path }: { path: string }): ReactNode {
     <QueryBoundary query={query}>
       {(action) => {
         const { definition, result, execution } = action;
+        if (execution?.run) return <Redirect to={buildPageUrl(execution.run)} replace />;
         const title = `${action.target} ${action.mnemonic}`.trim() || 'Action';
         const [state, tone] = describeState(action);
         return (

@@ -2,7 +2,7 @@ import { Clock, GitBranch, GitCommitHorizontal, Hash, Timer, User } from 'lucide
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
 import { hasStatus, useApi } from '../api.ts';
-import { formatBuildAuthor, formatBuildTitle, formatLookups } from '../builds/describe.ts';
+import { formatBuildAuthor, formatBuildTitle, formatLookups, formatRunTime } from '../builds/describe.ts';
 import { CancelBuildActionsButton } from '../components/cancel-button.tsx';
 import { Callout, PageTitle, StatTile } from '../components/layout.tsx';
 import { QueryBoundary, useLastError } from '../components/states.tsx';
@@ -112,7 +112,7 @@ function Heading({ build }: { build: BuildDetail }): ReactNode {
         <BuildFact icon={GitBranch} text={build.facts.branch} />
         <BuildFact icon={GitCommitHorizontal} text={build.facts.commit?.slice(0, 8)} />
         <BuildFact icon={Clock} text={formatDateTime(build.startedAt)} />
-        {build.facts.run && <BuildFact icon={Timer} text={formatElapsed(build.durationMs)} />}
+        {build.facts.run && <BuildFact icon={Timer} text={formatRunTime(build)} />}
         <BuildFact icon={Hash} text={shortenBuildId(build.id)} />
         {build.facts.parent && <Link href={buildPageUrl(build.facts.parent)}>Parent run</Link>}
       </div>

@@ -72,7 +72,7 @@ export function RequestRow({ build, row, span: [firstStart, lastEnd], columns, i
           <Badge tone={TONES[status]}>{capitalize(status)}</Badge>
         </td>
         {columns.origin && (
-          <td className="mono">{origin && <Link href={buildPageUrl(origin)}>{origin.slice(0, 8)}</Link>}</td>
+          <td className="mono labelled">{origin && <Link href={buildPageUrl(origin)}>{origin.slice(0, 8)}</Link>}</td>
         )}
         <td className="mono">
           <DigestLink build={build} row={row} />

@@ -111,7 +111,7 @@ function RequestTable({ build, rows, span, groupBy }: RequestTableProps): ReactN
   const formatGroupName = ({ group, target, mnemonic }: RequestView): string =>
     target && group !== target ? `${target} ${mnemonic} · ${group.slice(0, 8)}` : group || 'No target';
   return (
-    <DataTable className="requests" headings={headings}>
+    <DataTable className="requests" headings={headings} wraps>
       {rows.map((row, index) => (
         <Fragment key={row.id}>
           {isGrouped && row.group !== rows[index - 1]?.group && (

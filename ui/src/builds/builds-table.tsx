@@ -1,9 +1,10 @@
 import { GitBranch } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link, useSearchParams } from 'wouter';
+import { DurationCell } from '../components/duration-cell.tsx';
 import { Bar, DataTable } from '../components/layout.tsx';
 import { StatusLabel } from '../components/status.tsx';
-import { formatDateTime, formatElapsed, formatPercent, formatTimeAgo } from '../format.ts';
+import { formatDateTime, formatPercent, formatTimeAgo } from '../format.ts';
 import { buildPageUrl } from '../urls.ts';
 import type { BuildView } from '../views.ts';
 import { formatBuildAuthor, formatBuildTitle, formatLookups } from './describe.ts';
@@ -12,7 +13,7 @@ import { refineListUrl } from './refine-search.ts';
 export function BuildsTable({ builds }: { builds: readonly BuildView[] }): ReactNode {
   // A `>` before a heading aligns that column to the right.
   return (
-    <DataTable className="builds" headings={['Status', 'Build', 'Branch', 'Cache hits', '>Duration', '>Started']}>
+    <DataTable className="builds" headings={['Status', 'Build', 'Branch', 'Cache hits', '>Duration', '>Started']} wraps>
       {builds.map((build) => (
         <BuildRow key={build.id} build={build} />
       ))}
@@ -32,7 +33,6 @@ function RefiningLink({ name, value, children }: { name: string; value: string; 
 }
 
 function BuildRow({ build }: { build: BuildView }): ReactNode {
-  const { hits, misses } = build.counts;
   // A build's `facts` are what its build events reported.
   const { branch, commit = '', user, host } = build.facts;
   return (
@@ -40,7 +40,7 @@ function BuildRow({ build }: { build: BuildView }): ReactNode {
       <td>
         <StatusLabel of={build.state} />
       </td>
-      <td className="main">
+      <td className="main title">
         <Link href={buildPageUrl(build.id)} className="clip whole-row">
           {formatBuildTitle(build)}
         </Link>
@@ -63,17 +63,25 @@ function BuildRow({ build }: { build: BuildView }): ReactNode {
         )}
         <small className="muted clip mono">{commit.slice(0, 8)}</small>
       </td>
-      <td>
-        <span className="meter">
-          <Bar length={hits / (hits + misses)} tone="good" />
-          {formatPercent(hits, hits + misses)}
-        </span>
-        <small className="muted clip">{formatLookups(build)}</small>
-      </td>
-      <td className="number">{formatElapsed(build.durationMs)}</td>
-      <td className="number muted" title={formatDateTime(build.startedAt)}>
+      {/* A CI run makes no lookups itself. The builds that it starts have rows of their own. */}
+      <td>{!build.facts.run && <CacheHits build={build} />}</td>
+      <DurationCell of={build} />
+      <td className="number muted unlabelled" title={formatDateTime(build.startedAt)}>
         {formatTimeAgo(build.startedAt)}
       </td>
     </tr>
+  );
+}
+
+function CacheHits({ build }: { build: BuildView }): ReactNode {
+  const { hits, misses } = build.counts;
+  return (
+    <>
+      <span className="meter">
+        <Bar length={hits / (hits + misses)} tone="good" />
+        {formatPercent(hits, hits + misses)}
+      </span>
+      <small className="muted clip">{formatLookups(build)}</small>
+    </>
   );
 }

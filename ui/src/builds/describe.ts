@@ -1,4 +1,4 @@
-import { formatCount, pluralize } from '../format.ts';
+import { formatCount, formatElapsed, pluralize } from '../format.ts';
 import type { BuildView } from '../views.ts';
 
 /** Returns a title such as "bazel test //...". If the build's command is unknown, the title uses its id. */
@@ -23,4 +23,11 @@ export function formatBuildAuthor({ caller, facts: { user, host } }: BuildView):
 export function formatLookups({ counts: { hits, misses, executions } }: BuildView): string {
   const lookups = hits + misses > 0 ? `${formatCount(hits)} of ${pluralize(hits + misses, 'lookup')}` : 'No lookups';
   return executions > misses ? `${lookups}, ${formatCount(executions)} executed` : lookups;
+}
+
+/** Says how long a CI run has run, and how long it waited for a runner. */
+export function formatRunTime({ durationMs, queuedMs = 0 }: BuildView): string {
+  const wait = `${formatElapsed(queuedMs)} in the queue`;
+  if (queuedMs === durationMs) return wait;
+  return queuedMs > 0 ? `${formatElapsed(durationMs - queuedMs)}, after ${wait}` : formatElapsed(durationMs);
 }

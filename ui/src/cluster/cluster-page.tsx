@@ -7,9 +7,11 @@ import { QueryBoundary } from '../components/states.tsx';
 import { formatBytes, formatCount, formatElapsed, formatPercent, pluralize } from '../format.ts';
 import { useSession } from '../session.ts';
 import { useParam } from '../urls.ts';
-import type { ClusterView } from '../views.ts';
+import type { ClusterView, PoolView } from '../views.ts';
 import { HitChart, sumSeries } from './hit-chart.tsx';
 import { PoolCards } from './pool.tsx';
+
+type Load = PoolView['runs'];
 
 /** Each option is a number of hours and its label. */
 const TIME_RANGES: SelectOptions = [
@@ -51,8 +53,10 @@ export function ClusterPage(): ReactNode {
 }
 
 function ClusterStats({ cluster: { pools, traffic, retentionMs } }: { cluster: ClusterView }): ReactNode {
-  const sum = (name: 'queuedCount' | 'runningCount' | 'slots'): number =>
-    pools.reduce((total, pool) => total + pool[name], 0);
+  const sum = (loads: readonly Load[], name: keyof Load): number =>
+    loads.reduce((total, load) => total + load[name], 0);
+  // A pool's figures include those of its CI runs.
+  const runs = pools.map((pool) => pool.runs);
   const hits = sumSeries(traffic, 'actionHits');
   // An eviction is early if the entry was last used within `retentionMs`, the time that entries are meant to be kept.
   const earlyEvictions = sumSeries(traffic, 'earlyEvictions');
@@ -72,12 +76,8 @@ function ClusterStats({ cluster: { pools, traffic, retentionMs } }: { cluster: C
           value={formatPercent(hits, lookups)}
           detail={`of ${pluralize(lookups, 'lookup')}`}
         />
-        <StatTile label="Queued" value={formatCount(sum('queuedCount'))} detail="waiting for a worker" />
-        <StatTile
-          label="Running"
-          value={formatCount(sum('runningCount'))}
-          detail={`${pluralize(sum('slots'), 'slot')} in service`}
-        />
+        <LoadTile label="Actions" getCount={(name) => sum(pools, name) - sum(runs, name)} of="worker" />
+        <LoadTile label="Runs" getCount={(name) => sum(runs, name)} of="runner" />
         <StatTile
           label="Evicted"
           value={formatCount(sumSeries(traffic, 'evictions'))}
@@ -85,6 +85,24 @@ function ClusterStats({ cluster: { pools, traffic, retentionMs } }: { cluster: C
         />
       </div>
     </>
+  );
+}
+
+function LoadTile({
+  label,
+  getCount,
+  of,
+}: {
+  label: string;
+  getCount: (name: keyof Load) => number;
+  of: string;
+}): ReactNode {
+  return (
+    <StatTile
+      label={label}
+      value={`${formatCount(getCount('runningCount'))} running`}
+      detail={`${formatCount(getCount('queuedCount'))} queued, ${pluralize(getCount('slots'), `${of} slot`)}`}
+    />
   );
 }
 
@@ -100,20 +118,20 @@ function Storage({ cluster: { stores, builds } }: { cluster: ClusterView }): Rea
   // A `>` before a heading right-aligns its column.
   return (
     <Card title="Storage">
-      <DataTable className="with-bars" headings={['Store', 'Usage', '>Size', '>Entries', '>Retention']}>
+      <DataTable className="with-bars" headings={['Store', 'Usage', '>Size', '>Entries', '>Retention']} wraps>
         {stores.map(({ name, bytes, maxBytes, entries, oldestMs }) => (
           <tr key={name}>
             <td>{name}</td>
             {renderUsage(bytes, maxBytes)}
             <td className="number">{formatCount(entries)}</td>
-            <td className="number">{entries > 0 && `Oldest entry unused for ${formatElapsed(oldestMs)}`}</td>
+            <td className="number unlabelled">{entries > 0 && `Oldest entry unused for ${formatElapsed(oldestMs)}`}</td>
           </tr>
         ))}
         <tr>
           <td>Builds</td>
           {renderUsage(builds.bytes, builds.maxBytes)}
           <td />
-          <td className="number">Kept for {formatElapsed(builds.retentionMs)}</td>
+          <td className="number unlabelled">Kept for {formatElapsed(builds.retentionMs)}</td>
         </tr>
       </DataTable>
     </Card>

@@ -1,16 +1,17 @@
 import { Coffee } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
-import { CancelActionButton } from '../components/cancel-button.tsx';
+import { CancelActionButton, CancelRunButton } from '../components/cancel-button.tsx';
 import { Badge, Card, DataTable } from '../components/layout.tsx';
 import { EmptyState } from '../components/states.tsx';
+import { WithFlags } from '../components/with-flags.tsx';
 import { abbreviateDigest, capitalize, formatCount, formatElapsed } from '../format.ts';
-import { actionPageUrl } from '../urls.ts';
+import { actionPageUrl, buildPageUrl } from '../urls.ts';
 import type { ClusterJobView, PoolView } from '../views.ts';
 import { WorkersCard } from './workers.tsx';
 
 /**
- * Shows a worker pool's queue and workers. `isNamed` adds the pool's name to the titles, for when there are several.
+ * Shows a worker pool's queue, workers and runners. `isNamed` adds the pool's name to the titles, for when there are several.
  */
 export function PoolCards({
   pool,
@@ -34,7 +35,7 @@ export function PoolCards({
           <EmptyState icon={Coffee} title="Nothing is queued or running" />
         ) : (
           // A leading `>` right-aligns a column.
-          <DataTable headings={['State', 'Action', 'Wait reason or worker', '>Elapsed', '']}>
+          <DataTable headings={['State', 'Action or run', 'Why it waits, or where it runs', '>Elapsed', '']} wraps>
             {rows.map((job) => (
               // One list keeps a row, and its open dialog, when the job starts.
               <JobRow key={job.operation} job={job} now={now} isQueued={!started.has(job.operation)} />
@@ -43,27 +44,33 @@ export function PoolCards({
         )}
         {unlisted > 0 && <footer className="muted">And {formatCount(unlisted)} more</footer>}
       </Card>
-      <WorkersCard pool={pool} title={`Workers${suffix}`} />
+      <WorkersCard pool={pool} kind="worker" title={`Workers${suffix}`} />
+      <WorkersCard pool={pool} kind="runner" title={`Runners${suffix}`} />
     </>
   );
 }
 
 function JobRow({ job, now, isQueued }: { job: ClusterJobView; now: number; isQueued: boolean }): ReactNode {
   // `since` is when the job was queued or, once it runs, when it was leased.
-  const { instance, action: digest, build, operation, target, mnemonic, detail, since, requests } = job;
+  const { instance, action: digest, build, operation, target, mnemonic, detail, since, requests, isRun } = job;
   const name = target || abbreviateDigest(digest);
+  const href = isRun ? buildPageUrl(build) : actionPageUrl({ instance, digest }, { build, operation });
   return (
     <tr>
       <td>{isQueued ? <Badge tone="warn">Queued</Badge> : <Badge tone="info">Running</Badge>}</td>
-      <td>
-        <Link href={actionPageUrl({ instance, digest }, { build, operation })}>{name}</Link>{' '}
-        <span className="muted">{mnemonic}</span> {job.isAudit && <Badge>Audit</Badge>}
+      <td className="title job-name">
+        <Link href={href}>{name}</Link> {isRun ? <Badge>Run</Badge> : <span className="muted">{mnemonic}</span>}{' '}
+        {job.isAudit && <Badge>Audit</Badge>}
         {requests > 1 && <Badge>Shared by {formatCount(requests)} requests</Badge>}
       </td>
-      <td className="main prose">{isQueued ? capitalize(detail) : detail}</td>
+      <td className="main prose">{isQueued ? <WithFlags text={capitalize(detail)} /> : detail}</td>
       <td className="number">{formatElapsed(Math.max(0, now - since))}</td>
       <td className="control">
-        <CancelActionButton {...job} name={name} />
+        {isRun ? (
+          job.cancellable > 0 && <CancelRunButton id={build} name={name} />
+        ) : (
+          <CancelActionButton {...job} name={name} />
+        )}
       </td>
     </tr>
   );

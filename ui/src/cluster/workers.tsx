@@ -8,9 +8,18 @@ import { capitalize, formatDateTime, pluralize } from '../format.ts';
 import { useSession } from '../session.ts';
 import type { DrainView, PoolView, WorkerView } from '../views.ts';
 
-/** Shows a pool's workers, and lets an admin drain them. */
-export function WorkersCard({ pool, title }: { pool: PoolView; title: string }): ReactNode {
-  const { workers, absentDrained } = pool;
+interface WorkersCardProps {
+  pool: PoolView;
+  /** Workers take actions, and runners take CI runs. */
+  kind: 'worker' | 'runner';
+  title: string;
+}
+
+/** Shows a pool's workers or its runners, and lets an admin drain them. */
+export function WorkersCard({ pool, kind, title }: WorkersCardProps): ReactNode {
+  const workers = pool.workers.filter(({ isRunner }) => isRunner === (kind === 'runner'));
+  // A drain records only a name, which may be a worker's or a runner's, so the absent ones are listed once.
+  const absentDrained = kind === 'worker' ? pool.absentDrained : [];
   const isAdmin = useSession().data?.role === 'admin';
   const { mutate, error, isPending } = useMutation({
     mutationFn: ({ verb, name }: { verb: string; name: string }) =>
@@ -30,21 +39,23 @@ export function WorkersCard({ pool, title }: { pool: PoolView; title: string }):
     <Card title={title}>
       {error && <Callout tone="bad">{capitalize(error.message)}</Callout>}
       {workers.length === 0 ? (
-        <EmptyState icon={ServerOff} title="No workers connected">
+        <EmptyState icon={ServerOff} title={`No ${kind}s connected`}>
           <p>
-            Start one with <code>kiln worker</code>.
+            Start one with <code>kiln {kind}</code>.
           </p>
         </EmptyState>
       ) : (
-        <DataTable headings={['Worker', 'State', 'Platform', 'Busy slots', ...controlHeading]}>
+        <DataTable headings={[capitalize(kind), 'State', 'Platform', 'Busy slots', ...controlHeading]} wraps>
           {workers.map((worker) => (
             <tr key={worker.id}>
               <td className="mono">{worker.id}</td>
               <td>
                 <WorkerState worker={worker} />
               </td>
-              <td className="main prose muted">{worker.properties.join(', ')}</td>
-              <td>
+              <td className="main prose muted">
+                {worker.isRunner ? <RunnerPlatform runner={worker} /> : worker.properties.join(', ')}
+              </td>
+              <td className="labelled">
                 <span className="meter">
                   <Bar length={worker.busy / worker.slots} tone="info" />
                   {worker.busy} of {worker.slots}
@@ -57,8 +68,11 @@ export function WorkersCard({ pool, title }: { pool: PoolView; title: string }):
       )}
       {absentDrained.length > 0 && (
         <footer>
-          <Collapsible className="grow" summary={`${pluralize(absentDrained.length, 'drained worker')} not connected`}>
-            <DataTable headings={['Worker', 'State', ...controlHeading]}>
+          <Collapsible
+            className="grow"
+            summary={`${pluralize(absentDrained.length, 'drained worker or runner', 'drained workers or runners')} not connected`}
+          >
+            <DataTable headings={['Name', 'State', ...controlHeading]} wraps>
               {absentDrained.map(({ id, drain }) => (
                 <tr key={id}>
                   <td className="mono">{id}</td>
@@ -71,6 +85,18 @@ export function WorkersCard({ pool, title }: { pool: PoolView; title: string }):
         </footer>
       )}
     </Card>
+  );
+}
+
+/** Says in words what the properties that start with `kiln.` say, and lists the others. */
+function RunnerPlatform({ runner: { properties } }: { runner: WorkerView }): ReactNode {
+  const has = (name: string): boolean => properties.includes(`kiln.${name}=true`);
+  const recycling = has('untrusted-runs') ? 'Takes untrusted runs, and no workflows' : 'Takes only trusted runs';
+  return (
+    <>
+      <div>{has('containers') ? 'Isolates runs, and takes snapshots' : `Recycles directories. ${recycling}`}</div>
+      <small>{properties.filter((property) => !property.startsWith('kiln.')).join(', ')}</small>
+    </>
   );
 }
 

@@ -3,7 +3,7 @@ import { CircleSlash } from 'lucide-react';
 import { type ReactNode, useRef } from 'react';
 import { fetchApiJson, queryClient, useApi } from '../api.ts';
 import { capitalize, formatCount, pluralize } from '../format.ts';
-import { buildApiPath, type QueryParams } from '../urls.ts';
+import { buildApiPath, type QueryParams, runApiPath } from '../urls.ts';
 import type { WaitingView } from '../views.ts';
 import { Callout } from './layout.tsx';
 
@@ -27,6 +27,15 @@ export function CancelActionButton({ instance, operation, name, requests, cancel
         {requests > 1 && cancellable === requests && `${shared} It will stop, and all of them will fail.`}
         {cancellable < requests && `${shared} Only yours will be cancelled, and it will go on for the others.`}
       </p>
+    </CancelButton>
+  );
+}
+
+export function CancelRunButton({ id, name }: { id: string; name: string }): ReactNode {
+  return (
+    <CancelButton label="Cancel" title="Cancel this run?" path={runApiPath(id, '/cancel')}>
+      <code>{name}</code>
+      <p>The run will end as cancelled. It can be run again from its page.</p>
     </CancelButton>
   );
 }

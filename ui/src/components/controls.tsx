@@ -1,5 +1,5 @@
 import { Check, Copy, Search as SearchIcon } from 'lucide-react';
-import { type ReactNode, useEffect, useEffectEvent, useId, useRef, useState } from 'react';
+import { type ReactNode, type RefObject, useEffect, useEffectEvent, useId, useRef, useState } from 'react';
 
 const DEBOUNCE_MS = 300;
 
@@ -77,15 +77,16 @@ export function Select({ label, value, onChange, options }: InputProps & { optio
   );
 }
 
-/** Renders nothing outside HTTPS and localhost, because browsers offer the Clipboard API only there. */
-function CopyButton({ text }: { text: string }): ReactNode {
+/** Browsers offer the Clipboard API only on HTTPS and localhost. Elsewhere this selects the text, and copies that. */
+async function copyText(element: HTMLElement): Promise<boolean> {
+  if (navigator.clipboard) return navigator.clipboard.writeText(element.textContent ?? '').then(() => true);
+  getSelection()?.selectAllChildren(element);
+  return document.execCommand('copy');
+}
+
+function CopyButton({ source }: { source: RefObject<HTMLElement | null> }): ReactNode {
   const [isCopied, setCopied] = useState(false);
-  if (!navigator.clipboard) return null;
-  const copy = (): Promise<void> =>
-    navigator.clipboard.writeText(text).then(
-      () => setCopied(true),
-      () => setCopied(false),
-    );
+  const copy = (): unknown => source.current && copyText(source.current).then(setCopied, () => setCopied(false));
   return (
     <button
       type="button"
@@ -102,10 +103,11 @@ function CopyButton({ text }: { text: string }): ReactNode {
 
 /** Shows preformatted text with a button to copy it. */
 export function Snippet({ children }: { children: string }): ReactNode {
+  const text = useRef<HTMLPreElement>(null);
   return (
     <div className="snippet">
-      <pre>{children}</pre>
-      <CopyButton text={children} />
+      <pre ref={text}>{children}</pre>
+      <CopyButton source={text} />
     </div>
   );
 }

@@ -1,5 +1,5 @@
 import { ChevronRight, CircleAlert, Info, TriangleAlert } from 'lucide-react';
-import { Fragment, type ReactNode, useEffect, useLayoutEffect, useRef, useState } from 'react';
+import { type CSSProperties, Fragment, type ReactNode, useEffect, useLayoutEffect, useRef, useState } from 'react';
 import { recallViewValue, rememberViewValue } from '../view-state.ts';
 
 /** A semantic colour. Each is a CSS class in styles/base.css. */
@@ -144,13 +144,21 @@ interface TableProps {
   /** The column headings. A leading `>` marks a numeric column, which is right-aligned. */
   headings: readonly string[];
   className?: string;
+  /**
+   * True for a table that is too wide for a phone, where each row then wraps onto several lines. A cell with the class
+   * `number` or `labelled` shows its column's heading there.
+   */
+  wraps?: boolean;
   children: ReactNode;
 }
 
-export function DataTable({ headings, className, children }: TableProps): ReactNode {
+export function DataTable({ headings, className = '', wraps = false, children }: TableProps): ReactNode {
+  const labels: CSSProperties = Object.fromEntries(
+    headings.map((heading, index) => [`--heading-${index + 1}`, JSON.stringify(heading.replace(/^>/, ''))]),
+  );
   return (
     <div className="scroll">
-      <table className={className}>
+      <table className={wraps ? `${className} wraps` : className} style={wraps ? labels : undefined}>
         <thead>
           <tr>
             {headings.map((heading) => (

@@ -2,15 +2,17 @@ import { GitBranch, Play } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link } from 'wouter';
 import { useApi, usePagedApi } from '../api.ts';
-import { Select, Snippet } from '../components/controls.tsx';
+import { Select } from '../components/controls.tsx';
+import { DurationCell } from '../components/duration-cell.tsx';
 import { Card, DataTable, PageTitle } from '../components/layout.tsx';
 import { EmptyState, LoadMore, QueryBoundary } from '../components/states.tsx';
 import { StatusLabel } from '../components/status.tsx';
-import { capitalize, formatDateTime, formatElapsed, formatShellCommand, formatTimeAgo } from '../format.ts';
+import { capitalize, formatDateTime, formatTimeAgo } from '../format.ts';
 import { buildPageUrl, repoPageUrl, useParam } from '../urls.ts';
 import type { EventView, RepoDetail, ResultPage, WorkflowRunView } from '../views.ts';
 import { FileWarnings } from './file-warnings.tsx';
 import { describeEventSource, LatestRuns, RepoWarnings } from './repo-parts.tsx';
+import { StartWorkflowButton } from './start-workflow.tsx';
 
 const REFRESH = { pollInterval: () => 2000 };
 
@@ -26,7 +28,8 @@ export function RepoPage({ name }: { name: string }): ReactNode {
           <div className="stack tight">
             <PageTitle>{repo.name}</PageTitle>
             <div className="row headline">
-              <h1>{repo.name}</h1>
+              <h1 className="grow">{repo.name}</h1>
+              {repo.mayStart && <StartWorkflowButton repo={repo} />}
             </div>
             <div className="row loose muted">
               <span>{describeEventSource(repo)}</span>
@@ -47,7 +50,7 @@ export function RepoPage({ name }: { name: string }): ReactNode {
 function Branches({ repo: { name: repo, lanes } }: { repo: RepoDetail }): ReactNode {
   return (
     <Card title="Branches">
-      <DataTable className="branches" headings={['Branch', 'Latest runs']}>
+      <DataTable className="branches" headings={['Branch', 'Latest runs']} wraps>
         {lanes.map(({ name, latest }) => (
           <tr key={name}>
             <td>
@@ -66,7 +69,7 @@ function Branches({ repo: { name: repo, lanes } }: { repo: RepoDetail }): ReactN
   );
 }
 
-function Runs({ repo: { name, lanes, defaultBranch } }: { repo: RepoDetail }): ReactNode {
+function Runs({ repo: { name, lanes, mayStart } }: { repo: RepoDetail }): ReactNode {
   const [branch, setBranch] = useParam('branch');
   const pages = usePagedApi<ResultPage<WorkflowRunView>>('/repo/runs', { name, branch }, REFRESH);
   const runs = pages.data?.flatMap(({ rows }) => rows) ?? [];
@@ -83,6 +86,7 @@ function Runs({ repo: { name, lanes, defaultBranch } }: { repo: RepoDetail }): R
             <DataTable
               className="builds"
               headings={['Status', 'Action', 'Branch', 'Triggered by', '>Duration', '>Started']}
+              wraps
             >
               {runs.map((run) => (
                 <RunRow key={run.id} run={run} />
@@ -90,12 +94,9 @@ function Runs({ repo: { name, lanes, defaultBranch } }: { repo: RepoDetail }): R
             </DataTable>
           ) : (
             <EmptyState icon={Play} title="No runs yet">
-              <div className="stack tight">
-                <p>Push a commit, or start a run manually:</p>
-                <Snippet>
-                  {formatShellCommand(['kiln', 'workflow', 'run', '--repo', name, '--branch', defaultBranch])}
-                </Snippet>
-              </div>
+              <p>
+                {mayStart ? 'Push a commit, or start one with Run workflow.' : 'A push or a pull request starts one.'}
+              </p>
             </EmptyState>
           )
         }
@@ -111,7 +112,7 @@ function RunRow({ run }: { run: WorkflowRunView }): ReactNode {
       <td>
         <StatusLabel of={run.state} />
       </td>
-      <td className="main">
+      <td className="main title">
         <Link href={buildPageUrl(run.id)} className="clip whole-row">
           {run.action}
         </Link>
@@ -121,11 +122,9 @@ function RunRow({ run }: { run: WorkflowRunView }): ReactNode {
         <span className="clip branch">{run.lane}</span>
         <small className="muted clip mono">{run.commit.slice(0, 8)}</small>
       </td>
-      <td className="muted">
-        <span className="clip branch">{run.actor}</span>
-      </td>
-      <td className="number">{formatElapsed(run.durationMs)}</td>
-      <td className="number muted" title={formatDateTime(run.startedAt)}>
+      <td className="muted">{run.actor && <span className="clip branch">{run.actor}</span>}</td>
+      <DurationCell of={run} />
+      <td className="number muted unlabelled" title={formatDateTime(run.startedAt)}>
         {formatTimeAgo(run.startedAt)}
       </td>
     </tr>
@@ -136,7 +135,7 @@ function RunRow({ run }: { run: WorkflowRunView }): ReactNode {
 function Events({ events }: { events: readonly EventView[] }): ReactNode {
   return (
     <Card title="Recent events">
-      <DataTable className="events" headings={['Event', 'Result', '>Time']}>
+      <DataTable className="events" headings={['Event', 'Result', '>Time']} wraps>
         {events.map(({ id, at, cause, commit, note }) => (
           <tr key={id}>
             <td>
@@ -144,7 +143,7 @@ function Events({ events }: { events: readonly EventView[] }): ReactNode {
               <small className="muted clip mono">{commit.slice(0, 8)}</small>
             </td>
             <td className="main message">{note}</td>
-            <td className="number muted" title={formatDateTime(at)}>
+            <td className="number muted unlabelled" title={formatDateTime(at)}>
               {formatTimeAgo(at)}
             </td>
           </tr>

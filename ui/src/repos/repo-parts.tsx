@@ -34,9 +34,9 @@ export function RepoWarnings({ repo: { problems, coldActions, defaultBranch } }:
       ))}
       {coldActions.length > 0 && (
         <Callout tone="warn">
-          There is no snapshot of <code>{defaultBranch}</code> for {coldActions.join(', ')}, so each new branch starts
-          cold. To get one, give the action a <code>push</code> trigger for <code>{defaultBranch}</code>, and use a
-          runner that takes snapshots.
+          There is no snapshot of <code>{defaultBranch}</code> for {coldActions.join(', ')}, so a new branch has none of
+          it to resume. To get one, give the action a <code>push</code> trigger for <code>{defaultBranch}</code>, or run
+          it there by hand.
         </Callout>
       )}
     </>

@@ -8,13 +8,13 @@ import { isUnfinished, StatusLabel } from '../components/status.tsx';
 import { capitalize } from '../format.ts';
 import { buildPageUrl, runApiPath } from '../urls.ts';
 import type { BuildDetail } from '../views.ts';
-import { useRun, useWorkflowRun } from './use-run.ts';
+import { useRun, useRunOptions } from './use-run.ts';
 
 /** Shows a CI run's state, and the buttons to cancel or rerun it if the user has permission. */
 export function RunControls({ build }: { build: BuildDetail }): ReactNode {
   const { data: run } = useRun(build);
-  // This is undefined unless a repository's workflow started the run.
-  const workflow = useWorkflowRun(build);
+  const options = useRunOptions(build);
+  const state = run?.state ?? build.state;
   const [, navigate] = useLocation();
   const { mutate, error, isPending } = useMutation({
     mutationFn: (path: '/cancel' | '/again') =>
@@ -24,19 +24,23 @@ export function RunControls({ build }: { build: BuildDetail }): ReactNode {
   });
   return (
     <>
-      <StatusLabel of={run?.state ?? build.state} />
+      <StatusLabel of={state} />
       <span className="grow" />
       {run?.mayCancel && (
         <button type="button" disabled={isPending} onClick={() => mutate('/cancel')}>
           <CircleSlash /> Cancel
         </button>
       )}
-      {workflow?.mayRunAgain && !isUnfinished(build.state) && (
+      {options?.mayRunAgain && !isUnfinished(state) && (
         <button type="button" disabled={isPending} onClick={() => mutate('/again')}>
           <RotateCw /> Run again
         </button>
       )}
-      {error && <Callout tone="bad">{capitalize(error.message)}</Callout>}
+      {error && (
+        <div className="own-line">
+          <Callout tone="bad">{capitalize(error.message)}</Callout>
+        </div>
+      )}
     </>
   );
 }

@@ -31,7 +31,7 @@ export const SpanList = memo(function SpanList({ spans, range, matches, onShow }
           ? `The ${longest.length} longest of the ${formatCount(count)} ${scope}`
           : `All ${scope}, longest first`}
       </h3>
-      <DataTable headings={['Name', 'Kind', '>Start', ...(waitMs ? ['>Waited'] : []), '>Took', '>Show']}>
+      <DataTable headings={['Name', 'Kind', '>Start', ...(waitMs ? ['>Waited'] : []), '>Took', '>Show']} wraps>
         {longest.map((span) => {
           const label = spans.getLabel(span);
           const link = spans.getLink?.(span);

@@ -27,7 +27,7 @@ export function TrendGroupsTable({ trends, split }: { trends: Trends; split: Tre
   );
   return (
     <Card title="Totals for the period" tools={scope}>
-      <DataTable headings={headings} className="trend-groups">
+      <DataTable headings={headings} className="trend-groups" wraps>
         {groups.map(({ name, total }, rank) => (
           <tr key={name}>
             <td className="main">
