@@ -3,7 +3,7 @@ import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node
 import { join } from 'node:path';
 import type { Duplex } from 'node:stream';
 import { setTimeout } from 'node:timers/promises';
-import { OWNER_DIR_VARIABLE, runProgram, superviseProcess } from '../../../execution/worker/programs.ts';
+import { runProgram } from '../../../execution/worker/programs.ts';
 import { removeTree } from '../../../execution/worker/remove-tree.ts';
 import { awaitAll } from '../../../lib/async/batches.ts';
 import { Teardown } from '../../../lib/async/teardown.ts';
@@ -20,6 +20,7 @@ import { startHelperProcess, waitForHelper } from './helper-processes.ts';
 import { mountHostViews } from './host-views.ts';
 import { openContainerNetwork } from './network.ts';
 import { type ContainerConfig, createContainerSpec, createProcessSpec } from './oci-spec.ts';
+import { execInContainer } from './runc-exec.ts';
 
 /**
  * Settings for CRIU (Checkpoint/Restore In Userspace), with which runc saves and restores a container's processes. It
@@ -133,27 +134,14 @@ export class RunContainer implements AsyncDisposable {
   }
 
   /** Runs a command and returns its exit code. If the disk fails, the command is killed and later output is dropped. */
-  async exec(command: ShellCommand): Promise<number> {
-    // The process spec goes in a private file, because other users of the host could read a secret in an argument.
-    const spec = this.#path(`process-${randomUUID()}.json`);
+  exec(command: ShellCommand): Promise<number> {
     const processSpec = createProcessSpec(this.#config, ['bash', ...toBashArguments(command)], command.env);
-    writeFileSync(spec, JSON.stringify(processSpec), { mode: 0o600 });
-    // The variable tags the process, so that it can be found and killed if the runner crashes.
-    const env = { PATH: process.env.PATH, [OWNER_DIR_VARIABLE]: this.#bundleDir };
     const { failed } = this.disk;
-    try {
-      return await superviseProcess(
-        ['runc', '--root', this.#path('runc'), 'exec', '--process', spec, this.#id],
-        { env },
-        {
-          ...command,
-          signal: AbortSignal.any([command.signal, failed]),
-          onOutput: (stream, data) => (failed.aborted ? undefined : command.onOutput(stream, data)),
-        },
-      );
-    } finally {
-      rmSync(spec);
-    }
+    return execInContainer({ bundleDir: this.#bundleDir, id: this.#id }, processSpec, {
+      stdin: command.stdin,
+      signal: AbortSignal.any([command.signal, failed]),
+      onOutput: (stream, data) => (failed.aborted ? undefined : command.onOutput(stream, data)),
+    });
   }
 
   [Symbol.asyncDispose](): Promise<void> {
