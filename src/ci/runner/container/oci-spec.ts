@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import type { RunSettings } from '../../run-settings.ts';
+import { ROOT_USER_ENV } from '../workspace.ts';
 import { planHostViews } from './host-views.ts';
 import type { RootFilesystem } from './root-filesystems.ts';
 import { getSecurityProfile, type SecurityOptions } from './security-profile.ts';
@@ -38,7 +39,7 @@ export function createProcessSpec(
     user: { uid: 0, gid: 0 },
     noNewPrivileges: true,
     // With more malloc arenas, glibc would spread the JVM's short-lived memory over new pages in every snapshot.
-    env: Object.entries({ ...root.env, HOME: CONTAINER_HOME, USER: 'root', MALLOC_ARENA_MAX: '2', ...env }).map(
+    env: Object.entries({ ...root.env, ...ROOT_USER_ENV, HOME: CONTAINER_HOME, MALLOC_ARENA_MAX: '2', ...env }).map(
       (variable) => variable.join('='),
     ),
     capabilities: { bounding: capabilities, effective: capabilities, permitted: capabilities },
