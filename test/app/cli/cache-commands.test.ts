@@ -151,6 +151,20 @@ test('doctor reports on this host, and on a server that it is given', async () =
   ]);
 });
 
+test.runIf(process.platform === 'linux')('doctor says what to install for each kind of workspace', async () => {
+  const { stdout } = await kiln(['doctor', '--json', '--data-dir', tempDir()], { env: { PATH: tempDir() } }).exited;
+  const warning = (detail, mend) => ({
+    status: 'warn',
+    detail: expect.stringMatching(detail),
+    mend: expect.stringMatching(mend),
+  });
+  expect(Object.fromEntries(JSON.parse(stdout).map((finding) => [finding.subject, finding]))).toMatchObject({
+    'Recycled workspaces': warning(/lacks bash, git$/, /^run `apt install bash git`$/),
+    Snapshots: warning(/lacks runc, nbdfuse.*lacks criu$/, /apt install runc libnbd-bin .* util-linux`.*CRIU 4\.2/),
+    Images: warning(/lacks skopeo, umoci$/, /apt install skopeo umoci/),
+  });
+});
+
 test.each(['capabilities', 'cas', 'action-cache', 'execute', 'operation', 'logstream', 'key', 'doctor'])(
   'the help of %s has examples',
   async (command) => expect((await run(command, '--help')).stdout).toMatch(new RegExp(`Examples:\n.*kiln ${command}`)),

@@ -8,6 +8,7 @@ import type { Logger } from '../../../lib/telemetry/log.ts';
 import { formatSize } from '../../../lib/units.ts';
 import { SERVER_DEFAULTS } from '../../config/flags.ts';
 import { type CheckResult, type DoctorFinding, runDoctorCheck } from './finding.ts';
+import { diagnoseWorkspaces } from './workspaces.ts';
 
 const MIN_OPEN_FILES = 8192;
 /** The filesystem types that Linux's `statfs` reports for NFS, SMB, SMB2 and CIFS. */
@@ -26,7 +27,7 @@ export async function diagnoseHost(dataDir: string): Promise<DoctorFinding[]> {
     await runDoctorCheck('Open files', checkOpenFiles),
     await runDoctorCheck('Sandbox', checkSandbox),
     await runDoctorCheck('Limits', checkLimits),
-    await runDoctorCheck('Snapshots', checkSnapshots),
+    ...(await diagnoseWorkspaces()),
     await runDoctorCheck('Bazel', checkBazel),
   ];
 }
@@ -135,18 +136,6 @@ async function withActionDirectories(
   } finally {
     rmSync(directory, { recursive: true, force: true });
   }
-}
-
-/**
- * Checks whether a CI runner on this host could take snapshots, which save a workspace with its running processes
- * (using CRIU, Linux's checkpoint tool). Without them, a runner recycles workspaces: it reuses their directories.
- */
-async function checkSnapshots(): Promise<CheckResult> {
-  const missing = (await import('../../../ci/runner/container/requirements.ts')).findMissingRequirements();
-  if (!missing) return { status: 'ok', detail: 'the requirements are met; a runner tests snapshots when it starts' };
-  const fix =
-    'on Linux, run as root with runc, CRIU 4.2, libnbd-bin, fuse3 and slirp4netns; until then, runs use recycled workspaces';
-  return { status: 'warn', detail: `a runner cannot take snapshots: ${missing}`, fix };
 }
 
 /** Only looks for Bazel on the PATH, because running it could make Bazelisk start a download. */

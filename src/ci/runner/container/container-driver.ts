@@ -1,5 +1,4 @@
 import type { BlobStore } from '../../../cache/storage/blob-store.ts';
-import { runProgram } from '../../../execution/worker/programs.ts';
 import type { HostMountOptions } from '../../../execution/worker/sandbox/host-mounts.ts';
 import { awaitAll } from '../../../lib/async/batches.ts';
 import { Teardown } from '../../../lib/async/teardown.ts';
@@ -17,7 +16,7 @@ import { getContainersDir } from './cleanup.ts';
 import { RunContainer } from './container.ts';
 import { CONTAINER_SERVER_ADDRESS } from './network.ts';
 import { CONTAINER_HOME, CONTAINER_MIRROR_DIR, type ContainerConfig } from './oci-spec.ts';
-import { computeCpuFingerprint, findMissingRequirements } from './requirements.ts';
+import { computeCpuFingerprint, findContainerLacks } from './requirements.ts';
 import { RootFilesystems } from './root-filesystems.ts';
 import { hashSecurityProfile } from './security-profile.ts';
 
@@ -40,9 +39,8 @@ export class ContainerDriver implements MachineDriver {
 
   /** Throws, with the reason, if this host cannot checkpoint and restore a container. */
   static async open(options: ContainerDriverOptions, chunks: LocalChunkCache): Promise<ContainerDriver> {
-    const missing = findMissingRequirements();
-    if (missing) throw new Error(missing);
-    await runProgram(['criu', 'check'], { ownerDir: options.directory });
+    const [lack] = await findContainerLacks(options.directory);
+    if (lack) throw new Error(lack.problem);
     const driver = new ContainerDriver(options);
     await driver.#selfTest(chunks);
     return driver;

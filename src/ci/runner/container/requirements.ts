@@ -1,33 +1,48 @@
 import { hash } from 'node:crypto';
-import { existsSync, readFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
+import { runProgram } from '../../../execution/worker/programs.ts';
+import { errorMessage } from '../../../lib/errors.ts';
 import { findProgram } from '../../../lib/fs/files.ts';
+import { findLacks, type HostLack } from '../host-lacks.ts';
 
-const REQUIRED_PROGRAMS = [
-  'runc',
-  'criu',
-  'nbdfuse',
-  'fusermount3',
-  'slirp4netns',
-  'mkfs.ext4',
-  'ip',
-  'unshare',
-  'nsenter',
-  'setpriv',
-];
-const REQUIRED_DEVICES = ['/dev/fuse', '/dev/loop-control', '/dev/net/tun'];
+const PROGRAMS = {
+  runc: 'runc',
+  nbdfuse: 'libnbd-bin',
+  fusermount3: 'fuse3',
+  slirp4netns: 'slirp4netns',
+  'mkfs.ext4': 'e2fsprogs',
+  ip: 'iproute2',
+  unshare: 'util-linux',
+  nsenter: 'util-linux',
+  setpriv: 'util-linux',
+};
+const DEVICES = { '/dev/fuse': 'fuse', '/dev/loop-control': 'loop', '/dev/net/tun': 'tun' };
+const INSTALL_CRIU = "install CRIU 4.2 or later (on Debian 12, with Kiln's scripts/install-criu)";
 
 /**
- * Describes what this host lacks for taking snapshots of containers, if anything. A host that lacks nothing may still
- * fail, so `ContainerDriver.open` also tries a checkpoint and a restore.
+ * Lists what this host lacks for taking snapshots of containers. A host that lacks nothing may still fail, so
+ * `ContainerDriver.open` also tries a checkpoint and a restore.
  */
-export function findMissingRequirements(): string | undefined {
-  if (process.platform !== 'linux') return 'Linux is required';
-  if (process.getuid?.() !== 0) return 'root is required';
-  const missing = [
-    ...REQUIRED_PROGRAMS.filter((name) => !findProgram(name)),
-    ...REQUIRED_DEVICES.filter((path) => !existsSync(path)),
+export async function findContainerLacks(ownerDir: string): Promise<HostLack[]> {
+  if (process.platform !== 'linux') return [{ problem: 'Linux is required', fix: 'start the runner on Linux' }];
+  const isRoot = process.getuid?.() === 0;
+  return [
+    ...(isRoot ? [] : [{ problem: 'root is required', fix: 'start the runner as root' }]),
+    ...findLacks({ programs: PROGRAMS, devices: DEVICES }),
+    ...(await findCriuLacks(ownerDir, isRoot)),
   ];
-  return missing.length > 0 ? `this host lacks ${missing.join(', ')}` : undefined;
+}
+
+async function findCriuLacks(ownerDir: string, isRoot: boolean): Promise<HostLack[]> {
+  if (!findProgram('criu')) return [{ problem: 'this host lacks criu', fix: INSTALL_CRIU }];
+  try {
+    // Only root may run the check.
+    if (isRoot) await runProgram(['criu', 'check'], { ownerDir });
+    return [];
+  } catch (error) {
+    const fix = `${INSTALL_CRIU}; in a container, make it privileged`;
+    return [{ problem: errorMessage(error).replace(/\s*\n\s*/g, ' '), fix }];
+  }
 }
 
 /**
