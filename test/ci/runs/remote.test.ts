@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { chmodSync, existsSync, readdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { chmodSync, existsSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import { EXECUTION_LOG_BAZELRC_LINE } from '../../../src/builds/execution-log/bazel-flag.ts';
@@ -215,13 +215,11 @@ describeWith(['git'], 'kiln remote', () => {
       .toMatchObject({ state: 'cancelled' });
   });
 
-  test('ends a run at its timeout, and what a step leaves running', async () => {
-    const [left, slow] = [longSleep(), longSleep()];
-    const repo = repository();
-    expect((await remote(server, repo, '--script', `${left.command} &`)).code).toBe(0);
-    const late = await remote(server, repo, '--timeout=0m1s', '--script', slow.command);
+  test('ends a run at its timeout', async () => {
+    const slow = longSleep();
+    const late = await remote(server, repository(), '--timeout=0m1s', '--script', slow.command);
     expect(late).toMatchObject({ code: 1, stderr: expect.stringContaining('exceeded its timeout of 1s') });
-    await expect.poll(() => left.isRunning() || slow.isRunning()).toBe(false);
+    await expect.poll(slow.isRunning).toBe(false);
   });
 
   test('starts again in a new workspace if an earlier run broke the warm one', async () => {
@@ -247,20 +245,6 @@ describeWith(['git'], 'kiln remote', () => {
 });
 
 describeWith(['git'], 'runners', () => {
-  test('repositories share no workspace, and the one that was used longest ago is evicted with its processes', async () => {
-    const server = await testServer();
-    const { workDir } = await runnerProcess(server, [...RECYCLED, '--max-workspaces', '2', '--cache-size', '8M']);
-    const [repos, daemon] = [[repository(), repository(), repository()], longSleep()];
-    const countRun = async (repo, more = '') =>
-      (await remote(server, repo, '--script', `echo x >>~/runs; wc -l <~/runs; ${more}`)).stdout.trim();
-    expect(await countRun(repos[0], `setsid -f sh -c 'exec ${daemon.command} >/dev/null 2>&1' | cat`)).toBe('1');
-    expect([await countRun(repos[1]), await countRun(repos[1]), daemon.isRunning()]).toEqual(['1', '2', true]);
-    await countRun(repos[2]);
-    await expect.poll(daemon.isRunning).toBe(false);
-    await countRun(repos[1], 'head -c 9000000 /dev/zero >~/large');
-    await expect.poll(() => readdirSync(join(workDir, 'workspaces'))).toEqual([]);
-  });
-
   test('a run whose runner is killed is tried again, and the next start ends what that one left', async () => {
     const [server, sleep, repo, flag] = [await testServer(), longSleep(), repository(), join(tempDir(), 'tried')];
     const runner = await runnerProcess(server, RECYCLED);

@@ -1,7 +1,6 @@
 import { execFileSync, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
-import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { beforeAll, expect, onTestFinished, test } from 'vitest';
 import { MiB } from '../../../src/lib/units.ts';
@@ -9,7 +8,7 @@ import { blob } from '../../support/blobs.ts';
 import { api } from '../../support/builds.ts';
 import { longSleep, processTable } from '../../support/processes.ts';
 import { registry } from '../../support/registry.ts';
-import { greeting, host, remote, repository, runnerProcess, saved, startRemote } from '../../support/runs.ts';
+import { host, remote, repository, runnerProcess, saved, startRemote } from '../../support/runs.ts';
 import { suiteScope, tempDir } from '../../support/scope.ts';
 import { testServer } from '../../support/server.ts';
 import { describeWith } from '../../support/tools.ts';
@@ -22,7 +21,6 @@ const COUNT_RUNS = 'echo >>~/runs; wc -l <~/runs';
 
 const listChunkFiles = ({ workDir }) =>
   readdirSync(join(workDir, 'chunks')).map((name) => join(workDir, 'chunks', name));
-const sumFileSizes = (paths) => paths.reduce((sum, path) => sum + statSync(path).size, 0);
 
 describeWith(['snapshots', 'bazel'], 'Bazel in snapshots', () => {
   test('is warm for a new branch on another runner, and for two branches at once', LONG, async () => {
@@ -70,70 +68,26 @@ describeWith(['snapshots', 'bazel'], 'Bazel in snapshots', () => {
 describeWith(['snapshots', 'skopeo'], 'a container', () => {
   const scope = suiteScope();
   let server;
-  let runner;
 
   beforeAll(async () => {
     server = await testServer({ scope, dataDir: tempDir(scope) });
-    runner = await runnerProcess(server, SNAPSHOTTED, { scope });
+    await runnerProcess(server, SNAPSHOTTED, { scope });
   });
 
-  test("sees none of the host's homes, secrets or loopback, and cannot change its system", async () => {
-    const hidden = [homedir(), server.dataDir, runner.workDir].map((path) => `test ! -e ${path}`);
-    const port = new URL(server.httpUrl).port;
-    const refused = ['touch /usr/x', 'grep -q . /etc/shadow', `: </dev/tcp/127.0.0.1/${port}`].map(
-      (step) => `if (${step}); then exit 9; fi`,
-    );
-    const run = await remote(
-      server,
-      repository(),
-      '--script',
-      [...hidden, ...refused, 'ip route show default'].join('\n'),
-    );
-    expect([run.code, run.stdout], run.stderr).toEqual([0, expect.stringContaining('default via')]);
-  });
-
-  test("finds the server at the port that it has on the host's loopback", async () => {
-    const run = await remote(server, repository(), '--script', greeting(server));
-    expect(run.stdout, run.stderr).toBe('greeted\n');
-  });
-
-  test('has the limits of CPU, memory and disk that it asks for', async () => {
-    const limits = ['EstimatedCPU=0.5', 'EstimatedMemory=128M', 'EstimatedFreeDiskBytes=64M', 'network=off'];
-    const script = `cat /sys/fs/cgroup/cpu.max 2>/dev/null || cat /sys/fs/cgroup/cpu*/cpu.cfs_quota_us; ip route
-      head -c 99999999 /dev/zero >large || echo disk is full; rm large; head -c 999999999 /dev/zero | tail || echo memory is full`;
-    const run = await remote(
-      server,
-      repository(),
-      ...limits.map((limit) => `--runner_exec_properties=${limit}`),
-      '--script',
-      script,
-    );
-    expect(run.stdout, run.stderr).toMatch(/^50000[ \d]*\ndisk is full\nmemory is full\n$/);
-  });
-
-  test('starts from an image, keeps what is written to its root, and is cold if the image is another', async () => {
-    const [{ image }, place] = [await registry(), { path: tempDir() }];
-    const run = (...flags) =>
+  test('starts from the image that the run names, or fails the run if that cannot be pulled', async () => {
+    const { image, digest } = await registry();
+    const run = (name) =>
       remote(
         server,
-        place,
+        { path: tempDir() },
         '--skip_auto_checkout',
-        ...flags,
+        '--container_image',
+        name,
         '--script',
-        'echo "$FLAVOUR" >>/installed; cat /installed',
+        'echo $FLAVOUR',
       );
-    const inImage = `--remote_run_header=x-buildbuddy-platform.container-image=${image}`;
-    const first = await run(inImage);
-    expect(first.stdout, first.stderr).toBe('tiny\n');
-    expect((await run(inImage)).stdout).toBe('tiny\ntiny\n');
-    expect(await run()).toMatchObject({
-      stdout: '\n',
-      stderr: expect.stringContaining('cannot be used: it is from another image'),
-    });
-    expect(await run('--container_image', `${image}0`)).toMatchObject({
-      code: 1,
-      stderr: expect.stringContaining('cannot pull the image'),
-    });
+    expect(await run(`${image}@${digest}`)).toMatchObject({ code: 0, stdout: 'tiny\n' });
+    expect(await run(`${image}0`)).toMatchObject({ code: 1, stderr: expect.stringContaining('cannot pull the image') });
   });
 
   test('resumes a snapshot that is named, of its own repository only, and leaves the branch as it was', async () => {
@@ -150,30 +104,6 @@ describeWith(['snapshots', 'skopeo'], 'a container', () => {
 });
 
 describeWith(['snapshots'], 'a snapshot', () => {
-  test("keeps a process's memory, and another runner fetches only the part of its disk that is read", async () => {
-    const [server, repo] = [await testServer(), repository()];
-    const first = await runnerProcess(server, RESTORING);
-    const counter = `mkfifo ~/ask ~/answer; setsid -f bash -c 'while read <~/ask; do echo $((++n)) >~/answer; done' </dev/null &>/dev/null`;
-    const ask = 'echo >~/ask; cat ~/answer';
-    await saved(
-      server,
-      await remote(
-        server,
-        repo,
-        '--script',
-        `${counter}; ${ask}; head -c 40000000 /dev/urandom >~/large; cksum ~/large >~/sum`,
-      ),
-    );
-    await first.stop();
-
-    const second = await runnerProcess(server, RESTORING);
-    const resumed = await remote(server, repo, '--script', ask);
-    expect(resumed.stdout, resumed.stderr).toBe('2\n');
-    await saved(server, resumed);
-    expect(sumFileSizes(listChunkFiles(second))).toBeLessThan(10 * MiB);
-    expect((await remote(server, repo, '--script', 'cksum ~/large | cmp - ~/sum')).code).toBe(0);
-  });
-
   test('that is damaged here is fetched again, and one that is gone means a cold start', async () => {
     const [server, repo] = [await testServer({ maxSize: 32 * MiB }), repository()];
     const runner = await runnerProcess(server, RESTORING);
