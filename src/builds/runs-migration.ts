@@ -13,3 +13,8 @@ export const addRunReasonColumns: Migration = async (query) => {
     await statement.execute(query);
   }
 };
+
+/** Adds the column that keeps the snapshots of virtual machines apart from those of containers. */
+export const addSnapshotKindColumn: Migration = async (query) => {
+  await sql`alter table kiln_runs add column snapshot_kind text not null default ''`.execute(query);
+};

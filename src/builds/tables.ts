@@ -12,7 +12,7 @@ import { addPurgeRecords, type PurgeTables } from './purges/tables.ts';
 import { addQueueWaitsColumn, addTimeTotals } from './requests/migration.ts';
 import { addBytesIndex } from './retention-migration.ts';
 import { addRunQueueColumns } from './run-queue-migration.ts';
-import { addRunReasonColumns } from './runs-migration.ts';
+import { addRunReasonColumns, addSnapshotKindColumn } from './runs-migration.ts';
 import { addBuildCausesTable, type BuildCausesRow } from './team-causes/migration.ts';
 import { addTestTables, type TestTables } from './tests/tables.ts';
 import { addTrendTables, type TrendTables } from './trends/tables.ts';
@@ -194,6 +194,8 @@ export interface RunRow {
   progress: string;
   /** The manifest of the snapshot that the run saved, or empty if it saved none. */
   snapshot: string;
+  /** The kind of snapshot that the latest attempt's runner saves: `vm`, or empty for a container's. */
+  snapshot_kind: string;
   /** When the snapshot was saved, or 0. */
   saved_at: number;
   /** The id of the run that this one repeats, if it was started by Run again. */
@@ -297,6 +299,7 @@ export const BUILDS_SCHEMA: DatabaseSchema = {
     addQueueWaitsColumn,
     addRunQueueColumns,
     addRunReasonColumns,
+    addSnapshotKindColumn,
   ],
 };
 

@@ -11,10 +11,14 @@ import { type PlatformProperty, parseImage } from '../protocol/platform.ts';
 
 /**
  * Where a runner executes runs. `snapshotted` is a container whose disk and memory are saved to the CAS as a snapshot.
- * `recycled` is a plain directory that is kept between runs. `auto` uses snapshots if the host supports them.
+ * `vm` is a virtual machine that is saved likewise. `recycled` is a plain directory that is kept between runs. `auto`
+ * uses containers if the host supports them, and otherwise recycles.
  */
-export const WORKSPACE_KINDS = ['auto', 'snapshotted', 'recycled'] as const;
+export const WORKSPACE_KINDS = ['auto', 'snapshotted', 'vm', 'recycled'] as const;
 export type WorkspaceKind = (typeof WORKSPACE_KINDS)[number];
+/** How virtual machines run. `auto` is KVM if the host has it, and otherwise software emulation. */
+export const VM_ACCELERATORS = ['auto', 'kvm', 'emulation'] as const;
+export type VmAccelerator = (typeof VM_ACCELERATORS)[number];
 
 /**
  * When a run of a branch other than the default one saves a snapshot:
@@ -33,6 +37,8 @@ export const SNAPSHOT_READ_POLICIES = ['newest', 'local-first', 'local-only'] as
 
 export { ACCEPTS_UNTRUSTED_RUNS, HAS_CONTAINERS, ISOLATES_SECRETS } from '../protocol/platform.ts';
 
+/** A runner advertises this if each run gets a virtual machine. A run that needs one names it as a property. */
+export const HAS_VIRTUAL_MACHINES: PlatformProperty = ['kiln.vm', 'true'];
 /** The pool that a runner joins, and that a `self_hosted` job in a workflow file requests, unless it names another. */
 export const DEFAULT_RUNNER_POOL: PlatformProperty = ['Pool', 'workflows'];
 

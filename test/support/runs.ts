@@ -7,6 +7,10 @@ import { apiRequest } from './builds.ts';
 import { kiln, PROJECT } from './processes.ts';
 import { tempDir, thisTest } from './scope.ts';
 import { daemon, freePort } from './services.ts';
+import { TEST_KERNEL } from './tools.ts';
+
+/** The flags of a runner with virtual machines. They are emulated, so that a test does the same on every host. */
+export const VM_RUNNER_FLAGS = ['--workspaces', 'vm', '--vm-accelerator', 'emulation', '--vm-kernel', TEST_KERNEL];
 
 const AUTHOR = ['-c', 'user.name=test', '-c', 'user.email=test@localhost', '-c', 'commit.gpgSign=false'];
 

@@ -12,6 +12,10 @@ export function postgresProgram(name) {
   return existsSync(root) ? `${root}/${readdirSync(root).sort().at(-1)}/bin/${name}` : name;
 }
 
+const CACHE = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'kiln');
+/** The kernel that scripts/install-test-kernel unpacks, for virtual machines to boot. */
+export const TEST_KERNEL = join(CACHE, 'test-kernel/vmlinuz');
+
 const PROBES = {
   bazel: ['bazel', '--version'],
   'g++': ['g++', '--version'],
@@ -23,6 +27,13 @@ const PROBES = {
     'sh',
     '-c',
     'test $(id -u) = 0 && criu check && runc --version && nbdfuse --version && slirp4netns --version',
+  ],
+  vm: [
+    'sh',
+    '-c',
+    `test -e "$0" -a -w /dev/fuse -a -w /dev/net/tun && qemu-system-x86_64 --version && busybox true &&
+      nbdfuse --version && slirp4netns --version && unshare -Urnm bwrap --ro-bind / / true`,
+    TEST_KERNEL,
   ],
   ext4: ['sh', '-c', 'test $(id -u) = 0 && test -e /dev/loop-control && mkfs.ext4 -V'],
   // Under v2, a worker may use only a group that holds nothing else, which a test's group is not.
@@ -43,7 +54,7 @@ const PROBES = {
   ],
 };
 
-const CLIENTS = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'kiln/test-clients');
+const CLIENTS = join(CACHE, 'test-clients');
 const DEFAULT_CLIENTS = ['moon', 'justbuild', 'buildgrid', 'buildstream', 'bazel-9', 'go-sdk', 'h2spec', 'seaweedfs'];
 
 /** A program that scripts/install-test-clients installs. */

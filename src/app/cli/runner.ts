@@ -1,5 +1,5 @@
 import { type Command, Option } from 'commander';
-import { WORKSPACE_KINDS, type WorkspaceKind } from '../../ci/run-settings.ts';
+import { VM_ACCELERATORS, type VmAccelerator, WORKSPACE_KINDS, type WorkspaceKind } from '../../ci/run-settings.ts';
 import { parseDeniedSyscall } from '../../lib/linux/seccomp.ts';
 import { parseNameValue } from '../../lib/name-value.ts';
 import type { LogLevel } from '../../lib/telemetry/levels.ts';
@@ -19,6 +19,8 @@ interface Flags extends RemoteFlags {
   slots?: number;
   workDir?: string;
   workspaces?: WorkspaceKind;
+  vmKernel?: string;
+  vmAccelerator?: VmAccelerator;
   cacheSize?: number;
   maxWorkspaces?: number;
   liveWorkspaces?: number;
@@ -56,8 +58,15 @@ export function addRunnerCommand(program: Command): void {
     .addOption(
       new Option(
         '--workspaces <kind>',
-        'how to keep workspaces warm between runs (default: auto, which uses snapshots if they work)',
+        'how to keep workspaces warm between runs (default: auto, which uses snapshots of containers if they work)',
       ).choices(WORKSPACE_KINDS),
+    )
+    .option('--vm-kernel <path>', 'the kernel that virtual machines boot (default: the newest in /boot)', parsePathFlag)
+    .addOption(
+      new Option(
+        '--vm-accelerator <kind>',
+        'how virtual machines run (default: auto, which is KVM if the host has it, and otherwise emulation)',
+      ).choices(VM_ACCELERATORS),
     )
     .option(
       '--cache-size <size>',

@@ -63,6 +63,7 @@ export const WARM_DEFAULTS = { maxWarm: 4, warmTimeout: 10 * MINUTE } as const;
 export const RUNNER_DEFAULTS = {
   slots: 1,
   workspaces: 'auto',
+  vmAccelerator: 'auto',
   cacheSize: 20 * GiB,
   maxWorkspaces: 4,
   liveWorkspaces: 4,

@@ -89,7 +89,8 @@ async function handleLease(
   const { instance = '', timeoutMs = HOUR, stdout, stderr } = decodeLeaseParams(requirements);
   const remote = new RemoteInstance(deps.channel, { instance, retry: RETRY_POLICY });
   const lease = { instanceName: instance, leaseId };
-  const assignment = await remote.call(Runners.method.beginRun, lease, cancelled);
+  const { snapshotKind } = deps.workspaces;
+  const assignment = await remote.call(Runners.method.beginRun, { ...lease, snapshotKind }, cancelled);
   const { spec = create(RunSpecSchema), attempt, scope } = assignment;
   const masker = createMasker(assignment);
   // The wrapper adds REAPI's rules, such as that the empty blob always exists.

@@ -18,7 +18,13 @@ import type { PlatformProperty } from '../../protocol/platform.ts';
 import { RUNNER_PROPERTY } from '../../protocol/platform.ts';
 import { Channel } from '../../transport/grpc/channel.ts';
 import type { ClientCredentials } from '../../transport/grpc/credentials.ts';
-import { ACCEPTS_UNTRUSTED_RUNS, DEFAULT_RUNNER_POOL, ISOLATES_SECRETS, type WorkspaceKind } from '../run-settings.ts';
+import {
+  ACCEPTS_UNTRUSTED_RUNS,
+  DEFAULT_RUNNER_POOL,
+  ISOLATES_SECRETS,
+  type VmAccelerator,
+  type WorkspaceKind,
+} from '../run-settings.ts';
 import { LocalChunkCache } from '../snapshots/chunk-store.ts';
 import { removeAllContainers } from './container/cleanup.ts';
 import { ContainerDriver } from './container/container-driver.ts';
@@ -27,6 +33,7 @@ import { SnapshottedWorkspaces } from './machines/snapshotted-workspaces.ts';
 import { PendingReleases } from './pending-releases.ts';
 import { RecycledWorkspaces } from './recycled-workspaces.ts';
 import { createServerRelay } from './relay.ts';
+import { VmDriver } from './vm/vm-driver.ts';
 import type { WorkspaceProvider } from './workspace.ts';
 
 /**
@@ -49,6 +56,9 @@ export interface RunnerSettings {
   /** How long to wait for another process to unlock the work directory. */
   readonly workDirWaitMs?: number;
   readonly workspaces: WorkspaceKind;
+  /** The kernel that virtual machines boot. The default is the newest in /boot. */
+  readonly vmKernel?: string;
+  readonly vmAccelerator: VmAccelerator;
   /**
    * The most bytes to keep on disk of container snapshots, or of recycled workspaces (directories kept between runs).
    */
@@ -78,6 +88,8 @@ export interface RunnerSettings {
 
 /** This is written to a marker file in the work directory, and checked at each start, so it must not change. */
 const WORK_DIR_FORMAT = { kind: 'runner folder', version: 1 };
+/** This directory of the work directory is emptied whenever the runner starts or stops. */
+const SCRATCH_DIR = 'scratch';
 /** A mirror is a bare git repository that the runner keeps between runs. */
 const MAX_MIRRORS = 32;
 
@@ -93,7 +105,7 @@ export async function startRunner(settings: RunnerSettings, { log }: { log: Logg
   const channel = connect();
   teardown.use(await claimDirectory(settings.workDir, WORK_DIR_FORMAT, { waitMs: settings.workDirWaitMs }));
   const directory = await realpath(settings.workDir);
-  const scratch = join(directory, 'scratch');
+  const scratch = join(directory, SCRATCH_DIR);
   const removeLeftovers = async (): Promise<void> => {
     await removeAllContainers(directory);
     await killOwnedProcesses(directory);
@@ -160,11 +172,20 @@ export async function openWorkspaceProvider(
   );
   try {
     const chunks = await LocalChunkCache.open(join(directory, 'chunks'), cacheSize);
-    const driver = await ContainerDriver.open({ directory, relay, mounts, hidden, allowedSyscalls }, chunks);
+    const common = { directory, relay, mounts, hidden };
+    const vm = {
+      scratch: join(directory, SCRATCH_DIR),
+      kernel: settings.vmKernel,
+      accelerator: settings.vmAccelerator,
+    };
+    const driver = await (kind === 'vm'
+      ? VmDriver.open({ ...common, ...vm }, chunks)
+      : ContainerDriver.open({ ...common, allowedSyscalls }, chunks));
     return new SnapshottedWorkspaces(driver, { directory, chunks, slots: settings.slots, live, log });
   } catch (error) {
     if (kind === 'auto') return openRecycled(`it cannot take snapshots: ${errorMessage(error)}`);
     const fix = 'to run without them, set --workspaces, or `workspaces` in a config file, to recycled or auto';
-    throw new KilnError(Code.FAILED_PRECONDITION, `cannot take snapshots here: ${errorMessage(error)}; ${fix}`);
+    const goal = kind === 'vm' ? 'run virtual machines' : 'take snapshots';
+    throw new KilnError(Code.FAILED_PRECONDITION, `cannot ${goal} here: ${errorMessage(error)}; ${fix}`);
   }
 }

@@ -68,6 +68,8 @@ export interface WorkspaceProvider extends AsyncDisposable {
   readonly description: string;
   /** The platform properties that a runner with this provider advertises. */
   readonly properties: readonly PlatformProperty[];
+  /** Keeps this provider's snapshots apart from those of containers, which have no kind. */
+  readonly snapshotKind?: string;
   /** Opens a workspace, warm if possible. The caller must release it exactly once. */
   open(request: WorkspaceRequest): Promise<RunWorkspace>;
 }

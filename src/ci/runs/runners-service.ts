@@ -1,7 +1,7 @@
 import { fromBinary, type MessageInitShape } from '@bufbuild/protobuf';
 import { findBuild } from '../../builds/build-queries.ts';
 import { endHeldOutput } from '../../builds/events/held-output.ts';
-import type { RunRow } from '../../builds/tables.ts';
+import { type RunRow, toStorableText } from '../../builds/tables.ts';
 import { WorkerPlatform } from '../../execution/scheduler/matching.ts';
 import type { Job } from '../../execution/scheduler/tables.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
@@ -77,7 +77,8 @@ export function createRunnersService(deps: RunsDeps): RpcService {
         logBytes: run.attempt > 0 ? await measureLog(run) : 0,
         takesSnapshots: await takesSnapshots(deps, job),
       });
-      const attempt = { credential: hashed, attempt: job.attempts, runner: job.worker, key, scope, progress };
+      const sharing = { key, scope, snapshot_kind: toStorableText(lease.snapshotKind) };
+      const attempt = { credential: hashed, attempt: job.attempts, runner: job.worker, ...sharing, progress };
       await recordAttemptStart(deps, run.build, attempt);
       return {
         invocationId: run.build,
@@ -88,7 +89,7 @@ export function createRunnersService(deps: RunsDeps): RpcService {
         scope,
         isTrusted: role === 'write',
         buildsLocally: role === 'fork',
-        snapshots: await findCandidateSnapshots(deps, { key, scope }, spec),
+        snapshots: await findCandidateSnapshots(deps, sharing, spec),
         resultsUrl: deps.resultsUrl(),
         ...issued,
       };
@@ -149,10 +150,13 @@ async function takesSnapshots({ pools }: RunsDeps, { instance, worker }: Job): P
   return runner?.isConnected ? new WorkerPlatform(runner.properties).has(HAS_CONTAINERS) : undefined;
 }
 
-/** Returns the snapshot that the run names, if it is in the run's scope, or else the latest of each usable branch. */
+/**
+ * Returns the snapshot that the run names, if it is in the run's scope, or else the latest of each usable branch. Only
+ * those of the runner's kind count as the latest, so containers and virtual machines do not displace each other's.
+ */
 async function findCandidateSnapshots(
   { builds }: RunsDeps,
-  { key, scope }: Pick<RunRow, 'key' | 'scope'>,
+  { key, scope, snapshot_kind }: Pick<RunRow, 'key' | 'scope' | 'snapshot_kind'>,
   spec: RunSpec,
 ): Promise<MessageInitShape<typeof SnapshotSchema>[]> {
   const saved = builds.deps.db.query
@@ -161,7 +165,11 @@ async function findCandidateSnapshots(
     .where('saved_at', '>', 0);
   const { fromSnapshot } = parseRunSettings(spec);
   if (fromSnapshot) return saved.where('build', '=', fromSnapshot).where('scope', '=', scope).execute();
-  const latest = saved.where('key', '=', key).orderBy('saved_at', 'desc').limit(1);
+  const latest = saved
+    .where('key', '=', key)
+    .where('snapshot_kind', '=', snapshot_kind)
+    .orderBy('saved_at', 'desc')
+    .limit(1);
   const branches = getBranchLookupOrder(getRunBranches(spec));
   const rows = await Promise.all(branches.map((branch) => latest.where('branch', '=', branch).execute()));
   return rows.flat();

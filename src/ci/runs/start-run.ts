@@ -127,6 +127,7 @@ export async function recordRun(
     progress: '{}',
     snapshot: '',
     saved_at: 0,
+    snapshot_kind: '',
     rerun_of: rerunOf ?? null,
     request_key: request?.key ?? null,
     cancellation: null,

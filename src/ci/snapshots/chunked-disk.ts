@@ -1,4 +1,5 @@
 import { closeSync, ftruncateSync, openSync, readSync, rmSync } from 'node:fs';
+import { yieldIfDue } from '../../lib/async/yield.ts';
 import { writeAtSync } from '../../lib/fs/files.ts';
 import type { SnapshotChunkStore } from './chunk-store.ts';
 import {
@@ -7,6 +8,7 @@ import {
   SNAPSHOT_CHUNK_SIZE,
   type SnapshotChunk,
   storeSnapshotChunk,
+  ZERO_CHUNK,
 } from './chunks.ts';
 
 /** A disk's contents at one moment, which later writes do not change. It is disposed of before its disk. */
@@ -16,7 +18,7 @@ export interface DiskCapture extends Disposable {
 }
 
 /**
- * A copy-on-write block device over the disk of a container snapshot, which is stored as chunks in the CAS. It fetches
+ * A copy-on-write block device over a snapshot's disk or memory, which is stored as chunks in the CAS. It fetches
  * each chunk on first access. Fetched chunks and writes go to a private sparse file, so any number of disks can start
  * from one snapshot. The disk's size is a whole number of chunks.
  */
@@ -57,6 +59,23 @@ export class ChunkedDisk implements Disposable {
       }
       writeAtSync(this.#fd, offset, data);
     });
+  }
+
+  /** Zeroes the chunks that lie wholly within a range, without fetching them. */
+  async discard(offset: number, length: number): Promise<void> {
+    const first = Math.ceil(offset / SNAPSHOT_CHUNK_SIZE) * SNAPSHOT_CHUNK_SIZE;
+    for (let start = first; start + SNAPSHOT_CHUNK_SIZE <= offset + length; start += SNAPSHOT_CHUNK_SIZE) {
+      if (!this.hasData(start)) continue;
+      // Counting the chunk as loaded keeps `write` from fetching it.
+      if (!this.#loads.has(start)) this.#loads.set(start, Promise.resolve());
+      await this.write(start, ZERO_CHUNK);
+      await yieldIfDue();
+    }
+  }
+
+  /** Returns false if the chunk at `offset` is known to be all zeros. */
+  hasData(offset: number): boolean {
+    return this.#snapshotChunks.has(offset) || this.#dirty.has(offset);
   }
 
   /** Captures the disk at once. A chunk is copied aside only if it is written to before the capture has stored it. */

@@ -27,7 +27,7 @@ export interface ChunkedFile {
 
 const PAGES_PER_CHUNK = SNAPSHOT_CHUNK_SIZE / MEMORY_PAGE_SIZE;
 const WORDS_PER_PAGE = MEMORY_PAGE_SIZE / 4;
-const ZERO_CHUNK = Buffer.alloc(SNAPSHOT_CHUNK_SIZE);
+export const ZERO_CHUNK = Buffer.alloc(SNAPSHOT_CHUNK_SIZE);
 const READ_BATCH_LIMIT = { maxCount: 128 };
 /** If a patch exceeds this fraction of the compressed chunk, a new base is stored, so later patches are small again. */
 const MAX_PATCH_RATIO = 0.8;

@@ -10,7 +10,7 @@ import type { SnapshotChunkStore } from './chunk-store.ts';
 import { type ChunkedFile, listChunkDigests, type SnapshotChunk } from './chunks.ts';
 
 /**
- * Lists the chunks of a snapshot: the saved disk and processes of a CI run's container. It is stored as zstd-compressed
+ * Lists the chunks of a snapshot: the saved disk and memory of a CI run's machine. It is stored as zstd-compressed
  * JSON, with an added `format` version. In that JSON a chunk is `[offset, base]` or `[offset, base, patch]`. `base` is
  * the digest of a whole chunk, and `patch` that of the changes to apply to it. A digest is `"HASH/SIZE"`.
  */
@@ -22,6 +22,7 @@ export interface SnapshotManifest {
   readonly disk: ChunkedFile;
   /**
    * The files in which CRIU (Checkpoint/Restore In Userspace) saved the processes, by name, except for their memory.
+   * A virtual machine has two files instead: its `memory`, and the state of its `devices`.
    */
   readonly files: Readonly<Record<string, ChunkedFile>>;
   /**
@@ -30,6 +31,9 @@ export interface SnapshotManifest {
    */
   readonly pages: Readonly<Record<string, ChunkedFile>>;
 }
+
+/** This key of `host` says what was saved. A container's snapshot lacks it. */
+export const WORKSPACE_KIND_KEY = 'kind of workspace';
 
 const FORMAT_VERSION = 1;
 const MAX_MANIFEST_SIZE = 256 * MiB;
@@ -82,7 +86,7 @@ export async function loadSnapshotManifest(
 ): Promise<SnapshotManifest> {
   const [stored = new Uint8Array(0)] = await store.read([digest]);
   const manifest = parseManifest(stored);
-  const mismatchedKey = Object.keys(host).find((name) => manifest.host[name] !== host[name]);
+  const mismatchedKey = [WORKSPACE_KIND_KEY, ...Object.keys(host)].find((name) => manifest.host[name] !== host[name]);
   // This gives, for example, "it is from another CPU".
   if (mismatchedKey) throw unusableSnapshot(`it is from another ${mismatchedKey}`);
   const missing = await store.countMissing(listManifestDigests(manifest));

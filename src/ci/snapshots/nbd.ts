@@ -1,4 +1,6 @@
 import type { Duplex } from 'node:stream';
+import { createExactReader } from '../../lib/async/exact-reader.ts';
+import { MiB } from '../../lib/units.ts';
 
 /*
  * A minimal Network Block Device server for one local client. It supports the fixed newstyle handshake, one export, and
@@ -11,6 +13,7 @@ const REPLY_MAGIC = 0x67446698;
 const FLAG_FIXED_NEWSTYLE = 1;
 const FLAG_HAS_FLAGS = 1;
 const FLAG_SEND_FLUSH = 4;
+const FLAG_SEND_TRIM = 32;
 const OPTION_GO = 7;
 const REPLY_ACK = 1;
 const REPLY_INFO = 3;
@@ -19,9 +22,13 @@ const CMD_READ = 0;
 const CMD_WRITE = 1;
 const CMD_DISCONNECT = 2;
 const CMD_FLUSH = 3;
+const CMD_TRIM = 4;
 const NO_ERROR = 0;
 const EIO = 5;
 const EINVAL = 22;
+/** The protocol lets a client assume that a server takes reads and writes of this size. */
+const MAX_PAYLOAD_SIZE = 32 * MiB;
+const MAX_REQUESTS_IN_FLIGHT = 32;
 
 /** The storage behind an export. Calls may overlap, and a rejection is reported to the client as EIO. */
 export interface BlockDevice {
@@ -30,74 +37,78 @@ export interface BlockDevice {
   write(offset: number, data: Uint8Array): Promise<void>;
   /** Makes every completed write durable. A device that does not outlive this process needs no such method. */
   flush?(): Promise<void>;
+  /** Takes note that the client no longer needs a range's contents. */
+  discard?(offset: number, length: number): Promise<void>;
 }
 
 /**
  * Serves `disk` until the client sends a disconnect request. Rejects if the socket closes before that. Requests are
- * handled concurrently, and the kernel bounds how many are in flight.
+ * handled concurrently, up to a limit that counts a request until its reply is sent.
  */
 export async function serveNbd(socket: Duplex, disk: BlockDevice): Promise<void> {
-  const readBytes = createExactReader(socket);
+  const readBytes = createExactReader(socket, 'the NBD client');
+  const readPayload = (length: number): Promise<Buffer> => {
+    if (length > MAX_PAYLOAD_SIZE) throw new Error('the NBD client sent a request that is too large');
+    return readBytes(length);
+  };
   socket.write(Buffer.concat([Buffer.from('NBDMAGIC'), OPTION_MAGIC, Buffer.of(0, FLAG_FIXED_NEWSTYLE)]));
   await readBytes(4); // The client's flags are ignored.
   for (let option = 0; option !== OPTION_GO; ) {
     // An option is its magic (8 bytes), its number (4), the length of its data (4), and the data.
     const header = await readBytes(16);
     option = header.readUInt32BE(8);
-    await readBytes(header.readUInt32BE(12));
-    if (option === OPTION_GO) socket.write(encodeOptionReply(option, REPLY_INFO, encodeExportInfo(disk.size)));
+    await readPayload(header.readUInt32BE(12));
+    if (option === OPTION_GO) socket.write(encodeOptionReply(option, REPLY_INFO, encodeExportInfo(disk)));
     socket.write(encodeOptionReply(option, option === OPTION_GO ? REPLY_ACK : REPLY_UNSUPPORTED));
   }
 
+  const inFlight = new Set<Promise<unknown>>();
   for (;;) {
+    if (inFlight.size >= MAX_REQUESTS_IN_FLIGHT) await Promise.race(inFlight);
     // A request is its magic (4 bytes), flags (2), type (2), cookie (8), offset (8) and length (4).
     const header = await readBytes(28);
     const type = header.readUInt16BE(6);
     const offset = Number(header.readBigUInt64BE(16));
     const length = header.readUInt32BE(24);
-    const reply = (error: number, data?: Buffer): void => {
-      // A reply is its magic (4 bytes), an error number (4), and the request's cookie (8).
-      const replyHeader = Buffer.concat([Buffer.alloc(8), header.subarray(8, 16)]);
-      replyHeader.writeUInt32BE(REPLY_MAGIC);
-      replyHeader.writeUInt32BE(error, 4);
-      socket.write(data ? Buffer.concat([replyHeader, data]) : replyHeader);
-    };
     if (type === CMD_DISCONNECT) {
+      await Promise.all(inFlight);
       socket.end();
       return;
     }
-    const data = type === CMD_WRITE ? await readBytes(length) : undefined;
-    if (offset + length > disk.size) reply(EINVAL);
-    else if (type === CMD_READ)
-      disk.read(offset, length).then(
-        (found) => reply(NO_ERROR, found),
-        () => reply(EIO),
-      );
-    else if (data || type === CMD_FLUSH)
-      Promise.resolve(data ? disk.write(offset, data) : disk.flush?.()).then(
-        () => reply(NO_ERROR),
-        () => reply(EIO),
-      );
-    else reply(EINVAL);
+    const data = type === CMD_WRITE ? await readPayload(length) : undefined;
+    const replied: Promise<unknown> = handleRequest(disk, { type, offset, length, data })
+      .catch((): Reply => ({ error: EIO }))
+      .then((reply) => new Promise((sent) => socket.write(encodeReply(header.subarray(8, 16), reply), sent)))
+      .finally(() => inFlight.delete(replied));
+    inFlight.add(replied);
   }
 }
 
-/** Returns a function that reads exactly `length` bytes from the socket, and throws if it ends first. */
-function createExactReader(socket: Duplex): (length: number) => Promise<Buffer> {
-  const chunks: AsyncIterator<Buffer> = socket[Symbol.asyncIterator]();
-  let buffered: Buffer = Buffer.alloc(0);
-  return async (length) => {
-    const parts = [buffered];
-    for (let size = buffered.length; size < length; ) {
-      const { done, value } = await chunks.next();
-      if (done) throw new Error('the NBD client closed its connection');
-      parts.push(value);
-      size += value.length;
-    }
-    const all = parts.length === 1 ? buffered : Buffer.concat(parts);
-    buffered = all.subarray(length);
-    return all.subarray(0, length);
-  };
+interface Reply {
+  readonly error: number;
+  readonly data?: Buffer;
+}
+
+async function handleRequest(
+  disk: BlockDevice,
+  { type, offset, length, data }: { type: number; offset: number; length: number; data: Buffer | undefined },
+): Promise<Reply> {
+  if (offset + length > disk.size) return { error: EINVAL };
+  if (type === CMD_READ && length <= MAX_PAYLOAD_SIZE)
+    return { error: NO_ERROR, data: await disk.read(offset, length) };
+  if (data) await disk.write(offset, data);
+  else if (type === CMD_FLUSH) await disk.flush?.();
+  else if (type === CMD_TRIM && disk.discard) await disk.discard(offset, length);
+  else return { error: EINVAL };
+  return { error: NO_ERROR };
+}
+
+/** A reply is its magic (4 bytes), an error number (4), the request's cookie (8), and any data. */
+function encodeReply(cookie: Buffer, { error, data = Buffer.alloc(0) }: Reply): Buffer {
+  const reply = Buffer.concat([Buffer.alloc(8), cookie, data]);
+  reply.writeUInt32BE(REPLY_MAGIC);
+  reply.writeUInt32BE(error, 4);
+  return reply;
 }
 
 /**
@@ -113,9 +124,9 @@ function encodeOptionReply(option: number, type: number, data: Buffer = Buffer.a
 }
 
 /** Encodes NBD_INFO_EXPORT: the type 0 (2 bytes), the size (8) and the transmission flags (2). */
-function encodeExportInfo(size: number): Buffer {
+function encodeExportInfo({ size, discard }: BlockDevice): Buffer {
   const info = Buffer.alloc(12);
   info.writeBigUInt64BE(BigInt(size), 2);
-  info.writeUInt16BE(FLAG_HAS_FLAGS | FLAG_SEND_FLUSH, 10);
+  info.writeUInt16BE(FLAG_HAS_FLAGS | FLAG_SEND_FLUSH | (discard ? FLAG_SEND_TRIM : 0), 10);
   return info;
 }

@@ -13,7 +13,7 @@ const READ_CHUNK = 256 * KiB;
 export const READ_NO_FOLLOW = constants.O_RDONLY | constants.O_NOFOLLOW | constants.O_NONBLOCK;
 
 /** Opens a file synchronously. Declare the result with `using` to close it. */
-export function openDescriptor(path: string, flags: number | string): { fd: number } & Disposable {
+export function openDescriptor(path: string | Buffer, flags: number | string): { fd: number } & Disposable {
   const fd = openSync(path, flags);
   return { fd, [Symbol.dispose]: () => closeSync(fd) };
 }
@@ -84,8 +84,8 @@ export async function removeStaleSocket(path: string): Promise<void> {
 }
 
 /** Finds a program on this process's PATH, and returns its absolute path. Relative entries of PATH are ignored. */
-export function findProgram(name: string): string | undefined {
-  const candidates = (process.env.PATH ?? '').split(delimiter).filter(isAbsolute);
+export function findProgram(name: string, searchPath = process.env.PATH ?? ''): string | undefined {
+  const candidates = searchPath.split(delimiter).filter(isAbsolute);
   return candidates.map((directory) => join(directory, name)).find(isExecutable);
 }
 

@@ -250,7 +250,10 @@ describe('NBD', () => {
       write: async (offset, data) => void data.copy(reach(offset, data.length)),
     };
     const socket = {
-      write: (data) => sent.push(data),
+      write(data, done) {
+        sent.push(data);
+        done?.();
+      },
       end() {},
       [Symbol.asyncIterator]: async function* () {
         yield* chunks;

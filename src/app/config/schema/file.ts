@@ -1,5 +1,5 @@
 import { isSeq, type Node, visit } from 'yaml';
-import { WORKSPACE_KINDS } from '../../../ci/run-settings.ts';
+import { VM_ACCELERATORS, WORKSPACE_KINDS } from '../../../ci/run-settings.ts';
 import { parseDeniedSyscall } from '../../../lib/linux/seccomp.ts';
 import { parseNameValue } from '../../../lib/name-value.ts';
 import { formatExactDuration, formatExactSize, GiB, MINUTE, MiB } from '../../../lib/units.ts';
@@ -187,6 +187,12 @@ const runnerSection = mappingType({
       enumType(...WORKSPACE_KINDS),
       RUNNER_DEFAULTS.workspaces,
       'How [workspaces](runs.md#workspaces) are kept warm between runs.',
+    ),
+    vmKernel: optional(pathType, 'The kernel that [virtual machines](vm.md) boot. The default is the newest in /boot.'),
+    vmAccelerator: withDefault(
+      enumType(...VM_ACCELERATORS),
+      RUNNER_DEFAULTS.vmAccelerator,
+      'How virtual machines run. `auto` is KVM if the host has it, and otherwise software emulation.',
     ),
     cacheSize: withDefault(
       sizeType(),

@@ -32,7 +32,7 @@ const CRIU_SETTINGS = 'tcp-close\nfile-locks\nghost-limit 256M\n';
  * These flags select 4 KiB blocks, and leave out the blocks reserved for root, the room for resizing and the backup
  * superblocks. The file system needs no journal either, because it is idle and flushed when it is saved.
  */
-const MKFS_FLAGS = [
+export const MKFS_FLAGS = [
   '-q',
   '-F',
   '-b',

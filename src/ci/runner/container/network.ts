@@ -14,16 +14,20 @@ const SERVER_PORT = 1985;
 export const CONTAINER_SERVER_ADDRESS = `127.0.0.1:${SERVER_PORT}`;
 
 /**
- * A child process runs this inside the container's network namespace, and sends its listening sockets to this process.
- * Node cannot enter a network namespace, but a socket stays in the namespace in which it was created.
+ * A child process runs this inside a machine's network namespace, and sends its listening sockets to this process. Its
+ * arguments are an address and the ports. Node cannot enter a network namespace, but a socket stays in the namespace in
+ * which it was created.
  */
-const SEND_LISTENERS_SCRIPT = `(async () => {
-  for (const port of process.argv.slice(1)) {
+export const SEND_LISTENERS_SCRIPT = `(async () => {
+  const [address, ...ports] = process.argv.slice(1);
+  for (const port of ports) {
     const listener = require('net').createServer();
-    await new Promise((sent) => listener.listen(Number(port), '127.0.0.1', () => process.send('', listener, sent)));
+    await new Promise((sent) => listener.listen(Number(port), address, () => process.send(port, listener, sent)));
   }
   process.exit();
 })();`;
+
+export const SLIRP_FLAGS = ['--mtu=65520', '--disable-host-loopback', '--enable-seccomp', '--ready-fd=3'];
 
 /**
  * Creates a container's network namespace. `relay`, a TCP proxy, makes the Kiln server reachable in it at
@@ -51,7 +55,7 @@ export async function openContainerNetwork(
   // The last argument of `startHelperProcess` says what the helper's file descriptor 3 is.
   const listenerSender = startHelperProcess(
     bundleDir,
-    [...nodeInNamespace, '-e', SEND_LISTENERS_SCRIPT, ...ports],
+    [...nodeInNamespace, '-e', SEND_LISTENERS_SCRIPT, '127.0.0.1', ...ports],
     'ipc',
   );
   const listenersReceived = new Promise<void>((resolve) => {
@@ -70,14 +74,7 @@ export async function openContainerNetwork(
 }
 
 async function startSlirp(bundleDir: string, namespace: string): Promise<void> {
-  const flags = [
-    '--configure',
-    '--mtu=65520',
-    '--disable-host-loopback',
-    '--enable-seccomp',
-    '--ready-fd=3',
-    '--netns-type=path',
-  ];
+  const flags = [...SLIRP_FLAGS, '--configure', '--netns-type=path'];
   const slirp = startHelperProcess(bundleDir, ['slirp4netns', ...flags, namespace, 'tap0'], 'pipe');
   await waitForHelper(slirp, once(slirp.stdio[3] as Readable, 'data'));
 }

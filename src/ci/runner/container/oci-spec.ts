@@ -18,8 +18,8 @@ export interface ContainerConfig extends SecurityOptions {
   readonly settings: Pick<RunSettings, 'asRoot' | 'hasNetwork' | 'cpus' | 'memoryBytes'>;
 }
 
-const CPU_PERIOD_MICROS = 100_000;
-const MAX_PROCESSES = 16_384;
+export const CPU_PERIOD_MICROS = 100_000;
+export const MAX_PROCESSES = 16_384;
 
 /**
  * Returns the spec of a process in the container. It always runs as user 0, because CRIU, which saves the processes in

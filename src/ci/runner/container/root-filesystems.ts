@@ -47,7 +47,7 @@ export class RootFilesystems {
       directory: join(runnerDir, 'images'),
       // The programs that pull an image are tagged with this directory, so that they can be killed after a crash.
       ownerDir: this.#skeletonDir,
-      rootless: false,
+      rootless: process.getuid?.() !== 0,
     });
     this.#mountOptions = mountOptions;
     mkdirSync(this.#skeletonDir, { recursive: true });

@@ -11,7 +11,7 @@ import type { RunWorkspace, WorkspaceProvider, WorkspaceRequest } from '../works
 export type SnapshotContents = Omit<SnapshotManifest, 'host'>;
 
 /** Creates machines of one kind. */
-export interface MachineDriver extends Pick<WorkspaceProvider, 'description' | 'properties'> {
+export interface MachineDriver extends Pick<WorkspaceProvider, 'description' | 'properties' | 'snapshotKind'> {
   /** Gets ready what a run's machine is made from, such as its image. This is called for every run, so it is quick. */
   prepare(request: WorkspaceRequest): Promise<MachineTemplate>;
 }

@@ -47,6 +47,7 @@ const MAX_SAVE_WAIT_MS = MINUTE;
 export class SnapshottedWorkspaces implements WorkspaceProvider {
   readonly description: string;
   readonly properties: MachineDriver['properties'];
+  readonly snapshotKind: string | undefined;
   readonly #driver: MachineDriver;
   readonly #options: SnapshottedOptions;
   readonly #index: LocalSnapshotIndex;
@@ -58,9 +59,11 @@ export class SnapshottedWorkspaces implements WorkspaceProvider {
     const { directory, chunks, slots, live, log } = options;
     this.description = driver.description;
     this.properties = driver.properties;
+    this.snapshotKind = driver.snapshotKind;
     this.#driver = driver;
     this.#options = options;
-    this.#index = new LocalSnapshotIndex(join(directory, 'snapshots'), chunks);
+    const indexName = driver.snapshotKind ? `${driver.snapshotKind}-snapshots` : 'snapshots';
+    this.#index = new LocalSnapshotIndex(join(directory, indexName), chunks);
     this.#live = new LiveMachines(live, log);
     this.#saver = new SnapshotSaver({
       index: this.#index,
