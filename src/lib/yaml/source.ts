@@ -190,6 +190,10 @@ export class YamlSource {
       this.report(this.#text.search(/\u00a0/), 'this is a no-break space; use a plain one');
     } else if (/^\*(\s|$|[,\]])/.test(this.#text.slice(offset))) {
       this.report(offset, 'a lone * must be in quotes');
+    } else if (/^```/m.test(this.#text)) {
+      this.report(this.#text.search(/^```/m), 'this line is a Markdown code fence, not YAML; remove it');
+    } else if (/[\u2018-\u201f]/.test(this.#text.split('\n')[this.#lines.linePos(offset).line - 1] ?? '')) {
+      this.report(offset, 'not valid YAML: this line has curly quotes, which YAML does not take for quotes');
     } else {
       // Cut off any source text that the parser quotes, since it may be a secret.
       this.report(offset, `not valid YAML: ${message.split(/: ["']/)[0]}`);

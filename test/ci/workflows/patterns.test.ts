@@ -117,6 +117,13 @@ test('a pattern that YAML takes for an alias is told to use quotes', () => {
     ]);
 });
 
+test('a syntax error that comes from pasting names its cause', () => {
+  const curly = read('triggers: {push: {tags: [“v[0-9]*”]}}');
+  expect(listWarnings(curly)).toEqual([expect.stringMatching(/^error.*curly quotes/)]);
+  const fenced = readWorkflow('```yaml\nactions: []\n```\n');
+  expect(listWarnings(fenced)).toEqual([expect.stringMatching(/^error.*code fence/)]);
+});
+
 test('matching agrees with a regular expression of the same meaning', () => {
   const pieces = {
     a: 'a',
