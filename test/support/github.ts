@@ -100,6 +100,7 @@ export async function gitHub(repo, { app, scope = thisTest } = {}) {
     const size = Math.min(100, Number(query.get('per_page') ?? 30));
     const page = (list = []) => [200, list.slice((Number(query.get('page') ?? 1) - 1) * size).slice(0, size)];
     if (kind === 'collaborators' && hub.permissions[name]) return [200, { permission: hub.permissions[name] }];
+    if (kind === 'issues' && hub.withholdsEvents) return [403, { message: 'Resource not accessible by integration' }];
     if (kind === 'issues') return page(hub.issueEvents[name]);
     if (kind === 'pulls' && name) return page(hub.reviews[name]);
     if (kind === 'pulls') {

@@ -109,6 +109,18 @@ describeWith(['git'], "polling GitHub's pull requests", () => {
     expect([await poll(), await poll()]).toEqual([['#1 approved by maintainer'], []]);
   });
 
+  test('still sees a reopening if the token may not read issue events', async () => {
+    const { hub, watch, users } = await setUp();
+    hub.withholdsEvents = true;
+    const pull = users.open();
+    const poll = watch();
+    await poll();
+    users.close(pull);
+    await poll();
+    users.reopen(pull);
+    expect([await poll(), await poll()]).toEqual([['#1 reopened by author'], []]);
+  });
+
   test('starts nothing for a comment on an old pull request, even an approved one on a later page', async () => {
     const { clock, watch, users } = await setUp();
     const [approved, pushed] = [users.open(), users.open()];

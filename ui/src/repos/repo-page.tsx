@@ -142,7 +142,9 @@ function Events({ events }: { events: readonly EventView[] }): ReactNode {
               <span className="clip">{capitalize(cause)}</span>
               <small className="muted clip mono">{commit.slice(0, 8)}</small>
             </td>
-            <td className="main message">{note}</td>
+            <td className="main">
+              <div className="message">{note}</div>
+            </td>
             <td className="number muted unlabelled" title={formatDateTime(at)}>
               {formatTimeAgo(at)}
             </td>

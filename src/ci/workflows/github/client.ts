@@ -110,10 +110,10 @@ export class GitHubClient {
     return this.#poll(`pulls/${pull}/reviews`, options);
   }
 
-  /** Returns a pull request's events, such as `reopened`. If GitHub withholds them, polling goes on without them. */
-  listIssueEvents<T>(pull: number, options: ListOptions<T>): Promise<T[]> {
+  /** Returns a pull request's events, such as `reopened`. It returns undefined if GitHub withholds them. */
+  listIssueEvents<T>(pull: number, options: ListOptions<T>): Promise<T[] | undefined> {
     return this.#poll(`issues/${pull}/events`, options).catch((error) => {
-      if (hasCode(error, Code.NOT_FOUND, Code.FAILED_PRECONDITION)) return [];
+      if (hasCode(error, Code.NOT_FOUND, Code.FAILED_PRECONDITION)) return undefined;
       throw error;
     });
   }

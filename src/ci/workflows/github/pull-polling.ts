@@ -87,6 +87,7 @@ export async function findPullChanges(
   const tracked = new Map(previous.pulls.toReversed().map((pull) => [pull.number, pull]));
   const events: PullChanges['events'] = [];
   const closed: number[] = [];
+  const knowsAllOpen = previous.hasOlderPulls === true && previous.pulls.length < MAX_TRACKED_PULLS;
   let looks = 0;
   for (const pull of listed) {
     const before = tracked.get(pull.number);
@@ -95,7 +96,7 @@ export async function findPullChanges(
     } else if (!before?.updatedAt && !isRecent(pull)) {
       tracked.set(pull.number, toPolledPull(pull));
     } else if (needsLook(before, pull) && ++looks <= MAX_LOOKS_PER_POLL) {
-      const found = await lookAtPull(github, pull, { before, since, previousRefs, signal });
+      const found = await lookAtPull(github, pull, { before, since, previousRefs, knowsAllOpen, signal });
       events.push(...found.events);
       tracked.delete(pull.number);
       tracked.set(pull.number, found.polled);
@@ -127,6 +128,8 @@ interface LookContext {
   /** The time up to which earlier polls handled the updates of all pull requests. */
   readonly since: number;
   readonly previousRefs: ReadonlyMap<string, string>;
+  /** Whether the last poll knew every pull request that was open. */
+  readonly knowsAllOpen: boolean;
   readonly signal: AbortSignal;
 }
 
@@ -138,7 +141,8 @@ async function lookAtPull(
 ): Promise<{ events: PullChanges['events']; polled: PolledPull }> {
   const { before, since, signal } = context;
   const current = toPolledPull(pull);
-  const issueEvents = (await github.listIssueEvents(pull.number, { parse: parseIssueEvents, signal })).map((event) => ({
+  const history = await github.listIssueEvents(pull.number, { parse: parseIssueEvents, signal });
+  const issueEvents = (history ?? []).map((event) => ({
     ...event,
     key: `event ${event.id}`,
     at: Date.parse(event.created_at),
@@ -161,6 +165,8 @@ async function lookAtPull(
     return type && current.types.includes(type) ? [{ type, actor }] : [];
   });
   const implied = before ? diffPull(before, current) : getTypesOfUnknownPull(pull, context);
+  // Without the events, a reopening still shows if a poll saw the pull request closed.
+  if (!history && !before && context.knowsAllOpen && !implied.includes('opened')) implied.push('reopened');
   const types = [...new Set([...implied, ...reported.map(({ type }) => type)])];
   const actor = reported.at(-1)?.actor ?? pull.user;
   const events: PullChanges['events'] = [];
