@@ -6,7 +6,7 @@ import { formatBuildAuthor, formatBuildTitle, formatLookups, formatRunTime } fro
 import { CancelBuildActionsButton } from '../components/cancel-button.tsx';
 import { Callout, PageTitle, StatTile } from '../components/layout.tsx';
 import { QueryBoundary, useLastError } from '../components/states.tsx';
-import { isUnfinished, StatusLabel } from '../components/status.tsx';
+import { isQueuedOrRunning, StatusLabel } from '../components/status.tsx';
 import { shortenBuildId, splitActionCounts } from '../explanation-text.ts';
 import { formatBytes, formatCount, formatDateTime, formatElapsed, formatPercent, pluralize } from '../format.ts';
 import { ConsoleCard } from '../log/console-card.tsx';
@@ -61,7 +61,7 @@ export function BuildPage({ id }: { id: string }): ReactNode {
   const query = useApi<BuildDetail>(
     buildApiPath(id),
     {},
-    { pollInterval: (last) => (!last || isUnfinished(last.state) ? 1000 : 5000) },
+    { pollInterval: (last) => (!last || isQueuedOrRunning(last.state) ? 1000 : 5000) },
   );
   const error = useLastError(query);
   if (!query.data && error && hasStatus(error, 404)) return <AwaitedBuild reason={error.message} />;

@@ -34,7 +34,7 @@ const APPEARANCE: Record<State, [LucideIcon, Tone]> = {
   pending: [CircleDashed, 'plain'],
 };
 
-export function isUnfinished(state: State): boolean {
+export function isQueuedOrRunning(state: State): boolean {
   return state === 'queued' || state === 'running';
 }
 

@@ -4,7 +4,7 @@ import { Link, useSearchParams } from 'wouter';
 import { useApi } from '../api.ts';
 import { Card, PageTitle } from '../components/layout.tsx';
 import { EmptyState, QueryBoundary } from '../components/states.tsx';
-import { isUnfinished } from '../components/status.tsx';
+import { isQueuedOrRunning } from '../components/status.tsx';
 import { abbreviateDigest } from '../format.ts';
 import { buildApiPath, buildPageUrl } from '../urls.ts';
 import type { BuildDetail } from '../views.ts';
@@ -43,7 +43,7 @@ export function FullLogPage(): ReactNode {
 }
 
 function ConsoleLog({ name, source }: { name: string; source: Extract<LogSource, { build: string }> }): ReactNode {
-  const pollInterval = (last?: BuildDetail): number => (last && isUnfinished(last.state) ? 1000 : 5000);
+  const pollInterval = (last?: BuildDetail): number => (last && isQueuedOrRunning(last.state) ? 1000 : 5000);
   return (
     <QueryBoundary query={useApi<BuildDetail>(buildApiPath(source.build), {}, { pollInterval })}>
       {(build) => (

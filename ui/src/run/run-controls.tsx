@@ -4,7 +4,7 @@ import type { ReactNode } from 'react';
 import { useLocation } from 'wouter';
 import { fetchApiJson, queryClient } from '../api.ts';
 import { Callout } from '../components/layout.tsx';
-import { isUnfinished, StatusLabel } from '../components/status.tsx';
+import { isQueuedOrRunning, StatusLabel } from '../components/status.tsx';
 import { capitalize } from '../format.ts';
 import { buildPageUrl, runApiPath } from '../urls.ts';
 import type { BuildDetail } from '../views.ts';
@@ -31,7 +31,7 @@ export function RunControls({ build }: { build: BuildDetail }): ReactNode {
           <CircleSlash /> Cancel
         </button>
       )}
-      {options?.mayRunAgain && !isUnfinished(state) && (
+      {options?.mayRunAgain && !isQueuedOrRunning(state) && (
         <button type="button" disabled={isPending} onClick={() => mutate('/again')}>
           <RotateCw /> Run again
         </button>

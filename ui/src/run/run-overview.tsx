@@ -4,7 +4,7 @@ import { ErrorsCard } from '../build/errors.tsx';
 import { FileLines } from '../components/files.tsx';
 import { Card, DefinitionList } from '../components/layout.tsx';
 import { QueryBoundary } from '../components/states.tsx';
-import { isUnfinished } from '../components/status.tsx';
+import { isQueuedOrRunning } from '../components/status.tsx';
 import { capitalize, formatDateTime } from '../format.ts';
 import { repoPageUrl } from '../urls.ts';
 import type { BuildDetail, RunView } from '../views.ts';
@@ -84,7 +84,7 @@ function describeSave({ id }: BuildDetail, { savedAt, takesSnapshots, state }: R
     );
   }
   if (takesSnapshots === false) return 'None, because its runner recycles directories instead';
-  if (isUnfinished(state)) return false;
+  if (isQueuedOrRunning(state)) return false;
   // The save follows the run's end, and the server hears of it only if it is made and succeeds.
   return state === 'cancelled' ? 'None' : "None so far. A save follows the run's end, if its save policy asks for one.";
 }

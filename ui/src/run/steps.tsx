@@ -1,7 +1,7 @@
 import type { ReactNode } from 'react';
 import { BuildsTable } from '../builds/builds-table.tsx';
 import { Badge, Card, Collapsible } from '../components/layout.tsx';
-import { isUnfinished, StatusLabel } from '../components/status.tsx';
+import { isQueuedOrRunning, StatusLabel } from '../components/status.tsx';
 import { formatElapsed } from '../format.ts';
 import { LogView } from '../log/log-view.tsx';
 import type { BuildDetail, BuildView, PhaseView, RunView, SetupPhaseView, StepView } from '../views.ts';
@@ -28,7 +28,7 @@ export function StepsCard({ build, run }: { build: BuildDetail; run: RunView }):
   const latest = phases.findLast(({ log }) => log);
   const total = (
     <span className="muted number">
-      {formatElapsed(run.durationMs)} {isUnfinished(run.state) ? 'so far' : 'in all'}
+      {formatElapsed(run.durationMs)} {isQueuedOrRunning(run.state) ? 'so far' : 'in all'}
     </span>
   );
   return (

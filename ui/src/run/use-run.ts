@@ -1,6 +1,6 @@
 import { type UseQueryResult, useQuery } from '@tanstack/react-query';
 import { fetchApiJson, useApi } from '../api.ts';
-import { isUnfinished } from '../components/status.tsx';
+import { isQueuedOrRunning } from '../components/status.tsx';
 import { runApiPath } from '../urls.ts';
 import type { BuildDetail, RunOptions, RunView, WorkflowRunDetail } from '../views.ts';
 
@@ -9,7 +9,7 @@ export function useRun({ id, state }: BuildDetail): UseQueryResult<RunView> {
   return useApi<RunView>(
     runApiPath(id),
     {},
-    { pollInterval: () => (isUnfinished(state) ? 1000 : 5000), version: state },
+    { pollInterval: () => (isQueuedOrRunning(state) ? 1000 : 5000), version: state },
   );
 }
 
