@@ -14,9 +14,10 @@ export function DetailsTab({ build: { id, caller, startedAt, facts } }: { build:
     ['Invocation', id],
     ['Caller', caller],
     ['Tool', facts.tool],
-    ['Targets', facts.patterns?.join(' ')],
+    // For a CI run, `patterns` holds its title, and `startedAt` is when it entered the queue.
+    ['Targets', !facts.run && facts.patterns?.join(' ')],
     ['Exit status', facts.exit],
-    ['Started', formatDateTime(startedAt)],
+    [facts.run ? 'Queued' : 'Started', formatDateTime(startedAt)],
     ['Repository', facts.repo],
     ['Branch', facts.branch],
     ['Commit', facts.commit],
