@@ -10,12 +10,14 @@ export interface HostLack {
 export interface HostRequirements {
   /** The Debian package of each program that must be on the PATH. */
   readonly programs?: Readonly<Record<string, string>>;
+  /** The PATH to search, if it is not this process's. */
+  readonly searchPath?: string;
   /** The kernel module of each device that must exist. */
   readonly devices?: Readonly<Record<string, string>>;
 }
 
 /** Returns one entry for the missing programs and one for the missing devices, if there are any. */
-export function findLacks({ programs = {}, devices = {} }: HostRequirements): HostLack[] {
+export function findLacks({ programs = {}, devices = {}, searchPath }: HostRequirements): HostLack[] {
   const describe = (
     providers: Readonly<Record<string, string>>,
     isPresent: (name: string) => unknown,
@@ -26,5 +28,6 @@ export function findLacks({ programs = {}, devices = {} }: HostRequirements): Ho
     const needed = new Set(missing.map((name) => providers[name]));
     return [{ problem: `this host lacks ${missing.join(', ')}`, fix: `run \`${command} ${[...needed].join(' ')}\`` }];
   };
-  return [...describe(programs, findProgram, 'apt install'), ...describe(devices, existsSync, 'modprobe -a')];
+  const isInstalled = (name: string): unknown => findProgram(name, searchPath);
+  return [...describe(programs, isInstalled, 'apt install'), ...describe(devices, existsSync, 'modprobe -a')];
 }

@@ -32,7 +32,7 @@ const HEADER = { start: 0x200, magic: 0x202, versionPointer: 0x20e };
 
 /** Finds the kernel at `path`, or else the newest in /boot, and its modules. Throws with the reason if it cannot. */
 export function findGuestKernel(path = findInstalledKernel()): GuestKernel {
-  if (!path) throw new Error('there is no kernel in /boot: install linux-image-cloud-amd64, or give --vm-kernel');
+  if (!path) throw new Error('there is no kernel for guests in /boot');
   const release = readRelease(path);
   // A package that was unpacked rather than installed has its modules beside its own /boot.
   const roots = [dirname(dirname(realpathSync(path))), '/'];

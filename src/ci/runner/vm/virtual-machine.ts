@@ -14,7 +14,7 @@ import { CONTAINER_HOME, CONTAINER_MIRROR_DIR } from '../container/oci-spec.ts';
 import type { RootFilesystem } from '../container/root-filesystems.ts';
 import type { Machine, MachineCapture } from '../machines/machine.ts';
 import type { ServerRelay } from '../relay.ts';
-import type { ShellCommand } from '../workspace.ts';
+import { ROOT_USER_ENV, type ShellCommand } from '../workspace.ts';
 import { RUNNER_ADDRESS, RUNNER_PORTS } from './addresses.ts';
 import { fetchDeviceState, readDeviceState, storeDeviceState } from './device-state.ts';
 import { GuestCommands } from './guest-commands.ts';
@@ -134,7 +134,7 @@ export class VirtualMachine implements Machine {
 
   exec(command: ShellCommand): Promise<number> {
     // With more malloc arenas, glibc would spread the JVM's short-lived memory over new pages in every snapshot.
-    const env = { ...this.#config.root.env, HOME: this.home, USER: 'root', MALLOC_ARENA_MAX: '2', ...command.env };
+    const env = { ...this.#config.root.env, ...ROOT_USER_ENV, HOME: this.home, MALLOC_ARENA_MAX: '2', ...command.env };
     return this.#commands.exec({ ...command, env });
   }
 

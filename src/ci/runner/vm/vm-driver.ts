@@ -57,7 +57,7 @@ export class VmDriver implements MachineDriver {
   /** Throws, with the reason, if this host cannot run virtual machines. */
   static async open(options: VmDriverOptions, chunks: LocalChunkCache): Promise<VmDriver> {
     const lacks = findVmLacks(options.kernel);
-    if (lacks.length > 0) throw new Error(lacks.map(({ problem }) => problem).join('; '));
+    if (lacks.length > 0) throw new Error(lacks.map(({ problem, fix }) => `${problem} (${fix})`).join('; '));
     const version = await runProgram([QEMU_PROGRAM, '--version'], { ownerDir: options.directory });
     const driver = new VmDriver(options, /\d+\.\d+/.exec(version)?.[0] ?? version);
     await driver.#selfTest(chunks);
