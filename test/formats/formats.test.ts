@@ -59,6 +59,7 @@ for (const { name, tools, hasStore, open } of PLACES) {
       const { names, answers, clock, serve } = await load(format);
       const server = await serve();
       expect(await answersOf(server, names)).toMatchObject(answers);
+      expect(await api(server, '/repos', { key: names.key })).toMatchObject([{ latest: [{ id: names.runs[1] }] }]);
 
       const client = server.connect({ credentials: { token: names.key } });
       const bot = await TestBot.join(client, { properties: { pool: 'later' } });

@@ -43,6 +43,7 @@ export async function gitHub(repo, { app, scope = thisTest } = {}) {
     requests: [],
     rateLimit: { limit: 5000, used: 0, reset: Math.ceil(Date.now() / 1000) + 3600 },
     isGitDown: false,
+    deleteRef: (ref) => repo.git('push', '--quiet', bare, `:${ref}`),
     /** Returns the commit. */
     push(ref = 'main', from = 'HEAD') {
       repo.git('push', '--quiet', '--force', bare, `${from}:${ref.startsWith('refs/') ? ref : `refs/heads/${ref}`}`);
@@ -191,8 +192,11 @@ export function pushed(ref, commit, more) {
   );
 }
 
-function setPull({ pull_request: pull }, { commit, branch = 'topic', base = 'main', number = 7, isFork }) {
-  Object.assign(pull, { number, state: 'open', updated_at: new Date().toISOString() });
+function setPull(
+  { pull_request: pull },
+  { commit, branch = 'topic', base = 'main', number = 7, isFork, state = 'open' },
+) {
+  Object.assign(pull, { number, state, updated_at: new Date().toISOString() });
   Object.assign(pull.base, { ref: base });
   Object.assign(pull.head, {
     ref: branch,

@@ -75,7 +75,7 @@ function createBazelrc(
   };
   const metadata = {
     PARENT_INVOCATION_ID: invocationId,
-    BRANCH_NAME: spec.branch,
+    BRANCH_NAME: spec.shownBranch || spec.branch,
     DEFAULT_BRANCH: spec.env.GIT_REPO_DEFAULT_BRANCH,
     COMMIT_SHA: commit,
     USER: spec.env.BUILD_USER,

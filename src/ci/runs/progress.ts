@@ -1,5 +1,4 @@
 import type { BuildRow, RunRow } from '../../builds/tables.ts';
-import type { BuildOutcome } from '../../builds/views.ts';
 import type { BeginStepRequest } from '../../protocol/proto/runs.ts';
 import type { RunState, RunView } from './views.ts';
 
@@ -56,11 +55,4 @@ export function addStepToProgress(
 /** Returns the state of a run, given its build. The outcome `ended` is that of a build that finished without a result. */
 export function getRunState({ outcome, queued_since }: Pick<BuildRow, 'outcome' | 'queued_since'>): RunState {
   return outcome === 'ended' ? 'failed' : (outcome ?? (queued_since > 0 ? 'queued' : 'running'));
-}
-
-/**
- * The outcome `ended` is that of a build that finished without a result. `attempt` is 0 until a runner takes the run.
- */
-export function toRunState(outcome: BuildOutcome | null, attempt: number): RunState {
-  return outcome === 'ended' ? 'failed' : (outcome ?? (attempt > 0 ? 'running' : 'queued'));
 }

@@ -24,8 +24,8 @@ import { parseRepo } from '../git/git-names.ts';
 import { ACCEPTS_UNTRUSTED_RUNS, HAS_CONTAINERS, parseRunSettings } from '../run-settings.ts';
 import { getBranchLookupOrder, getRunBranches } from '../snapshots/policy.ts';
 import { RUN_MNEMONIC } from './cancellations.ts';
-import { endRun, getRunPublisher } from './completion.ts';
-import type { RunsDeps } from './deps.ts';
+import { cancelRunJob, endRun, getRunPublisher } from './completion.ts';
+import { findRun, type RunsDeps } from './deps.ts';
 import type { RunInitiator } from './initiators.ts';
 import { findRunOfRequest, type RepeatableRequest } from './repeated-requests.ts';
 import { checkRunSpec, computeWorkspaceKeys } from './specs.ts';
@@ -140,7 +140,7 @@ export async function recordRun(
     user: toStorableText(spec.env.BUILD_USER ?? initiator.caller),
     run: { as: identity.name },
     repo: parseRepo(spec.repo).name,
-    branch: spec.branch,
+    branch: spec.shownBranch || spec.branch,
     commit: spec.commit,
   };
   // `lockBuild` inserts the row, since the id is new.
@@ -190,6 +190,8 @@ export async function queueRun(deps: RunsDeps, run: RunRow, initiator: RunInitia
     needsWatcher: false,
   };
   const operation = await scheduler.store.submitJob(job, toRequester(metadata, initiator.caller));
+  // The run may have been cancelled before it had a job. If so, cancel the job too.
+  if ((await findRun(deps, id))?.ended) await cancelRunJob(deps, run);
   return formatScopedName(instance, operation.id);
 }
 

@@ -9,8 +9,11 @@ import { DAY, MINUTE, SECOND } from '../../lib/units.ts';
 import { startTaskLoop } from './background-tasks.ts';
 import type { WorkflowsDeps } from './deps.ts';
 import { createRepoEventTask, enqueueRepoEvents } from './inbox.ts';
+import { createLaneCheckTask } from './lane-checks.ts';
+import { deleteIdleLanes } from './lanes.ts';
 import { createPollTask } from './polling.ts';
 import { createPostStatusTask } from './post-status.ts';
+import { forgetRemovedRepos } from './removal.ts';
 import { createQueueRunTask, trackWorkflowRuns } from './run-tracking.ts';
 import { createScheduleTask } from './schedules.ts';
 import { NEVER_DUE } from './tables.ts';
@@ -29,6 +32,7 @@ export function startWorkflowTasks(deps: WorkflowsDeps): AsyncDisposable {
   teardown.use(startTaskLoop(deps, createQueueRunTask(deps)));
   teardown.use(startTaskLoop(deps, createRepoEventTask(deps)));
   teardown.use(startTaskLoop(deps, createPollTask(deps)));
+  teardown.use(startTaskLoop(deps, createLaneCheckTask(deps)));
   teardown.use(
     startTaskLoop(
       deps,
@@ -60,11 +64,14 @@ export function countWorkflowBacklog({ db }: WorkflowsDeps): Promise<[{ kind: st
 /** The commit does not wait for the disk (UNSYNCED), since the next call repeats any deletion that a crash loses. */
 function deleteExpiredRows({ db, clock }: WorkflowsDeps): Promise<void> {
   const cutoff = clock.now() - RETENTION_MS;
-  return db.transaction(async ({ query }) => {
+  return db.transaction(async (tx) => {
+    const { query } = tx;
     await query.deleteFrom('kiln_repo_events').where('created_at', '<', cutoff).execute();
     await query.deleteFrom('kiln_approvals').where('created_at', '<', cutoff).execute();
     await query.deleteFrom('kiln_statuses').where('changed_at', '<', cutoff).execute();
     const isRunDeleted = sql<boolean>`not exists (select 1 from kiln_runs where build = kiln_workflow_runs.id)`;
     await query.deleteFrom('kiln_workflow_runs').where('stage', '=', 'over').where(isRunDeleted).execute();
+    await deleteIdleLanes(tx, cutoff);
+    await forgetRemovedRepos(tx, clock.now());
   }, UNSYNCED);
 }

@@ -1,9 +1,13 @@
+import { excluding } from '../../lib/async/batches.ts';
 import { Code, hasCode, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import { suggestName } from '../../lib/yaml/problems.ts';
 import { checkRun } from '../runs/start-run.ts';
 import { checkForkApproval, findApprovalProblem, recordApproval } from './approvals.ts';
+import { clearFailedStatuses, GAVE_UP_CONTEXT } from './commit-statuses.ts';
 import type { WorkflowsDeps } from './deps.ts';
 import { isTriggeredBy, type WorkflowAction } from './file/actions.ts';
+import { scheduleLaneCheck } from './lane-checks.ts';
+import { getLookupTime, updateLaneTip } from './lanes.ts';
 import { loadWorkflow, type WorkflowAtCommit } from './load-workflow.ts';
 import { recordWorkflowRun } from './record-run.ts';
 import type { Repo } from './repos.ts';
@@ -31,6 +35,8 @@ export interface DispatchPlan {
   readonly approvalProblem?: string;
   /** For a request from the web UI, when it arrived. A repeat of such a request starts nothing more. */
   readonly clickedAt?: number;
+  /** For an event of the repository, when it arrived. */
+  readonly receivedAt?: number;
 }
 
 /** Loads and validates the workflow. `names` is given only for a manual run or a rerun, and empty means all actions. */
@@ -45,10 +51,8 @@ export async function planDispatch(
   const approvalProblem = isReview
     ? await findApprovalProblem(deps, repo, originalTrigger.actor ?? '', signal)
     : undefined;
-  const loaded = await loadWorkflow(deps, repo, originalTrigger, signal);
-  // A fork's branch cannot be looked up in this repository, so `loadWorkflow` assumes that its commit is the tip. A
-  // rerun may be of an old commit, so for a rerun that assumption is dropped.
-  const workflow = { ...loaded, isTip: loaded.isTip && !(names && originalTrigger.pull?.isFork) };
+  const seenAt = await getLookupTime(deps, repo.id);
+  const workflow = await loadWorkflow(deps, repo, originalTrigger, { seenAt, signal });
   const trigger = { ...originalTrigger, commit: workflow.commit };
   const refusals = new Map<WorkflowAction, string>();
   for (const action of workflow.actions) refusals.set(action, await findRefusal(deps, repo, action, trigger));
@@ -71,7 +75,12 @@ export async function applyDispatchPlan(
   const { repo, workflow, requestedActions } = plan;
   const startNothing = (note: string): { started: StartedAction[]; note: string } => ({ started: [], note });
   await tx.lockName(`repo ${repo.id}`);
+  // The repository may have been removed during the planning.
+  if (!(await tx.query.selectFrom('kiln_repos').select('id').where('id', '=', repo.id).executeTakeFirst()))
+    throw new KilnError(Code.FAILED_PRECONDITION, 'the repository has been removed');
   let { trigger } = plan;
+  const isAtTip = (await updateLaneTip(tx, repo.id, trigger, workflow)) === workflow.commit;
+  await scheduleLaneCheck(deps, tx, repo.id, workflow.seenAt);
   if (workflow.isTip && !trigger.pull && trigger.branch === repo.default_branch && !workflow.errors)
     await updateSchedules(deps, tx, repo, workflow);
   // The trigger `look` comes from adding a repository. It only loads the schedules.
@@ -94,10 +103,23 @@ export async function applyDispatchPlan(
     return startNothing('the pull request is from a fork, and is waiting for approval');
   const started: StartedAction[] = [];
   for (const action of actions)
-    started.push(...(await recordWorkflowRun(deps, tx, plan, action, errors ?? plan.refusals.get(action) ?? '')));
-  // `recordWorkflowRun` starts nothing for a push whose commit already has a pull request's run.
+    started.push(
+      ...(await recordWorkflowRun(deps, tx, { ...plan, isAtTip }, action, errors ?? plan.refusals.get(action) ?? '')),
+    );
+  // An earlier event may have failed to fetch the commit, or to read its file. That failure is now out of date.
+  if (started.length > 0 && !errors)
+    await clearFailedStatuses(deps, tx, repo, trigger.commit, listFailureContexts(workflow));
+  // `recordWorkflowRun` starts nothing for an event whose commit already has a pull request's run that will do.
   const names = started.map(({ action }) => action).join(', ');
   return { started, note: errors ?? (names ? `started ${names}` : "already covered by the pull request's runs") };
+}
+
+/** Returns the contexts under which a commit's status says that its workflow could not be read. */
+function listFailureContexts({ file = '', actions }: WorkflowAtCommit): string[] {
+  return excluding(
+    [GAVE_UP_CONTEXT, file].map((context) => context.toLowerCase()),
+    actions.map(({ name }) => name.toLowerCase()),
+  );
 }
 
 function describeFile({ file, actions }: WorkflowAtCommit): string {

@@ -49,6 +49,30 @@ export class GitRemote implements AsyncDisposable {
     return (await this.#lsRemote('--heads', 'origin', `refs/heads/${branch}`)).get(`refs/heads/${branch}`);
   }
 
+  async getTagCommit(tag: string): Promise<string | undefined> {
+    const ref = `refs/tags/${tag}`;
+    return (await this.#lsRemote('--tags', 'origin', ref, `${ref}^{}`)).get(ref);
+  }
+
+  /** Returns the head of a pull request on GitHub. It is fetched, since `ls-remote` would get every pull request's. */
+  async getPullHead(pull: number): Promise<string | undefined> {
+    try {
+      await this.#git([
+        'fetch',
+        '--quiet',
+        '--no-tags',
+        '--filter=blob:none',
+        '--depth=1',
+        'origin',
+        `refs/pull/${pull}/head`,
+      ]);
+    } catch (error) {
+      if (/couldn't find remote ref/i.test(String(error))) return undefined;
+      throw error;
+    }
+    return String(await this.#git(['rev-parse', '--verify', 'FETCH_HEAD^{commit}'])).trim();
+  }
+
   /** Fetches a commit or a tag, without history and, if the remote allows, without blobs. Returns the commit id. */
   async fetch(id: string): Promise<string> {
     const fetch = (...args: string[]): Promise<Buffer> =>

@@ -4,7 +4,7 @@ import { Code, errorMessage, KilnError } from '../../lib/errors.ts';
 import { HOUR, SECOND } from '../../lib/units.ts';
 import { servesInstance } from '../runs/deps.ts';
 import { type BackgroundTask, createTaskRow, notifyTaskDue } from './background-tasks.ts';
-import { setCommitStatus } from './commit-statuses.ts';
+import { GAVE_UP_CONTEXT, setCommitStatus } from './commit-statuses.ts';
 import type { WorkflowsDeps } from './deps.ts';
 import { applyDispatchPlan, planDispatch } from './dispatch.ts';
 import { addWarningsToNote, storeFileWarnings } from './file-warnings.ts';
@@ -85,7 +85,7 @@ export function createRepoEventTask(deps: WorkflowsDeps): BackgroundTask<'kiln_r
         throw new RetryLaterError("this server does not serve the repository's instance", clock.now() + SECOND);
       try {
         // The plan says which of the workflow file's jobs the event triggers. Applying it records their runs.
-        const dispatchPlan = await planDispatch(deps, repo, trigger, { signal });
+        const dispatchPlan = { ...(await planDispatch(deps, repo, trigger, { signal })), receivedAt: event.created_at };
         await completeEvent(event, async (tx) => {
           const { started, note } = await applyDispatchPlan(deps, tx, dispatchPlan);
           await storeFileWarnings(tx, dispatchPlan);
@@ -98,7 +98,7 @@ export function createRepoEventTask(deps: WorkflowsDeps): BackgroundTask<'kiln_r
         const description = `Gave up: ${errorMessage(error)}`;
         const status = {
           commit_id: trigger.commit,
-          context: 'Kiln',
+          context: GAVE_UP_CONTEXT,
           // This is the lowest rank, so the status never replaces one that a run has set.
           rank: 0,
           description,

@@ -4,6 +4,8 @@ import type { WorkflowsDeps } from './deps.ts';
 import { GitRemote } from './git-remote.ts';
 import type { PullsState } from './github/pull-polling.ts';
 import { enqueueRepoEvents } from './inbox.ts';
+import { listRefsAndUpdateLanes } from './lane-checks.ts';
+import { getForkLane, removeLane } from './lanes.ts';
 import type { Repo } from './repos.ts';
 import { RetryLaterError } from './retry-later-error.ts';
 import type { PollRow } from './tables.ts';
@@ -51,6 +53,7 @@ export function createPollTask(deps: WorkflowsDeps): BackgroundTask<'kiln_polls'
         // Git has no part in the API's rate limit, so pushes are still polled at the usual interval.
         throw error instanceof RetryLaterError ? new RetryLaterError(error.message, latest.due_at) : error;
       });
+      for (const pull of pulls.closed) await db.transaction((tx) => removeLane(tx, repo.id, getForkLane(pull)));
       await advance(latest, repo, { refs, ...pulls.state }, pulls.events);
     },
   };
@@ -62,14 +65,15 @@ export async function readInitialPollState(remote: GitRemote, now: number): Prom
 }
 
 async function findPushes(
-  { db, repos }: WorkflowsDeps,
+  deps: WorkflowsDeps,
   repo: Repo,
   previous: PollState,
   signal: AbortSignal,
 ): Promise<Pick<PollState, 'refs'> & { events: KeyedTrigger[] }> {
+  const { db, repos } = deps;
   await using remote = await GitRemote.open(await repos.getGitAccess(repo), signal);
   const known = new Map(previous.refs);
-  const current = await remote.listRefs();
+  const current = await listRefsAndUpdateLanes(deps, repo.id, remote);
   const moved = [...current].filter(([ref, commit]) => known.get(ref) !== commit).slice(0, MAX_PUSHES_PER_POLL);
   const default_branch = moved.length > 0 ? await remote.getDefaultBranch() : undefined;
   if (default_branch && default_branch !== repo.default_branch)

@@ -28,7 +28,7 @@ export function createPostStatusTask(deps: WorkflowsDeps): BackgroundTask<'kiln_
     table: 'kiln_statuses',
     description: 'post a commit status',
     async perform(status, signal) {
-      const [repo] = await repos.findBy('id', status.repo);
+      const repo = await repos.findEvenIfRemoved(status.repo);
       const github = repo && repos.getGitHubClient(repo);
       let posts: StatusPosts | undefined;
       try {

@@ -1,32 +1,42 @@
 import { randomUUID } from 'node:crypto';
+import { sql } from 'kysely';
+import { recordCancellation } from '../runs/cancellations.ts';
 import { computeRequestKey, findRunOfRequest } from '../runs/repeated-requests.ts';
 import { recordRun } from '../runs/start-run.ts';
 import { createTaskRow, notifyTaskDue } from './background-tasks.ts';
-import { getRunPagePath, setCommitStatus } from './commit-statuses.ts';
+import { coversPullEvent, coversPush, findEarlierRun } from './covering-runs.ts';
 import type { WorkflowsDeps } from './deps.ts';
 import type { WorkflowAction } from './file/actions.ts';
 import { matchesRefPatterns } from './file/ref-patterns.ts';
+import { getRunLane, markLaneActive } from './lanes.ts';
 import type { WorkflowAtCommit } from './load-workflow.ts';
 import type { Repo } from './repos.ts';
 import { createWorkflowInitiator, createWorkflowRunSpec } from './run-specs.ts';
+import { updateRunStatus } from './run-statuses.ts';
 import { asBuildsTx, type WorkflowsTx } from './tables.ts';
-import { getRunLane, type WorkflowTrigger } from './triggers.ts';
+import type { WorkflowTrigger } from './triggers.ts';
 import type { StartedAction } from './views.ts';
+
+/** The parts of a `DispatchPlan` that a run is recorded from. */
+interface RunOccasion {
+  readonly repo: Repo;
+  readonly trigger: WorkflowTrigger;
+  readonly workflow: WorkflowAtCommit;
+  readonly clickedAt?: number;
+  readonly receivedAt?: number;
+  /** Whether the commit is the stored tip of its lane, which may have moved since `workflow` was loaded. */
+  readonly isAtTip: boolean;
+}
 
 /**
  * Records a CI run of an action (a job in the workflow file) and its pending commit status. A background task then
- * queues the run, or fails it if there is a `refusal`. Returns an empty list if a pull request's run already covers the
- * commit, unless the action allows concurrent runs on the branch.
+ * queues the run, or fails it if there is a `refusal`. The runs that it supersedes are marked as cancelled. Returns an
+ * empty list if a pull request's run already covers the event.
  */
 export async function recordWorkflowRun(
   deps: WorkflowsDeps,
   tx: WorkflowsTx,
-  {
-    repo,
-    trigger,
-    workflow,
-    clickedAt,
-  }: { repo: Repo; trigger: WorkflowTrigger; workflow: WorkflowAtCommit; clickedAt?: number },
+  { repo, trigger, workflow, isAtTip, clickedAt, receivedAt }: RunOccasion,
   action: WorkflowAction,
   refusal: string,
 ): Promise<StartedAction[]> {
@@ -44,23 +54,31 @@ export async function recordWorkflowRun(
   const cancelsOlder = action.concurrentOn
     ? !matchesRefPatterns(action.concurrentOn, lane)
     : lane !== repo.default_branch;
-  const last = await tx.query
-    .selectFrom('kiln_workflow_runs')
-    .select(['cause', 'rank'])
-    .where('repo', '=', repo.id)
-    .where('lane', '=', lane)
-    .where('action', '=', action.name)
-    .where('commit_id', '=', trigger.commit)
-    .orderBy('rank', 'desc')
-    .limit(1)
-    .executeTakeFirst();
-  // A push to a pull request's branch causes two events, in either order. The pull request's run sets the status.
-  // `last.cause` is that run's trigger, which has `pull` if it was a pull request.
-  const isCovered = last && trigger.kind === 'push' && !trigger.rerunOf && 'pull' in JSON.parse(last.cause);
+  const earlier = await findEarlierRun(tx, { repo: repo.id, lane, commit: trigger.commit, action: action.name });
+  if (earlier && trigger.pull && receivedAt !== undefined && coversPullEvent(earlier, trigger.pull, receivedAt))
+    return [];
+  const isCovered = earlier && coversPush(earlier, trigger);
   if (isCovered && cancelsOlder) return [];
-  // The run with the highest rank sets the commit's status and cancels the others. A rank is normally the time at which
-  // the commit was looked up. A covered push ranks just below the pull request's run.
-  const rank = isCovered ? last.rank - 1 : Math.max(workflow.seenAt, (last?.rank ?? 0) + 1);
+  // The run with the highest rank sets the commit's status. A rank is normally the time at which the commit was looked
+  // up. A covered push ranks just below the pull request's run.
+  const rank = isCovered ? earlier.rank - 1 : Math.max(workflow.seenAt, (earlier?.rank ?? 0) + 1);
+  if (cancelsOlder) {
+    const ofLane = tx.query
+      .selectFrom('kiln_workflow_runs')
+      .select('id')
+      .where('repo', '=', repo.id)
+      .where('lane', '=', lane)
+      .where('action', '=', action.name)
+      .where(sql<boolean>`stage != 'over'`);
+    // A late webhook, or a rerun of an old commit, supersedes only the runs of that commit.
+    const older = await (isAtTip ? ofLane : ofLane.where('commit_id', '=', trigger.commit)).execute();
+    const cancellation = { reason: 'superseded', run: id, commit: trigger.commit } as const;
+    await recordCancellation(
+      asBuildsTx(tx),
+      older.map((run) => run.id),
+      cancellation,
+    );
+  }
 
   const initiator = createWorkflowInitiator(repo, action.name, trigger);
   const spec = createWorkflowRunSpec(repo, refusal ? { ...action, steps: [], env: {} } : action, trigger);
@@ -76,8 +94,7 @@ export async function recordWorkflowRun(
       lane,
       commit_id: trigger.commit,
       rank,
-      // This is whether the commit was its branch's tip. A run that was not at the tip never cancels one that was.
-      is_tip: Number(workflow.isTip),
+      is_tip: Number(isAtTip),
       cancels_older: Number(cancelsOlder),
       stage: 'queued',
       cause: JSON.stringify(trigger),
@@ -88,7 +105,14 @@ export async function recordWorkflowRun(
     })
     .execute();
   notifyTaskDue(tx, 'kiln_workflow_runs');
-  const status = { commit_id: trigger.commit, context: action.name, rank, path: getRunPagePath(id) };
-  if (!refusal) await setCommitStatus(deps, tx, repo, { ...status, state: 'pending', description: 'Queued' });
+  await markLaneActive(tx, repo.id, lane, now);
+  if (!refusal)
+    await updateRunStatus(deps, tx, repo, {
+      id,
+      commit_id: trigger.commit,
+      action: action.name,
+      rank,
+      stage: 'queued',
+    });
   return [{ action: action.name, id, refusal }];
 }

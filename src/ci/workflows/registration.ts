@@ -12,7 +12,9 @@ import { IMAGE_ALIAS_PATTERN } from './file/schema.ts';
 import { GitRemote } from './git-remote.ts';
 import type { GitHubRepoLocation } from './github/client.ts';
 import { enqueueRepoEvents } from './inbox.ts';
+import { requestLaneCheck } from './lane-checks.ts';
 import { readInitialPollState } from './polling.ts';
+import { adoptUnpostedStatuses } from './removal.ts';
 import { MAX_REPOS, type Repo, type RepoCredentials, type RepoSettings } from './repos.ts';
 import { NEVER_DUE } from './tables.ts';
 
@@ -67,6 +69,7 @@ export async function registerRepo(deps: WorkflowsDeps, request: AddRepoRequest,
         .onConflict((conflict) => conflict.doNothing())
         .execute();
     } else await query.deleteFrom('kiln_polls').where('id', '=', id).execute();
+    if (!previous) await adoptUnpostedStatuses(deps, tx, draft);
     // Retry the pending tasks immediately, since the new settings may fix them.
     for (const table of ['kiln_statuses', 'kiln_repo_events', 'kiln_polls'] as const) {
       await query
@@ -77,29 +80,11 @@ export async function registerRepo(deps: WorkflowsDeps, request: AddRepoRequest,
         .execute();
       notifyTaskDue(tx, table);
     }
+    if (previous) await requestLaneCheck(deps, tx, id);
     // The trigger `look` starts no run. It loads the schedules from the default branch's workflow file.
     if (head) await enqueueRepoEvents(deps, tx, row, [[randomUUID(), { kind: 'look', commit: '', branch: head }]]);
   });
   return { ...draft, default_branch: row.default_branch };
-}
-
-/** Removes a repository and its secrets. Its runs remain as builds until they expire. Queued runs will fail. */
-export function unregisterRepo({ db }: WorkflowsDeps, { id }: Repo): Promise<void> {
-  return db.transaction(async ({ query, lockName }) => {
-    // Transactions that change the repository's runs or secrets take the same advisory lock.
-    await lockName(`repo ${id}`);
-    const tables = [
-      'kiln_repo_secrets',
-      'kiln_approvals',
-      'kiln_file_warnings',
-      'kiln_repo_events',
-      'kiln_statuses',
-      'kiln_polls',
-      'kiln_schedules',
-    ] as const;
-    for (const table of tables) await query.deleteFrom(table).where('repo', '=', id).execute();
-    await query.deleteFrom('kiln_repos').where('id', '=', id).execute();
-  });
 }
 
 /** Returns the repository's canonical name, its URL (HTTPS for an SSH address), and the `text` that git is given. */

@@ -5,7 +5,8 @@ import { type RepoSchema, Repos, type SecretSchema } from '../../protocol/proto/
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
 import type { WorkflowsDeps } from './deps.ts';
 import { WEBHOOK_PATH } from './github/webhooks.ts';
-import { registerRepo, unregisterRepo } from './registration.ts';
+import { registerRepo } from './registration.ts';
+import { unregisterRepo } from './removal.ts';
 import { getRepoPagePath, type Repo } from './repos.ts';
 import { listRepoSecrets, removeRepoSecret, type SecretMetadata, setRepoSecret } from './secrets.ts';
 

@@ -69,6 +69,18 @@ export class RepoRegistry {
     throw new KilnError(Code.FAILED_PRECONDITION, 'the repository has been removed');
   }
 
+  /** Also finds a removed repository while it has commit statuses to post. Use it for nothing else. */
+  async findEvenIfRemoved(id: string): Promise<Repo | undefined> {
+    const [repo] = await this.findBy('id', id);
+    if (repo) return repo;
+    const row = await this.#db.query
+      .selectFrom('kiln_removed_repos')
+      .selectAll()
+      .where('id', '=', id)
+      .executeTakeFirst();
+    return row && toRepo(row);
+  }
+
   /** Finds a visible repository by any form of its address, or by a unique suffix of its name, such as `owner/repo`. */
   async resolve(nameOrAddress: string, canSee: (instance: string) => boolean = () => true): Promise<Repo> {
     const address = tryOrError(() => parseRepo(nameOrAddress));

@@ -10,8 +10,9 @@ import { getVisibleRun } from '../runs/routes.ts';
 import type { RunOptions } from '../runs/views.ts';
 import type { WorkflowsDeps } from './deps.ts';
 import { listStartableActions, mayStartWorkflow, rerunWorkflowAction, startWorkflowByHand } from './manual-runs.ts';
-import { describeRepo, listWorkflowRuns, summarizeRepo } from './overview.ts';
+import { describeRepo, summarizeRepo } from './overview.ts';
 import type { Repo } from './repos.ts';
+import { listWorkflowRuns, loadWorkflowRuns } from './run-listings.ts';
 import type { WorkflowRunRow } from './tables.ts';
 import type { WorkflowTrigger } from './triggers.ts';
 import type { RepoDetail, RepoView, StartedAction, WorkflowRunDetail } from './views.ts';
@@ -38,8 +39,7 @@ export function createWorkflowRoutes(deps: WorkflowsDeps): HttpRoute[] {
   return [
     defineApiRoute('GET /repos', READ_ACCESS, async ({ context }): Promise<RepoView[]> => {
       const visible = (await repos.listAll()).filter(({ instance }) => createInstanceFilter(context)(instance));
-      // `recent` is for the page of one repository, so it is left out here.
-      return (await mapSequentially(visible, (repo) => summarizeRepo(deps, repo))).map(({ recent, ...view }) => view);
+      return mapSequentially(visible, (repo) => summarizeRepo(deps, repo));
     }),
 
     defineApiRoute('GET /repo', READ_ACCESS, async (exchange): Promise<RepoDetail> => {
@@ -72,7 +72,7 @@ export function createWorkflowRoutes(deps: WorkflowsDeps): HttpRoute[] {
       const row = await findWorkflowRun(build.id);
       if (!row) throw new KilnError(Code.NOT_FOUND, `the run ${quote(build.id)} does not belong to a workflow`);
       const [repo] = await repos.findBy('id', row.repo);
-      const [view] = (await listWorkflowRuns(deps, { repo: row.repo, id: row.id })).rows;
+      const [view] = await loadWorkflowRuns(deps, [row.id]);
       if (!view) return null;
       // `cause` is the run's trigger, as JSON.
       const isFork = (JSON.parse(row.cause) as WorkflowTrigger).pull?.isFork ?? false;

@@ -3,6 +3,7 @@ import { type RunSpec, RunSpecSchema } from '../../protocol/proto/runs.ts';
 import { HAS_CONTAINERS, ISOLATES_SECRETS } from '../run-settings.ts';
 import type { RunInitiator } from '../runs/initiators.ts';
 import type { WorkflowAction } from './file/actions.ts';
+import { getForkLane } from './lanes.ts';
 import type { Repo } from './repos.ts';
 import type { WorkflowTrigger } from './triggers.ts';
 
@@ -30,6 +31,7 @@ export function createWorkflowRunSpec(repo: Repo, action: WorkflowAction, trigge
     useSystemGitCredentials: repo.useSystemGitCredentials,
     commit,
     branch,
+    shownBranch: pull?.isFork ? getForkLane(pull.number) : '',
     tag,
     base: pull && { branch: pull.base, isMerged, mergeIntervalMs: pullRequest?.mergeWithBaseInterval },
     // A depth of 0 is the full history, which a merge needs. If pull requests trigger this action, pushes fetch it too.

@@ -2,6 +2,7 @@ import { sql } from 'kysely';
 import type { BuildTables } from '../../builds/tables.ts';
 import type { Database, Transaction } from '../../lib/db/database.ts';
 import { createTableBuilder, type DatabaseSchema, type Migration } from '../../lib/db/migrations.ts';
+import { addLaneTables } from './lanes-migration.ts';
 
 /*
  * The tables of workflows, which start CI runs for a repository's events. They share a database with those of builds.
@@ -71,11 +72,11 @@ export interface WorkflowRunRow extends TaskRow {
   /** The branch, or a label such as `tag v1` or `fork #7`. Runs of the same action and lane may cancel each other. */
   lane: string;
   commit_id: string;
-  /** Orders runs for cancellation and for commit statuses. A newer run has a higher rank. */
+  /** Orders the runs of a commit for its status. A newer run has a higher rank. */
   rank: number;
-  /** 1 if the commit was the tip of its branch. A run that was not at the tip never cancels one that was. */
+  /** 1 if the commit was the tip of its lane when the run was recorded. */
   is_tip: number;
-  /** 1 if this run cancels the older runs of its action and lane. */
+  /** 1 if this run was allowed to cancel the older runs of its action and lane. */
   cancels_older: number;
   /** The stage of this run, as last reported in its commit status. */
   stage: 'queued' | 'running' | 'over';
@@ -149,7 +150,30 @@ export interface FileWarningsRow {
   seen_at: number;
 }
 
+/** A branch, a tag, a fork's pull request or a requested commit. See lanes.ts. */
+export interface LaneRow {
+  repo: string;
+  lane: string;
+  /** The lane's tip. */
+  commit_id: string;
+  /** When the lookup that found the tip began. It keeps an earlier lookup from replacing the tip. */
+  seen_at: number;
+  /** When the lane's latest run was recorded, or 0 if it has had none. */
+  active_at: number;
+  /** JSON: the names of the actions in the tip's workflow file. It is null if that file has not been read. */
+  actions: string | null;
+}
+
+/** The task that compares a repository's lanes with its git remote. Its id is the repository's id. */
+export interface LaneCheckRow extends TaskRow {
+  /** When the latest check began. */
+  seen_at: number;
+  /** Incremented by each request for a check, so that a request during a check is detected. */
+  revision: number;
+}
+
 export interface TaskTables {
+  kiln_lane_checks: LaneCheckRow;
   kiln_repo_events: RepoEventRow;
   kiln_workflow_runs: WorkflowRunRow;
   kiln_statuses: StatusRow;
@@ -159,6 +183,9 @@ export interface TaskTables {
 
 export interface WorkflowTables extends TaskTables, BuildTables {
   kiln_repos: RepoRow;
+  /** The removed repositories that still have commit statuses to post. See removal.ts. */
+  kiln_removed_repos: RepoRow & { removed_at: number };
+  kiln_lanes: LaneRow;
   kiln_repo_secrets: SecretRow;
   kiln_approvals: ApprovalRow;
   kiln_file_warnings: FileWarningsRow;
@@ -219,4 +246,7 @@ const addPostsAndWarnings: Migration = async (query, dialect) => {
   await createTableBuilder(query, dialect)('kiln_file_warnings', 'repo', { text: 'repo warnings', number: 'seen_at' });
 };
 
-export const WORKFLOWS_SCHEMA: DatabaseSchema = { name: 'workflows', migrations: [createTables, addPostsAndWarnings] };
+export const WORKFLOWS_SCHEMA: DatabaseSchema = {
+  name: 'workflows',
+  migrations: [createTables, addPostsAndWarnings, addLaneTables],
+};

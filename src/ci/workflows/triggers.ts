@@ -48,16 +48,6 @@ export function toTriggerEvent({ kind, branch, tag, pull, crons = [] }: Workflow
   return kind === 'schedule' ? { kind, crons } : undefined;
 }
 
-/**
- * Returns a run's lane, within which a newer run may cancel an older one. It is the branch, or a label if the run has
- * no branch in this repository. A fork's branch may have any name, so its pull request identifies it. Labels contain a
- * space, so they cannot collide with a branch.
- */
-export function getRunLane({ branch, tag, pull, commit }: WorkflowTrigger): string {
-  if (pull?.isFork) return `fork #${pull.number}`;
-  return branch || (tag ? `tag ${tag}` : `commit ${commit.slice(0, 12)}`);
-}
-
 export function describeTrigger({ rerunOf, ...trigger }: WorkflowTrigger): string {
   if (rerunOf) return `rerun (${describeTrigger(trigger)})`;
   const { kind, tag, branch, pull } = trigger;

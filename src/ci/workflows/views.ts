@@ -54,7 +54,9 @@ export interface RepoView {
   readonly defaultBranch: string;
   /** The polling interval, or 0 if the repository sends webhooks. */
   readonly pollMs: number;
-  /** The latest run of each action on the default branch. */
+  /** The tip of the default branch, if it is known. */
+  readonly commit?: string;
+  /** The latest run of each action at that tip. */
   readonly latest: WorkflowRunView[];
   /** The actions that have no snapshot (a saved container with a warm Bazel server) of the default branch to resume. */
   readonly coldActions: string[];
@@ -72,9 +74,20 @@ export interface EventView {
   readonly note: string;
 }
 
+/** A branch, or a label such as `tag v1` or `fork #7`. */
+export interface LaneView {
+  readonly name: string;
+  /** The tip, if it is known. */
+  readonly commit?: string;
+  /** The latest run of each action at the tip. A cancelled run is here only if the action has no other. */
+  readonly latest: WorkflowRunView[];
+}
+
 export interface RepoDetail extends RepoView {
-  /** The latest run of each action, for the default branch and then for the most recently active lanes. */
-  readonly lanes: { readonly name: string; readonly latest: WorkflowRunView[] }[];
+  /** The default branch, and then the lanes that ran most recently. */
+  readonly lanes: LaneView[];
+  /** The number of lanes that ran less recently, and are left out. */
+  readonly omittedLanes: number;
   readonly events: EventView[];
   /** The warnings of the workflow file on the default branch, each with its line. */
   readonly warnings: string[];

@@ -55,15 +55,22 @@ const EVENT_SCHEMAS = {
 export type PullPayload = z.infer<typeof pullSchema>;
 export type ReviewPayload = z.infer<typeof reviewSchema>;
 
+interface WebhookDelivery {
+  readonly trigger?: WorkflowTrigger;
+  readonly defaultBranch: string;
+  /** Whether a branch or a tag was deleted. */
+  readonly deletesRef?: boolean;
+  /** The number of a pull request that was closed or merged. */
+  readonly closedPull?: number;
+}
+
 /** Parses a webhook. Returns undefined for an event type that Kiln ignores, and no `trigger` if nothing is to run. */
-export function parseWebhookDelivery(
-  event: string,
-  payload: unknown,
-): { trigger?: WorkflowTrigger; defaultBranch: string } | undefined {
+export function parseWebhookDelivery(event: string, payload: unknown): WebhookDelivery | undefined {
   if (event === 'push') {
     const { ref, after, deleted, sender, repository } = parsePayload(EVENT_SCHEMAS.push, payload);
     return {
       trigger: deleted ? undefined : createPushTrigger(ref, after, sender?.login),
+      deletesRef: deleted,
       defaultBranch: repository.default_branch,
     };
   }
@@ -74,6 +81,7 @@ export function parseWebhookDelivery(
     const triggersRuns = type && pull_request.state === 'open' && (type !== 'edited' || changes?.base);
     return {
       trigger: triggersRuns ? createPullTrigger(pull_request, [type], sender?.login) : undefined,
+      closedPull: action === 'closed' ? pull_request.number : undefined,
       defaultBranch: repository.default_branch,
     };
   }

@@ -9,6 +9,8 @@ import type { HttpExchange } from '../../../transport/http/exchange.ts';
 import type { HttpRoute } from '../../../transport/http/route.ts';
 import type { WorkflowsDeps } from '../deps.ts';
 import { enqueueRepoEvents } from '../inbox.ts';
+import { requestLaneCheck } from '../lane-checks.ts';
+import { getForkLane, removeLane } from '../lanes.ts';
 import type { Repo } from '../repos.ts';
 
 export const WEBHOOK_PATH = '/webhooks/github';
@@ -78,7 +80,10 @@ async function handleDelivery(
   // The payload schemas are imported on demand, so that a server does not load them at startup.
   const { parseWebhookDelivery } = await import('./payloads.ts');
   // If the payload's own repository did not sign it, the event type '' makes the parser ignore it.
-  const { trigger, defaultBranch } = parseWebhookDelivery(repo ? event : '', payload) ?? {};
+  const { trigger, defaultBranch, deletesRef, closedPull } = parseWebhookDelivery(repo ? event : '', payload) ?? {};
+  // A delivery may come late, after the branch has been pushed again, so the remote decides what is deleted.
+  if (repo && deletesRef) await deps.db.transaction((tx) => requestLaneCheck(deps, tx, repo.id));
+  if (repo && closedPull) await deps.db.transaction((tx) => removeLane(tx, repo.id, getForkLane(closedPull)));
   if (!repo || !trigger) return [200, 'The signature is valid. This event starts no run.'];
   if (repo.pollMs > 0) return [200, 'This repository is polled, so its webhooks are ignored.'];
   // Deduplicate by the body's hash. The signature does not cover the delivery id, so a replay could change that.
