@@ -38,9 +38,17 @@ describeWith(['git'], 'webhooks', () => {
       expect((await runs()).map(({ lane }) => lane).sort()).toEqual(['main', 'other']);
     });
 
-    test('give a broken file a failed status with its line, and a page with all of its errors', async () => {
+    test("show a file's warnings, and give a broken file a failed status and a page with all of its errors", async () => {
       const server = await startServer();
-      const { hub, push } = await project(server, TEST);
+      const triggers = { push: { branches: ['“main”', 'release-.*'] } };
+      const { hub, push, page, expectNote } = await project(server, workflow({ Test: { run: 'true', triggers } }));
+      await push('release-1');
+      await expectNote().toMatch(/^no action's triggers match\n.*\n.*"release-\.\*" looks like a regular expression/);
+      const warnings = async () => (await page()).warnings.join('\n');
+      await expect
+        .poll(warnings)
+        .toMatch(/^buildbuddy\.yaml:1:\d+: warning: .* is read as "main".*\n.*regular expression/);
+
       const commit = await push('main', {
         'kiln.yaml': `actions:\n  - name: A\n    os: 🐛${'x'.repeat(150)}\n    arch: z80\n`,
       });
@@ -50,32 +58,7 @@ describeWith(['git'], 'webhooks', () => {
         'kiln.yaml:4:11: error: unknown value "z80"',
       );
       expect(hub.of(commit, 'Test')).toEqual([]);
-    });
-
-    test("show a file's warnings on the repository's page, with an event that starts nothing, and in a run", async () => {
-      const server = await startServer();
-      const triggers = { push: { branches: ['“main”', 'release-.*'] } };
-      const { push, page, runs, logOf, expectNote } = await project(
-        server,
-        workflow({ Test: { run: 'true', triggers } }),
-      );
-      const warnings = [/^buildbuddy\.yaml:1:\d+: warning: .* is read as "main"/, /looks like a regular expression/];
-      await expect
-        .poll(async () => (await page()).warnings)
-        .toEqual(warnings.map((text) => expect.stringMatching(text)));
-      await push('release-1');
-      await expectNote().toMatch(/^no action's triggers match\n.*\n.*"release-\.\*" looks like a regular expression/);
-      await push('main');
-      await expectNote().toBe('started Test');
-      // What a runner prints does not depend on the database.
-      if (startServer === testServer) {
-        await runnerProcess(server, RECYCLED);
-        await expect
-          .poll(async () => logOf((await runs())[0]))
-          .toMatch(/kiln: buildbuddy\.yaml:1:\d+: warning: the pattern/);
-      }
-      await push('main', TEST);
-      await expect.poll(async () => (await page()).warnings).toEqual([]);
+      expect(await warnings()).toBe('');
     });
 
     test('leave a commit the status of its run on another branch, when one is cancelled', async () => {
@@ -168,7 +151,7 @@ describeWith(['git'], 'commit statuses', () => {
     const server = await testServer();
     const { repo, hub, hook, push, logOf, runs, add } = await project(
       server,
-      workflow({ Test: 'echo "$REPO_TOKEN" | tr - " "' }),
+      workflow({ Test: { run: 'echo "$REPO_TOKEN" | tr - " "', timeout: 600 } }),
       {
         app,
       },
@@ -181,6 +164,8 @@ describeWith(['git'], 'commit statuses', () => {
     expect(hub.statuses).toEqual([]);
     await add();
     const log = await logOf(await hub.until(repo.git('rev-parse', 'HEAD'), 'Test', 'success'));
+    // A run's log also has the warnings of its file.
+    expect(log).toMatch(/kiln: buildbuddy\.yaml:1:\d+: warning: the 600 in the duration/);
     const token = /installation .*/.exec(log)[0].replaceAll(' ', '-');
     expect(hub.tokens.get(token)).toEqual({ repositories: ['widgets'], permissions: { contents: 'read' } });
     expect((await deliver(hook, { event: 'installation', body: '{}' })).status).toBe(200);
