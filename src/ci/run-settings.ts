@@ -45,8 +45,6 @@ export const DEFAULT_RUNNER_POOL: PlatformProperty = ['Pool', 'workflows'];
 /** The platform property that names a snapshot to resume, bypassing the lookup by branch. */
 export const SNAPSHOT_OVERRIDE_PROPERTY = 'snapshot-key-override';
 const OVERRIDE_HEADER_PREFIX = 'x-buildbuddy-platform.';
-/** The start of the error for a failed fetch. `kiln remote` matches it, and resends the repository through the CAS. */
-export const CANNOT_FETCH_PREFIX = 'the runner cannot fetch the repository';
 
 /** A run's configuration, with defaults applied. docs/runs.md describes each property. */
 export interface RunSettings {

@@ -42,6 +42,7 @@ const PROBES = {
   skopeo: ['sh', '-c', 'skopeo --version && umoci --version'],
   prlimit: ['prlimit', '--version'],
   git: ['git', '--version'],
+  'git-lfs': ['git-lfs', '--version'],
   ccache: ['ccache', '--version'],
   openssl: ['openssl', 'version'],
   promtool: ['promtool', '--version'],

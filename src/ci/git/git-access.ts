@@ -29,6 +29,7 @@ const CREDENTIAL_HELPER = `!printf 'username=%s\\npassword=%s\\n' "$KILN_GIT_USE
 export function createGitEnvironment(
   { repo, login, useSystemGitCredentials }: GitAccess,
   gitDir: string,
+  moreSettings: Readonly<Record<string, string>> = {},
 ): NodeJS.ProcessEnv {
   // `sshUrl` is set only for an SSH address. SSH needs the system user's keys, so without them git tries HTTPS.
   const { url = '', sshUrl = url } = parseRepo(repo);
@@ -36,6 +37,7 @@ export function createGitEnvironment(
     ([name]) => useSystemGitCredentials || NETWORK_VARIABLES.test(name),
   );
   const settings = Object.entries({
+    ...moreSettings,
     'remote.origin.url': useSystemGitCredentials ? sshUrl : url,
     // Automatic garbage collection runs in the foreground, so that it does not outlive the command.
     'gc.autoDetach': 'false',

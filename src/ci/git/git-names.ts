@@ -8,6 +8,10 @@ import { invalidArgument, quote, quoteAddress } from '../../lib/errors.ts';
 /** The prefix of a repository that has no remote. Its commits reach the CI runner through the CAS. */
 export const LOCAL_REPO_PREFIX = 'local:';
 
+/** The most submodules that a run checks out, nested ones included, and how deeply they may be nested. */
+export const MAX_SUBMODULES = 500;
+export const MAX_SUBMODULE_DEPTH = 8;
+
 /** A parsed repository address. */
 export interface RepoAddress {
   /** The canonical name, `host/path`. It is the same for an HTTPS address and its SSH form, and holds no password. */

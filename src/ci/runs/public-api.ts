@@ -23,7 +23,8 @@ import type { HttpRoute } from '../../transport/http/route.ts';
 import type { RunsDeps } from './deps.ts';
 import { authorizeRunInitiator } from './initiators.ts';
 import { getInvocation, getInvocationLog } from './invocations.ts';
-import { startRun } from './start-run.ts';
+import { checkRunSpec } from './specs.ts';
+import { checkRun, startRun } from './start-run.ts';
 
 const MAX_BODY_SIZE = 16 * MiB;
 
@@ -94,8 +95,14 @@ async function handleRun(
     patches: patches.map(({ digest }) => formatDigest(digest)),
     timeoutMs: parseTimeout(request),
   });
-  await writeBlobs(scheduler.caches(instanceName).blobs, patches, signal);
-  const { id, operation } = await startRun(deps, spec, authorizeRunInitiator(deps, context, spec));
+  const initiator = authorizeRunInitiator(deps, context, spec);
+  if (patches.length > 0) {
+    // A request that is refused must store nothing, so it is checked first, as if it did not need its patches yet.
+    checkRunSpec(spec, deps.maxTimeoutMs);
+    await checkRun(deps, { ...spec, patches: [] }, initiator);
+    await writeBlobs(scheduler.caches(instanceName).blobs, patches, signal);
+  }
+  const { id, operation } = await startRun(deps, spec, initiator);
   if (request.async || waitUntil === WaitCondition.QUEUED) return { invocationId: id };
   try {
     for await (const { stage } of watcher.watch(await operations.get(operation), { signal, context }))

@@ -3,9 +3,9 @@ import { toBinary } from '@bufbuild/protobuf';
 import { invalidArgument, quote } from '../../lib/errors.ts';
 import { formatDuration, formatSize, KiB, MiB } from '../../lib/units.ts';
 import type { Digest } from '../../protocol/digest.ts';
-import { type RunSpec, RunSpecSchema } from '../../protocol/proto/runs.ts';
+import { type LocalState, type RunSpec, RunSpecSchema } from '../../protocol/proto/runs.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
-import { checkBranchName, checkObjectId, parseRepo } from '../git/git-names.ts';
+import { checkBranchName, checkObjectId, MAX_SUBMODULE_DEPTH, MAX_SUBMODULES, parseRepo } from '../git/git-names.ts';
 import { parseRunSettings, SNAPSHOT_OVERRIDE_PROPERTY } from '../run-settings.ts';
 import { getRunBranches } from '../snapshots/policy.ts';
 
@@ -49,10 +49,28 @@ export function checkRunSpec(spec: RunSpec, maxTimeoutMs: number): Digest[] {
   if (!parseRepo(spec.repo).url && !local?.basePack && !spec.skipCheckout)
     throw invalidArgument('repo', 'the address of a repository is required, unless the checkout is skipped');
   if (spec.commit || local) checkObjectId(spec.commit, 'commit_sha');
-  for (const id of local ? [local.base, local.stagedTree, local.workTree, ...local.shallow] : [])
-    checkObjectId(id, 'local_state');
-  const packs = local ? [local.changesPack, ...(local.basePack ? [local.basePack] : [])] : [];
+  const packs = local ? checkLocalState(local, { submodules: 0 }, 0) : [];
   return [...spec.patches, ...packs].map((text) => parseDigestText(text, 'patches or packs'));
+}
+
+/** Validates the state of a repository and of its submodules, and returns the digests in it. */
+function checkLocalState(local: LocalState, counts: { submodules: number }, level: number): string[] {
+  const { abbrev, submodules } = local;
+  for (const id of [local.base, local.stagedTree, local.workTree, ...local.shallow]) checkObjectId(id, 'local_state');
+  if (abbrev !== 0 && (abbrev < 4 || abbrev > 40)) throw invalidArgument('local_state.abbrev', 'must be from 4 to 40');
+  counts.submodules += submodules.length;
+  if (counts.submodules > MAX_SUBMODULES || level > MAX_SUBMODULE_DEPTH)
+    throw invalidArgument('submodules', `the fixed limit is ${MAX_SUBMODULES}, nested ${MAX_SUBMODULE_DEPTH} deep`);
+  const nested = submodules.flatMap(({ path, repo, branch, commit, state }) => {
+    checkWorkingDirectory(path, 'submodules.path');
+    checkBranchName(branch, 'submodules.branch');
+    checkObjectId(commit, 'submodules.commit');
+    if (!state || (!parseRepo(repo).url && !state.basePack))
+      throw invalidArgument('submodules', `${quote(path)} needs a state, and an address or a base pack`);
+    return checkLocalState(state, counts, level + 1);
+  });
+  const optional = [local.basePack, local.tags, local.tagsPack, local.lfs?.pointers ?? ''].filter(Boolean);
+  return [local.changesPack, ...optional, ...nested];
 }
 
 /**

@@ -3,10 +3,11 @@ import { hostname } from 'node:os';
 import { LOCAL_REPO_PREFIX, parseRepo } from '../../../ci/git/git-names.ts';
 import { Code, invalidArgument, KilnError } from '../../../lib/errors.ts';
 import { tryOrError } from '../../../lib/results.ts';
-import { tryLocalGit } from './git.ts';
+import { LocalGit } from './git.ts';
 
-/** The git repository that contains the current directory. */
+/** The git repository that contains the current directory, or one of its submodules. */
 export interface LocalRepo {
+  readonly git: LocalGit;
   readonly root: string;
   readonly gitDir: string;
   /** The current directory, relative to `root`. */
@@ -19,30 +20,43 @@ export interface LocalRepo {
   readonly remote: string | undefined;
   /** The current branch, or empty if HEAD is detached. */
   readonly branch: string;
-  /** The default branch, or empty if it is unknown. */
+  /** The default branch, or empty if it is unknown or this is a submodule. */
   readonly defaultBranch: string;
 }
 
 /** Returns undefined if the current directory is not in a git repository. */
 export function findLocalRepo(): LocalRepo | undefined {
+  return describeRepo(new LocalGit(), { isSubmodule: false });
+}
+
+/** Returns undefined if `directory` is not the root of a git repository. */
+export function findLocalSubmodule(directory: string): LocalRepo | undefined {
+  // These variables, which git sets for a hook, would describe the parent repository.
+  const env = Object.entries(process.env).filter(([name]) => !/^GIT_(DIR|WORK_TREE|INDEX_FILE|COMMON_DIR)$/.test(name));
+  const repo = describeRepo(new LocalGit({ cwd: directory, env: Object.fromEntries(env) }), { isSubmodule: true });
+  return repo?.relativeCwd === '' ? repo : undefined;
+}
+
+function describeRepo(git: LocalGit, { isSubmodule }: { isSubmodule: boolean }): LocalRepo | undefined {
   const [root, gitDir, relativeCwd = ''] =
-    tryLocalGit('rev-parse', '--show-toplevel', '--absolute-git-dir', '--show-prefix')?.split('\n') ?? [];
+    git.query('rev-parse', '--show-toplevel', '--absolute-git-dir', '--show-prefix')?.split('\n') ?? [];
   if (!root || !gitDir) return undefined;
-  const branch = tryLocalGit('symbolic-ref', '--quiet', 'HEAD')?.replace(/^refs\/heads\//, '') ?? '';
-  const remote = chooseRemote(branch);
-  const url = (remote && tryLocalGit('remote', 'get-url', '--', remote)) || '';
+  const branch = git.query('symbolic-ref', '--quiet', 'HEAD')?.replace(/^refs\/heads\//, '') ?? '';
+  const remote = chooseRemote(git, branch, isSubmodule);
+  const url = (remote && git.query('remote', 'get-url', '--', remote)) || '';
   const parsed = tryOrError(() => parseRepo(url));
   // An address that does not parse, such as a local path, is of no use to a runner. Nor is an empty one, with no `url`.
   const isReachable = !(parsed instanceof KilnError) && parsed.url !== undefined;
   const address = isReachable ? url : LOCAL_REPO_PREFIX + hash('sha256', `${hostname()} ${root}`).slice(0, 16);
   return {
+    git,
     root,
     gitDir,
     relativeCwd,
     address,
     remote: isReachable ? remote : undefined,
     branch,
-    defaultBranch: findDefaultBranch(remote),
+    defaultBranch: isSubmodule ? '' : findDefaultBranch(git, remote),
   };
 }
 
@@ -58,28 +72,29 @@ export function resolveRepoName(given: string | undefined): string {
 }
 
 /** Picks the git remote to use. This file reads the same `buildbuddy.*` git settings as BuildBuddy's `bb remote`. */
-function chooseRemote(branch: string): string | undefined {
-  const remotes = tryLocalGit('remote')?.split('\n').filter(Boolean) ?? [];
+function chooseRemote(git: LocalGit, branch: string, isSubmodule: boolean): string | undefined {
+  const remotes = git.query('remote')?.split('\n').filter(Boolean) ?? [];
   if (remotes.length < 2) return remotes[0];
   const setting = 'buildbuddy.remote-bazel-remote-name';
-  const chosen = [tryLocalGit('config', setting), tryLocalGit('config', `branch.${branch}.remote`), 'origin'].find(
+  const chosen = [git.query('config', setting), git.query('config', `branch.${branch}.remote`), 'origin'].find(
     (name) => name && remotes.includes(name),
   );
-  if (chosen) return chosen;
+  // A submodule's remote only saves an upload, so it is not worth a question.
+  if (chosen || isSubmodule) return chosen;
   throw new KilnError(
     Code.FAILED_PRECONDITION,
     `this repository has several remotes; choose one with \`git config ${setting} NAME\``,
   );
 }
 
-function findDefaultBranch(remote: string | undefined): string {
+function findDefaultBranch(git: LocalGit, remote: string | undefined): string {
   const remoteRefs = `refs/remotes/${remote}/`;
   const exists = (name: string): boolean =>
-    [remoteRefs, 'refs/heads/'].some((refPrefix) => tryLocalGit('rev-parse', '--quiet', '--verify', refPrefix + name));
+    [remoteRefs, 'refs/heads/'].some((refPrefix) => git.query('rev-parse', '--quiet', '--verify', refPrefix + name));
   return (
     process.env.GIT_REPO_DEFAULT_BRANCH ||
-    tryLocalGit('config', 'buildbuddy.remote-bazel-default-branch') ||
-    (remote && tryLocalGit('symbolic-ref', '--quiet', `${remoteRefs}HEAD`)?.slice(remoteRefs.length)) ||
+    git.query('config', 'buildbuddy.remote-bazel-default-branch') ||
+    (remote && git.query('symbolic-ref', '--quiet', `${remoteRefs}HEAD`)?.slice(remoteRefs.length)) ||
     (['main', 'master'].find(exists) ?? '')
   );
 }

@@ -1,19 +1,18 @@
 import { spawnSync } from 'node:child_process';
-import { mkdtempSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { basename, join } from 'node:path';
 import type { MessageInitShape } from '@bufbuild/protobuf';
-import { computeFileDigest } from '../../../cache/trees/transfers.ts';
-import { CANNOT_FETCH_PREFIX, SNAPSHOT_OVERRIDE_PROPERTY } from '../../../ci/run-settings.ts';
+import type { LocalFile } from '../../../cache/trees/transfers.ts';
+import { getUnfetchablePaths } from '../../../ci/git/unfetchable.ts';
+import { SNAPSHOT_OVERRIDE_PROPERTY } from '../../../ci/run-settings.ts';
 import { Code, invalidArgument, KilnError } from '../../../lib/errors.ts';
-import { formatDigest } from '../../../protocol/digest.ts';
 import { SHA256 } from '../../../protocol/digest-function.ts';
 import type { ExecuteResponse } from '../../../protocol/proto/reapi.ts';
 import { type RunSpecSchema, Runs } from '../../../protocol/proto/runs.ts';
 import { errorFromStatus } from '../../../protocol/status.ts';
 import { waitExecution } from '../../../transport/client/execution-client.ts';
 import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
-import { NEVER_ABORTED } from '../../library/directories.ts';
 import { parseEnvFlags } from '../options.ts';
 import { escapeControlChars, print, printNotice } from '../output.ts';
 import type { RemoteRunFlags } from '../remote-flags.ts';
@@ -21,7 +20,7 @@ import { withRemote } from './connection.ts';
 import { cancelOnSignal, showOperationOutput, toProcessExitCode } from './follow-operation.ts';
 import { expandCommitId } from './git.ts';
 import { findLocalRepo, type LocalRepo } from './local-repo.ts';
-import { hasCachedBase, packLocalState } from './local-state.ts';
+import { type PackOptions, packLocalState } from './local-state.ts';
 import { fetchRunOutputs } from './run-outputs.ts';
 import { uploadWithProgress } from './transfers.ts';
 
@@ -61,16 +60,16 @@ export async function runRemotely(bazelArgs: readonly string[], flags: RemoteRun
 
   await withRemote({ ...flags, remote: flags.remote_runner ?? flags.remote }, async (remote) => {
     const run = createRunStarter(remote, flags);
-    // The local changes are relative to a base commit. `sendsBase` uploads that too, so the runner need not fetch it.
-    // The first try does so if an earlier run had to (`hasCachedBase`).
-    const runWithLocalState = async (repo: LocalRepo, sendsBase: boolean): ReturnType<typeof run> =>
-      run({ ...spec, ...(await sendLocalState(remote, repo, sendsBase)) });
-    let { id, response } = await (sendsLocalState ? runWithLocalState(repo, hasCachedBase(repo)) : run(spec));
-    if (sendsLocalState && response.status?.message.startsWith(CANNOT_FETCH_PREFIX)) {
-      printNotice(`kiln: ${escapeControlChars(response.status.message.split('\n')[0] ?? '')}`);
-      printNotice('kiln: sending the repository through the cache instead');
-      const sendsBase = true;
-      ({ id, response } = await runWithLocalState(repo, sendsBase));
+    const runWithLocalState = async (repo: LocalRepo, unfetchable: string[]): ReturnType<typeof run> =>
+      run({ ...spec, ...(await sendLocalState(remote, repo, { unfetchable, isShallow: Boolean(spec.fetchDepth) })) });
+    let { id, response } = await (sendsLocalState ? runWithLocalState(repo, []) : run(spec));
+    // The local changes are relative to base commits. Those that the runner cannot fetch are uploaded too.
+    const unfetchable = getUnfetchablePaths(response.status);
+    if (sendsLocalState && unfetchable.length > 0) {
+      printNotice(`kiln: ${escapeControlChars(response.status?.message.split('\n')[0] ?? '')}`);
+      const names = unfetchable.map((path) => (path ? `the submodule ${escapeControlChars(path)}` : 'the repository'));
+      printNotice(`kiln: sending ${names.join(', ')} through the cache instead`);
+      ({ id, response } = await runWithLocalState(repo, unfetchable));
     }
     if (response.status?.code) throw errorFromStatus(response.status);
     process.exitCode = toProcessExitCode(response);
@@ -162,18 +161,17 @@ function createRunSpec(script: string, flags: RemoteRunFlags, repo: LocalRepo | 
 }
 
 /** Packs the local changes and uploads them to the CAS. Returns the fields of the run's spec that refer to them. */
-async function sendLocalState(remote: RemoteInstance, repo: LocalRepo, sendsBase: boolean): Promise<Spec> {
+async function sendLocalState(
+  remote: RemoteInstance,
+  repo: LocalRepo,
+  options: Pick<PackOptions, 'unfetchable' | 'isShallow'>,
+): Promise<Spec> {
   const scratchDir = mkdtempSync(join(tmpdir(), 'kiln-remote-'));
   try {
-    const { head, basePack, changesPack, ...state } = packLocalState(repo, scratchDir, sendsBase);
-    const hashFile = async (path: string) => ({
-      path,
-      digest: await computeFileDigest(SHA256, { path, size: statSync(path).size }, NEVER_ABORTED),
-    });
-    const files = await Promise.all([changesPack, ...(basePack ? [basePack] : [])].map(hashFile));
+    const files: LocalFile[] = [];
+    const { head, state } = await packLocalState(repo, { ...options, scratchDir, files });
     await uploadWithProgress(remote, { files, messages: [] });
-    const [changes, base] = files.map(({ digest }) => formatDigest(digest));
-    return { commit: head, localState: { ...state, changesPack: changes, basePack: base } };
+    return { commit: head, localState: state };
   } finally {
     rmSync(scratchDir, { recursive: true, force: true });
   }

@@ -1,0 +1,36 @@
+import { lstatSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import type { LocalFile } from '../../../cache/trees/transfers.ts';
+import {
+  LFS_PATHSPEC,
+  LFS_POINTER_LINES,
+  MAX_LFS_POINTER_SIZE,
+  parseLfsPointers,
+} from '../../../ci/git/lfs-pointers.ts';
+import type { LocalGit } from './git.ts';
+
+export interface LocalLfsFiles {
+  /** The files that have their contents. Their pointers give their digests, so they need not be read. */
+  readonly files: readonly LocalFile[];
+  /** The paths in the repository of the files that are only pointers here, or are outside a sparse checkout. */
+  readonly pointers: readonly string[];
+}
+
+/** Lists the Git LFS files of a checkout. `git` must work at `root`, with an index that matches the working tree. */
+export function listLfsFiles(git: LocalGit, root: string): LocalLfsFiles {
+  // The user's config could otherwise change the format of the output.
+  const plain = ['--no-color', '--no-line-number', '--no-column', '--no-recurse-submodules'];
+  const lines = git.query('grep', '--cached', '-IEz', ...plain, LFS_POINTER_LINES, '--', LFS_PATHSPEC) ?? '';
+  const files: LocalFile[] = [];
+  const pointers: string[] = [];
+  for (const { path: name, digest } of parseLfsPointers(lines)) {
+    const path = join(root, name);
+    const stats = lstatSync(path, { throwIfNoEntry: false });
+    const hasSize = stats?.isFile() && stats.size === digest.size;
+    // A pointer can be as long as its contents, but no contents hold their own hash.
+    if (hasSize && (digest.size >= MAX_LFS_POINTER_SIZE || !readFileSync(path).includes(digest.hash)))
+      files.push({ path, digest });
+    else pointers.push(name);
+  }
+  return { files, pointers };
+}
