@@ -6,7 +6,7 @@ import { join } from 'node:path';
 import type { Duplex, Readable } from 'node:stream';
 import { setTimeout } from 'node:timers/promises';
 import { OWNER_DIR_VARIABLE, runProgram } from '../../../execution/worker/programs.ts';
-import { waitForExitCode } from '../../../execution/worker/sandbox/processes.ts';
+import { forceKill, waitForExitCode } from '../../../execution/worker/sandbox/processes.ts';
 import { settlesWithin, systemClock } from '../../../lib/clock.ts';
 import { MINUTE } from '../../../lib/units.ts';
 import type { ChunkedDisk } from '../../snapshots/chunked-disk.ts';
@@ -120,7 +120,9 @@ export class VmNamespaces implements AsyncDisposable {
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
-    for (const child of this.#children.keys()) child.kill('SIGKILL');
+    // Each child leads a process group, and QEMU is in bubblewrap's.
+    for (const { pid, exitCode, signalCode } of this.#children.keys())
+      if (pid && exitCode === null && signalCode === null) forceKill(-pid);
     await settlesWithin(systemClock, MINUTE, Promise.all(this.#children.values()));
     for (const child of this.#children.keys()) for (const stream of child.stdio) stream?.destroy();
   }

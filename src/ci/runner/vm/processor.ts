@@ -56,7 +56,8 @@ function describeEmulation(): Processor {
     id: `emulated at ${Math.round(counterKhz / 10_000) * 10} MHz`,
     // Nehalem is x86-64-v2, the least that current distributions run on. Later vector instructions emulate slowly.
     qemuArguments: ['-accel', 'tcg', '-cpu', 'Nehalem'],
-    kernelArguments: [`tsc_early_khz=${counterKhz}`, 'tsc=reliable', 'no_timer_check', 'mitigations=off'],
+    // QEMU would translate each new process's code again if its addresses were random, which takes three times as long.
+    kernelArguments: [`tsc_early_khz=${counterKhz}`, 'tsc=reliable', 'no_timer_check', 'mitigations=off', 'norandmaps'],
     devices: [],
   };
 }

@@ -174,14 +174,19 @@ export class VirtualMachine implements Machine {
     return this.#memory.measureResidentBytes();
   }
 
+  /** Makes everything that waits for the guest reject. */
+  fail(cause: unknown): void {
+    this.#failure.abort(cause);
+  }
+
   [Symbol.asyncDispose](): Promise<void> {
-    this.#failure.abort(new Error('the virtual machine is closed'));
+    this.fail(new Error('the virtual machine is closed'));
     return this.#teardown[Symbol.asyncDispose]();
   }
 
   #openChunks(store: SnapshotChunkStore, file: ChunkedFile, name: string): ChunkedDisk {
     const chunks = this.#teardown.use(new ChunkedDisk(store, file, join(this.#directory, name)));
-    chunks.failed.addEventListener('abort', () => this.#failure.abort(chunks.failed.reason));
+    chunks.failed.addEventListener('abort', () => this.fail(chunks.failed.reason));
     return chunks;
   }
 

@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import type { BlobStore } from '../../../cache/storage/blob-store.ts';
 import { runProgram } from '../../../execution/worker/programs.ts';
 import { HostMounts } from '../../../execution/worker/sandbox/host-mounts.ts';
+import { onAbort } from '../../../lib/async/on-abort.ts';
 import { Teardown } from '../../../lib/async/teardown.ts';
 import { findProgram } from '../../../lib/fs/files.ts';
 import { MiB } from '../../../lib/units.ts';
@@ -90,7 +91,7 @@ export class VmDriver implements MachineDriver {
   }
 
   async prepare(request: WorkspaceRequest): Promise<MachineTemplate> {
-    const { assignment, settings, mirror } = request;
+    const { assignment, settings, mirror, signal } = request;
     const root = settings.image
       ? await this.#rootFilesystems.openImage(settings.image, { ...request, isTrusted: assignment.isTrusted })
       : this.#rootFilesystems.openHost();
@@ -104,10 +105,10 @@ export class VmDriver implements MachineDriver {
         'number of CPUs': String(config.hardware.cpuCount),
         'size of memory': String(config.hardware.memorySize),
       },
-      boot: (store) => startMachine(config, store, createBlankState(config, settings.diskBytes)),
+      boot: (store) => startMachine(config, store, createBlankState(config, settings.diskBytes), signal),
       async restore(store, { disk, files: { memory, devices } }) {
         if (!devices || memory?.size !== config.hardware.memorySize) throw new Error('it is damaged');
-        return startMachine(config, store, { disk, memory, devices });
+        return startMachine(config, store, { disk, memory, devices }, signal);
       },
       [Symbol.asyncDispose]: async () => root[Symbol.asyncDispose](),
     };
@@ -135,9 +136,10 @@ export class VmDriver implements MachineDriver {
   }
 }
 
-async function startMachine(config: VmConfig, store: SnapshotChunkStore, state: VmState): Promise<VirtualMachine> {
+async function startMachine(config: VmConfig, store: SnapshotChunkStore, state: VmState, signal: AbortSignal): Promise<VirtualMachine> {
   await using teardown = new Teardown();
   const machine = teardown.use(new VirtualMachine(config));
+  using _ = onAbort(signal, () => machine.fail(signal.reason));
   await machine.launch(store, state);
   await (state.devices ? machine.resume() : machine.boot());
   // Moving the teardown away keeps the machine open after this scope ends.

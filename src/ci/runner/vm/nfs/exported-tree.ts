@@ -94,12 +94,12 @@ export class ExportedTree {
 
   /**
    * Within the host's own directories, the guest may read what the runner's user could without any capability. A runner
-   * that is root would otherwise hand out other users' private files.
+   * that is root would otherwise hand out other users' private files. In /etc, it may read only what everyone may.
    */
   #assertAllowed(path: string, { mode, uid, gid }: BigIntStats, permission: bigint): void {
     if (!this.#findMount(path)) return;
     const shift = Number(uid) === process.getuid?.() ? 6n : Number(gid) === process.getgid?.() ? 3n : 0n;
-    if (((mode >> shift) & permission) === 0n) throw createErrno('EACCES');
+    if (((mode >> (containsPath('/etc', path) ? 0n : shift)) & permission) === 0n) throw createErrno('EACCES');
   }
 
   #isMasked(source: string): boolean {
