@@ -19,6 +19,8 @@ import { getVmSearchPath } from './requirements.ts';
 type Argv = readonly [string, ...string[]];
 type Descriptor = 'pipe' | 'ipc' | number;
 
+/** Where the namespaces' processes see the machine's directory. */
+export const MACHINE_DIR = '/kiln/machine';
 const SLIRP_TAP = 'outside';
 
 const GUEST_NETWORK_SCRIPT = `ip -batch - <<END
@@ -57,15 +59,27 @@ export class VmNamespaces implements AsyncDisposable {
     this.#directory = directory;
   }
 
-  /** Creates the namespaces, with a tap device for the guest. A process that waits on its stdin holds them. */
-  async create(hasExternalNetwork: boolean): Promise<void> {
-    const script = [GUEST_NETWORK_SCRIPT, hasExternalNetwork ? OUTSIDE_NETWORK_SCRIPT : '', 'echo; exec cat'].join(
-      '\n',
-    );
-    const flags = ['--user', '--map-root-user', '--net', '--mount', '--propagation=slave'];
-    const holder = this.#spawn(['unshare', ...flags, 'sh', '-ec', script], []);
-    await waitForHelper(holder, once(holder.stdout as Readable, 'data'));
-    this.#holderPid = String(holder.pid);
+  /**
+   * Creates the namespaces, with a tap device for the guest. A process that waits on its stdin holds them. The mount
+   * namespace has only the machine's directory and what the bubblewrap options `mounts` add. A copy of all of the
+   * host's mounts would keep them busy for as long as the machine lives.
+   */
+  async create(hasExternalNetwork: boolean, mounts: readonly string[]): Promise<void> {
+    const script = [GUEST_NETWORK_SCRIPT, hasExternalNetwork ? OUTSIDE_NETWORK_SCRIPT : '', 'exec "$0" "$@"'];
+    const ownMounts = ['--bind', this.#directory, MACHINE_DIR, '--bind', '/proc', '/proc', '--dir', '/tmp'];
+    const hold = [
+      'bwrap',
+      ...mounts,
+      ...ownMounts,
+      '--dev-bind',
+      '/dev/fuse',
+      '/dev/fuse',
+      'sh',
+      '-c',
+      'echo $$; exec cat',
+    ];
+    const holder = this.#spawn(['unshare', '--map-root-user', '--net', 'sh', '-ec', script.join('\n'), ...hold], []);
+    this.#holderPid = String(await waitForHelper(holder, once(holder.stdout as Readable, 'data'))).trim();
   }
 
   /** Gives the namespace outbound access, by the same rules as a container's. */
@@ -76,10 +90,9 @@ export class VmNamespaces implements AsyncDisposable {
 
   /** Listens on ports of `RUNNER_ADDRESS`, and passes each listener to `onListener`. */
   async listen(ports: readonly number[], onListener: (port: number, listener: Server) => void): Promise<void> {
-    const sender = this.start(
-      [process.execPath, '-e', SEND_LISTENERS_SCRIPT, RUNNER_ADDRESS, ...ports.map(String)],
-      ['ipc'],
-    );
+    // Node may be installed anywhere, so it keeps the host's mounts.
+    const node = [process.execPath, '-e', SEND_LISTENERS_SCRIPT, RUNNER_ADDRESS, ...ports.map(String)];
+    const sender = this.#spawn(this.#enter(node), ['ipc'], 'node');
     const received = new Promise<void>((resolve) => {
       let pending = ports.length;
       sender.on('message', (port, listener) => {
@@ -92,16 +105,18 @@ export class VmNamespaces implements AsyncDisposable {
 
   /** Mounts `disk` as a file that only the namespaces' processes see. Disposal of the result ends the mount. */
   async mountAsFile(name: string, disk: ChunkedDisk): Promise<{ path: string } & Disposable> {
-    const mountPoint = join(this.#directory, `${name}.mount`);
-    const pidFile = join(this.#directory, `${name}.pid`);
-    const path = join(mountPoint, name);
-    mkdirSync(mountPoint);
-    const fuse = this.start(['nbdfuse', '--connections=1', `--pidfile=${pidFile}`, path, '--fd', '3'], ['pipe']);
+    const pidFile = `${name}.pid`;
+    const path = join(MACHINE_DIR, `${name}.mount`, name);
+    mkdirSync(join(this.#directory, `${name}.mount`));
+    const fuse = this.start(
+      ['nbdfuse', '--connections=1', `--pidfile=${MACHINE_DIR}/${pidFile}`, path, '--fd', '3'],
+      ['pipe'],
+    );
     const socket = fuse.stdio[3] as Duplex;
     serveNbd(socket, disk).catch((error) => fuse.killed || disk.fail(error));
     // nbdfuse writes its pid file once it is ready to serve.
     const waitForPidFile = async (): Promise<void> => {
-      while (!existsSync(pidFile) && !socket.destroyed) await setTimeout(5);
+      while (!existsSync(join(this.#directory, pidFile)) && !socket.destroyed) await setTimeout(5);
       // If nbdfuse has failed, its own message says why.
       if (socket.destroyed) await new Promise(() => {});
     };
@@ -111,12 +126,15 @@ export class VmNamespaces implements AsyncDisposable {
 
   /** Runs a program in the namespaces to its end. */
   async run(argv: Argv): Promise<void> {
-    await runProgram(this.#enter(argv), { ownerDir: this.#directory, env: { PATH: getVmSearchPath() } });
+    await runProgram(this.#enter(['--mount', ...argv]), {
+      ownerDir: this.#directory,
+      env: { PATH: getVmSearchPath() },
+    });
   }
 
   /** Starts a program in the namespaces. `descriptors` become its file descriptors 3 and up. */
   start(argv: Argv, descriptors: readonly Descriptor[]): ChildProcess {
-    return this.#spawn(this.#enter(argv), descriptors, argv[0]);
+    return this.#spawn(this.#enter(['--mount', ...argv]), descriptors, argv[0]);
   }
 
   async [Symbol.asyncDispose](): Promise<void> {
@@ -127,8 +145,8 @@ export class VmNamespaces implements AsyncDisposable {
     for (const child of this.#children.keys()) for (const stream of child.stdio) stream?.destroy();
   }
 
-  #enter(argv: Argv): Argv {
-    return ['nsenter', `--target=${this.#holderPid}`, '--user', '--net', '--mount', '--preserve-credentials', ...argv];
+  #enter(args: readonly string[]): Argv {
+    return ['nsenter', `--target=${this.#holderPid}`, '--user', '--net', '--preserve-credentials', ...args];
   }
 
   #spawn([program, ...args]: Argv, descriptors: readonly Descriptor[], name = program): ChildProcess {

@@ -1,5 +1,6 @@
 import type { ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
+import { basename, join } from 'node:path';
 import type { Duplex } from 'node:stream';
 import { openDescriptor } from '../../../lib/fs/files.ts';
 import { MINUTE } from '../../../lib/units.ts';
@@ -7,14 +8,16 @@ import { type BlockDevice, serveNbd } from '../../snapshots/nbd.ts';
 import { waitForHelper } from '../container/helper-processes.ts';
 import { cleanGuestText } from './guest-shell.ts';
 import { LineChannel } from './line-channel.ts';
-import type { VmNamespaces } from './namespaces.ts';
+import { MACHINE_DIR, type VmNamespaces } from './namespaces.ts';
 import { createQemuArguments, QEMU_DESCRIPTORS, QEMU_FILES, type VmHardware } from './qemu-arguments.ts';
 import { QEMU_PROGRAM } from './requirements.ts';
 
 export interface QemuLaunch {
   readonly hardware: VmHardware;
-  /** The host's paths for `QEMU_FILES`. With `memory`, QEMU resumes the guest whose device state is in `devices`. */
-  readonly files: { kernel: string; initramfs: string; devices: string; memory: string | undefined };
+  /** The file for the guest's device state, in the machine's directory. */
+  readonly devicesPath: string;
+  /** The guest's saved memory, as the namespaces see it. With it, QEMU resumes from `devicesPath` instead of booting. */
+  readonly memoryFile: string | undefined;
   /** The bubblewrap options that mount the host's system directories. */
   readonly systemMounts: readonly string[];
   readonly disk: BlockDevice;
@@ -36,9 +39,9 @@ export class Qemu {
   readonly #monitor: LineChannel;
 
   constructor(namespaces: VmNamespaces, launch: QemuLaunch) {
-    const { hardware, files, disk, failure } = launch;
-    using savedDevices = openDescriptor(files.devices, 'r');
-    const qemu = [QEMU_PROGRAM, ...createQemuArguments(hardware, files.memory !== undefined)];
+    const { hardware, devicesPath, memoryFile, disk, failure } = launch;
+    using savedDevices = openDescriptor(devicesPath, 'r');
+    const qemu = [QEMU_PROGRAM, ...createQemuArguments(hardware, memoryFile !== undefined)];
     const descriptors = ['pipe', 'pipe', 'pipe', 'pipe', savedDevices.fd] as const;
     this.#child = namespaces.start(['bwrap', ...createSandboxArguments(launch), ...qemu], descriptors);
     this.#monitor = new LineChannel(this.getSocket('monitor'), {
@@ -98,13 +101,25 @@ export class Qemu {
   }
 }
 
-function createSandboxArguments({ hardware, files, systemMounts }: QemuLaunch): string[] {
+/** Returns the bubblewrap options that give a machine's namespaces what QEMU needs of the host, apart from its state. */
+export function listQemuMounts(
+  systemMounts: readonly string[],
+  { processor }: VmHardware,
+  { kernel, initramfs }: { kernel: string; initramfs: string },
+): string[] {
+  return [
+    [...systemMounts, '--dev', '/dev'],
+    ...['/dev/net/tun', ...processor.devices].map((device) => ['--dev-bind', device, device]),
+    ['--ro-bind', kernel, QEMU_FILES.kernel, '--ro-bind', initramfs, QEMU_FILES.initramfs],
+  ].flat();
+}
+
+function createSandboxArguments({ hardware, systemMounts, devicesPath, memoryFile }: QemuLaunch): string[] {
   return [
     ['--unshare-pid', '--unshare-ipc', '--unshare-uts', '--as-pid-1', '--die-with-parent', '--cap-drop', 'ALL'],
-    ['--info-fd', String(QEMU_DESCRIPTORS.sandboxInfo), ...systemMounts, '--dev', '/dev'],
-    ...['/dev/net/tun', ...hardware.processor.devices].map((device) => ['--dev-bind', device, device]),
-    ['--ro-bind', files.kernel, QEMU_FILES.kernel, '--ro-bind', files.initramfs, QEMU_FILES.initramfs],
-    ['--bind', files.devices, QEMU_FILES.devices, ...(files.memory ? ['--bind', files.memory, QEMU_FILES.memory] : [])],
+    ['--info-fd', String(QEMU_DESCRIPTORS.sandboxInfo), ...listQemuMounts(systemMounts, hardware, QEMU_FILES)],
+    ['--bind', join(MACHINE_DIR, basename(devicesPath)), QEMU_FILES.devices],
+    memoryFile ? ['--bind', memoryFile, QEMU_FILES.memory] : [],
     ['--ro-bind', OVERCOMMIT_SETTING, OVERCOMMIT_SETTING, '--remount-ro', '/'],
   ].flat();
 }

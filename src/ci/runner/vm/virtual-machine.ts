@@ -32,7 +32,7 @@ import {
 import { serveGuest } from './guest-services.ts';
 import { GuestShell } from './guest-shell.ts';
 import { VmNamespaces } from './namespaces.ts';
-import { Qemu } from './qemu.ts';
+import { listQemuMounts, Qemu } from './qemu.ts';
 import type { VmHardware } from './qemu-arguments.ts';
 import { encodeWakeInput } from './wake-program.ts';
 
@@ -97,7 +97,8 @@ export class VirtualMachine implements Machine {
     this.#disk = this.#openChunks(store, disk, 'disk');
     this.#memoryChunks = this.#openChunks(store, memory, 'memory');
     const namespaces = this.#teardown.use(new VmNamespaces(this.#directory));
-    await namespaces.create(settings.hasNetwork);
+    const mounts = listQemuMounts(systemMounts, hardware, { kernel: kernel.path, initramfs });
+    await namespaces.create(settings.hasNetwork, mounts);
     const services = {
       relay,
       exports: { system: root, mirror: { path: mirror }, modules: { path: kernel.modulesDir } },
@@ -110,8 +111,8 @@ export class VirtualMachine implements Machine {
       ...(settings.hasNetwork ? [namespaces.startSlirp()] : []),
       ...(memoryFile ? [memoryFile, fetchDeviceState(store, devices, this.#devicesPath)] : [this.#format(namespaces)]),
     ]);
-    const files = { kernel: kernel.path, initramfs, devices: this.#devicesPath, memory: (await memoryFile)?.path };
-    this.#qemu = new Qemu(namespaces, { hardware, files, systemMounts, disk: this.#disk, failure: this.#failure });
+    const state = { disk: this.#disk, devicesPath: this.#devicesPath, memoryFile: (await memoryFile)?.path };
+    this.#qemu = new Qemu(namespaces, { hardware, systemMounts, ...state, failure: this.#failure });
     this.#shell = new GuestShell(this.#qemu.getSocket('shell'), this.failed);
     this.#commands = new GuestCommands(this.#shell, this.failed);
     const pid = await this.#qemu.waitUntilStarted();

@@ -136,7 +136,12 @@ export class VmDriver implements MachineDriver {
   }
 }
 
-async function startMachine(config: VmConfig, store: SnapshotChunkStore, state: VmState, signal: AbortSignal): Promise<VirtualMachine> {
+async function startMachine(
+  config: VmConfig,
+  store: SnapshotChunkStore,
+  state: VmState,
+  signal: AbortSignal,
+): Promise<VirtualMachine> {
   await using teardown = new Teardown();
   const machine = teardown.use(new VirtualMachine(config));
   using _ = onAbort(signal, () => machine.fail(signal.reason));
