@@ -96,7 +96,7 @@ echo 0 >/proc/sys/vm/compaction_proactiveness || :
 mount -t cgroup2 cgroup2 /sys/fs/cgroup
 echo +cpu +memory +pids >/sys/fs/cgroup/cgroup.subtree_control
 mkdir -p ${RUN_GROUP} /system /disk /new /zeros ${modules} /dev/pts /dev/shm
-share() { mount -t nfs -o ${nfs},nolock,noacl,nordirplus,nosharecache,$3 ${RUNNER_ADDRESS}:/$1 $2; }
+share() { mount -t nfs -o ${nfs},nolock,nordirplus,nosharecache,$3 ${RUNNER_ADDRESS}:/$1 $2; }
 share system /system nocto,actimeo=600
 share modules ${modules} nocto,actimeo=600
 mount -t ext4 -o noatime,noinit_itable /dev/vda /disk

@@ -13,10 +13,12 @@ export type RpcPrograms = Readonly<Record<number, Readonly<Record<number, RpcPro
 
 const NFS_PROGRAM = 100_003;
 const MOUNT_PROGRAM = 100_005;
+const ACL_PROGRAM = 100_227;
 const PROCEDURE = {
   null: 0,
   mount: 1,
   getattr: 1,
+  getacl: 1,
   lookup: 3,
   access: 4,
   readlink: 5,
@@ -77,6 +79,12 @@ export function createNfsPrograms(layouts: Readonly<Record<string, TreeLayout>>)
         // The handle is followed by a list of one kind of authentication.
         return tree ? [STATUS.OK, issueHandle({ index, tree, path: '' }), 1, AUTH_UNIX] : [STATUS.ENOENT];
       },
+    },
+    // The guest's overlay asks for a file's ACL whenever anyone but its owner uses it, and fails if ACLs are unsupported.
+    [ACL_PROGRAM]: {
+      [PROCEDURE.null]: () => [],
+      // The mask of what was asked for is followed by an empty access ACL and an empty default ACL, of two words each.
+      [PROCEDURE.getacl]: onFile((_, args) => [NO_ATTRIBUTES, args.readWord(), 0, 0, 0, 0]),
     },
     [NFS_PROGRAM]: {
       [PROCEDURE.null]: () => [],
