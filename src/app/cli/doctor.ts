@@ -9,15 +9,20 @@ export function addDoctorCommand(program: Command): void {
     .command('doctor')
     .description("check this host's setup and suggest fixes; with --remote, also check a server")
     .option('--data-dir <path>', 'the data directory to check (default: ~/.local/share/kiln)', parsePathFlag)
+    .option(
+      '--vm-kernel <path>',
+      'the kernel to check for virtual machines (default: the newest in /boot)',
+      parsePathFlag,
+    )
     .option('--json', 'print the findings as JSON')
     .addHelpText('after', formatExamples('kiln doctor', 'kiln doctor --remote grpcs://cache.example.com'))
     .action(run);
   addRemoteOptions(command);
 }
 
-async function run(flags: ClientFlags & { dataDir?: string }, command: Command): Promise<void> {
+async function run(flags: ClientFlags & { dataDir?: string; vmKernel?: string }, command: Command): Promise<void> {
   const { diagnoseHost } = await import('./doctor/host.ts');
-  const findings = await diagnoseHost(flags.dataDir ?? defaultDataDir());
+  const findings = await diagnoseHost(flags.dataDir ?? defaultDataDir(), flags.vmKernel);
   // `--remote` has a default value, and a server is checked only if the user named one.
   if (command.getOptionValueSource('remote') !== 'default') {
     findings.push(...(await (await import('./doctor/server.ts')).diagnoseServer(flags)));

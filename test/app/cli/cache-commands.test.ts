@@ -161,6 +161,9 @@ test.runIf(process.platform === 'linux')('doctor says what to install for each k
   expect(Object.fromEntries(JSON.parse(stdout).map((finding) => [finding.subject, finding]))).toMatchObject({
     'Recycled workspaces': warning(/lacks bash, git$/, /^run `apt install bash git`$/),
     Snapshots: warning(/lacks runc, nbdfuse.*lacks criu$/, /apt install runc libnbd-bin .* util-linux`.*CRIU 4\.2/),
+    ...(process.arch === 'x64' && {
+      'Virtual machines': warning(/qemu-system-x86_64 is not installed/, /apt install qemu-system-x86 .*bubblewrap/),
+    }),
     Images: warning(/lacks skopeo, umoci$/, /apt install skopeo umoci/),
   });
 });

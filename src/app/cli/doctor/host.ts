@@ -15,7 +15,7 @@ const MIN_OPEN_FILES = 8192;
 const NETWORK_FILESYSTEMS = [0x6969, 0x517b, 0xfe534d42, 0xff534d42];
 
 /** Runs `kiln doctor`'s checks of this machine. */
-export async function diagnoseHost(dataDir: string): Promise<DoctorFinding[]> {
+export async function diagnoseHost(dataDir: string, vmKernel?: string): Promise<DoctorFinding[]> {
   return [
     await runDoctorCheck('Node', checkNode),
     await runDoctorCheck(
@@ -27,7 +27,7 @@ export async function diagnoseHost(dataDir: string): Promise<DoctorFinding[]> {
     await runDoctorCheck('Open files', checkOpenFiles),
     await runDoctorCheck('Sandbox', checkSandbox),
     await runDoctorCheck('Limits', checkLimits),
-    ...(await diagnoseWorkspaces()),
+    ...(await diagnoseWorkspaces(vmKernel)),
     await runDoctorCheck('Bazel', checkBazel),
   ];
 }

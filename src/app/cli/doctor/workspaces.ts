@@ -2,10 +2,11 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { findContainerLacks } from '../../../ci/runner/container/requirements.ts';
 import { findLacks, type HostLack } from '../../../ci/runner/host-lacks.ts';
+import { findKvmProblem } from '../../../ci/runner/vm/processor.ts';
 import { type CheckResult, type DoctorFinding, runDoctorCheck } from './finding.ts';
 
 /** Checks what a runner on this host would lack for each kind of workspace, and for images. */
-export async function diagnoseWorkspaces(): Promise<DoctorFinding[]> {
+export async function diagnoseWorkspaces(vmKernel: string | undefined): Promise<DoctorFinding[]> {
   return [
     await runDoctorCheck('Recycled workspaces', () =>
       report(findLacks({ programs: { bash: 'bash', git: 'git' } }), {
@@ -19,6 +20,7 @@ export async function diagnoseWorkspaces(): Promise<DoctorFinding[]> {
         lacking: 'a runner cannot take snapshots of containers',
       }),
     ),
+    await runDoctorCheck('Virtual machines', () => checkVirtualMachines(vmKernel)),
     await runDoctorCheck('Images', () =>
       report(findLacks({ programs: { skopeo: 'skopeo', umoci: 'umoci' } }), {
         ok: 'skopeo and umoci are installed',
@@ -26,6 +28,17 @@ export async function diagnoseWorkspaces(): Promise<DoctorFinding[]> {
       }),
     ),
   ];
+}
+
+async function checkVirtualMachines(kernel: string | undefined): Promise<CheckResult> {
+  // This module needs zstd, whose failure to load must not stop the other checks.
+  const lacks = (await import('../../../ci/runner/vm/requirements.ts')).findVmLacks(kernel);
+  const problem = process.platform === 'linux' ? findKvmProblem() : undefined;
+  const fix = 'for KVM, use a host with hardware virtualization, and a user in the group kvm';
+  return report([...lacks, ...(problem ? [{ problem, fix }] : [])], {
+    ok: 'the requirements are met, with KVM',
+    lacking: lacks.length > 0 ? 'a runner cannot use them' : 'a runner would use slow software emulation',
+  });
 }
 
 /** A lack is only a warning, because a host need not provide every kind of workspace. */
