@@ -4,7 +4,7 @@ import { BaseSequencer } from 'vitest/node';
 
 /** Vitest starts the largest files first. These are small but slow, and would leave the other cores idle if they came last. */
 const LONG =
-  /\/(durability|faults|runs|fleet|clients|formats|project|simulation)\/|bazel|builds\.test|end-to-end|actions\.test/;
+  /\/(durability|faults|runs|runner|fleet|clients|formats|project|simulation)\/|bazel|builds\.test|end-to-end|actions\.test|cgroup-v2/;
 
 class LongFirst extends BaseSequencer {
   async sort(files) {

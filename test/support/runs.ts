@@ -79,7 +79,8 @@ export async function runnerProcess({ grpcUrl }, args = [], { workDir, scope = t
 
 /** A step that prints `greeted` if the server's address answers with a SETTINGS frame of HTTP/2, whose type is 4. */
 export function greeting({ grpcUrl }) {
-  return `[ $(head -c 4 </dev/tcp/127.0.0.1/${new URL(grpcUrl).port} | od -An -tu1 -j3) = 4 ] && echo greeted`;
+  const { hostname, port } = new URL(grpcUrl);
+  return `[ $(head -c 4 </dev/tcp/${hostname}/${port} | od -An -tu1 -j3) = 4 ] && echo greeted`;
 }
 
 export function startRemote({ grpcUrl }, { path }, ...args) {

@@ -9,8 +9,11 @@ import { RemoteInstance } from '../../../src/transport/client/remote-instance.ts
 import { Channel } from '../../../src/transport/grpc/channel.ts';
 import { tempDir } from '../../support/scope.ts';
 import { recordingLog, testServer } from '../../support/server.ts';
+import { TEST_KERNEL } from '../../support/tools.ts';
 
 const NEVER = new AbortController().signal;
+/** A small virtual machine boots faster. */
+const SMALL_MACHINE = { EstimatedCPU: '1', EstimatedMemory: '256M' };
 
 /** A real server's CAS. No run is leased, so the list of snapshots that the server would keep is kept here. */
 class SnapshotRecorder extends RemoteInstance {
@@ -35,13 +38,14 @@ export async function testProviders(scope, kind, shared = {}) {
     const workDir = tempDir(providerScope);
     const settings = {
       ...{ ...RUNNER_DEFAULTS, workspaces: kind, remote: server.grpcUrl, credentials: {} },
-      ...{ mounts: [], hidden: [], allowedSyscalls: [], ...shared, ...more },
+      ...{ mounts: [], hidden: [], allowedSyscalls: [], vmKernel: TEST_KERNEL, vmAccelerator: 'emulation' },
+      ...{ ...shared, ...more },
     };
     const provider = await openWorkspaceProvider(settings, workDir, recordingLog().log);
     providerScope.defer(() => provider[Symbol.asyncDispose]());
 
     /** Opens a workspace. Unless the test releases it, it is released as broken, so that nothing of it is kept. */
-    async function open(runScope, { key, platform = {}, cold = false }) {
+    async function open(runScope, { key, platform = SMALL_MACHINE, cold = false }) {
       const saved = remote.snapshots.get(key);
       const assignment = create(AssignmentSchema, {
         ...{ invocationId: randomUUID(), key, scope: key, credential: key, isTrusted: true },

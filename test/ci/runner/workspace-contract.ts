@@ -32,6 +32,8 @@ const HAS_ENDED = `has_ended() {
   while read -r _ _ state _ </proc/$1/stat && [ $state != Z ]; do sleep 0.05; [ $SECONDS -lt 60 ]; done
 }`;
 
+const greetServer = ({ server }) => greeting({ grpcUrl: `grpc://${server}` });
+
 /** Returns a script that prints each of `steps` that succeeds. */
 const listAllowed = (steps) => steps.map((step) => `if (${step}) 2>/dev/null; then echo '${step}'; fi`).join('\n');
 
@@ -83,7 +85,7 @@ function createMount(scope) {
   mkdirSync(join(mount, 'theirs'), { mode: 0o700 });
   for (const name of ['public', 'hidden', 'theirs/file']) writeFileSync(join(mount, name), `${name}\n`);
   writeFileSync(join(mount, 'private'), 'private\n', { mode: 0o600 });
-  if (IS_ROOT) for (const name of ['private', 'theirs']) chownSync(join(mount, name), 4321, 4321);
+  if (IS_ROOT) for (const name of ['public', 'private', 'theirs']) chownSync(join(mount, name), 4321, 4321);
   return mount;
 }
 
@@ -92,7 +94,7 @@ function commandCases(fixture) {
     const { workspace, lines, print } = fixture.run;
     expect([workspace.isWarm, workspace.resumed, workspace.failure]).toEqual([false, undefined, undefined]);
     expect(lines).toContainEqual(expect.stringContaining('starting cold'));
-    const script = `echo ~; test ! -e ~/repo; : >~/written; cat "$1/first"; ${greeting({ grpcUrl: `grpc://${workspace.server}` })}`;
+    const script = `echo ~; test ! -e ~/repo; : >~/written; cat "$1/first"; ${greetServer(workspace)}`;
     expect(await print(script, { args: [workspace.mirror] })).toEqual([workspace.home, 'first', 'greeted']);
   });
 
@@ -206,7 +208,7 @@ function reuseCases(fixture) {
   test('the next run of the key finds its files and processes, the server, and what the mirror has gained', async () => {
     writeFileSync(join(fixture.mirror, 'second'), 'second\n');
     const { workspace, print } = await fixture.provider.open(thisTest, { key: 'shared' });
-    const script = `cat ~/note "$1/second"; ${ASK}; ${greeting({ grpcUrl: `grpc://${workspace.server}` })}`;
+    const script = `cat ~/note "$1/second"; ${ASK}; ${greetServer(workspace)}`;
     expect(await print(script, { args: [workspace.mirror] })).toEqual(['kept', 'second', '2', 'greeted']);
     expect(workspace.isWarm).toBe(true);
   });

@@ -21,6 +21,15 @@ describeWith(['snapshots', 'skopeo', 'git', 'g++'], 'containers', () => {
   });
 });
 
+describeWith(['vm', 'skopeo', 'git'], 'virtual machines', () => {
+  const countDefaultRoutes = 'n=0; while read -r _ to _; do [ $to != 00000000 ] || n=1; done </proc/net/route; echo $n';
+  workspaceContract('vm', {
+    isMachine: true,
+    isSlow: true,
+    limits: [`cat /sys/fs/cgroup/run/cpu.max; ${countDefaultRoutes}`, ['50000 100000', '0']],
+  });
+});
+
 function evictionCases(fixture) {
   test('the workspace that was used longest ago is evicted with its processes, by count and by size', async () => {
     const { open, workDir } = await fixture.startProvider(thisTest, { maxWorkspaces: 2, cacheSize: 8 * MiB });
