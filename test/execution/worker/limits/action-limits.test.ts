@@ -2,15 +2,14 @@ import { dirname } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import { Code } from '../../../../src/lib/errors.ts';
 import { KiB, MiB } from '../../../../src/lib/units.ts';
-import { readResourceUsage } from '../../../../src/protocol/resource-usage.ts';
 import { failure } from '../../../support/blobs.ts';
 import { plainUser, workerProcess } from '../../../support/processes.ts';
 import { suiteScope } from '../../../support/scope.ts';
 import { testServer } from '../../../support/server.ts';
 import { describeWith } from '../../../support/tools.ts';
-import { expectStopped, holdMemory, persistent } from './runaways.ts';
+import { LIMIT_FLAGS, processCases, sandboxCases, usageCases } from './limit-cases.ts';
+import { expectStopped, holdMemory } from './runaways.ts';
 
-const MEMORY = { 'memory-limit': '48M' };
 const DISK = { 'disk-limit': '8M' };
 
 function setUpSuite({ sandbox, asPlainUser, enforcement }) {
@@ -18,7 +17,7 @@ function setUpSuite({ sandbox, asPlainUser, enforcement }) {
   const fixture = {};
   beforeAll(async () => {
     const { client, grpcUrl } = await testServer({ scope, maxSize: 256 * MiB });
-    const args = ['--sandbox', sandbox, '--slots', '4', '--memory', '512M', '--process-limit', '40'];
+    const args = ['--sandbox', sandbox, ...LIMIT_FLAGS];
     args.push('--sandbox-mount', dirname(process.execPath), ...(asPlainUser ? ['--cgroups', 'off'] : []));
     const worker = await workerProcess(grpcUrl, args, { scope, user: asPlainUser ? plainUser(scope) : undefined });
     expect(worker.sandbox).toMatch(/each action is limited to 416 MiB of memory, 40 processes and .* of disk/);
@@ -26,61 +25,6 @@ function setUpSuite({ sandbox, asPlainUser, enforcement }) {
     fixture.client = client;
   });
   return fixture;
-}
-
-function processCases(fixture) {
-  test.each([
-    ['one process', holdMemory(200)],
-    ['several processes', `for i in 1 2 3 4 5 6; do ${holdMemory(16)} & done; wait`],
-    ['a child whose failure is ignored', `(${holdMemory(200, 1)}); true`],
-  ])('the memory limit stops %s', (_, run) =>
-    expectStopped(fixture.client, { run, platform: MEMORY }, /memory limit of 48 MiB.*memory-limit=SIZE.*512 MiB/),
-  );
-
-  test('the process limit stops many processes', () =>
-    expectStopped(
-      fixture.client,
-      { run: 'for i in $(seq 80); do sleep 20 & done; wait' },
-      /limit of 40 processes and threads.*--process-limit/,
-    ));
-
-  test('peak memory and CPU time are recorded, without the page cache', async () => {
-    const spin = 'timeout 20 sh -c "ulimit -t 1; while :; do :; done"';
-    const run = `head -c 150M /dev/zero >big; cat big >/dev/null; ${holdMemory(32, 1)} & ${spin}; wait`;
-    const { status, result } = await fixture.client.run({ run, platform: { 'memory-limit': '100M' } });
-    expect(status.code).toBe(Code.OK);
-    const { peakMemoryBytes, cpuTimeMs } = readResourceUsage(result.executionMetadata);
-    expect(peakMemoryBytes).toSatisfy((bytes) => bytes >= 32 * MiB && bytes < 75 * MiB);
-    expect(cpuTimeMs).toBeGreaterThan(500);
-  });
-}
-
-function sandboxCases(fixture) {
-  test('an action may not take 2 GiB under --memory 512M', () =>
-    expectStopped(fixture.client, { run: holdMemory(2048) }, 'memory limit of 416 MiB'));
-
-  test.each(['/dev/shm', '/dev'])('files in %s count as memory', (directory) =>
-    expectStopped(
-      fixture.client,
-      { run: `head -c 100M /dev/zero >${directory}/big; sleep 20`, platform: MEMORY },
-      'memory limit of 48 MiB',
-    ),
-  );
-
-  test('memory that forked processes share counts once', async () => {
-    const run = 'big=$(head -c 12M /dev/zero | tr "\\0" x); for i in 1 2 3 4 5 6 7 8; do (sleep 0.5; :) & done; wait';
-    expect(await fixture.client.run({ run, platform: { 'memory-limit': '64M' } })).toMatchObject({
-      status: { code: Code.OK },
-    });
-  });
-
-  test('a persistent worker is limited, and has its usage recorded for each action', async () => {
-    const platform = { 'memory-limit': '100M' };
-    const { result } = await fixture.client.run(persistent(':', platform));
-    expect(readResourceUsage(result.executionMetadata).peakMemoryBytes).toBeGreaterThan(MiB);
-    await expectStopped(fixture.client, persistent(holdMemory(300), platform), 'memory limit of 100 MiB');
-    expect((await fixture.client.run(persistent(':', platform))).result.exitCode).toBe(0);
-  });
 }
 
 function diskCases(fixture) {
@@ -156,12 +100,13 @@ function diskCases(fixture) {
 
 describeWith(['bubblewrap', 'cgroups'], 'with control groups and bubblewrap', () => {
   const fixture = setUpSuite({ sandbox: 'bubblewrap', enforcement: 'with cgroup v' });
-  for (const cases of [processCases, sandboxCases]) cases(fixture);
+  for (const cases of [processCases, usageCases, sandboxCases]) cases(fixture);
 });
 
 describeWith(['cgroups'], 'with control groups and no sandbox', () => {
   const fixture = setUpSuite({ sandbox: 'none', enforcement: 'with cgroup v' });
   processCases(fixture);
+  usageCases(fixture);
 
   test('a command is in its groups from its start, with a CPU weight that follows its estimate', async () => {
     const args = ['/bin/cat', '/proc/self/cgroup'];
@@ -174,5 +119,5 @@ describeWith(['cgroups'], 'with control groups and no sandbox', () => {
 
 describeWith(['bubblewrap'], 'by watching, as a plain user', () => {
   const fixture = setUpSuite({ sandbox: 'bubblewrap', asPlainUser: true, enforcement: 'by watching' });
-  for (const cases of [processCases, sandboxCases, diskCases]) cases(fixture);
+  for (const cases of [processCases, usageCases, sandboxCases, diskCases]) cases(fixture);
 });
