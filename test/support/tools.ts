@@ -41,6 +41,7 @@ const PROBES = {
   nbdfuse: ['sh', '-c', 'test -e /dev/fuse && nbdfuse --version'],
   skopeo: ['sh', '-c', 'skopeo --version && umoci --version'],
   prlimit: ['prlimit', '--version'],
+  dash: ['dash', '-c', ':'],
   git: ['git', '--version'],
   'git-lfs': ['git-lfs', '--version'],
   ccache: ['ccache', '--version'],

@@ -24,10 +24,12 @@ export interface RedactedEvent {
   readonly isMalformed: boolean;
 }
 
-/** Redacts an event's part of a console channel. It may take bytes off the end, and add those taken off earlier. */
+/**
+ * Masks and redacts an event's part of a console channel. It may take bytes off the end, and add those taken off earlier.
+ */
 type RedactOutput = (channel: ConsoleChannel, output: Uint8Array) => Buffer;
 
-const redactWholeOutput: RedactOutput = (_, output) => encodeLatin1(redactText(decodeLatin1(output)));
+const redactWholeOutput = (output: Uint8Array): Buffer => encodeLatin1(redactText(decodeLatin1(output)));
 
 /**
  * Redacts `envelope` in place. Redacting hides text that looks like a secret, whereas `masker` hides the known secrets
@@ -36,11 +38,16 @@ const redactWholeOutput: RedactOutput = (_, output) => encodeLatin1(redactText(d
 export function redactEvent(
   sequence: number,
   envelope: BuildEvent,
-  { masker, redactOutput = redactWholeOutput }: { masker?: Masker; redactOutput?: RedactOutput } = {},
+  {
+    masker,
+    redactOutput = (_, output) => redactWholeOutput(masker?.mask(output) ?? output),
+  }: { masker?: Masker; redactOutput?: RedactOutput } = {},
 ): RedactedEvent {
   const { event } = envelope;
+  const unmasked = event.case === 'bazelEvent' ? asBuffer(event.value.value) : undefined;
   // Masking preserves lengths, so it can work on the encoded payload. That way it also covers unknown fields.
-  if (masker && event.case === 'bazelEvent') event.value.value = masker.mask(event.value.value);
+  const masked = unmasked && masker?.mask(unmasked);
+  if (masked && event.case === 'bazelEvent') event.value.value = masked;
   let bazelEvent: bazel.BuildEvent | undefined;
   let isMalformed = false;
   if (event.case === 'bazelEvent' && event.value.typeUrl.endsWith(`/${bazel.BuildEventSchema.typeName}`)) {
@@ -49,6 +56,7 @@ export function redactEvent(
       event.value.value = new Uint8Array(0);
       isMalformed = true;
     } else {
+      if (unmasked && masked && !masked.equals(unmasked)) restoreOutput(decoded, unmasked);
       if (redactBazelEvent(decoded, redactOutput)) event.value.value = toBinary(bazel.BuildEventSchema, decoded);
       bazelEvent = decoded;
     }
@@ -62,6 +70,18 @@ export function redactEvent(
     if (status) status.errorMessage = redactText(status.errorMessage);
   }
   return { sequence, envelope, bazelEvent, isMalformed, encoded: toBinary(BuildEventSchema, envelope) };
+}
+
+/**
+ * Puts the unmasked console output back into a progress event, for `redactOutput` to mask. A secret that Bazel has split
+ * between two events could not be recognized if a part of it, such as one of its lines, were already masked.
+ */
+function restoreOutput({ payload }: bazel.BuildEvent, unmasked: Uint8Array): void {
+  if (payload.case !== 'progress') return;
+  const original = tryOrError(() => decodeMessage(bazel.BuildEventSchema, unmasked, 'bazel_event'));
+  if (original instanceof KilnError || original.payload.case !== 'progress') return;
+  payload.value.stdout = original.payload.value.stdout;
+  payload.value.stderr = original.payload.value.stderr;
 }
 
 /** Redacts a Bazel event in place. Returns true if the event may have changed, and so must be encoded again. */

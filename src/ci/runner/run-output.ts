@@ -79,6 +79,8 @@ export class RunOutput implements AsyncDisposable {
     if (this.#bytes <= maxBytes) {
       this.#record(stream, this.#maskedStreams[stream].push(data));
     } else {
+      // The held bytes are dropped, since the output that would show whether they start a secret is lost.
+      for (const masked of Object.values(this.#maskedStreams)) masked.flush();
       const fix =
         'raise it with --limit log-size=SIZE on the runner, or on the server for its built-in runner; ' +
         "the output is also limited to half of the server's maximum blob size";

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { MIN_SECRET_LENGTH } from '../../lib/crypto/masking.ts';
+import { MIN_SECRET_LENGTH } from '../../lib/crypto/secret-search.ts';
 import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import { formatSize, KiB } from '../../lib/units.ts';
 import { checkEnvVariables } from '../runs/specs.ts';
@@ -11,8 +11,10 @@ type SecretsDeps = Pick<WorkflowsDeps, 'db' | 'repos' | 'clock'>;
 export type SecretMetadata = Pick<SecretRow, 'name' | 'set_at'>;
 
 /** A secret may not take the name of one of these variables, which Kiln sets in CI runs. */
-const RESERVED_NAMES =
-  /^(CI|HOME|PATH|BUILD_USER|REPO_USER|BUILDBUDDY_API_KEY|GIT_(COMMIT|TAG|PR_NUMBER|(BASE_|REPO_DEFAULT_)?BRANCH))$/;
+const RESERVED_NAMES = [
+  /^(CI|HOME|PATH|BUILD_USER|REPO_USER|GIT_(COMMIT|TAG|PR_NUMBER|(BASE_|REPO_DEFAULT_)?BRANCH))$/,
+  /^BUILDBUDDY_(API_KEY|INVOCATION_ID|ARTIFACTS_DIRECTORY|CI_RUNNER_(ROOT_DIR|ABSPATH))$/,
+];
 const MAX_SECRETS = 100;
 const MAX_SECRET_SIZE = 64 * KiB;
 /** A repository's secrets must fit in the environment of one process. Their slightly larger ciphertexts are counted. */
@@ -26,7 +28,8 @@ export async function setRepoSecret(
   value: string,
 ): Promise<SecretMetadata> {
   checkEnvVariables({ [name]: '' }, 'name');
-  if (RESERVED_NAMES.test(name)) throw invalidArgument('name', `${name} is reserved, because Kiln sets it in runs`);
+  if (RESERVED_NAMES.some((reserved) => reserved.test(name)))
+    throw invalidArgument('name', `${name} is reserved, because Kiln sets it in runs`);
   if (value.includes('\0') || Buffer.byteLength(value) > MAX_SECRET_SIZE)
     throw invalidArgument(
       'value',

@@ -115,5 +115,5 @@ test('a quoted colour code is kept, and a token after it is not', async () => {
 test("a run's secret is found in the forms that a report gives it, so that its upload is refused", () => {
   const masker = new Masker([`p<a>&"s's`]);
   for (const quotes of [`"s's`, `&quot;s's`, '&quot;s&apos;s', '&#34;s&#39;s'])
-    expect(masker.containsSecret(Buffer.from(`<failure>p&lt;a&gt;&amp;${quotes}</failure>`))).toBe(true);
+    expect(masker.scan(Buffer.from(`<failure>p&lt;a&gt;&amp;${quotes}</failure>`)).hasSecret).toBe(true);
 });

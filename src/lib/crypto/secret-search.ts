@@ -1,0 +1,100 @@
+import { listPlainForms, listSecretForms } from './secret-forms.ts';
+import {
+  findShortenedSecrets,
+  findUnfinishedShortening,
+  measurePartialMatch,
+  type OnSecret,
+  type UnfinishedSecret,
+} from './shortened-secrets.ts';
+import { removeQuoting, UnquotedText } from './unquoted-text.ts';
+
+/** A shorter secret would occur in ordinary text. Masking it there would both reveal it and spoil the text. */
+export const MIN_SECRET_LENGTH = 6;
+/** A form such as `secret$` is an ordinary word without the quoting at its edge, unless this much of it remains. */
+const MIN_LENGTH_WITHOUT_EDGES = 12;
+/** Matches text that ends in white space, other than the backslash and newline with which Bazel wraps a line. */
+const ENDS_A_WORD = /(?<!\\\r?)[ \t\r\n]$/;
+
+interface UnquotedPattern {
+  readonly bytes: Buffer;
+  /** The offsets, within the first few bytes, at which the secret itself has white space. */
+  readonly gaps: Set<number>;
+}
+
+/**
+ * Finds secrets in text. A form of a secret is searched for with the quoting removed from both it and the text, which
+ * finds it under any number of layers of quotes and across line wraps. A form that is mostly quoting characters, or that
+ * starts or ends with one, is searched for exactly.
+ */
+export class SecretSearch {
+  /** The length of the longest form. It is 0 if there is nothing to find. */
+  readonly longestForm: number = 0;
+  readonly #plain: Buffer[];
+  readonly #exact: Buffer[] = [];
+  readonly #unquoted = new Map<string, UnquotedPattern>();
+
+  constructor(secrets: readonly string[]) {
+    const isLongEnough = (form: string): boolean => Buffer.byteLength(form) >= MIN_SECRET_LENGTH;
+    const maskable = secrets.filter((secret) => isLongEnough(secret.trim()));
+    this.#plain = maskable.flatMap(listPlainForms).map((form) => Buffer.from(form));
+    for (const form of [...new Set(maskable.flatMap(listSecretForms))].filter(isLongEnough)) {
+      this.longestForm = Math.max(this.longestForm, Buffer.byteLength(form));
+      const unquoted = removeQuoting(form);
+      const keepsEdges = form[0] === unquoted[0] && form.at(-1) === unquoted.at(-1);
+      const isDistinct = Buffer.byteLength(unquoted) >= (keepsEdges ? MIN_SECRET_LENGTH : MIN_LENGTH_WITHOUT_EDGES);
+      if (isDistinct) this.#addUnquoted(form, unquoted);
+      if (!isDistinct || !keepsEdges) this.#exact.push(Buffer.from(form));
+    }
+  }
+
+  /** Finds every form of every secret. */
+  findWhole(text: Buffer, onSecret: OnSecret): void {
+    for (const pattern of this.#exact) findAll(text, pattern, onSecret);
+    const unquoted = new UnquotedText(text);
+    for (const { bytes } of this.#unquoted.values())
+      findAll(unquoted.text, bytes, (start, end) =>
+        onSecret(unquoted.toOriginalIndex(start), unquoted.toOriginalIndex(end - 1) + 1),
+      );
+  }
+
+  /** Finds the pieces of secrets beside an ellipsis. */
+  findShortened(text: Buffer, onSecret: OnSecret): void {
+    findShortenedSecrets(text, this.#plain, onSecret);
+  }
+
+  findUnfinished(text: Buffer): UnfinishedSecret {
+    let { keepFrom, holdFrom } = findUnfinishedShortening(text, this.#plain);
+    for (const pattern of this.#exact) holdFrom = Math.min(holdFrom, text.length - measurePartialMatch(text, pattern));
+    const unquoted = new UnquotedText(text);
+    const endsWord = ENDS_A_WORD.test(text.subarray(-3).toString('latin1'));
+    for (const { bytes, gaps } of this.#unquoted.values()) {
+      const length = measurePartialMatch(unquoted.text, bytes);
+      if (length === 0) continue;
+      const start = unquoted.toOriginalIndex(unquoted.text.length - length);
+      keepFrom = Math.min(keepFrom, start);
+      // Many lines end in the first letters of a secret. A live log must not wait for the line after each of those.
+      if (!endsWord || length >= MIN_SECRET_LENGTH || gaps.has(length)) holdFrom = Math.min(holdFrom, start);
+    }
+    return { keepFrom: Math.min(keepFrom, holdFrom), holdFrom };
+  }
+
+  #addUnquoted(form: string, unquoted: string): void {
+    const pattern = this.#unquoted.get(unquoted) ?? { bytes: Buffer.from(unquoted), gaps: new Set() };
+    this.#unquoted.set(unquoted, pattern);
+    let offset = 0;
+    for (const word of form.split(/[ \t\r\n]+/, MIN_SECRET_LENGTH)) {
+      offset += Buffer.byteLength(removeQuoting(word));
+      pattern.gaps.add(offset);
+    }
+  }
+}
+
+/** Covers every match of `pattern`. Of matches that overlap it skips to the last, so a repetitive secret is not slow. */
+function findAll(text: Buffer, pattern: Buffer, onSecret: OnSecret): void {
+  for (let at = text.indexOf(pattern); at >= 0; ) {
+    const end = at + pattern.length;
+    onSecret(at, end);
+    const overlapping = text.lastIndexOf(pattern, end - 1);
+    at = overlapping > at ? overlapping : text.indexOf(pattern, end);
+  }
+}
