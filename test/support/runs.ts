@@ -1,5 +1,7 @@
 import { execFileSync } from 'node:child_process';
+import { once } from 'node:events';
 import { appendFileSync, cpSync, mkdirSync, writeFileSync } from 'node:fs';
+import { connect, createServer } from 'node:net';
 import { dirname, join } from 'node:path';
 import { expect } from 'vitest';
 import { QUICK_JVM } from './bazel.ts';
@@ -75,6 +77,29 @@ export async function runnerProcess({ grpcUrl }, args = [], { workDir, scope = t
     return stop().finally(() => clearTimeout(again));
   });
   return Object.assign(run, JSON.parse(await run.printed(/\n/)), { workDir: folder, stop });
+}
+
+/** A proxy to the server, for a runner to use. `credentials` lists those that the server has issued to runs through it. */
+export async function tapRunCredentials({ grpcUrl }) {
+  const credentials = [];
+  const proxy = createServer((runner) => {
+    const server = connect(Number(new URL(grpcUrl).port), '127.0.0.1');
+    let tail = '';
+    server.on('data', (data) => {
+      const text = tail + data.toString('latin1');
+      credentials.push(...(text.match(/kiln_run_[\w-]{36}_\w{48}/g) ?? []));
+      tail = text.slice(-93);
+    });
+    for (const socket of [runner, server])
+      socket.setNoDelay().on('error', () => {
+        runner.destroy();
+        server.destroy();
+      });
+    runner.pipe(server).pipe(runner);
+  });
+  await once(proxy.listen(0, '127.0.0.1'), 'listening');
+  thisTest.defer(() => void proxy.close());
+  return { grpcUrl: `grpc://127.0.0.1:${proxy.address().port}`, credentials };
 }
 
 /** A step that prints `greeted` if the server's address answers with a SETTINGS frame of HTTP/2, whose type is 4. */

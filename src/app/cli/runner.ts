@@ -2,6 +2,7 @@ import { type Command, Option } from 'commander';
 import { VM_ACCELERATORS, type VmAccelerator, WORKSPACE_KINDS, type WorkspaceKind } from '../../ci/run-settings.ts';
 import { parseDeniedSyscall } from '../../lib/linux/seccomp.ts';
 import { parseNameValue } from '../../lib/name-value.ts';
+import { parseServerAddress } from '../../lib/net/address.ts';
 import type { LogLevel } from '../../lib/telemetry/levels.ts';
 import { formatDuration, formatSize, parseDuration, parseSize } from '../../lib/units.ts';
 import { MAX_CAPACITY } from '../../protocol/bots-extensions.ts';
@@ -29,6 +30,7 @@ interface Flags extends RemoteFlags {
   platform?: PlatformProperty[];
   sandboxMount?: string[];
   sandboxAllowSyscall?: string[];
+  serverAlias?: string[];
   allowUntrusted?: boolean;
   shareGitCredentials?: boolean;
   limit?: Partial<Limits>;
@@ -109,6 +111,11 @@ export function addRunnerCommand(program: Command): void {
       repeatable(parseDeniedSyscall),
     )
     .option(
+      '--server-alias <address>',
+      "another address of the server, which a repository's .bazelrc may name for a run to use Kiln (repeatable)",
+      repeatable((address) => parseServerAddress(address) && address),
+    )
+    .option(
       '--allow-untrusted',
       'accept untrusted runs (from callers who cannot write results) even in recycled workspaces, which have no sandbox',
     )
@@ -135,6 +142,7 @@ async function run(flags: Flags): Promise<void> {
     instance: flags.instanceName,
     properties: flags.platform ?? [],
     mounts: flags.sandboxMount ?? [],
+    serverAliases: flags.serverAlias,
     allowedSyscalls: flags.sandboxAllowSyscall ?? [],
     // Only a server's built-in runner has paths to hide from runs: the server's config, keys and data.
     hidden: [],

@@ -28,6 +28,7 @@ import { parseRunSettings } from '../run-settings.ts';
 import { collectArtifacts, type RunArtifact } from './artifacts.ts';
 import { checkOut } from './checkout.ts';
 import type { PendingReleases } from './pending-releases.ts';
+import type { ServerRelay } from './relay.ts';
 import { type RunContext, WorkspaceError } from './run-context.ts';
 import { RunOutput } from './run-output.ts';
 import { runSteps } from './steps.ts';
@@ -38,6 +39,7 @@ export interface RunnerDeps {
   readonly name: string;
   readonly channel: Channel;
   readonly workspaces: WorkspaceProvider;
+  readonly relay: ServerRelay;
   /**
    * The bare git mirrors. There is one for each scope, which is a combination of an instance, a repository, and a group
    * of callers who trust each other.
@@ -93,6 +95,7 @@ async function handleLease(
   const assignment = await remote.call(Runners.method.beginRun, { ...lease, snapshotKind }, cancelled);
   const { spec = create(RunSpecSchema), attempt, scope } = assignment;
   const masker = createMasker(assignment);
+  using ticket = deps.relay.tickets.issue(assignment.credential);
   // The wrapper adds REAPI's rules, such as that the empty blob always exists.
   const blobs = new ProtocolRulesStore(new CasClient(remote));
   const maxBlobSize =
@@ -127,6 +130,8 @@ async function handleLease(
     remote,
     blobs,
     masker,
+    ticket: ticket.text,
+    serverAddresses: deps.relay.listAddresses(assignment.resultsUrl),
     scratch,
     mirror,
     output,

@@ -17,6 +17,10 @@ export interface RunContext {
   readonly blobs: BlobStore;
   /** Hides the run's secrets in text. */
   readonly masker: Masker;
+  /** Stands for the run's credential in calls to `RunWorkspace.server`. */
+  readonly ticket: string;
+  /** The values with which a repository's own Bazel flags may name this Kiln server. */
+  readonly serverAddresses: readonly string[];
   /** A temporary directory on the host, private to this run. */
   readonly scratch: string;
   /** Adds a line from Kiln to the run's log. */

@@ -32,7 +32,7 @@ import { createRunLeaseHandler } from './execute-run.ts';
 import { SnapshottedWorkspaces } from './machines/snapshotted-workspaces.ts';
 import { PendingReleases } from './pending-releases.ts';
 import { RecycledWorkspaces } from './recycled-workspaces.ts';
-import { createServerRelay } from './relay.ts';
+import { createServerRelay, type ServerRelay } from './relay.ts';
 import { VmDriver } from './vm/vm-driver.ts';
 import type { WorkspaceProvider } from './workspace.ts';
 
@@ -45,6 +45,8 @@ export interface RunnerSettings {
   readonly remote: string;
   /** The server's public address, if `remote` is a private port for the built-in runner. */
   readonly publicAddress?: string;
+  /** Other addresses by which a repository's .bazelrc may name the server. */
+  readonly serverAliases?: readonly string[];
   readonly credentials: ClientCredentials;
   readonly instance: string;
   /** The runner's name. The default is made from the host name and a hash of the work directory's path. */
@@ -115,12 +117,14 @@ export async function startRunner(settings: RunnerSettings, { log }: { log: Logg
   teardown.defer(removeLeftovers);
   await mkdir(scratch, { mode: 0o700 });
 
-  const workspaces = teardown.use(await openWorkspaceProvider(settings, directory, log));
+  const relay = createServerRelay(settings);
+  const workspaces = teardown.use(await openWorkspaceProvider(settings, directory, log, relay));
   const name = settings.name ?? `${hostname()}-runner-${hash('sha256', directory).slice(0, 6)}`;
   const work = createRunLeaseHandler({
     name,
     channel,
     workspaces,
+    relay,
     scratch,
     log,
     // A release is the saving or cleaning of a workspace, which goes on in the background after its run.
@@ -149,9 +153,9 @@ export async function openWorkspaceProvider(
   settings: RunnerSettings,
   directory: string,
   log: Logger,
+  relay: ServerRelay = createServerRelay(settings),
 ): Promise<WorkspaceProvider> {
   const { workspaces: kind, credentials, cacheSize, mounts, allowedSyscalls } = settings;
-  const relay = createServerRelay(settings.remote, credentials, settings.publicAddress);
   const live = {
     maxCount: settings.liveWorkspaces,
     maxBytes: settings.liveMemory ?? totalmem() / 4,

@@ -27,6 +27,11 @@ export class HpackDecoder {
   #bytes: Buffer = NO_BYTES;
   #at = 0;
   #end = 0;
+  readonly #maxTableSize: number;
+
+  constructor(maxTableSize = HEADER_TABLE_SIZE) {
+    this.#maxTableSize = maxTableSize;
+  }
 
   /** Returns undefined if the fields exceed `MAX_HEADER_LIST_SIZE`. The table is updated even then. */
   decode(bytes: Buffer, start: number, end: number): HeaderField[] | undefined {
@@ -57,7 +62,7 @@ export class HpackDecoder {
   }
 
   #resizeTable(capacity: number): void {
-    if (capacity > HEADER_TABLE_SIZE) throw malformed(`asks for a table of over ${HEADER_TABLE_SIZE} bytes`);
+    if (capacity > this.#maxTableSize) throw malformed(`asks for a table of over ${this.#maxTableSize} bytes`);
     this.#table.resize(capacity);
   }
 

@@ -1,4 +1,3 @@
-import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { Code } from '../../../src/lib/errors.ts';
@@ -13,16 +12,15 @@ import { gate } from '../../support/gate.ts';
 import { request } from '../../support/http.ts';
 import { guardedServer } from '../../support/keys.ts';
 import { PROJECT, serverProcess } from '../../support/processes.ts';
-import { greeting, host, remote, repository, runnerProcess } from '../../support/runs.ts';
-import { tempDir } from '../../support/scope.ts';
+import { greeting, host, remote, repository, runnerProcess, tapRunCredentials } from '../../support/runs.ts';
 import { testServer } from '../../support/server.ts';
 import { describeWith } from '../../support/tools.ts';
 
 const RECYCLED = ['--workspaces', 'recycled'];
 const KILN = `${process.execPath} ${join(PROJECT, 'bin/kiln.js')}`;
-/** Shell text that points Kiln's CLI at the server, with the credential that Bazel has inside a run. */
-const USE_RUN_CREDENTIAL = `flag() { grep -om1 -e "$1=.*" ~/.bazelrc | cut -d= -f2-; }
-  export KILN_REMOTE=$(flag --remote_cache) KILN_API_KEY=$(flag x-buildbuddy-api-key)`;
+/** Shell text that points Kiln's CLI at the runner's relay, with the ticket that Bazel has inside a run. */
+const USE_RUN_TICKET = `url=$(grep -om1 'kiln_ticket_.*' ~/.bazelrc)
+  export KILN_REMOTE=grpc://\${url#*@} KILN_API_KEY=\${url%@*}`;
 
 async function call({ httpUrl }, method, body, key) {
   const headers = key ? { 'x-buildbuddy-api-key': key } : {};
@@ -132,8 +130,8 @@ describeWith(['git', 'openssl'], 'runs', () => {
   test("a run has its caller's name and at most its role, until it ends, and shares workspaces only with the same owner", async () => {
     const server = await guardedServer();
     const { keys } = server;
-    const file = join(tempDir(), 'credential');
-    await runnerProcess(server, [...RECYCLED, '--allow-untrusted', '--api-key', keys.worker]);
+    const tap = await tapRunCredentials(server);
+    await runnerProcess(tap, [...RECYCLED, '--allow-untrusted', '--api-key', keys.worker]);
     const countRuns = async (key) =>
       /^visit (\d+)/m.exec(
         await getLog(
@@ -153,13 +151,13 @@ describeWith(['git', 'openssl'], 'runs', () => {
       const running = call(
         server,
         'Run',
-        scriptRequest(`${USE_RUN_CREDENTIAL}; ${KILN} capabilities; printf %s $KILN_API_KEY >${file}; ${held.command}`),
+        scriptRequest(`${USE_RUN_TICKET}; ${KILN} capabilities; ${held.command}`),
         key,
       );
       await Promise.race([expect.poll(held.arrivals).toBe(1), running]);
-      const whoAmI = () => server.holding(readFileSync(file, 'utf8')).call(Access.method.whoAmI, {});
+      const whoAmI = () => server.holding(tap.credentials.at(-1)).call(Access.method.whoAmI, {});
       identities.push(await whoAmI());
-      await expect(call(server, 'Run', scriptRequest(':'), readFileSync(file, 'utf8'))).rejects.toThrow(
+      await expect(call(server, 'Run', scriptRequest(':'), tap.credentials.at(-1))).rejects.toThrow(
         'may not start another',
       );
       held.open();
@@ -192,7 +190,7 @@ describeWith(['git', 'openssl'], 'runs', () => {
       client.clientKey,
     ];
     await runnerProcess(server, [...RECYCLED, ...tls]);
-    const run = await remote(server, repository(), ...tls, '--script', `${USE_RUN_CREDENTIAL}; ${KILN} capabilities`);
+    const run = await remote(server, repository(), ...tls, '--script', `${USE_RUN_TICKET}; ${KILN} capabilities`);
     expect([run.code, run.stdout], run.stderr).toEqual([0, expect.stringMatching(/sha256/i)]);
   });
 

@@ -1,8 +1,7 @@
 import { randomBytes } from 'node:crypto';
-import { chmodSync, existsSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { chmodSync, existsSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
-import { EXECUTION_LOG_BAZELRC_LINE } from '../../../src/builds/execution-log/bazel-flag.ts';
 import { api, apiRequest } from '../../support/builds.ts';
 import { scrape } from '../../support/http.ts';
 import { longSleep, plainUser, processTable } from '../../support/processes.ts';
@@ -22,38 +21,6 @@ describeWith(['git'], 'kiln remote', () => {
   beforeAll(async () => {
     server = await testServer({ scope });
     await runnerProcess(server, RECYCLED, { scope });
-  });
-
-  test.each([
-    ['9.0.0', /--bes_backend=grpc:\/\/127.*--bes_header=x-buildbuddy-api-key=kiln_run_/s, '@'],
-    ['4.2.3', /--bes_backend=grpc:\/\/kiln_run_\S*@127/, '--bes_header'],
-  ])('gives Bazel %s the credential for its events in a way that it knows', async (version, present, absent) => {
-    const [own, bin] = [await testServer(), tempDir()];
-    writeFileSync(join(bin, 'bazel'), `#!/bin/sh\necho bazel ${version}\n`, { mode: 0o755 });
-    await runnerProcess(own, RECYCLED, { env: { PATH: `${bin}:${process.env.PATH}` } });
-    const { stdout } = await remote(own, repository(), '--script', 'cat ~/.bazelrc');
-    expect(stdout).toMatch(present);
-    expect(stdout).not.toContain(absent);
-  });
-
-  test("turns Bazel's execution log on only where that cannot break the build", async () => {
-    const [own, bin] = [await testServer(), tempDir()];
-    // Like Bazelisk, this takes its version from the directory in which it runs.
-    writeFileSync(join(bin, 'bazel'), '#!/bin/sh\necho bazel $(cat .bazelversion)\n', { mode: 0o755 });
-    await runnerProcess(own, RECYCLED, { env: { PATH: `${bin}:${process.env.PATH}` } });
-    const cases = [
-      [true, { '.bazelversion': '7.4.0', '.bazelrc': `# ${EXECUTION_LOG_BAZELRC_LINE}` }],
-      [false, { '.bazelversion': '7.3.2' }],
-      [false, { 'tools/ci.bazelrc': 'build:ci --execution_log_json_file=log.json' }],
-      [false, { 'old/.bazelversion': '6.5.0' }],
-      [false, {}, ': bazel build --execution_log_binary_file=log //...'],
-    ];
-    for (const [isOn, files, step = ':'] of cases) {
-      const repo = repository({ files: { '.bazelversion': '9.0.0', ...files } });
-      const { stdout } = await remote(own, repo, '--script', `cat ~/.bazelrc; ${step}`);
-      expect(stdout).toContain('build --bes_header=');
-      expect(/^build --execution_log_compact_file=\/.*\/\.kiln\/execution-log\.zst/m.test(stdout), stdout).toBe(isOn);
-    }
   });
 
   /** Creates a repository with every kind of local change. */

@@ -14,7 +14,7 @@ import { api, apiRequest } from '../../support/builds.ts';
 import { deliver, reviewed, TOKEN } from '../../support/github.ts';
 import { guardedServer } from '../../support/keys.ts';
 import { kiln, longSleep } from '../../support/processes.ts';
-import { runnerProcess } from '../../support/runs.ts';
+import { runnerProcess, tapRunCredentials } from '../../support/runs.ts';
 import { tempDir } from '../../support/scope.ts';
 import { testServer } from '../../support/server.ts';
 import { describeWith } from '../../support/tools.ts';
@@ -74,9 +74,15 @@ describeWith(['git'], 'a secret', () => {
       'echo "whole $DEPLOY, length $(printf %s "$DEPLOY" | wc -c), also $REPO_TOKEN"',
       'printf "split "; for letter in $(fold -w7 <<<"$DEPLOY"); do printf %s "$letter"; sleep 0.35; done; echo',
       'echo "$DEPLOY" >&2; cd "$BUILDBUDDY_ARTIFACTS_DIRECTORY"; env >leak.txt; echo fine >fine.txt',
+      'printf "quoted %q\\n" "$PASSWORD"; export | grep " PASSWORD=" | tee "$BUILDBUDDY_ARTIFACTS_DIRECTORY/export.txt"',
       'env | gzip >"$BUILDBUDDY_ARTIFACTS_DIRECTORY/leak.gz"',
     ];
-    const { hub, hook, push, logOf } = await project(server, workflow({ Test: { run: script } }));
+    const { hub, hook, push, logOf, setSecret } = await project(server, workflow({ Test: { run: script } }));
+    await setSecret('PASSWORD', 'ab$cd-efgh');
+    await expect(setSecret('BUILDBUDDY_ARTIFACTS_DIRECTORY', '/elsewhere')).rejects.toEqual(
+      failure(Code.INVALID_ARGUMENT, 'is reserved'),
+    );
+
     const setting = kiln(['secret', 'set', 'DEPLOY', '--repo', 'acme/widgets', '--remote', server.grpcUrl]);
     setting.child.stdin.end(`${SECRET}\n`);
     await Promise.all([setting.exited, runnerProcess(server, RECYCLED)]);
@@ -84,11 +90,13 @@ describeWith(['git'], 'a secret', () => {
     const log = await logOf(run);
     expect(log).toContain(`whole ${stars(SECRET)}, length ${SECRET.length}, also ${stars(TOKEN)}\n`);
     expect(log).toContain(`split ${stars(SECRET)}\n`);
+    expect(log).toContain('quoted ***********\ndeclare -x PASSWORD="***********"\n');
+    expect(log).toContain('skipped the artifact export.txt, because it contains a secret');
     expect(log).toContain('skipped the artifact leak.txt, because it contains a secret');
     expect(log).toContain('skipped the artifact leak.gz, because it contains a secret');
     expect((await api(server, `/builds/${run.id}`)).facts.artifacts).toMatchObject([{ name: 'fine.txt' }]);
     expect((await kiln(['secret', 'list', '--repo', hub.url, '--remote', server.grpcUrl]).exited).stdout).toMatch(
-      /^NAME +UPDATED\nDEPLOY +[\d-]+\n$/,
+      /^NAME +UPDATED\nDEPLOY +[\d-]+\nPASSWORD +[\d-]+\n$/,
     );
 
     await server.drain();
@@ -101,6 +109,7 @@ describeWith(['git'], 'a secret', () => {
     const [server, directory] = [await testServer(), tempDir()];
     const script = `echo "$BUILDBUDDY_API_KEY" >${directory}/draft; mv ${directory}/draft ${directory}/key; ${longSleep().command}`;
     const { push, setSecret } = await project(server, workflow({ Test: script }));
+    await setSecret('LINES', 'a long first line\nab\ncd');
     await Promise.all([setSecret('DEPLOY', SECRET), runnerProcess(server, RECYCLED)]);
     await push('main');
     await expect.poll(() => readdirSync(directory)).toEqual(['key']);
@@ -110,8 +119,12 @@ describeWith(['git'], 'a secret', () => {
       bazelEvent('buildMetadata', { metadata: [{ key: 'NOTE', value: `is ${SECRET}` }] }),
       printed(`saw ${SECRET} and ${SECRET.slice(0, 10)}`),
       printed(`${SECRET.slice(10)}.\n`),
+      printed('a long first line\n'),
+      printed('ab\ncd\n'),
     ]);
-    expect((await apiRequest(server, '/builds/child/log')).text).toBe(`saw ${stars(SECRET)} and ${stars(SECRET)}.\n`);
+    expect((await apiRequest(server, '/builds/child/log')).text).toBe(
+      `saw ${stars(SECRET)} and ${stars(SECRET)}.\n${stars('a long first line')}\n**\n**\n`,
+    );
     expect((await api(server, '/builds/child')).facts.metadata).toEqual([['NOTE', `is ${stars(SECRET)}`]]);
 
     const asRun = server.connect({ credentials: { token: key } });
@@ -198,7 +211,8 @@ describeWith(['git', 'snapshots'], 'in snapshots', () => {
       const script = `echo "left" $(cd; ls -d by-* 2>/dev/null) "has [\${DEPLOY:+secret}\${REPO_TOKEN:+ token}]"; ${leak}; touch ~/by-$GIT_PR_NUMBER`;
       const { hub, hook, push, propose, setSecret, logOf, page } = await project(server, workflow({ Test: script }));
       await setSecret('DEPLOY', SECRET);
-      const runner = await runnerProcess(server, ['--workspaces', 'snapshotted', '--api-key', server.keys.worker]);
+      const tap = await tapRunCredentials(server);
+      const runner = await runnerProcess(tap, ['--workspaces', 'snapshotted', '--api-key', server.keys.worker]);
       const untilSaved = async (commit) => {
         const run = await hub.until(commit, 'Test', 'success');
         await expect.poll(() => logOf(run)).toContain('saved the snapshot');
@@ -211,15 +225,15 @@ describeWith(['git', 'snapshots'], 'in snapshots', () => {
       expect(chunks.length).toBeGreaterThan(5);
       for (const chunk of chunks) expect(() => decompress(chunk, 256 * MiB)).toThrow();
 
-      // The fork's branch has the default branch's name, and its run prints the credential that its Bazel would use.
+      // The fork's branch has the default branch's name, and the test uses the credential that its Bazel would.
       const sleeper = longSleep();
-      const showKey = `grep -x 'build --remote_executor=' ~/.bazelrc; grep -o -m1 'kiln_run_[0-9a-f_-]*' ~/.bazelrc | tr _ ' '; ${sleeper.command}`;
+      const showKey = `grep -o 'build --remote_executor=$' ~/.bazelrc; ${sleeper.command}`;
       const fork = await propose(workflow({ Test: script, Key: showKey }), { isFork: true, branch: 'main' });
       await hub.until(fork.commit, APPROVAL, 'pending');
       await deliver(hook, reviewed(fork, 'maintainer'));
       const showing = await hub.until(fork.commit, 'Key', 'pending');
-      await expect.poll(() => logOf(showing)).toMatch(/build --remote_executor=\nkiln run .*\n/);
-      const asFork = server.holding(/kiln run .*/.exec(await logOf(showing))[0].replaceAll(' ', '_'));
+      await expect.poll(() => logOf(showing)).toContain('build --remote_executor=\n');
+      const asFork = server.holding(tap.credentials.findLast((credential) => credential.includes(showing.id)));
       await expect(asFork.cache(blob('action'), {})).rejects.toEqual(
         failure(Code.PERMISSION_DENIED, 'may not write results'),
       );

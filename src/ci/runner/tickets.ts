@@ -1,0 +1,43 @@
+import { hash, randomBytes } from 'node:crypto';
+import { API_KEY_HEADER } from '../../transport/auth/identity.ts';
+import type { HeaderList } from '../../transport/http2/hpack-encoder.ts';
+
+const TICKET_PREFIX = 'kiln_ticket_';
+const TICKET_IN_AUTHORITY = new RegExp(`^(${TICKET_PREFIX}\\w*)@(.*)`);
+
+/** Stands for a run's credential at this runner's relay, until it is disposed of. */
+export interface Ticket extends Disposable {
+  readonly text: string;
+}
+
+/**
+ * Lets Bazel act as a CI run without holding the run's credential. Bazel sends a `--remote_header` to every server that
+ * its flags name, and copies its flags into its build events. So it gets a ticket instead, as part of the relay's
+ * address (`grpc://TICKET@HOST:PORT`), and the relay exchanges the ticket for the credential in each call. No other
+ * server accepts a ticket, and a warm Bazel server has nothing to cache, since each run has a new address.
+ */
+export class Tickets {
+  /** The key is the ticket's hash, so that the timing of a look-up reveals nothing about valid tickets. */
+  readonly #credentials = new Map<string, string>();
+
+  issue(credential: string): Ticket {
+    const text = `${TICKET_PREFIX}${randomBytes(16).toString('hex')}`;
+    const key = hash('sha256', text);
+    this.#credentials.set(key, credential);
+    return { text, [Symbol.dispose]: () => void this.#credentials.delete(key) };
+  }
+
+  /** Replaces the ticket in a call's address or API key header, if there is one, with its credential. */
+  readonly exchange = (headers: HeaderList): HeaderList => {
+    const get = (wanted: string): string => headers.findLast(([name]) => name === wanted)?.[1] ?? '';
+    const [, ticket = get(API_KEY_HEADER), authority] = TICKET_IN_AUTHORITY.exec(get(':authority')) ?? [];
+    if (!ticket.startsWith(TICKET_PREFIX)) return headers;
+    return [
+      ...headers
+        .filter(([name]) => name !== API_KEY_HEADER)
+        .map(([name, value]) => [name, name === ':authority' ? (authority ?? value) : value] as const),
+      // An expired ticket is sent as the key, so that the server refuses the call and does not take it for anonymous.
+      [API_KEY_HEADER, this.#credentials.get(hash('sha256', ticket)) ?? ticket],
+    ];
+  };
+}
