@@ -27,10 +27,11 @@ export class Tickets {
     return { text, [Symbol.dispose]: () => void this.#credentials.delete(key) };
   }
 
-  /** Replaces the ticket in a call's address or API key header, if there is one, with its credential. */
+  /** Gives a call the credential for the ticket that it has in its address, as its API key, or as its token. */
   readonly exchange = (headers: HeaderList): HeaderList => {
     const get = (wanted: string): string => headers.findLast(([name]) => name === wanted)?.[1] ?? '';
-    const [, ticket = get(API_KEY_HEADER), authority] = TICKET_IN_AUTHORITY.exec(get(':authority')) ?? [];
+    const key = get(API_KEY_HEADER) || get('authorization').replace(/^bearer +/i, '');
+    const [, ticket = key, authority] = TICKET_IN_AUTHORITY.exec(get(':authority')) ?? [];
     if (!ticket.startsWith(TICKET_PREFIX)) return headers;
     return [
       ...headers
