@@ -133,6 +133,25 @@ describeWith(['git'], "a branch's status", () => {
   });
 });
 
+describeWith(['git'], 'a commit whose event was given up', () => {
+  test('loses its red status once it runs', async () => {
+    const server = await testServer();
+    const { hub, push } = await project(server, TEST);
+    hub.isGitDown = true;
+    const commit = await push('main');
+    await using db = await openSqlite(join(server.dataDir, 'builds.sqlite'));
+    const useUpRetries = async () => {
+      const spent = { failures: 100, created_at: 0 };
+      await db.transaction(({ query }) => query.updateTable('kiln_repo_events').set(spent).execute());
+      return hub.of(commit, 'Kiln').at(-1)?.state;
+    };
+    await expect.poll(useUpRetries).toBe('error');
+    hub.isGitDown = false;
+    await api(server, '/repo/runs', { method: 'POST', name: hub.name, branch: 'main' });
+    await expect.poll(() => hub.of(commit, 'Kiln').at(-1).state).toBe('success');
+  });
+});
+
 describeWith(['git'], 'the run of a tip', () => {
   test('supersedes older runs and says so, and no rerun of an old commit supersedes it', async () => {
     const files = workflow({ Test: { run: 'true', triggers: { push: { tags: ['*'] } } } });

@@ -1,4 +1,7 @@
+import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import { forgetRemovedRepos } from '../../../src/ci/workflows/removal.ts';
+import { openSqlite } from '../../../src/lib/db/sqlite.ts';
 import { Operations } from '../../../src/protocol/proto/operations.ts';
 import { Repos } from '../../../src/protocol/proto/repos.ts';
 import { api } from '../../support/builds.ts';
@@ -125,6 +128,12 @@ describeWith(['git'], 'removing a repository', () => {
     await first.client.call(Repos.method.removeRepo, { repo: hub.name });
     await first.drain();
     hub.faults.length = 0;
+    await using db = await openSqlite(join(first.dataDir, 'builds.sqlite'));
+    const listKeptCredentials = async () => {
+      await db.transaction((tx) => forgetRemovedRepos(tx, Date.now()));
+      return db.query.selectFrom('kiln_removed_repos').select('name').execute();
+    };
+    expect(await listKeptCredentials()).toEqual([{ name: hub.name }]);
 
     const second = await testServer({ dataDir: first.dataDir });
     expect(await api(second, '/repos')).toEqual([]);
@@ -135,5 +144,20 @@ describeWith(['git'], 'removing a repository', () => {
     expect((await hub.until(commit, 'Test', 'error')).description).toContain('the repository was removed');
     expect((await hub.until(fork.commit, 'Kiln: approval', 'error')).description).toContain('was removed');
     expect((await api(second, `/runs/${id}/options`)).mayRunAgain).toBe(false);
+    await expect.poll(listKeptCredentials).toEqual([]);
+  });
+
+  test('leaves no status of its own to hide that of a run after it is added again', async () => {
+    const server = await testServer();
+    const { hub, add, push } = await project(server, TEST);
+    const commit = await push('main');
+    await hub.until(commit, 'Test', 'pending');
+    hub.faults.push(...Array(100).fill([502, {}]));
+    await server.client.call(Repos.method.removeRepo, { repo: hub.name });
+    await add();
+    const [{ id }] = await api(server, '/repo/runs', { method: 'POST', name: hub.name, branch: 'main' });
+    hub.faults.length = 0;
+    await expect.poll(() => scrape(server)).toMatchObject({ 'kiln_workflow_backlog{kind="statuses"}': 0 });
+    expect(hub.of(commit, 'Test').at(-1)).toMatchObject({ state: 'pending', target_url: expect.stringContaining(id) });
   });
 });
