@@ -1,22 +1,33 @@
-import { ftruncateSync, readdirSync, readSync, statSync } from 'node:fs';
+import { ftruncateSync, readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
-import { yieldIfDue } from '../../lib/async/yield.ts';
+import { forEachConcurrently, mapSequentially, splitIntoBatches, zip } from '../../lib/async/batches.ts';
 import { KilnError } from '../../lib/errors.ts';
-import { openDescriptor, writeAtSync } from '../../lib/fs/files.ts';
+import { openDescriptor } from '../../lib/fs/files.ts';
 import { tryOrError } from '../../lib/results.ts';
 import type { SnapshotChunkStore } from './chunk-store.ts';
+import { ChunkThreads } from './chunk-threads.ts';
 import {
+  addEncodedChunk,
   type ChunkedFile,
-  readSnapshotChunks,
+  readPreviousBase,
+  readStoredChunks,
   SNAPSHOT_CHUNK_SIZE,
   type SnapshotChunk,
-  storeSnapshotChunk,
 } from './chunks.ts';
 import type { SnapshotManifest } from './manifest.ts';
 import { type FileExtent, readPageMap } from './page-map.ts';
 
 /** Both fields map a file name to its stored chunks. In `pages`, a pages file is under the name of its page map. */
 type CheckpointFiles = Pick<SnapshotManifest, 'files' | 'pages'>;
+
+interface ChunkTools {
+  readonly store: SnapshotChunkStore;
+  readonly threads: ChunkThreads;
+}
+
+const BATCH_LIMIT = { maxCount: 32 };
+/** There is a small file for each thread of each process. */
+const MAX_CONCURRENT_FILES = 8;
 
 /**
  * Stores the directory of image files in which CRIU (Checkpoint/Restore In Userspace) saved a container's processes, as
@@ -33,6 +44,9 @@ export async function storeCheckpoint(
 ): Promise<CheckpointFiles> {
   const entries = readdirSync(directory, { withFileTypes: true }).filter((entry) => entry.isFile());
   const remainingSizes = new Map(entries.map(({ name }) => [name, statSync(join(directory, name)).size]));
+  const totalSize = [...remainingSizes.values()].reduce((sum, size) => sum + size, 0);
+  await using threads = new ChunkThreads(totalSize / SNAPSHOT_CHUNK_SIZE);
+  const tools = { store, threads };
   const files: Record<string, ChunkedFile> = {};
   const pages: Record<string, ChunkedFile> = {};
   for (const name of [...remainingSizes.keys()].filter((name) => name.startsWith('pagemap-'))) {
@@ -40,11 +54,11 @@ export async function storeCheckpoint(
     // If the page map does not describe its pages file exactly, its format is unknown. The pages file then stays in
     // `remainingSizes`, and is stored as a plain file below.
     if (map instanceof KilnError || !coversFile(map.extents, remainingSizes.get(map.file))) continue;
-    pages[name] = await storeFile(store, join(directory, map.file), map.extents, previous?.pages[name]);
+    pages[name] = await storeFile(tools, join(directory, map.file), map.extents, previous?.pages[name]);
     remainingSizes.delete(map.file);
   }
   for (const [name, size] of remainingSizes)
-    files[name] = await storeFile(store, join(directory, name), wholeFileExtents(size), previous?.files[name]);
+    files[name] = await storeFile(tools, join(directory, name), wholeFileExtents(size), previous?.files[name]);
   return { files, pages };
 }
 
@@ -54,11 +68,14 @@ export async function fetchCheckpoint(
   { files, pages }: CheckpointFiles,
   directory: string,
 ): Promise<void> {
-  for (const [name, stored] of Object.entries(files))
-    await fetchFile(store, stored, join(directory, name), wholeFileExtents(stored.size));
+  await using threads = new ChunkThreads(Object.values(pages).reduce((sum, { chunks }) => sum + chunks.length, 0));
+  const tools = { store, threads };
+  await forEachConcurrently(Object.entries(files), MAX_CONCURRENT_FILES, ([name, stored]) =>
+    fetchFile(tools, stored, join(directory, name), wholeFileExtents(stored.size)),
+  );
   for (const [name, stored] of Object.entries(pages)) {
     const { file, extents } = readPageMap(join(directory, name));
-    await fetchFile(store, stored, join(directory, file), extents);
+    await fetchFile(tools, stored, join(directory, file), extents);
   }
 }
 
@@ -92,28 +109,30 @@ function splitByChunk(extents: readonly FileExtent[]): Map<number, FileExtent[]>
 }
 
 async function storeFile(
-  store: SnapshotChunkStore,
+  { store, threads }: ChunkTools,
   path: string,
   extents: readonly FileExtent[],
   previous: ChunkedFile | undefined,
 ): Promise<ChunkedFile> {
-  using file = openDescriptor(path, 'r');
   const previousChunks = new Map(previous?.chunks.map((chunk) => [chunk.offset, chunk]));
   const chunks: SnapshotChunk[] = [];
-  for (const [start, parts] of splitByChunk(extents)) {
-    const data = Buffer.alloc(SNAPSHOT_CHUNK_SIZE);
-    for (const { offset, position, length } of parts)
-      if (readSync(file.fd, data, offset, length, position) !== length) throw new Error(`${path} is truncated`);
-    const chunk = await storeSnapshotChunk(store, start, data, previousChunks.get(start));
-    // A chunk that is all zeros is not stored.
-    if (chunk) chunks.push(chunk);
-    await yieldIfDue();
-  }
-  return { size: statSync(path).size, chunks };
+  const batches = [...splitIntoBatches(splitByChunk(extents), BATCH_LIMIT)];
+  await forEachConcurrently(batches, threads.concurrency, async (batch) => {
+    const inputs = await mapSequentially(batch, async ([start, parts]) => ({
+      parts,
+      base: await readPreviousBase(store, previousChunks.get(start)),
+    }));
+    for (const [[start], encoded] of zip(batch, await threads.run('encodeChunks', { path, chunks: inputs }))) {
+      const chunk = await addEncodedChunk(store, start, encoded, previousChunks.get(start));
+      // A chunk that is all zeros is not stored.
+      if (chunk) chunks.push(chunk);
+    }
+  });
+  return { size: statSync(path).size, chunks: chunks.sort((a, b) => a.offset - b.offset) };
 }
 
 async function fetchFile(
-  store: SnapshotChunkStore,
+  { store, threads }: ChunkTools,
   { size, chunks }: ChunkedFile,
   path: string,
   extents: readonly FileExtent[],
@@ -121,9 +140,9 @@ async function fetchFile(
   using file = openDescriptor(path, 'wx');
   ftruncateSync(file.fd, size);
   const parts = splitByChunk(extents);
-  for await (const [chunk, data] of readSnapshotChunks(store, chunks)) {
-    for (const { offset, position, length } of parts.get(chunk.offset) ?? [])
-      writeAtSync(file.fd, position, data.subarray(offset, offset + length));
-    await yieldIfDue();
-  }
+  await forEachConcurrently([...splitIntoBatches(chunks, BATCH_LIMIT)], threads.concurrency, async (batch) => {
+    const stored = await readStoredChunks(store, batch);
+    const inputs = stored.map(({ chunk, ...blobs }) => ({ ...blobs, parts: parts.get(chunk.offset) ?? [] }));
+    await threads.run('writeChunks', { path, chunks: inputs });
+  });
 }

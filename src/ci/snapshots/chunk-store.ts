@@ -72,7 +72,7 @@ export class LocalChunkCache {
   }
 
   /** Adds a chunk. A failed write is ignored, since this is only a cache. */
-  put({ digest, data }: Blob): void {
+  put({ digest, data }: Pick<Blob, 'digest' | 'data'>): void {
     if (this.touch(digest)) return;
     this.#sizes.set(digest.hash, digest.size);
     const failure = tryOrError(() => writeFileSync(join(this.#directory, digest.hash), data));
@@ -142,7 +142,8 @@ export class SnapshotChunkStore {
     const missing = digests.filter((digest) => !found.get(digest));
     for (const [digest, data] of zip(missing, await readBlobs(this.#cas, missing))) {
       if (!data) throw new KilnError(Code.NOT_FOUND, 'a snapshot chunk has been evicted from the cache');
-      this.#local.put(verifyBlob(digest, data));
+      // The CAS has verified the bytes.
+      this.#local.put({ digest, data });
       found.set(digest, data);
     }
     return digests.map((digest) => found.get(digest) as Uint8Array);

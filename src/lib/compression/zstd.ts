@@ -158,7 +158,12 @@ export class Decompressor implements Disposable {
  * makes.
  */
 export function decompressExactly(frames: Uint8Array, size: number): Uint8Array {
-  const data = Buffer.allocUnsafeSlow(size);
+  return decompressInto(frames, Buffer.allocUnsafeSlow(size));
+}
+
+/** Fills `data` from frames that hold exactly its length, and returns it. */
+export function decompressInto(frames: Uint8Array, data: Uint8Array): Uint8Array {
+  const size = data.length;
   const scanner = new FrameScanner();
   const decoder = binding.openDecoder();
   const wrongSize = (): Error => badData(`it does not hold ${size} bytes`);

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Duplex } from 'node:stream';
 import { setTimeout } from 'node:timers/promises';
@@ -94,7 +94,9 @@ export class RunContainer implements AsyncDisposable {
   /** Restores the processes from `checkpointDir`, and then deletes that directory. */
   async restore(): Promise<void> {
     await this.#runc(['restore', '--detach', '--bundle', this.#bundleDir, ...this.#criuPaths()], 5 * MINUTE);
-    rmSync(this.checkpointDir, { recursive: true });
+    // Freeing the files' pages takes a while, and the run need not wait for it.
+    const removal = removeTree(this.checkpointDir).catch(() => {});
+    this.#teardown.defer(() => removal);
   }
 
   /** Saves the container's processes to `checkpointDir`, which stops them. */
