@@ -41,6 +41,8 @@ interface NewRun {
 
 /** How long a CI run is reserved for the runner that `findWarmRunner` picks, before any other runner may take it. */
 const WARM_RUNNER_WAIT_MS = 5 * SECOND;
+/** The same, if any runner can resume a snapshot. To wait much longer would cost more than the resume does. */
+const LIVE_RUNNER_WAIT_MS = SECOND;
 
 /**
  * Validates, records and queues a CI run. Returns its id and the name of its operation. The spec is stored only in the
@@ -236,8 +238,10 @@ async function findWarmRunner(
     .where('runner', '!=', '');
   for (const branch of getBranchLookupOrder(getRunBranches(spec))) {
     const last = await runs.where('branch', '=', branch).orderBy('created_at', 'desc').limit(1).executeTakeFirst();
-    if (last && (await store.isBotAvailable(last.runner)))
-      return { worker: last.runner, until: clock.now() + WARM_RUNNER_WAIT_MS };
+    if (!last || !(await store.isBotAvailable(last.runner))) continue;
+    const saved = await runs.where('branch', '=', branch).where('saved_at', '>', 0).limit(1).executeTakeFirst();
+    const isWarmAnywhere = saved !== undefined && parseRunSettings(spec).readPolicy === 'newest';
+    return { worker: last.runner, until: clock.now() + (isWarmAnywhere ? LIVE_RUNNER_WAIT_MS : WARM_RUNNER_WAIT_MS) };
   }
   return undefined;
 }

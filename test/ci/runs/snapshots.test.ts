@@ -21,6 +21,11 @@ const COUNT_RUNS = 'echo >>~/runs; wc -l <~/runs';
 
 const listChunkFiles = ({ workDir }) =>
   readdirSync(join(workDir, 'chunks')).map((name) => join(workDir, 'chunks', name));
+const listContainerStates = ({ workDir }) =>
+  readdirSync(join(workDir, 'live')).map((id) => {
+    const state = execFileSync('runc', ['--root', join(workDir, 'live', id, 'runc'), 'state', id], { stdio: 'pipe' });
+    return JSON.parse(state).status;
+  });
 
 describeWith(['snapshots', 'bazel'], 'Bazel in snapshots', () => {
   test('is warm for a new branch on another runner, and for two branches at once', LONG, async () => {
@@ -68,10 +73,11 @@ describeWith(['snapshots', 'bazel'], 'Bazel in snapshots', () => {
 describeWith(['snapshots', 'skopeo'], 'a container', () => {
   const scope = suiteScope();
   let server;
+  let runner;
 
   beforeAll(async () => {
     server = await testServer({ scope, dataDir: tempDir(scope) });
-    await runnerProcess(server, SNAPSHOTTED, { scope });
+    runner = await runnerProcess(server, SNAPSHOTTED, { scope });
   });
 
   test('starts from the image that the run names, or fails the run if that cannot be pulled', async () => {
@@ -93,7 +99,10 @@ describeWith(['snapshots', 'skopeo'], 'a container', () => {
   test('resumes a snapshot that is named, of its own repository only, and leaves the branch as it was', async () => {
     const repo = repository();
     const countRun = (place, ...flags) => remote(server, place, ...flags, '--script', COUNT_RUNS);
-    const [first] = [await countRun(repo), await countRun(repo)];
+    const [first, second] = [await countRun(repo), await countRun(repo)];
+    expect(second.stderr).toContain(`reused the live workspace of run ${first.id} (main)`);
+    await saved(server, second);
+    await expect.poll(() => new Set(listContainerStates(runner))).toEqual(new Set(['paused']));
     const named = `--run_from_snapshot={"snapshotId":"${first.id}","instanceName":""}`;
     expect([(await countRun(repo, named)).stdout, (await countRun(repo)).stdout]).toEqual(['2\n', '3\n']);
     expect(await countRun(repository(), named)).toMatchObject({
