@@ -35,3 +35,13 @@ export function useBrowser(scope) {
 
 /** Polls the text of an element, which need not be there yet. */
 export const expectText = (locator) => expect.poll(() => locator.innerText());
+
+/** Checks that a page fits its window, and that none of its tables has to be scrolled sideways. */
+export async function expectToFit(page) {
+  await page.getByRole('heading', { level: 1 }).waitFor();
+  await expect.poll(() => page.getByText('Loading…').count()).toBe(0);
+  const tooWide = await page
+    .locator('html, .scroll')
+    .evaluateAll((all) => all.filter((each) => each.scrollWidth > each.clientWidth).map((each) => each.innerText));
+  expect(tooWide, page.url()).toEqual([]);
+}

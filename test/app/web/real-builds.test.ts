@@ -2,7 +2,7 @@ import { appendFileSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import { exampleWorkspace } from '../../support/bazel.ts';
-import { expectText, useBrowser } from '../../support/browser.ts';
+import { expectText, expectToFit, useBrowser } from '../../support/browser.ts';
 import { serverProcess } from '../../support/processes.ts';
 import { suiteScope } from '../../support/scope.ts';
 import { describeWith } from '../../support/tools.ts';
@@ -126,9 +126,7 @@ describeWith(['bazel', 'chromium'], "Bazel's builds in the browser", () => {
     const tabs = ['', 'targets', 'misses', 'requests', 'timing', 'timeline', 'details'];
     for (const path of ['/', '/cluster', ...tabs.map((tab) => `/invocation/${FAILED}?tab=${tab}`)]) {
       await page.goto(path);
-      await page.getByRole('heading', { level: 1 }).waitFor();
-      await expect.poll(() => page.getByText('Loading…').count()).toBe(0);
-      expect([path, await page.evaluate('document.documentElement.scrollWidth')]).toEqual([path, 380]);
+      await expectToFit(page);
     }
     const background = () => page.evaluate('getComputedStyle(document.body).backgroundColor');
     const dark = await background();
