@@ -42,6 +42,6 @@ export async function expectToFit(page) {
   await expect.poll(() => page.getByText('Loading…').count()).toBe(0);
   const tooWide = await page
     .locator('html, .scroll')
-    .evaluateAll((all) => all.filter((each) => each.scrollWidth > each.clientWidth).map((each) => each.innerText));
+    .evaluateAll((all) => all.filter((each) => each.scrollWidth > each.clientWidth).map((each) => each.textContent));
   expect(tooWide, page.url()).toEqual([]);
 }
