@@ -36,12 +36,17 @@ export function useBrowser(scope) {
 /** Polls the text of an element, which need not be there yet. */
 export const expectText = (locator) => expect.poll(() => locator.innerText());
 
-/** Checks that a page fits its window, and that none of its tables has to be scrolled sideways. */
+/** Checks that a page fits a phone, and that none of its tables has to be scrolled sideways there. */
 export async function expectToFit(page) {
   await page.getByRole('heading', { level: 1 }).waitFor();
   await expect.poll(() => page.getByText('Loading…').count()).toBe(0);
-  const tooWide = await page
-    .locator('html, .scroll')
-    .evaluateAll((all) => all.filter((each) => each.scrollWidth > each.clientWidth).map((each) => each.textContent));
-  expect(tooWide, page.url()).toEqual([]);
+  const size = page.viewportSize();
+  await page.setViewportSize({ width: 360, height: 700 });
+  const findTooWide = () =>
+    page
+      .locator('html, .scroll')
+      .evaluateAll((all) => all.filter((each) => each.scrollWidth > each.clientWidth).map((each) => each.textContent));
+  // A chart takes its new size a moment after the window does.
+  await expect.poll(findTooWide, { message: page.url() }).toEqual([]);
+  await page.setViewportSize(size);
 }

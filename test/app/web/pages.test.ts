@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { Access } from '../../../src/protocol/proto/access.ts';
 import { blob } from '../../support/blobs.ts';
-import { expectText, useBrowser } from '../../support/browser.ts';
+import { expectText, expectToFit, useBrowser } from '../../support/browser.ts';
 import {
   bazelEvent,
   EventStream,
@@ -203,6 +203,7 @@ describeWith(['chromium'], 'the web UI', () => {
     await expectText(list).not.toContain('new to this cache');
     await list.getByText(markup, { exact: true }).click();
     await expectText(list).toContain('Give the variable one value');
+    await expectToFit(page);
     await list.getByRole('link', { name: `${markup} on main` }).click();
     await page.waitForURL(`**/invocation/${id}?tab=misses`);
     await page.goBack();

@@ -98,6 +98,7 @@ describeWith(['bazel', 'chromium'], "Bazel's builds in the browser", () => {
       'copy',
       'HELLO\nWORLD\n',
     ]);
+    await expectToFit(page);
   });
 
   test('why was it slow?', async () => {

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { expectText, useBrowser } from '../../support/browser.ts';
+import { expectText, expectToFit, useBrowser } from '../../support/browser.ts';
 import { ManualClock } from '../../support/clock.ts';
 import { suiteScope } from '../../support/scope.ts';
 import { testServer } from '../../support/server.ts';
@@ -49,5 +49,6 @@ describeWith(['chromium'], 'the pages about tests', () => {
     const flaky = page.getByRole('region', { name: 'Costliest flaky tests' });
     await expectText(flaky).toMatch(/\/\/:c\s+Passed on retry.*4 s.*1 of 2 attempts failed.*Suite\.connects/s);
     expect(await flaky.innerText()).not.toContain('//:a');
+    await expectToFit(page);
   });
 });

@@ -1,6 +1,6 @@
 import { beforeAll, expect, test } from 'vitest';
 import { DAY, HOUR } from '../../../src/lib/units.ts';
-import { expectText, useBrowser } from '../../support/browser.ts';
+import { expectText, expectToFit, useBrowser } from '../../support/browser.ts';
 import { allRows, TestBuild } from '../../support/builds.ts';
 import { ManualClock } from '../../support/clock.ts';
 import { suiteScope } from '../../support/scope.ts';
@@ -62,6 +62,10 @@ describeWith(['chromium'], 'the charts', () => {
     await expectText(tooltip).toMatch(/January 5, 2030.*main\s+50%.*Opens 1 failed build/s);
     await failures.click({ position });
     expect(await getListedIds(page)).toEqual(['failed']);
+
+    await page.goBack();
+    await page.getByRole('region', { name: 'Totals for the period' }).waitFor();
+    await expectToFit(page);
   });
 
   test("only a page with a chart loads the chart library, and the cluster's chart draws its lookups", async () => {
