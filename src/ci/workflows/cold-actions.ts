@@ -1,3 +1,5 @@
+import type { RunRow } from '../../builds/tables.ts';
+import { parseProgress } from '../runs/progress.ts';
 import type { WorkflowsDeps } from './deps.ts';
 import { FORK_LANE_PATTERN } from './lanes.ts';
 import type { Repo } from './repos.ts';
@@ -8,7 +10,8 @@ const RECENT_RUN_COUNT = 200;
 
 /**
  * Returns those of `actions` that have run lately, but have no snapshot of the default branch to resume and no run
- * that may be about to save one. `tipRuns` are the runs of the default branch's tip.
+ * that may be about to save one. `tipRuns` are the runs of the default branch's tip. Runs on runners that recycle
+ * directories do not count, since any branch starts warm there with no snapshot.
  */
 export async function findColdActions(
   { db }: WorkflowsDeps,
@@ -26,12 +29,12 @@ export async function findColdActions(
   const begun = await db.query
     .selectFrom(recent.as('recent'))
     .innerJoin('kiln_runs as run', 'run.build', 'recent.id')
-    .select(['recent.action', 'run.key'])
+    .select(['recent.action', 'run.key', 'run.progress', 'run.saved_at'])
     .where('run.attempt', '>', 0)
     .where('recent.lane', 'not like', FORK_LANE_PATTERN)
     .orderBy('recent.created_at')
     .execute();
-  const latestKeys = new Map(begun.map(({ action, key }) => [action, key]));
+  const latestKeys = new Map(begun.filter(usedSnapshots).map(({ action, key }) => [action, key]));
   const saved = db.query
     .selectFrom('kiln_runs')
     .select('saved_at')
@@ -45,4 +48,10 @@ export async function findColdActions(
       cold.push(action);
   }
   return cold.sort((a, b) => a.localeCompare(b));
+}
+
+/** An older server did not record the kind of runner, which then shows only in a snapshot that was resumed or saved. */
+function usedSnapshots(run: Pick<RunRow, 'progress' | 'saved_at'>): boolean {
+  const { takesSnapshots, resumed } = parseProgress(run);
+  return takesSnapshots ?? (resumed !== undefined || run.saved_at > 0);
 }

@@ -78,6 +78,7 @@ export async function loadWorkflowRuns(
   return ids
     .flatMap((id) => byId.get(id) ?? [])
     .map((row) => {
+      const { durationMs, queuedMs } = toBuildView(row, clock.now());
       const trigger: WorkflowTrigger = JSON.parse(row.cause);
       return {
         id: row.id,
@@ -88,7 +89,8 @@ export async function loadWorkflowRuns(
         cause: describeTrigger(trigger),
         actor: trigger.actor,
         startedAt: row.recordedAt,
-        durationMs: toBuildView(row, clock.now()).durationMs,
+        durationMs,
+        queuedMs,
       };
     });
 }

@@ -103,7 +103,8 @@ function describeOutcome(build: BuildView, cancellation: RunCancellation | undef
   // `exit` is the run's exit code. If the run ended with an error, it is the name of the gRPC code, and `failure` is
   // the message.
   const { exit = '', failure } = build.facts;
-  const time = formatDuration(Math.max(SECOND, Math.round(build.durationMs / SECOND) * SECOND));
+  const runningMs = build.durationMs - (build.queuedMs ?? 0);
+  const time = formatDuration(Math.max(SECOND, Math.round(runningMs / SECOND) * SECOND));
   if (build.state === 'succeeded') return { state: 'success', description: `Passed in ${time}` };
   if (build.state === 'cancelled')
     return { state: 'error', description: CANCELLATION_DESCRIPTIONS[cancellation?.reason ?? 'requested'] };

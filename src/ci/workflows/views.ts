@@ -19,6 +19,8 @@ export interface WorkflowRunView {
   /** When the run was created, which is before it waited for a runner. */
   readonly startedAt: number;
   readonly durationMs: number;
+  /** The part of `durationMs` in which the run waited for a runner. */
+  readonly queuedMs?: number;
 }
 
 export interface WorkflowRunDetail extends WorkflowRunView {
@@ -58,7 +60,7 @@ export interface RepoView {
   readonly commit?: string;
   /** The latest run of each action at that tip. */
   readonly latest: WorkflowRunView[];
-  /** The actions that have no snapshot (a saved container with a warm Bazel server) of the default branch to resume. */
+  /** The actions that have no snapshot of the default branch to resume, although their runners take snapshots. */
   readonly coldActions: string[];
   /** The errors of background tasks that keep failing. */
   readonly problems: string[];

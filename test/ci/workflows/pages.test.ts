@@ -51,8 +51,9 @@ describeWith(['git', 'chromium'], 'the pages of workflows', () => {
     await expectText(page.getByRole('region', { name: 'About this run' })).toContain('In a recycled workspace');
 
     await page.getByRole('link', { name: hub.name }).click();
-    await expectText(page.getByRole('note')).toContain(`There is no snapshot of main for ${NAME}`);
     await expectText(page.getByRole('region', { name: 'Recent events' })).toContain(`started ${NAME}`);
+    // Any branch starts warm in a recycled workspace, so the lack of a snapshot is no cause for a warning.
+    await expectText(page.getByRole('main')).not.toContain('snapshot');
   });
 
   test('start actions by hand, link a superseded run to the newer one, and fit a phone', async () => {
@@ -83,6 +84,11 @@ describeWith(['git', 'chromium'], 'the pages of workflows', () => {
     await dialog.getByRole('button', { name: 'Start' }).click();
     await page.getByRole('heading', { name: 'Deploy' }).waitFor();
     expect((await runs(branch)).map(({ action }) => action)).toEqual(['Deploy', NAME, NAME]);
+    await expectToFit(page);
+
+    await (await scriptedRunner(server.client, 'isolating', ISOLATING, { Pool: 'workflows' })).begin();
+    await page.getByRole('link', { name: 'Workflows' }).click();
+    await expectText(page.getByRole('note')).toContain(`There is no snapshot of main for ${NAME}`);
     await expectToFit(page);
   });
 

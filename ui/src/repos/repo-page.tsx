@@ -7,7 +7,7 @@ import { DurationCell } from '../components/duration-cell.tsx';
 import { Card, DataTable, PageTitle } from '../components/layout.tsx';
 import { EmptyState, LoadMore, QueryBoundary } from '../components/states.tsx';
 import { StatusLabel } from '../components/status.tsx';
-import { capitalize, formatDateTime, formatTimeAgo } from '../format.ts';
+import { capitalize, formatCount, formatDateTime, formatTimeAgo } from '../format.ts';
 import { buildPageUrl, repoPageUrl, useParam } from '../urls.ts';
 import type { EventView, RepoDetail, ResultPage, WorkflowRunView } from '../views.ts';
 import { FileWarnings } from './file-warnings.tsx';
@@ -47,11 +47,11 @@ export function RepoPage({ name }: { name: string }): ReactNode {
   );
 }
 
-function Branches({ repo: { name: repo, lanes } }: { repo: RepoDetail }): ReactNode {
+function Branches({ repo: { name: repo, lanes, omittedLanes } }: { repo: RepoDetail }): ReactNode {
   return (
     <Card title="Branches">
-      <DataTable className="branches" headings={['Branch', 'Latest runs']} wraps>
-        {lanes.map(({ name, latest }) => (
+      <DataTable className="branches" headings={['Branch', 'Tip', 'Runs at the tip']} wraps>
+        {lanes.map(({ name, commit, latest }) => (
           <tr key={name}>
             <td>
               <Link href={repoPageUrl(repo, { branch: name })} className="with-icon" replace>
@@ -59,12 +59,16 @@ function Branches({ repo: { name: repo, lanes } }: { repo: RepoDetail }): ReactN
                 <span className="clip branch">{name}</span>
               </Link>
             </td>
+            <td className="muted mono">{commit?.slice(0, 8)}</td>
             <td className="main">
-              <LatestRuns runs={latest} />
+              <LatestRuns lane={{ commit, latest }} />
             </td>
           </tr>
         ))}
       </DataTable>
+      {omittedLanes > 0 && (
+        <footer className="muted">And {formatCount(omittedLanes)} more that ran less recently</footer>
+      )}
     </Card>
   );
 }

@@ -4,11 +4,12 @@ import { Callout } from '../components/layout.tsx';
 import { StatusLabel } from '../components/status.tsx';
 import { formatElapsed } from '../format.ts';
 import { buildPageUrl } from '../urls.ts';
-import type { RepoView, WorkflowRunView } from '../views.ts';
+import type { LaneView, RepoView } from '../views.ts';
 
-/** Shows the latest CI run of each action, which here means a job in the workflow file. */
-export function LatestRuns({ runs }: { runs: readonly WorkflowRunView[] }): ReactNode {
-  if (runs.length === 0) return <span className="muted">No runs yet</span>;
+/** Shows the latest CI run of each action, which here means a job in the workflow file, at a branch's tip. */
+export function LatestRuns({ lane: { latest: runs, commit } }: { lane: Omit<LaneView, 'name'> }): ReactNode {
+  if (runs.length === 0)
+    return <span className="muted">{commit ? `No runs at ${commit.slice(0, 8)}` : 'No runs yet'}</span>;
   return (
     <div className="row loose latest">
       {runs.map(({ id, state, action }) => (
@@ -34,9 +35,9 @@ export function RepoWarnings({ repo: { problems, coldActions, defaultBranch } }:
       ))}
       {coldActions.length > 0 && (
         <Callout tone="warn">
-          There is no snapshot of <code>{defaultBranch}</code> for {coldActions.join(', ')}, so a new branch has none of
-          it to resume. To get one, give the action a <code>push</code> trigger for <code>{defaultBranch}</code>, or run
-          it there by hand.
+          There is no snapshot of <code>{defaultBranch}</code> for {coldActions.join(', ')}, so a new branch cannot
+          resume from it. To get one, give the action a <code>push</code> trigger for <code>{defaultBranch}</code>, or
+          run it there by hand.
         </Callout>
       )}
     </>

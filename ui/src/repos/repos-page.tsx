@@ -26,14 +26,15 @@ function RepoCard({ repo }: { repo: RepoView }): ReactNode {
   return (
     <section className="card padded stack" aria-label={repo.name}>
       <div className="row">
-        <h2 className="grow clip">
+        <h2 className="grow repo-name">
           <Link href={repoPageUrl(repo.name)}>{repo.name}</Link>
         </h2>
         <span className="muted">
-          {repo.defaultBranch} · {describeEventSource(repo)}
+          {repo.defaultBranch}
+          {repo.commit && ` at ${repo.commit.slice(0, 8)}`} · {describeEventSource(repo)}
         </span>
       </div>
-      <LatestRuns runs={repo.latest} />
+      <LatestRuns lane={repo} />
       <RepoWarnings repo={repo} />
     </section>
   );

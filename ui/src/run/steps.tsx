@@ -34,9 +34,10 @@ export function StepsCard({ build, run }: { build: BuildDetail; run: RunView }):
   return (
     <Card title="Steps" tools={total}>
       {[...phases.entries()].map(([index, phase]) => (
-        // The key changes when a phase gets a log, which remounts it so that `startsOpen` applies again.
+        // The key changes when a phase gets a log, which remounts it so that `startsOpen` applies again. A
+        // phase of the setup is remounted when it ends too, and so closes.
         <PhaseRow
-          key={`${run.attempt} ${index} ${Boolean(phase.log)}`}
+          key={`${run.attempt} ${index} ${phase.command ? Boolean(phase.log) : phase.state}`}
           runId={build.id}
           sectionId={`${index} ${phase.title}`}
           phase={phase}
