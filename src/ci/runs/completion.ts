@@ -61,8 +61,11 @@ export async function findRunOperation(
  */
 export async function reconcileRun(deps: RunsDeps, run: ReconciledRun): Promise<boolean> {
   if (run.ended || !servesInstance(deps, run.instance)) return run.ended === 1;
-  if (run.cancellation) await cancelRunJob(deps, run);
-  const operation = await findRunOperation(deps, run);
+  let operation = await findRunOperation(deps, run);
+  if (run.cancellation && operation && !operation.response) {
+    await cancelRunJob(deps, run);
+    operation = await findRunOperation(deps, run);
+  }
   if (operation?.response) {
     await endRun(deps, run, fromBinary(ExecuteResponseSchema, operation.response));
     return true;

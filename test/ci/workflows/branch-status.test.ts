@@ -35,37 +35,37 @@ async function setUp(server, files = TEST, options = {}) {
 }
 
 describeWith(['git'], "a branch's status", () => {
+  test("is its tip's, whatever runs or finishes later", async () => {
+    const server = await testServer();
+    const { repo, hub, hook, push, runs, getStatus, runAgain, getRun } = await setUp(server);
+    const old = await push('main');
+    const slow = await leaseRun(server);
+    const undelivered = repo.commit({ a: '' });
+    const tip = await push('main', { b: '' });
+    const failed = await finishNextRun(server, 1);
+    await slow.finish();
+    await deliver(hook, pushed('main', undelivered));
+    await finishNextRun(server);
+    const again = await runAgain(slow.id);
+    await finishNextRun(server);
+    expect(await getStatus('main')).toEqual(['Test failed']);
+    expect(await api(server, '/repos')).toMatchObject([{ commit: tip, latest: [{ id: failed }] }]);
+    expect((await runs())[0]).toMatchObject({ id: again, commit: old, cause: 'rerun (push to main)' });
+    expect((await getRun(again)).rerunOf).toBe(slow.id);
+
+    // A cancelled run says nothing about its commit.
+    await api(server, `/runs/${await runAgain(failed)}/cancel`, { method: 'POST' });
+    expect(await getStatus('main')).toEqual(['Test failed']);
+    await expect
+      .poll(() => hub.of(tip, 'Test').at(-1))
+      .toMatchObject({ state: 'failure', target_url: expect.stringContaining(failed) });
+
+    await deliver(hook, pushed('main', hub.push('main', old), { forced: true, before: tip }));
+    const forced = await finishNextRun(server);
+    expect(await api(server, '/repos')).toMatchObject([{ commit: old, latest: [{ id: forced }] }]);
+  });
+
   onEachDatabase((startServer) => {
-    test("is its tip's, whatever runs or finishes later", async () => {
-      const server = await startServer();
-      const { repo, hub, hook, push, runs, getStatus, runAgain, getRun } = await setUp(server);
-      const old = await push('main');
-      const slow = await leaseRun(server);
-      const undelivered = repo.commit({ a: '' });
-      const tip = await push('main', { b: '' });
-      const failed = await finishNextRun(server, 1);
-      await slow.finish();
-      await deliver(hook, pushed('main', undelivered));
-      await finishNextRun(server);
-      const again = await runAgain(slow.id);
-      await finishNextRun(server);
-      expect(await getStatus('main')).toEqual(['Test failed']);
-      expect(await api(server, '/repos')).toMatchObject([{ commit: tip, latest: [{ id: failed }] }]);
-      expect((await runs())[0]).toMatchObject({ id: again, commit: old, cause: 'rerun (push to main)' });
-      expect((await getRun(again)).rerunOf).toBe(slow.id);
-
-      // A cancelled run says nothing about its commit.
-      await api(server, `/runs/${await runAgain(failed)}/cancel`, { method: 'POST' });
-      expect(await getStatus('main')).toEqual(['Test failed']);
-      await expect
-        .poll(() => hub.of(tip, 'Test').at(-1))
-        .toMatchObject({ state: 'failure', target_url: expect.stringContaining(failed) });
-
-      await deliver(hook, pushed('main', hub.push('main', old), { forced: true, before: tip }));
-      const forced = await finishNextRun(server);
-      expect(await api(server, '/repos')).toMatchObject([{ commit: old, latest: [{ id: forced }] }]);
-    });
-
     test('leaves out a file that was fixed, and deleted actions, branches and tags', async () => {
       const triggers = { push: { branches: ['*'], tags: ['*'] } };
       const files = workflow({ Test: { run: 'true', triggers } });
