@@ -21,7 +21,7 @@ export async function leaseRun(server, runner) {
   const id = Buffer.from(fromBinary(ActionSchema, lease.payload.value).salt).toString();
   return {
     id,
-    begin: () => client.call(Runners.method.beginRun, { leaseId: lease.id }),
+    begin: (more) => client.call(Runners.method.beginRun, { leaseId: lease.id, ...more }),
     async finish(exitCode = 0) {
       await bot.finish(lease, { exitCode });
       // Looking at a run records its outcome at once.

@@ -1,11 +1,19 @@
-import { readdirSync, readFileSync, realpathSync, rmSync, statSync } from 'node:fs';
+import { readdirSync, readFileSync, realpathSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
-import { KiB, MiB } from '../../../src/lib/units.ts';
+import { LocalChunkCache, SnapshotChunkStore } from '../../../src/ci/snapshots/chunk-store.ts';
+import { loadSnapshotManifest, storeSnapshotManifest, WORKSPACE_KIND_KEY } from '../../../src/ci/snapshots/manifest.ts';
+import { MiB } from '../../../src/lib/units.ts';
+import { Runners, Runs } from '../../../src/protocol/proto/runs.ts';
+import { CasClient } from '../../../src/transport/client/cas-client.ts';
+import { RemoteInstance } from '../../../src/transport/client/remote-instance.ts';
+import { Channel } from '../../../src/transport/grpc/channel.ts';
 import { blob } from '../../support/blobs.ts';
+import { digestText } from '../../support/builds.ts';
 import { IS_ROOT, kiln, plainUser, processTable } from '../../support/processes.ts';
-import { remote, repository, runnerProcess, VM_RUNNER_FLAGS } from '../../support/runs.ts';
-import { suiteScope, tempDir } from '../../support/scope.ts';
+import { leaseRun } from '../../support/run-leases.ts';
+import { remote, repository, runnerProcess, startRemote, VM_RUNNER_FLAGS } from '../../support/runs.ts';
+import { suiteScope, tempDir, thisTest } from '../../support/scope.ts';
 import { testServer } from '../../support/server.ts';
 import { describeWith, TEST_KERNEL } from '../../support/tools.ts';
 
@@ -43,9 +51,10 @@ const AS_NOBODY = `
   mkdir kernel; mount --bind "$1" kernel
   shift; cd /; exec setpriv --reuid=65534 --regid=65534 --clear-groups "$@"`;
 
-const listChunkFiles = ({ workDir }) =>
-  readdirSync(join(workDir, 'chunks')).map((name) => join(workDir, 'chunks', name));
-const countChunkBytes = (runner) => listChunkFiles(runner).reduce((sum, path) => sum + statSync(path).size, 0);
+function countChunkBytes({ workDir }) {
+  const chunks = join(workDir, 'chunks');
+  return readdirSync(chunks).reduce((sum, name) => sum + statSync(join(chunks, name)).size, 0);
+}
 
 /** Lists the processes that a runner has started for its machines. */
 function listHelpers({ workDir }) {
@@ -140,24 +149,26 @@ describeWith(['vm', 'git'], 'a virtual machine of a runner that is not root', ()
     'starts again cold if its memory is evicted, and leaves nothing once a killed runner is back',
     LONG,
     async () => {
-      // Only the ballast's chunks do not compress. The runner believes that it has them, so the resume begins.
-      const runner = await startRunner([], { workDir: first.workDir });
-      for (const path of listChunkFiles(runner)) if (statSync(path).size > 256 * KiB) rmSync(path);
-      for (let size = 0; size < 1.25 * CACHE_SIZE; size += 2 * MiB) await server.client.put(blob(2 * MiB));
-      const script = 'if [ -e /dev/shm/ballast ]; then cksum /dev/shm/ballast; fi; echo finished';
-      const ended = await run(script, '--skip_auto_checkout', `--run_from_snapshot=${firstRun.id}`, '--disable_retry');
-      expect([ended.code, ended.stdout], ended.stderr).toEqual([0, 'finished\n']);
-      // The guest may touch a page beside the ballast while it is still being resumed.
-      expect(ended.stderr).toMatch(/(starting again, since the warm workspace failed|cannot be used): .* evicted/);
+      const runner = await startRunner([]);
+      // The test tells the script to go on through the mirror, which is the one directory that a guest sees change.
+      const script = `echo started; until [ -e /mirror/evicted ]; do sleep 0.2; done
+        if [ -e /dev/shm/ballast ]; then cksum /dev/shm/ballast; fi; echo waiting; sleep 900`;
+      const flags = ['--skip_auto_checkout', `--run_from_snapshot=${firstRun.id}`, '--disable_retry'];
+      const waiting = startRemote(server, repo, ...SMALL, ...flags, '--script', script);
+      await waiting.printed(/started\n/);
+      for (let size = 0; size < 1.5 * CACHE_SIZE; size += 2 * MiB) await server.client.put(blob(2 * MiB));
+      const mirrors = join(runner.workDir, 'mirrors');
+      writeFileSync(join(mirrors, ...readdirSync(mirrors), 'evicted'), '');
+      expect(await waiting.printed(/waiting\n/), waiting.stderr).toBe('started\nstarted\nwaiting\n');
+      await expect.poll(() => waiting.stderr).toMatch(/the warm workspace failed: .* evicted.*starting cold/s);
 
-      const waiting = run('sleep 600', '--skip_auto_checkout', '--disable_retry');
-      await expect.poll(() => listHelpers(runner).some(({ args }) => args.startsWith('qemu')), LONG).toBe(true);
+      expect(listHelpers(runner).filter(({ args }) => args.startsWith('qemu'))).not.toEqual([]);
       runner.child.kill('SIGKILL');
       await runner.exited;
       await startRunner([], { workDir: runner.workDir });
       expect(listHelpers(runner)).toEqual([]);
       expect(readdirSync(join(runner.workDir, 'scratch/vm')).sort()).toEqual(['initramfs', 'kernel']);
-      expect((await waiting).code).toBe(1);
+      expect((await waiting.exited).code).toBe(1);
     },
   );
 });
@@ -170,4 +181,46 @@ describeWith(['vm'], 'a runner that is to have virtual machines', () => {
       stderr: expect.stringMatching(/cannot run virtual machines here: \/etc\/passwd is not an x86 Linux kernel/),
     });
   });
+});
+
+test("a container's snapshot and a virtual machine's neither displace nor pass for each other", async () => {
+  const server = await testServer();
+  const channel = new Channel(server.grpcUrl);
+  thisTest.defer(() => channel[Symbol.dispose]());
+  const store = new SnapshotChunkStore(
+    await LocalChunkCache.open(tempDir(), MiB),
+    new CasClient(new RemoteInstance(channel)),
+  );
+  const hosts = { '': { CPU: 'same' }, vm: { CPU: 'same', [WORKSPACE_KIND_KEY]: 'vm' } };
+
+  /** Acts as a runner of one kind that saves a snapshot. Returns the ids of those that it was offered. */
+  async function runAndSave(snapshotKind) {
+    await server.client.call(Runs.method.startRun, {
+      repo: 'https://git.example/app',
+      branch: 'main',
+      steps: ['true'],
+    });
+    const lease = await leaseRun(server, 'runner');
+    const { credential, snapshots } = await lease.begin({ snapshotKind });
+    const contents = { host: hosts[snapshotKind], disk: { size: 0, chunks: [] }, files: {}, pages: {} };
+    const digest = await storeSnapshotManifest(store, contents);
+    await server.client.call(Runners.method.addSnapshot, {
+      credential,
+      snapshot: { manifest: digestText({ digest }) },
+    });
+    return { id: await lease.finish(), digest, offered: snapshots.map(({ id }) => id) };
+  }
+
+  const container = await runAndSave('');
+  const vm = await runAndSave('vm');
+  expect([vm.offered, (await runAndSave('')).offered, (await runAndSave('vm')).offered]).toEqual([
+    [],
+    [container.id],
+    [vm.id],
+  ]);
+  for (const [{ digest }, host] of [
+    [container, hosts.vm],
+    [vm, hosts['']],
+  ])
+    await expect(loadSnapshotManifest(store, digest, host)).rejects.toThrow('it is from another kind of workspace');
 });

@@ -10,8 +10,9 @@ import { DNS_ADDRESS, GUEST_ADDRESS, GUEST_MTU, RUNNER_ADDRESS, RUNNER_PORTS } f
 
 /** The control group of a run's processes. */
 const RUN_GROUP = '/sys/fs/cgroup/run';
-/** Less page cache or free memory than this costs more time to clear than to save. */
-const MIN_CLEARED_BYTES = 64 * MiB;
+/** Less page cache, or less free memory, than this costs more time to clear than to save. */
+const MIN_DROPPED_BYTES = 64 * MiB;
+const MIN_ZEROED_BYTES = 16 * MiB;
 
 export function quoteForShell(word: string): string {
   return `'${word.replaceAll("'", `'\\''`)}'`;
@@ -174,7 +175,7 @@ export const TRIM_SCRIPT = `
 sync
 fstrim /disk || :
 measure() { while read name size unit; do [ $name != $1: ] || echo $size; done </proc/meminfo; }
-[ $(($(measure Cached) - $(measure Mapped) - $(measure Shmem))) -lt ${MIN_CLEARED_BYTES / 1024} ] ||
+[ $(($(measure Cached) - $(measure Mapped) - $(measure Shmem))) -lt ${MIN_DROPPED_BYTES / 1024} ] ||
   echo 1 >/proc/sys/vm/drop_caches
 measure MemFree`;
 
@@ -184,7 +185,7 @@ measure MemFree`;
  * of 2 MiB, and over some seconds.
  */
 export function createZeroingScript(bytes: number): string | undefined {
-  return bytes >= MIN_CLEARED_BYTES
+  return bytes >= MIN_ZEROED_BYTES
     ? `fallocate -l ${Math.floor(bytes)} /zeros/file || :; rm -f /zeros/file`
     : undefined;
 }
