@@ -19,7 +19,7 @@ export interface ContainerConfig extends SecurityOptions {
 }
 
 export const CPU_PERIOD_MICROS = 100_000;
-export const MAX_PROCESSES = 16_384;
+export const MAX_RUN_PROCESSES = 16_384;
 
 /**
  * Returns the spec of a process in the container. It always runs as user 0, because CRIU, which saves the processes in
@@ -93,7 +93,7 @@ export function createContainerSpec(config: ContainerConfig, bundleDir: string, 
         devices: [{ allow: false, access: 'rwm' }],
         cpu: { quota: Math.round(settings.cpus * CPU_PERIOD_MICROS), period: CPU_PERIOD_MICROS },
         memory: { limit: settings.memoryBytes },
-        pids: { limit: MAX_PROCESSES },
+        pids: { limit: MAX_RUN_PROCESSES },
       },
       maskedPaths: [
         '/proc/kcore',

@@ -1,6 +1,6 @@
 import { MiB } from '../../../lib/units.ts';
 import type { RunSettings } from '../../run-settings.ts';
-import { CONTAINER_HOME, CONTAINER_MIRROR_DIR, CPU_PERIOD_MICROS, MAX_PROCESSES } from '../container/oci-spec.ts';
+import { CONTAINER_HOME, CONTAINER_MIRROR_DIR, CPU_PERIOD_MICROS, MAX_RUN_PROCESSES } from '../container/oci-spec.ts';
 import { DNS_ADDRESS, GUEST_ADDRESS, GUEST_MTU, RUNNER_ADDRESS, RUNNER_PORTS } from './addresses.ts';
 
 /*
@@ -151,7 +151,7 @@ export function createSettingsScript(
   return `
 echo ${Math.round(cpus * CPU_PERIOD_MICROS)} ${CPU_PERIOD_MICROS} >${RUN_GROUP}/cpu.max
 echo ${memoryBytes} >${RUN_GROUP}/memory.max
-echo ${MAX_PROCESSES} >${RUN_GROUP}/pids.max
+echo ${MAX_RUN_PROCESSES} >${RUN_GROUP}/pids.max
 ip route ${hasNetwork ? 'add' : 'del'} default via ${RUNNER_ADDRESS} || :
 if read pid </kiln/forwarder; then kill $pid || :; fi
 ${hostPort ? `${forward} >/dev/null 2>&1 & echo $! >/kiln/forwarder` : 'rm -f /kiln/forwarder'}`;
