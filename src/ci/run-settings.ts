@@ -35,10 +35,13 @@ export const SNAPSHOT_SAVE_POLICIES = ['first-non-default-ref', 'always', 'none-
  */
 export const SNAPSHOT_READ_POLICIES = ['newest', 'local-first', 'local-only'] as const;
 
-export { ACCEPTS_UNTRUSTED_RUNS, HAS_CONTAINERS, ISOLATES_SECRETS } from '../protocol/platform.ts';
+export {
+  ACCEPTS_UNTRUSTED_RUNS,
+  HAS_CONTAINERS,
+  HAS_VIRTUAL_MACHINES,
+  ISOLATES_SECRETS,
+} from '../protocol/platform.ts';
 
-/** A runner advertises this if each run gets a virtual machine. A run that needs one names it as a property. */
-export const HAS_VIRTUAL_MACHINES: PlatformProperty = ['kiln.vm', 'true'];
 /** The pool that a runner joins, and that a `self_hosted` job in a workflow file requests, unless it names another. */
 export const DEFAULT_RUNNER_POOL: PlatformProperty = ['Pool', 'workflows'];
 

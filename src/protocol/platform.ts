@@ -109,6 +109,8 @@ export function matchesPattern(pattern: string, text: string): boolean {
 export const RUNNER_PROPERTY: PlatformProperty = ['kiln.runner', 'true'];
 /** A runner advertises this if it isolates runs in containers or VMs, of which it takes snapshots. */
 export const HAS_CONTAINERS: PlatformProperty = ['kiln.containers', 'true'];
+/** A runner advertises this if each run gets a virtual machine. A run that needs one names it as a property. */
+export const HAS_VIRTUAL_MACHINES: PlatformProperty = ['kiln.vm', 'true'];
 /** A runner advertises this if it accepts runs from callers who may not write to the action cache. */
 export const ACCEPTS_UNTRUSTED_RUNS: PlatformProperty = ['kiln.untrusted-runs', 'true'];
 /** A runner advertises this if no untrusted run can read the workspace of another run. */

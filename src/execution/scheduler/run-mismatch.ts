@@ -2,6 +2,7 @@ import { quote } from '../../lib/errors.ts';
 import {
   ACCEPTS_UNTRUSTED_RUNS,
   HAS_CONTAINERS,
+  HAS_VIRTUAL_MACHINES,
   ISOLATES_SECRETS,
   type PlatformProperty,
   RUNNER_PROPERTY,
@@ -11,6 +12,7 @@ import {
 
 /** Completes "no runner …" for each property that a runner's flags imply. */
 const ABILITIES = new Map([
+  [HAS_VIRTUAL_MACHINES[0], 'has VMs, which this run asks for'],
   [HAS_CONTAINERS[0], 'has containers or VMs, which a run with an image or from a fork needs'],
   [ACCEPTS_UNTRUSTED_RUNS[0], 'accepts untrusted runs, whose caller may not write results'],
   [ISOLATES_SECRETS[0], "keeps a workflow's secrets from untrusted runs"],
@@ -34,9 +36,9 @@ export function describeRunMismatch(mismatch: RunMismatch): string {
 function describeCause({ required, unoffered, hasRunners, format }: RunMismatch): string {
   if (!hasRunners) return 'no runner is connected';
   const causes = (unoffered.length > 0 ? unoffered : required).filter(([name]) => name !== RUNNER_PROPERTY[0]);
-  // A runner that isolates its runs has the other two abilities as well.
+  // A runner that isolates its runs also accepts untrusted runs and keeps secrets.
   const isImplied = (name: string): boolean =>
-    name !== HAS_CONTAINERS[0] && ABILITIES.has(name) && includes(causes, HAS_CONTAINERS);
+    [ACCEPTS_UNTRUSTED_RUNS[0], ISOLATES_SECRETS[0]].includes(name) && includes(causes, HAS_CONTAINERS);
   const clauses = causes
     .filter(([name]) => !isImplied(name))
     .map((property) => ABILITIES.get(property[0]) ?? `offers ${quote(format(property))}`);
@@ -54,6 +56,7 @@ function suggestRunner({ required, format }: RunMismatch): string {
     .map((property) => ` --platform ${quote(format(property))}`);
   const where = host.length > 0 ? ` on a machine with ${host.map(format).join(' and ')},` : '';
   const start = `start one${where} with kiln runner${flags.join('')}`;
+  if (includes(required, HAS_VIRTUAL_MACHINES)) return `${start} --workspaces vm`;
   if (includes(required, HAS_CONTAINERS)) return `${start} ${ISOLATING_FLAGS}`;
   if (includes(required, ACCEPTS_UNTRUSTED_RUNS))
     return `${start} --allow-untrusted, which has no sandbox, or with ${ISOLATING_FLAGS}`;

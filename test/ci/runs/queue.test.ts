@@ -109,6 +109,7 @@ test('a waiting run says why, and what would let it start', async () => {
   expect(await explain({ gpu: 'h100', size: 'large' })).toMatch(
     /^no single runner offers "gpu=h100", and also offers "size=large"/,
   );
+  expect(await explain({ 'kiln.vm': 'true' })).toMatch(/^no runner has VMs.*with kiln runner --workspaces vm\)$/);
   expect(await explain({ OSFamily: 'darwin' })).toContain('on a machine with OSFamily=darwin');
   expect(await explain({ 'container-image': 'docker://debian' })).toMatch(
     /^no runner has containers or VMs.*--workspaces snapshotted or vm/,
@@ -116,7 +117,7 @@ test('a waiting run says why, and what would let it start', async () => {
 
   const [{ workers, runs, queued }] = (await api(server, '/cluster')).pools;
   expect(workers.map(({ id, isRunner }) => `${id} ${isRunner}`)).toEqual(['worker false', 'large true', 'plain true']);
-  expect(runs).toEqual({ queuedCount: 6, runningCount: 1, slots: 1 });
+  expect(runs).toEqual({ queuedCount: 7, runningCount: 1, slots: 1 });
   expect(queued.map(({ detail }) => detail).join()).not.toMatch(/kiln\.|no worker/);
 });
 

@@ -94,7 +94,11 @@ function RunnerPlatform({ runner: { properties } }: { runner: WorkerView }): Rea
   const recycling = has('untrusted-runs') ? 'Takes untrusted runs, and no workflows' : 'Takes only trusted runs';
   return (
     <>
-      <div>{has('containers') ? 'Isolates runs, and takes snapshots' : `Recycles directories. ${recycling}`}</div>
+      <div>
+        {has('containers')
+          ? `Isolates runs in ${has('vm') ? 'VMs' : 'containers'}, and takes snapshots`
+          : `Recycles directories. ${recycling}`}
+      </div>
       <small>{properties.filter((property) => !property.startsWith('kiln.')).join(', ')}</small>
     </>
   );
