@@ -6,7 +6,9 @@ import { appendFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { parseArgs, promisify } from 'node:util';
+import { COMPACTION_DELAY } from '../dist/builds/analysis/backlog.js';
 import { MiB, parseSize } from '../dist/lib/units.js';
+import { readUsage } from './process-usage.ts';
 import { printVerdict } from './report.ts';
 import { startRunnerProcess } from './runner.ts';
 import { KILN_PROGRAM, startKiln } from './server.ts';
@@ -38,7 +40,7 @@ interface RunCost {
 
 /**
  * Runs one build, whose log must match `expected`. Runs of a workspace with the same `key` share snapshots. It then
- * waits until the snapshot is saved, so that every run starts on an idle machine.
+ * waits until the snapshot is saved and the server has analysed the build, so that every run starts on an idle machine.
  */
 async function run(cwd: string, key: string | number, expected: RegExp): Promise<RunCost> {
   const options = ['--remote', `127.0.0.1:${server.port}`, '--json', `--runner_exec_properties=recycle-runner=${key}`];
@@ -47,12 +49,30 @@ async function run(cwd: string, key: string | number, expected: RegExp): Promise
   const { stdout, stderr } = await promisify(execFile)(process.execPath, args, { cwd });
   const seconds = (performance.now() - startedAt) / 1000;
   if (!expected.test(stderr)) throw new Error(`not the run that was meant:\n${stderr}`);
-  for (const deadline = Date.now() + 120_000; Date.now() < deadline; await setTimeout(100)) {
-    const log = await (await fetch(`${server.httpUrl}/api/builds/${JSON.parse(stdout).invocationId}/log`)).text();
+  // The example's analysis is too small to disturb the next run.
+  const analysis = cwd === large ? waitForAnalysis() : undefined;
+  const [bytes] = await Promise.all([waitForSave(JSON.parse(stdout).invocationId), analysis]);
+  return { seconds, bytes };
+}
+
+/** Returns the bytes that the run's snapshot uploaded. */
+async function waitForSave(id: string): Promise<number> {
+  for (const deadline = Date.now() + 120_000; Date.now() < deadline; await setTimeout(250)) {
+    const log = await (await fetch(`${server.httpUrl}/api/builds/${id}/log`)).text();
     const [, uploaded] = /saved the snapshot .* of which (.*) were new/.exec(log) ?? [];
-    if (uploaded) return { seconds, bytes: parseSize(uploaded) };
+    if (uploaded) return parseSize(uploaded);
   }
   throw new Error('no snapshot was saved');
+}
+
+/** The analysis starts within a second after its delay, and is over when the server uses less than a tenth of a core. */
+async function waitForAnalysis(): Promise<void> {
+  await setTimeout(COMPACTION_DELAY + 1000);
+  for (const deadline = Date.now() + 60_000; Date.now() < deadline; ) {
+    const before = readUsage(server.child.pid).cpuMs;
+    await setTimeout(500);
+    if (readUsage(server.child.pid).cpuMs - before < 50) return;
+  }
 }
 
 function printRatio(description: string, warmRuns: RunCost[], coldRuns: RunCost[], target: number): void {

@@ -36,7 +36,7 @@ refs=$(git for-each-ref --format='delete %(refname)')
 if [[ $refs = *' refs/tags/'* ]]; then echo has-tags; fi
 sed '/ refs.kiln.base$/d; / refs.tags[/]/d; /^$/d' <<<"$refs" | git update-ref --no-deref --stdin
 if git ls-files -v | grep '^[a-zS]' >/dev/null; then rm .git/index; fi
-if [ "$(cat .git/kiln-base 2>/dev/null)" = "$1" ]; then echo has-base; else rm -f .git/kiln-base; fi`;
+if [ "$(cat .git/kiln-base 2>/dev/null)" = "$1" ]; then echo has-base; else rm -rf .git/kiln-base; fi`;
 
 /**
  * Fetches the commit `$1` from `$2`, the runner's bare mirror of the remote, to the depth `$3`. 0 is all history. Git
@@ -91,6 +91,13 @@ if [ -f .gitmodules ]; then echo has-submodules; fi
 echo "$attributes" >.git/kiln-attributes
 echo "$base" >.git/kiln-base`;
 
+/** Goes on to the checkout if there is nothing to fetch, since each script that is started slows a warm run. */
+const RESET_AND_CHECKOUT_SCRIPT = `{
+${RESET_SCRIPT}
+} </dev/null
+[ -f .git/kiln-base ] || exit 0
+${CHECKOUT_SCRIPT}`;
+
 /** Sets the target's HEAD, index and files. Its submodules are left empty, and its new LFS files are pointers. */
 export async function checkOutCommit(context: CheckoutContext, target: CheckoutTarget): Promise<CheckedOutCommit> {
   const { local, branch } = target;
@@ -111,22 +118,21 @@ export async function checkOutCommit(context: CheckoutContext, target: CheckoutT
   // If the run names no commit, fetching '' resolves the tip of its branch.
   const base = requestedBase || (await fetch(''));
   const baseMarker = `${base} ${local?.basePack || target.depth}`;
-  await git(RESET_SCRIPT, [baseMarker]);
-  if (!findings.has('has-base') && local?.basePack) {
-    const pack = await downloadToScratch(context, local.basePack);
-    await git(IMPORT_BASE_PACK_SCRIPT, [base, String(local.hasPartialHistory)], pack);
-  } else if (!findings.has('has-base')) {
-    if (requestedBase) await fetch(requestedBase);
-    await git(FETCH_FROM_MIRROR_SCRIPT, [base, getWorkspaceMirror(context, target), String(target.depth)]);
-  }
-
   const commit = target.commit || base;
   const { stagedTree = '', workTree = '', shallow = [] } = local ?? {};
-  await git(
-    CHECKOUT_SCRIPT,
-    [baseMarker, commit, branch, stagedTree, workTree, ...shallow],
-    local && (await downloadToScratch(context, local.changesPack)),
-  );
+  const args = [baseMarker, commit, branch, stagedTree, workTree, ...shallow];
+  const changes = local && (await downloadToScratch(context, local.changesPack));
+  await git(RESET_AND_CHECKOUT_SCRIPT, args, changes);
+  if (!findings.has('has-base')) {
+    if (local?.basePack) {
+      const pack = await downloadToScratch(context, local.basePack);
+      await git(IMPORT_BASE_PACK_SCRIPT, [base, String(local.hasPartialHistory)], pack);
+    } else {
+      if (requestedBase) await fetch(requestedBase);
+      await git(FETCH_FROM_MIRROR_SCRIPT, [base, getWorkspaceMirror(context, target), String(target.depth)]);
+    }
+    await git(CHECKOUT_SCRIPT, args, changes);
+  }
   return {
     commit,
     hadTags: findings.has('has-tags'),

@@ -31,7 +31,7 @@ describeWith(['snapshots', 'bazel'], 'Bazel in snapshots', () => {
   test('is warm for a new branch on another runner, and for two branches at once', LONG, async () => {
     const [server, repo] = [await testServer(), repository({ example: true })];
     const url = await host(repo);
-    const first = await runnerProcess(server, SNAPSHOTTED);
+    const first = await runnerProcess(server, RESTORING);
     const main = await remote(server, repo, 'build', '//:echo');
     expect(main.code, main.stderr).toBe(0);
     await saved(server, main);
