@@ -39,8 +39,8 @@ export function usageCases(fixture) {
 }
 
 export function sandboxCases(fixture) {
-  test('an action may not take 2 GiB under --memory 512M', () =>
-    expectStopped(fixture.client, { run: holdMemory(2048) }, 'memory limit of 416 MiB'));
+  test('an action may not take 1 GiB under --memory 512M', () =>
+    expectStopped(fixture.client, { run: holdMemory(1024) }, 'memory limit of 416 MiB'));
 
   test.each(['/dev/shm', '/dev'])('files in %s count as memory', (directory) =>
     expectStopped(
