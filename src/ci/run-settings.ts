@@ -47,6 +47,8 @@ export const DEFAULT_RUNNER_POOL: PlatformProperty = ['Pool', 'workflows'];
 
 /** The platform property that names a snapshot to resume, bypassing the lookup by branch. */
 export const SNAPSHOT_OVERRIDE_PROPERTY = 'snapshot-key-override';
+/** Where, below the run's home, `kiln remote` has `bazel run` write its script instead of running the program. */
+export const RUN_SCRIPT_PATH = '.kiln/run-script';
 const OVERRIDE_HEADER_PREFIX = 'x-buildbuddy-platform.';
 
 /** A run's configuration, with defaults applied. docs/runs.md describes each property. */

@@ -56,6 +56,8 @@ export async function scanLocalDirectory(
 
 export interface PlannedFile extends LocalFile {
   readonly executable?: boolean;
+  /** The exact permission bits, which override `executable` and the umask. */
+  readonly mode?: number;
 }
 
 /** The directories, files and symlinks that a download creates. A directory is listed before its subdirectories. */
@@ -109,8 +111,9 @@ export async function writeLayout(
       const source = sources.get(formatDigest(temp.digest));
       if (source && source !== temp) await copyFile(source.path, temp.path, constants.COPYFILE_FICLONE);
     }
-    for (const { path, final, executable } of tempFiles) {
-      if (executable) await chmod(path, addExecuteBits(lstatSync(path).mode));
+    for (const { path, final, executable, mode } of tempFiles) {
+      if (mode !== undefined) await chmod(path, mode);
+      else if (executable) await chmod(path, addExecuteBits(lstatSync(path).mode));
       await rename(path, final);
     }
   } catch (error) {

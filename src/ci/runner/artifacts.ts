@@ -1,11 +1,10 @@
-import { once } from 'node:events';
 import { createWriteStream } from 'node:fs';
 import { join, posix } from 'node:path';
 import { pipeline } from 'node:stream/promises';
-import { extract } from 'tar-stream';
 import { tapChunks } from '../../lib/async/streams.ts';
 import { type SecretFinding, SecretScanner, UNSEARCHABLE_REASONS } from '../../lib/crypto/secret-scanner.ts';
 import { formatSize, GiB } from '../../lib/units.ts';
+import { readArchive } from './read-archive.ts';
 import type { RunContext } from './run-context.ts';
 
 /** A file that a CI run left in its artifacts directory. */
@@ -20,48 +19,32 @@ const MAX_ARTIFACT_COUNT = 200;
 const MAX_TOTAL_BYTES = 2 * GiB;
 
 /**
- * Copies the regular files in the run's artifacts directory to its scratch directory on the host. `tar` runs inside the
- * run's workspace, so the host never follows a symlink that the run made. Files that are over the limits or contain a
- * secret are skipped, with a line in the run's log.
+ * Copies the regular files in the run's artifacts directory to its scratch directory on the host. Files that are over
+ * the limits or contain a secret are skipped, with a line in the run's log.
  */
 export async function collectArtifacts(
   { workspace, scratch, masker, signal, printLine }: RunContext,
   maxBlobSize: number,
 ): Promise<RunArtifact[]> {
-  const archive = extract();
   const artifacts: RunArtifact[] = [];
   let remainingBytes = MAX_TOTAL_BYTES;
   let skipped = 0;
-  const unpacking = (async () => {
-    for await (const entry of archive) {
-      const { name, type, size = 0 } = entry.header;
-      const fits = artifacts.length < MAX_ARTIFACT_COUNT && size <= Math.min(remainingBytes, maxBlobSize);
-      if (type !== 'file' || !fits) {
-        if (type !== 'directory') skipped++;
-        entry.resume();
-        continue;
-      }
-      const path = join(scratch, `artifact-${artifacts.length}`);
-      const finding = await saveAndScan(entry as AsyncIterable<Buffer>, path, { masker, signal });
-      const maskedName = masker.maskText(posix.normalize(name));
-      // Masking the secret would corrupt the file, so the whole file is skipped.
-      if (finding) printLine(`skipped the artifact ${maskedName}, because it ${describeFinding(finding)}`);
-      else artifacts.push({ name: maskedName, path, size });
-      remainingBytes -= size;
+  const script = 'cd ~/artifacts 2>/dev/null || exit 0; [ -z "$(ls -A)" ] || tar -cf - .';
+  const error = await readArchive({ workspace, signal }, { script }, async ({ name, type, size = 0 }, contents) => {
+    const fits = artifacts.length < MAX_ARTIFACT_COUNT && size <= Math.min(remainingBytes, maxBlobSize);
+    if (type !== 'file' || !fits) {
+      if (type !== 'directory') skipped++;
+      return;
     }
-  })().catch((error) => printLine(`cannot read all of the artifacts: ${error.message}`));
-  await workspace
-    .exec({
-      script: 'cd ~/artifacts 2>/dev/null || exit 0; [ -z "$(ls -A)" ] || tar -cf - .',
-      onOutput: (stream, data) => {
-        if (stream !== 'stdout' || archive.destroyed || archive.write(data)) return undefined;
-        // Apply back-pressure until the extractor drains or gives up.
-        return Promise.race([once(archive, 'drain'), unpacking]);
-      },
-      signal,
-    })
-    .finally(() => archive.end(null));
-  await unpacking;
+    const path = join(scratch, `artifact-${artifacts.length}`);
+    const finding = await saveAndScan(contents, path, { masker, signal });
+    const maskedName = masker.maskText(posix.normalize(name));
+    // Masking the secret would corrupt the file, so the whole file is skipped.
+    if (finding) printLine(`skipped the artifact ${maskedName}, because it ${describeFinding(finding)}`);
+    else artifacts.push({ name: maskedName, path, size });
+    remainingBytes -= size;
+  });
+  if (error) printLine(`cannot read all of the artifacts: ${error.message}`);
   if (skipped > 0) {
     const limits = `${MAX_ARTIFACT_COUNT} files and ${formatSize(MAX_TOTAL_BYTES)}`;
     printLine(

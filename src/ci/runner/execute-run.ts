@@ -15,11 +15,12 @@ import { Masker } from '../../lib/crypto/masking.ts';
 import { Code, errorMessage, KilnError } from '../../lib/errors.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { formatDuration, HOUR, SECOND } from '../../lib/units.ts';
+import type { Blob } from '../../protocol/blob.ts';
 import { decodeLeaseParams } from '../../protocol/bots-extensions.ts';
 import { toDigestMessage } from '../../protocol/digest.ts';
 import { SHA256 } from '../../protocol/digest-function.ts';
 import type { Lease } from '../../protocol/proto/bots.ts';
-import { type ActionResult, ActionResultSchema } from '../../protocol/proto/reapi.ts';
+import { type ActionResult, ActionResultSchema, DigestSchema } from '../../protocol/proto/reapi.ts';
 import { type Assignment, Runners, RunSpecSchema } from '../../protocol/proto/runs.ts';
 import { CasClient } from '../../transport/client/cas-client.ts';
 import { RemoteInstance } from '../../transport/client/remote-instance.ts';
@@ -27,6 +28,7 @@ import type { Channel } from '../../transport/grpc/channel.ts';
 import { parseRunSettings } from '../run-settings.ts';
 import { collectArtifacts, type RunArtifact } from './artifacts.ts';
 import { checkOut } from './checkout.ts';
+import { collectOutputs } from './outputs/collect-outputs.ts';
 import type { PendingReleases } from './pending-releases.ts';
 import type { ServerRelay } from './relay.ts';
 import { type RunContext, WorkspaceError } from './run-context.ts';
@@ -69,6 +71,8 @@ interface ActiveRun extends Omit<RunContext, 'workspace'> {
 interface RunOutcome {
   readonly exitCode: number;
   readonly artifacts: readonly RunArtifact[];
+  /** The encoded `RunOutputs`, if the run asked for them. */
+  readonly outputs?: Blob;
   readonly error?: KilnError;
 }
 
@@ -185,10 +189,12 @@ async function executeRun(deps: RunnerDeps, run: ActiveRun): Promise<RunOutcome>
       const context = { ...run, workspace };
       const commit = spec.skipCheckout ? spec.commit : await checkOut(context, run.mirror);
       const exitCode = await runSteps(context, commit, run.output);
-      const artifacts = await collectArtifacts(context, run.maxBlobSize);
+      const limits = { maxBlobSize: run.maxBlobSize, retry: run.remote.retry };
+      const { outputs, mayHaveArtifacts } = await collectOutputs(context, exitCode, limits);
+      const artifacts = mayHaveArtifacts ? await collectArtifacts(context, run.maxBlobSize) : [];
       if (workspace.failure) throw workspace.failure;
       release('done');
-      return { exitCode, artifacts };
+      return { exitCode, artifacts, outputs };
     } catch (error) {
       const isBroken = !signal.aborted && (Boolean(workspace.failure) || error instanceof WorkspaceError);
       release(isBroken ? 'broken' : 'interrupted');
@@ -212,7 +218,7 @@ function maskError({ code, message, details }: KilnError, masker: Masker): KilnE
 /** Closes the run's output, uploads it and the artifacts to the CAS, and returns them as an ActionResult. */
 async function uploadResult(
   { output, blobs, remote }: ActiveRun,
-  { exitCode, artifacts }: RunOutcome,
+  { exitCode, artifacts, outputs }: RunOutcome,
   signal: AbortSignal,
 ): Promise<ActionResult> {
   await output[Symbol.asyncDispose]();
@@ -221,7 +227,7 @@ async function uploadResult(
     ...file,
     digest: await computeFileDigest(SHA256, file, signal),
   }));
-  await uploadMissingBlobs({ blobs, retry: remote.retry }, { files, messages: [] }, signal);
+  await uploadMissingBlobs({ blobs, retry: remote.retry }, { files, messages: outputs ? [outputs] : [] }, signal);
   const [stdout, stderr, ...outputFiles] = files.map(({ name, digest }) => ({
     path: name,
     digest: toDigestMessage(digest),
@@ -231,5 +237,6 @@ async function uploadResult(
     stdoutDigest: stdout?.digest,
     stderrDigest: stderr?.digest,
     outputFiles,
+    executionMetadata: outputs && { auxiliaryMetadata: [anyPack(DigestSchema, toDigestMessage(outputs.digest))] },
   });
 }

@@ -141,13 +141,13 @@ describeWith(['git', 'git-lfs'], 'checkouts', () => {
     });
     repo.write({ 'c.bin': 'edited', 'untracked.bin': 'new' });
     const remember = 'stat -c %i.%y large.bin';
-    const { stdout } = await expectMirrored(repo, `${DESCRIBE}; [ -z "$GIT_COMMIT" ] || ${remember} >~/before`);
+    const { stdout } = await expectMirrored(repo, `${DESCRIBE}; [ -z "$BUILDBUDDY_INVOCATION_ID" ] || ${remember} >~/before`);
     expect(stdout).toContain('2000000 ./large.bin');
 
     writeFileSync(join(repo.path, 'é dir/b.bin'), `${repo.git('show', 'HEAD:é dir/b.bin')}\n`);
     repo.git('add', 'é dir/b.bin');
     repo.write({ 'c.bin': 'edited again' });
-    await expectMirrored(repo, `${DESCRIBE}; [ -z "$GIT_COMMIT" ] || ${remember} | diff - ~/before`);
+    await expectMirrored(repo, `${DESCRIBE}; [ -z "$BUILDBUDDY_INVOCATION_ID" ] || ${remember} | diff - ~/before`);
   });
 
   test("a run from a remote gets its submodules, LFS files and tags, and only the repository's server gets the login", async () => {

@@ -1,5 +1,5 @@
 import { randomBytes } from 'node:crypto';
-import { chmodSync, existsSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
+import { chmodSync, existsSync, readFileSync, rmSync, statSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import { api, apiRequest } from '../../support/builds.ts';
@@ -266,13 +266,28 @@ describeWith(['bazel'], 'with Bazel, as a user other than root', () => {
       .poll(async () => (await api(server, `/builds/${second.id}`)).children)
       .toMatchObject([{ state: 'succeeded', counts: { misses: 2 }, facts: { branch: 'main', parent: second.id } }]);
 
+    expect(statSync(output).mode & 0o777).toBe(0o555);
+
     repo.write({
-      'hello/BUILD': 'sh_binary(name = "hello", srcs = ["hello.sh"])',
-      'hello/hello.sh': '#!/bin/sh\necho "$1" in "$PWD"; exit 3',
+      'hello/BUILD': 'sh_binary(name = "hello", srcs = ["hello.sh"], data = ["//:tree", "data.txt"], args = ["first"])',
+      'hello/hello.sh': `#!/bin/sh
+        echo "$1|$2|$BUILD_WORKSPACE_DIRECTORY|$BUILD_WORKING_DIRECTORY"; cat hello/data.txt tree.dir/link; readlink tree.dir/link; exit 3`,
+      'hello/data.txt': 'data\n',
+      BUILD: `${readFileSync(join(repo.path, 'BUILD'), 'utf8').replace('name = "tree",', '$& visibility = ["//hello:__pkg__"],')}`,
+      'shout_test.sh': '#!/bin/sh\necho it broke; exit 1',
     });
     chmodSync(join(repo.path, 'hello/hello.sh'), 0o755);
-    const ranHere = await remote(server, repo, '--run_remotely=false', 'run', '//hello', '--', 'a b');
-    expect([ranHere.code, ranHere.stdout], ranHere.stderr).toEqual([3, `a b in ${repo.path}\n`]);
+    const below = { path: join(repo.path, 'hello') };
+    const ranHere = await remote(server, below, '--run_remotely=false', 'run', ':hello', '--', 'a b');
+    expect([ranHere.code, ranHere.stdout], ranHere.stderr).toEqual([
+      3,
+      `first|a b|${repo.path}|${below.path}\ndata\nAGAIN\ncopy\n`,
+    ]);
+
+    const tested = await remote(server, repo, 'test', '//:shout_test');
+    const [, log] = /\(see (.*)\)/.exec(tested.stderr) ?? [];
+    expect([tested.code, log], tested.stderr).toEqual([3, expect.stringContaining(`${repo.path}/bb-out/`)]);
+    expect(readFileSync(log, 'utf8')).toContain('it broke');
 
     await runner.stop();
     expect(processTable().filter(({ args }) => args.includes(runner.workDir))).toEqual([]);

@@ -1,3 +1,4 @@
+import type { Writable } from 'node:stream';
 import { isDigestSet } from '../../../cache/services/result-digests.ts';
 import { parseDigest } from '../../../protocol/digest.ts';
 import type { DigestFunction } from '../../../protocol/digest-function.ts';
@@ -13,19 +14,28 @@ import { LiveOutput } from './live-output.ts';
 /** The conventional exit code after SIGINT: 128 plus the signal's number. */
 const EXIT_INTERRUPTED = 130;
 
+interface OperationOutputOptions {
+  readonly cas: RemoteInstance;
+  readonly fn: DigestFunction;
+  readonly json?: boolean;
+  readonly isRun?: boolean;
+  /** Where the output goes. The default is this process's own streams. */
+  readonly streams?: { readonly stdout: Writable; readonly stderr: Writable };
+}
+
 /**
  * Streams an operation's stdout and stderr to this process's, and returns its response. `follow` must wait for the
  * operation to finish, calling `onUpdate` with each update.
  */
 export async function showOperationOutput(
   follow: (onUpdate: (operation: Operation) => void) => Promise<ExecuteResponse>,
-  { fn, json, isRun, ...given }: { cas: RemoteInstance; fn: DigestFunction; json?: boolean; isRun?: boolean },
+  { fn, json, isRun, streams = process, ...given }: OperationOutputOptions,
 ): Promise<ExecuteResponse> {
   // Reads of the output get more retries than other calls, so that they outlast a short outage of the server.
   const cas = given.cas.withResumeRetries();
   // With --json, stdout is reserved for the JSON result, so the action's stdout goes to stderr.
-  await using stdout = new LiveOutput(cas, json ? process.stderr : process.stdout);
-  await using stderr = new LiveOutput(cas, process.stderr);
+  await using stdout = new LiveOutput(cas, json ? streams.stderr : streams.stdout);
+  await using stderr = new LiveOutput(cas, streams.stderr);
   let lastReason = '';
   const response = await follow((operation) => {
     const metadata = unpackExecuteMetadata(operation);

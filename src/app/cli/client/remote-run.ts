@@ -1,15 +1,15 @@
-import { spawnSync } from 'node:child_process';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { basename, join } from 'node:path';
+import { join, resolve } from 'node:path';
+import { finished } from 'node:stream/promises';
 import type { MessageInitShape } from '@bufbuild/protobuf';
 import type { LocalFile } from '../../../cache/trees/transfers.ts';
 import { getUnfetchablePaths } from '../../../ci/git/unfetchable.ts';
-import { SNAPSHOT_OVERRIDE_PROPERTY } from '../../../ci/run-settings.ts';
+import { RUN_SCRIPT_PATH, SNAPSHOT_OVERRIDE_PROPERTY } from '../../../ci/run-settings.ts';
 import { Code, invalidArgument, KilnError } from '../../../lib/errors.ts';
 import { SHA256 } from '../../../protocol/digest-function.ts';
 import type { ExecuteResponse } from '../../../protocol/proto/reapi.ts';
-import { type RunSpecSchema, Runs } from '../../../protocol/proto/runs.ts';
+import { type RunSpecSchema, Runs, WantedOutputs } from '../../../protocol/proto/runs.ts';
 import { errorFromStatus } from '../../../protocol/status.ts';
 import { waitExecution } from '../../../transport/client/execution-client.ts';
 import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
@@ -19,18 +19,26 @@ import type { RemoteRunFlags } from '../remote-flags.ts';
 import { withRemote } from './connection.ts';
 import { cancelOnSignal, showOperationOutput, toProcessExitCode } from './follow-operation.ts';
 import { expandCommitId } from './git.ts';
+import { runLocalProgram } from './local-program.ts';
 import { findLocalRepo, type LocalRepo } from './local-repo.ts';
 import { type PackOptions, packLocalState } from './local-state.ts';
 import { fetchRunOutputs } from './run-outputs.ts';
+import { replaceTestLogPaths } from './test-log-paths.ts';
 import { uploadWithProgress } from './transfers.ts';
 
 /** The fields of a RunSpec message. Ruling out `$typeName` makes this a plain object, which can be spread. */
 type Spec = MessageInitShape<typeof RunSpecSchema> & { $typeName?: undefined };
 
+const OUTPUT_DIRECTORY = 'bb-out';
+const OUTPUTS_BY_COMMAND = new Map([
+  ['build', WantedOutputs.BUILT_FILES],
+  ['test', WantedOutputs.TEST_LOGS],
+  ['coverage', WantedOutputs.TEST_LOGS],
+]);
+
 /** A Bazel command line, split into the parts that `kiln remote` treats differently. */
 interface BazelCommandLine {
   readonly startupOptions: readonly string[];
-  /** The command for the runner. It is `build` for a `run` whose program runs locally. */
   readonly command: string;
   readonly commandArgs: readonly string[];
   /** The program's arguments if it is to run locally, and otherwise undefined. */
@@ -39,8 +47,8 @@ interface BazelCommandLine {
 
 /**
  * Implements `kiln remote`, which runs a Bazel command or a script as a CI run on a runner, a machine that runs whole
- * builds. It uploads the local changes, starts the run, streams its output, and downloads the outputs of a `build`. The
- * process's exit code is set from the run's.
+ * builds. It uploads the local changes, starts the run, streams its output, and downloads the outputs of a `build` or
+ * the logs of failed tests. The process's exit code is set from the run's.
  */
 export async function runRemotely(bazelArgs: readonly string[], flags: RemoteRunFlags): Promise<void> {
   const hasCommand = bazelArgs.length > 0;
@@ -54,12 +62,17 @@ export async function runRemotely(bazelArgs: readonly string[], flags: RemoteRun
     );
   const { startupOptions, command, commandArgs, localRunArgs } = splitBazelCommandLine(bazelArgs, flags.run_remotely);
   const colour = process.stderr.isTTY ? ['--color=yes'] : [];
+  // With --script_path, `bazel run` writes a script instead of running the program.
+  const scriptFlag = localRunArgs ? ` --script_path="$HOME/${RUN_SCRIPT_PATH}"` : '';
   const bazelScript = ['bazel', ...startupOptions, command, ...colour, ...commandArgs].map(quoteShellWord).join(' ');
-  const spec = createRunSpec(flags.script ?? bazelScript, flags, repo);
+  const wanted = localRunArgs ? WantedOutputs.PROGRAM : (OUTPUTS_BY_COMMAND.get(command) ?? WantedOutputs.NONE);
+  const spec = { ...createRunSpec(flags.script ?? bazelScript + scriptFlag, flags, repo), wantedOutputs: wanted };
+  const checkoutRoot = resolve(repo?.root ?? '.');
+  const directory = join(checkoutRoot, OUTPUT_DIRECTORY);
   const sendsLocalState = repo && !flags.skip_auto_checkout && !flags.run_from_branch && !flags.run_from_commit;
 
   await withRemote({ ...flags, remote: flags.remote_runner ?? flags.remote }, async (remote) => {
-    const run = createRunStarter(remote, flags);
+    const run = createRunStarter(remote, flags, wanted === WantedOutputs.TEST_LOGS ? directory : undefined);
     const runWithLocalState = async (repo: LocalRepo, unfetchable: string[]): ReturnType<typeof run> =>
       run({ ...spec, ...(await sendLocalState(remote, repo, { unfetchable, isShallow: Boolean(spec.fetchDepth) })) });
     let { id, response } = await (sendsLocalState ? runWithLocalState(repo, []) : run(spec));
@@ -73,12 +86,16 @@ export async function runRemotely(bazelArgs: readonly string[], flags: RemoteRun
     }
     if (response.status?.code) throw errorFromStatus(response.status);
     process.exitCode = toProcessExitCode(response);
-    const outputs =
-      command === 'build' && process.exitCode === 0
-        ? await fetchRunOutputs(remote.withResumeRetries(), id, repo?.root ?? '.')
-        : [];
-    if (flags.json) print(JSON.stringify({ invocationId: id, exitCode: process.exitCode, outputs }));
-    if (localRunArgs && process.exitCode === 0) process.exitCode = runLocally(outputs, commandArgs, localRunArgs);
+    const outputs = await fetchRunOutputs(remote.withResumeRetries(), { id, response }, { wanted, directory });
+    const paths = outputs.shown.map((path) => join(directory, path));
+    if (flags.json) print(JSON.stringify({ invocationId: id, exitCode: process.exitCode, outputs: paths }));
+    if (localRunArgs && process.exitCode === 0)
+      process.exitCode = runLocalProgram(outputs, {
+        directory,
+        checkoutRoot,
+        bazelArgs: commandArgs,
+        programArgs: localRunArgs,
+      });
   });
 }
 
@@ -94,16 +111,20 @@ function splitBazelCommandLine(args: readonly string[], runsRemotely: boolean): 
   const separator = args.includes('--') ? args.indexOf('--') : args.length;
   return {
     startupOptions,
-    command: 'build',
+    command,
     commandArgs: args.slice(commandIndex + 1, separator),
     localRunArgs: args.slice(separator + 1),
   };
 }
 
-/** Returns a function that starts a run and streams its output until it ends. Ctrl-C cancels the latest run. */
+/**
+ * Returns a function that starts a run and streams its output until it ends. Ctrl-C cancels the latest run. With
+ * `testLogDirectory`, the output names the tests' logs by their paths there.
+ */
 function createRunStarter(
   remote: RemoteInstance,
   flags: RemoteRunFlags,
+  testLogDirectory: string | undefined,
 ): (spec: Spec) => Promise<{ id: string; response: ExecuteResponse }> {
   let operationName: Promise<string> | undefined;
   return async (spec) => {
@@ -119,10 +140,17 @@ function createRunStarter(
     const { invocationId: id, operation, url } = await starting;
     if (flags.invocation_id_file) writeFileSync(flags.invocation_id_file, id);
     printNotice(`kiln: started the run ${escapeControlChars(url || id)}`);
+    const streams = testLogDirectory
+      ? {
+          stdout: replaceTestLogPaths(process.stdout, testLogDirectory),
+          stderr: replaceTestLogPaths(process.stderr, testLogDirectory),
+        }
+      : undefined;
     const response = await showOperationOutput(
       (onUpdate) => waitExecution(remote.withResumeRetries(), operation, { onUpdate }),
-      { cas: remote, fn: SHA256, json: flags.json, isRun: true },
+      { cas: remote, fn: SHA256, json: flags.json, isRun: true, streams },
     );
+    for (const stream of Object.values(streams ?? {})) await finished(stream.end());
     return { id, response };
   };
 }
@@ -175,22 +203,6 @@ async function sendLocalState(
   } finally {
     rmSync(scratchDir, { recursive: true, force: true });
   }
-}
-
-/**
- * Runs the downloaded program and returns its exit code. Of several outputs, it runs the one named after the target.
- */
-function runLocally(outputs: readonly string[], bazelArgs: readonly string[], args: readonly string[]): number {
-  const targetNames = bazelArgs.filter((arg) => !arg.startsWith('-')).map((label) => label.split(/[:/]/).at(-1));
-  const program = outputs.length === 1 ? outputs[0] : outputs.find((path) => targetNames.includes(basename(path)));
-  if (!program)
-    throw new KilnError(
-      Code.FAILED_PRECONDITION,
-      'cannot run the target locally, because no output is named after it; run it without --run_remotely=false',
-    );
-  const { status, error } = spawnSync(program, args, { stdio: 'inherit' });
-  if (error) throw error;
-  return status ?? 1;
 }
 
 function quoteShellWord(word: string): string {

@@ -1,4 +1,5 @@
 import type { Assignment, RunSpec } from '../../../protocol/proto/runs.ts';
+import { getOutputFlags } from '../outputs/collect-outputs.ts';
 import { encodeInvocationPolicy, type FlagPolicy } from './invocation-policy.ts';
 import type { OwnFlag } from './own-flags.ts';
 
@@ -76,6 +77,7 @@ export function createBazelrc(options: BazelrcOptions): string {
           ...defaultLines.map((line) => `#   ${line}`),
           formatLine('startup', policy),
         ]),
+    ...getOutputFlags(options, home).map((flag) => formatLine('build', flag)),
     ...listMetadata(options).map((item) => formatLine('build', `build_metadata=${item}`)),
     ...Object.entries(configs).flatMap(([name, flags]) => flags.map((flag) => formatLine(`build:${name}`, flag))),
     '',

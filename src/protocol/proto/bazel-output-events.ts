@@ -1,0 +1,1 @@
+export * from './generated/bazel/output_events_pb.ts';
