@@ -4,7 +4,7 @@ import { pipeline } from 'node:stream/promises';
 import { tapChunks } from '../../lib/async/streams.ts';
 import { type SecretFinding, SecretScanner, UNSEARCHABLE_REASONS } from '../../lib/crypto/secret-scanner.ts';
 import { formatSize, GiB } from '../../lib/units.ts';
-import { readArchive } from './read-archive.ts';
+import { readWorkspaceArchive } from './read-archive.ts';
 import type { RunContext } from './run-context.ts';
 
 /** A file that a CI run left in its artifacts directory. */
@@ -30,20 +30,24 @@ export async function collectArtifacts(
   let remainingBytes = MAX_TOTAL_BYTES;
   let skipped = 0;
   const script = 'cd ~/artifacts 2>/dev/null || exit 0; [ -z "$(ls -A)" ] || tar -cf - .';
-  const error = await readArchive({ workspace, signal }, { script }, async ({ name, type, size = 0 }, contents) => {
-    const fits = artifacts.length < MAX_ARTIFACT_COUNT && size <= Math.min(remainingBytes, maxBlobSize);
-    if (type !== 'file' || !fits) {
-      if (type !== 'directory') skipped++;
-      return;
-    }
-    const path = join(scratch, `artifact-${artifacts.length}`);
-    const finding = await saveAndScan(contents, path, { masker, signal });
-    const maskedName = masker.maskText(posix.normalize(name));
-    // Masking the secret would corrupt the file, so the whole file is skipped.
-    if (finding) printLine(`skipped the artifact ${maskedName}, because it ${describeFinding(finding)}`);
-    else artifacts.push({ name: maskedName, path, size });
-    remainingBytes -= size;
-  });
+  const error = await readWorkspaceArchive(
+    { workspace, signal },
+    { script },
+    async ({ name, type, size = 0 }, contents) => {
+      const fits = artifacts.length < MAX_ARTIFACT_COUNT && size <= Math.min(remainingBytes, maxBlobSize);
+      if (type !== 'file' || !fits) {
+        if (type !== 'directory') skipped++;
+        return;
+      }
+      const path = join(scratch, `artifact-${artifacts.length}`);
+      const finding = await saveAndScan(contents, path, { masker, signal });
+      const maskedName = masker.maskText(posix.normalize(name));
+      // Masking the secret would corrupt the file, so the whole file is skipped.
+      if (finding) printLine(`skipped the artifact ${maskedName}, because it ${describeFinding(finding)}`);
+      else artifacts.push({ name: maskedName, path, size });
+      remainingBytes -= size;
+    },
+  );
   if (error) printLine(`cannot read all of the artifacts: ${error.message}`);
   if (skipped > 0) {
     const limits = `${MAX_ARTIFACT_COUNT} files and ${formatSize(MAX_TOTAL_BYTES)}`;

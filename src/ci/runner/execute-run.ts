@@ -28,7 +28,7 @@ import type { Channel } from '../../transport/grpc/channel.ts';
 import { parseRunSettings } from '../run-settings.ts';
 import { collectArtifacts, type RunArtifact } from './artifacts.ts';
 import { checkOut } from './checkout.ts';
-import { collectOutputs } from './outputs/collect-outputs.ts';
+import { collectRunOutputs } from './outputs/collect-outputs.ts';
 import type { PendingReleases } from './pending-releases.ts';
 import type { ServerRelay } from './relay.ts';
 import { type RunContext, WorkspaceError } from './run-context.ts';
@@ -190,7 +190,7 @@ async function executeRun(deps: RunnerDeps, run: ActiveRun): Promise<RunOutcome>
       const commit = spec.skipCheckout ? spec.commit : await checkOut(context, run.mirror);
       const exitCode = await runSteps(context, commit, run.output);
       const limits = { maxBlobSize: run.maxBlobSize, retry: run.remote.retry };
-      const { outputs, mayHaveArtifacts } = await collectOutputs(context, exitCode, limits);
+      const { outputs, mayHaveArtifacts } = await collectRunOutputs(context, exitCode, limits);
       const artifacts = mayHaveArtifacts ? await collectArtifacts(context, run.maxBlobSize) : [];
       if (workspace.failure) throw workspace.failure;
       release('done');

@@ -4,7 +4,7 @@ import { dirname, join } from 'node:path';
 import { downloadFiles } from '../../cache/trees/transfers.ts';
 import { runProgram } from '../../execution/worker/programs.ts';
 import { removeTree } from '../../execution/worker/remove-tree.ts';
-import { HOUR } from '../../lib/units.ts';
+import { formatSize, HOUR } from '../../lib/units.ts';
 import { uniqueDigests } from '../../protocol/digest.ts';
 import { missingBlobsError } from '../../protocol/status.ts';
 import {
@@ -14,6 +14,7 @@ import {
   MAX_LFS_POINTER_SIZE,
   parseLfsPointers,
 } from '../git/lfs-pointers.ts';
+import { parseRunSettings } from '../run-settings.ts';
 import { type CheckoutContext, type CheckoutTarget, joinWithNuls, runInTarget } from './checkout-target.ts';
 import { fetchLfsObjects, getLfsObjectPath, LFS_SETTINGS_PATTERN } from './lfs-fetch.ts';
 import { downloadToScratch } from './run-context.ts';
@@ -82,6 +83,14 @@ export async function writeLfsFiles(context: CheckoutContext, target: CheckoutTa
   const wanted = pointers.filter(({ path }) => !kept.delete(path));
   const reverted = [...kept];
   if (wanted.length === 0 && reverted.length === 0) return;
+
+  // The files pass through the host's disk, so a commit may not name more of them than its workspace could hold.
+  const { diskBytes } = parseRunSettings(context.spec);
+  if (wanted.reduce((sum, { digest }) => sum + digest.size, 0) > diskBytes)
+    return context.printLine(
+      `the LFS files${where} are pointers, because they exceed the run's disk of ${formatSize(diskBytes)} ` +
+        '(raise it with the property EstimatedFreeDiskBytes)',
+    );
 
   const directory = await mkdtemp(join(context.scratch, 'lfs-'));
   await using _directory = { [Symbol.asyncDispose]: () => removeTree(directory) };

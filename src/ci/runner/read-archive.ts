@@ -8,7 +8,7 @@ import type { ShellCommand } from './workspace.ts';
  * runs inside the run's workspace, so the host never follows a symlink that the run made. Returns the error, if the
  * archive is damaged or `onEntry` throws.
  */
-export async function readArchive(
+export async function readWorkspaceArchive(
   { workspace, signal }: Pick<RunContext, 'workspace' | 'signal'>,
   command: Omit<ShellCommand, 'onOutput' | 'signal'>,
   onEntry: (header: Header, contents: AsyncIterable<Buffer>) => Promise<void>,

@@ -141,7 +141,10 @@ describeWith(['git', 'git-lfs'], 'checkouts', () => {
     });
     repo.write({ 'c.bin': 'edited', 'untracked.bin': 'new' });
     const remember = 'stat -c %i.%y large.bin';
-    const { stdout } = await expectMirrored(repo, `${DESCRIBE}; [ -z "$BUILDBUDDY_INVOCATION_ID" ] || ${remember} >~/before`);
+    const { stdout } = await expectMirrored(
+      repo,
+      `${DESCRIBE}; [ -z "$BUILDBUDDY_INVOCATION_ID" ] || ${remember} >~/before`,
+    );
     expect(stdout).toContain('2000000 ./large.bin');
 
     writeFileSync(join(repo.path, 'é dir/b.bin'), `${repo.git('show', 'HEAD:é dir/b.bin')}\n`);
@@ -194,7 +197,7 @@ describeWith(['git', 'git-lfs'], 'checkouts', () => {
     expect(git.lfsDownloads).toHaveLength(1);
   });
 
-  test('a shallow checkout has the tags of its commits, and a patch can add the first submodule', async () => {
+  test('a shallow checkout has the tags of its commits, and a patch can add the first submodule or LFS file', async () => {
     const git = await gitServer();
     const [repo, lib] = [repository(), repository({ files: { here: 'from lib\n' } })];
     repo.git('tag', 'old');
@@ -207,9 +210,13 @@ describeWith(['git', 'git-lfs'], 'checkouts', () => {
     expect(run.stdout, run.stderr).toBe('v2\nv2\n1\n');
 
     addGitlink(repo, 'lib', lib, git.publish(lib, 'lib'));
-    repo.git('add', '.gitmodules');
+    const pointer = `version https://git-lfs.github.com/spec/v1\noid sha256:${'a'.repeat(64)}\nsize ${2 ** 40}\n`;
+    repo.write({ ...LFS_ATTRIBUTES, 'huge.bin': pointer });
+    repo.git('add', '--all');
     const patches = [btoa(`${repo.git('diff', '--cached')}\n`)];
-    expect(await runByApi(url, 'cat lib/here; git tag', { patches })).toContain('from lib\nold\nv2\n');
+    const log = await runByApi(url, 'cat lib/here; git tag', { patches });
+    expect(log).toContain('from lib\nold\nv2\n');
+    expect(log).toContain("the LFS files are pointers, because they exceed the run's disk");
   });
 
   test('a Run that is refused does not store its patches', async () => {

@@ -269,7 +269,7 @@ describeWith(['bazel'], 'with Bazel, as a user other than root', () => {
     expect(statSync(output).mode & 0o777).toBe(0o555);
 
     repo.write({
-      'hello/BUILD': 'sh_binary(name = "hello", srcs = ["hello.sh"], data = ["//:tree", "data.txt"], args = ["first"])',
+      'hello/BUILD': `sh_binary(name = "hello", srcs = ["hello.sh"], data = [":data"], args = ["first"])\nfilegroup(name = "data", srcs = ["//:tree", "data.txt"])`,
       'hello/hello.sh': `#!/bin/sh
         echo "$1|$2|$BUILD_WORKSPACE_DIRECTORY|$BUILD_WORKING_DIRECTORY"; cat hello/data.txt tree.dir/link; readlink tree.dir/link; exit 3`,
       'hello/data.txt': 'data\n',

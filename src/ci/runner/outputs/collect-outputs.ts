@@ -27,7 +27,7 @@ type Output =
 /** Bazel gives this mode to the files that it builds. It stands in for that of a file that Bazel did not download. */
 const BUILT_FILE_MODE = 0o555;
 
-/** Returns the flags, without their dashes, that Bazel needs for `collectOutputs`. */
+/** Returns the flags, without their dashes, that Bazel needs for `collectRunOutputs`. */
 export function getOutputFlags(context: Pick<RunContext, 'assignment' | 'spec'>, home: string): string[] {
   if (context.spec.wantedOutputs === WantedOutputs.NONE) return [];
   const path = `${home}/${getEventFilePath(context)}`;
@@ -38,7 +38,7 @@ export function getOutputFlags(context: Pick<RunContext, 'assignment' | 'spec'>,
  * Returns the encoded `RunOutputs` that the run's spec asks for. A failure is only logged, since the steps have run.
  * `mayHaveArtifacts` is false if the run is known to have left none, which saves the script that would collect them.
  */
-export async function collectOutputs(
+export async function collectRunOutputs(
   context: RunContext,
   exitCode: number,
   limits: UploadLimits,

@@ -8,7 +8,7 @@ import { formatDigest } from '../../../protocol/digest.ts';
 import { SHA256 } from '../../../protocol/digest-function.ts';
 import type { RetryPolicy } from '../../../transport/client/retry.ts';
 import { joinWithNuls, writeToScratch } from '../checkout-target.ts';
-import { readArchive } from '../read-archive.ts';
+import { readWorkspaceArchive } from '../read-archive.ts';
 import type { RunContext } from '../run-context.ts';
 
 export interface UploadLimits {
@@ -48,7 +48,7 @@ export async function uploadOutputFiles(
     args: [execRoot],
     stdin: writeToScratch(context, joinWithNuls([...unread])),
   };
-  const error = await readArchive(context, command, async ({ name, type, size = 0 }, contents) => {
+  const error = await readWorkspaceArchive(context, command, async ({ name, type, size = 0 }, contents) => {
     if (type !== 'file' || size > maxBlobSize || !unread.delete(name)) return;
     const path = join(scratch, `output-${digests.size}`);
     await pipeline(contents, createWriteStream(path));

@@ -3,7 +3,7 @@ import { asBuffer, concatChunks } from '../../../lib/bytes.ts';
 import { formatSize, MiB } from '../../../lib/units.ts';
 import { RUN_SCRIPT_PATH } from '../../run-settings.ts';
 import { joinWithNuls, writeToScratch } from '../checkout-target.ts';
-import { readArchive } from '../read-archive.ts';
+import { readWorkspaceArchive } from '../read-archive.ts';
 import type { RunContext } from '../run-context.ts';
 import type { ReportedFile } from './reported-files.ts';
 
@@ -111,12 +111,16 @@ async function runReportScript(context: RunContext, eventFile: string, stdin?: s
   const args = [hash('sha256', JSON.stringify(context.spec.steps)), eventFile];
   const report = new Map<string, Buffer>();
   let total = 0;
-  const error = await readArchive(context, { script: REPORT_SCRIPT, args, stdin }, async ({ name, size = 0 }, data) => {
-    total += size + name.length;
-    if (total > MAX_REPORT_SIZE)
-      throw new Error(`their list exceeds the fixed limit of ${formatSize(MAX_REPORT_SIZE)}`);
-    report.set(name.slice('./'.length), asBuffer(await concatChunks(data)));
-  });
+  const error = await readWorkspaceArchive(
+    context,
+    { script: REPORT_SCRIPT, args, stdin },
+    async ({ name, size = 0 }, data) => {
+      total += size + name.length;
+      if (total > MAX_REPORT_SIZE)
+        throw new Error(`their list exceeds the fixed limit of ${formatSize(MAX_REPORT_SIZE)}`);
+      report.set(name.slice('./'.length), asBuffer(await concatChunks(data)));
+    },
+  );
   if (error) throw error;
   return Object.fromEntries(report);
 }
