@@ -24,24 +24,38 @@ export interface UnfinishedSecret {
 export function findShortenedSecrets(text: Buffer, secrets: readonly Buffer[], onSecret: OnSecret): void {
   if (!text.includes(ELLIPSIS)) return;
   for (const secret of secrets) {
-    const head = secret.subarray(0, MIN_PIECE_LENGTH);
-    const tail = secret.subarray(-MIN_PIECE_LENGTH);
-    const limit = Math.min(secret.length, MAX_PIECE_LENGTH);
-    for (let start = text.indexOf(head); start >= 0; start = text.indexOf(head, start + 1)) {
-      let length = head.length;
-      while (length < limit && text[start + length] === secret[length]) length++;
-      // The secret's next character may be a dot, which then matches the first of the ellipsis.
-      const rest = text.subarray(start + head.length, start + length + ELLIPSIS.length).lastIndexOf(ELLIPSIS);
-      if (rest >= 0) onSecret(start, start + head.length + rest);
+    findHeads(text, secret, onSecret);
+    findTails(text, secret, onSecret);
+  }
+}
+
+/** Looks before each ellipsis that comes soon after the secret's first bytes. */
+function findHeads(text: Buffer, secret: Buffer, onSecret: OnSecret): void {
+  const head = secret.subarray(0, MIN_PIECE_LENGTH);
+  for (let at = text.indexOf(head); at >= 0; ) {
+    const ellipsis = text.indexOf(ELLIPSIS, at + head.length);
+    if (ellipsis < 0) return;
+    const length = measurePartialMatch(text.subarray(Math.max(at, ellipsis - MAX_PIECE_LENGTH), ellipsis), secret);
+    if (length >= MIN_PIECE_LENGTH) onSecret(ellipsis - length, ellipsis);
+    at = text.indexOf(head, ellipsis + 1);
+  }
+}
+
+/** Looks after each ellipsis that comes shortly before the secret's last bytes. */
+function findTails(text: Buffer, secret: Buffer, onSecret: OnSecret): void {
+  const tail = secret.subarray(-MIN_PIECE_LENGTH);
+  for (let at = text.lastIndexOf(tail); at >= ELLIPSIS.length; ) {
+    const ellipsis = text.lastIndexOf(ELLIPSIS, at - ELLIPSIS.length);
+    if (ellipsis < 0) return;
+    const start = ellipsis + ELLIPSIS.length;
+    const after = text.subarray(start, Math.min(at + tail.length, start + MAX_PIECE_LENGTH, start + secret.length));
+    for (let last = after.lastIndexOf(tail); last >= 0; last = last > 0 ? after.lastIndexOf(tail, last - 1) : -1) {
+      const length = last + tail.length;
+      if (secret.compare(after, 0, length, secret.length - length) !== 0) continue;
+      onSecret(start, start + length);
+      break;
     }
-    for (let at = text.indexOf(tail); at >= 0; at = text.indexOf(tail, at + 1)) {
-      const end = at + tail.length;
-      let length = tail.length;
-      while (length < limit && text[end - length - 1] === secret.at(-length - 1)) length++;
-      const from = Math.max(0, end - length - ELLIPSIS.length);
-      const ellipsis = text.subarray(from, at).indexOf(ELLIPSIS);
-      if (ellipsis >= 0) onSecret(from + ellipsis + ELLIPSIS.length, end);
-    }
+    at = text.lastIndexOf(tail, ellipsis);
   }
 }
 

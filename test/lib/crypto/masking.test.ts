@@ -76,6 +76,7 @@ test.each([
   ['wraps a line', 'at Zq\\\n9$cd-ef.gh01\\\n23456789 now\n', 'at ***\n*************\n******** now\n'],
   ['cuts off the end', 'with Zq9$cd-...; 2s\n', 'with *******...; 2s\n'],
   ['cuts off the end at a dot', 'with Zq9$cd-ef...; 2s\n', 'with *********...; 2s\n'],
+  ['cuts it twice', 'Zq9$c... ...6789 Zq9$cd... ...56789!', '*****... ...**** ******... ...*****!'],
   ['cuts out the middle', 'Fetching https://a/...456789; 2s\n', 'Fetching https://a/...******; 2s\n'],
   ['prints no secret', 'Found 1 target...\nZq9 ...789\n', 'Found 1 target...\nZq9 ...789\n'],
 ])('nothing of a secret shows where Bazel %s', (_, printed, expected) => {
