@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { MIN_SECRET_LENGTH } from '../../lib/crypto/secret-search.ts';
+import { MIN_SECRET_LENGTH } from '../../lib/crypto/secret-finder.ts';
 import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import { formatSize, KiB } from '../../lib/units.ts';
 import { checkEnvVariables } from '../runs/specs.ts';

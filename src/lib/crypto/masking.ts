@@ -3,7 +3,7 @@ import { LRUCache } from 'lru-cache';
 import { asBuffer } from '../bytes.ts';
 import { ESCAPE, findIncompleteEscape, VisibleText } from '../terminal/escapes.ts';
 import { KiB, MINUTE } from '../units.ts';
-import { MIN_SECRET_LENGTH, SecretSearch } from './secret-search.ts';
+import { MIN_SECRET_LENGTH, SecretFinder } from './secret-finder.ts';
 import type { OnSecret, UnfinishedSecret } from './shortened-secrets.ts';
 
 const ASTERISK = 42;
@@ -13,7 +13,7 @@ const CARRIAGE_RETURN = 13;
 const MAX_HELD_PADDING = 16 * KiB;
 
 /** A server creates a masker for each batch of a run's events, and listing the forms of a large secret is slow. */
-const recentSearches = new LRUCache<string, SecretSearch>({ max: 16, ttl: MINUTE, ttlAutopurge: true });
+const recentFinders = new LRUCache<string, SecretFinder>({ max: 16, ttl: MINUTE, ttlAutopurge: true });
 
 /**
  * Replaces secrets, and their common encodings, with asterisks. Each byte becomes one asterisk, so the lengths and
@@ -23,14 +23,14 @@ const recentSearches = new LRUCache<string, SecretSearch>({ max: 16, ttl: MINUTE
 export class Masker {
   /** The secrets that this masker was created with, so that another thread can create an equal one. */
   readonly secrets: readonly string[];
-  readonly #search: SecretSearch | undefined;
+  readonly #finder: SecretFinder | undefined;
 
   constructor(secrets: readonly string[]) {
     this.secrets = secrets;
     if (secrets.length === 0) return;
     const key = hash('sha256', JSON.stringify(secrets));
-    this.#search = recentSearches.get(key) ?? new SecretSearch(secrets);
-    recentSearches.set(key, this.#search);
+    this.#finder = recentFinders.get(key) ?? new SecretFinder(secrets);
+    recentFinders.set(key, this.#finder);
   }
 
   /** Returns a masked copy of `input`. If there is nothing to mask, `input` is returned without a copy. */
@@ -46,18 +46,18 @@ export class Masker {
   scan(input: Uint8Array): { masked: Buffer; hasSecret: boolean } {
     const data = asBuffer(input);
     const result = { masked: data, hasSecret: false };
-    const search = this.#search;
-    if (!search) return result;
+    const finder = this.#finder;
+    if (!finder) return result;
     const searchText = (text: Buffer, visible?: VisibleText): void => {
       const hide: OnSecret = (start, end) => {
         if (result.masked === data) result.masked = Buffer.from(data);
         for (let index = start; index < end; index++) maskByte(result.masked, visible?.toRawIndex(index) ?? index);
       };
-      search.findWhole(text, (start, end) => {
+      finder.findWhole(text, (start, end) => {
         result.hasSecret = true;
         hide(start, end);
       });
-      search.findShortened(text, hide);
+      finder.findShortened(text, hide);
     };
     searchText(data);
     const visible = data.includes(ESCAPE) && new VisibleText(data.toString('latin1'));
@@ -67,15 +67,15 @@ export class Masker {
 
   /** Finds the end of `data` that may be the start of a secret. Both indexes are its length if there is none. */
   findUnfinished(data: Buffer): UnfinishedSecret {
-    const search = this.#search;
-    if (!search) return { keepFrom: data.length, holdFrom: data.length };
-    const offset = Math.max(0, data.length - 2 * search.longestForm - MAX_HELD_PADDING);
+    const finder = this.#finder;
+    if (!finder) return { keepFrom: data.length, holdFrom: data.length };
+    const offset = Math.max(0, data.length - 2 * finder.longestForm - MAX_HELD_PADDING);
     const tail = data.subarray(offset);
-    let { keepFrom, holdFrom } = search.findUnfinished(tail);
+    let { keepFrom, holdFrom } = finder.findUnfinished(tail);
     if (tail.includes(ESCAPE)) {
       const raw = tail.toString('latin1');
       const visible = new VisibleText(raw.slice(0, findIncompleteEscape(raw)));
-      const inVisible = search.findUnfinished(Buffer.from(visible.text, 'latin1'));
+      const inVisible = finder.findUnfinished(Buffer.from(visible.text, 'latin1'));
       const toTailIndex = (index: number): number =>
         index < visible.text.length ? visible.toRawIndex(index) : tail.length;
       keepFrom = Math.min(keepFrom, toTailIndex(inVisible.keepFrom));

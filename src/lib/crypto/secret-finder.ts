@@ -26,7 +26,7 @@ interface UnquotedPattern {
  * finds it under any number of layers of quotes and across line wraps. A form that is mostly quoting characters, or that
  * starts or ends with one, is searched for exactly.
  */
-export class SecretSearch {
+export class SecretFinder {
   /** The length of the longest form. It is 0 if there is nothing to find. */
   readonly longestForm: number = 0;
   readonly #plain: Buffer[];
