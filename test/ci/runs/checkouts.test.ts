@@ -16,7 +16,7 @@ const GIT_STATE =
   'git rev-parse HEAD; git status --porcelain; git describe --always --dirty; git describe --always --tags';
 /** Prints all that a build can see of a checkout and of its submodules. */
 const DESCRIBE = `${GIT_STATE}; git submodule foreach --quiet --recursive '${GIT_STATE}'
-  find . -name .git -prune -print -o -type f -exec cksum {} + -o -print | sort`;
+  find . -name .git -prune -print -o -type f -exec cksum {} + -o -print | LC_ALL=C sort`;
 
 /** Returns the helpers of `repository` for a submodule of it. */
 function inside(repo, path) {
