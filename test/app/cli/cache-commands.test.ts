@@ -162,7 +162,7 @@ test.runIf(process.platform === 'linux')('doctor says what to install for each k
     'Recycled workspaces': warning(/lacks bash, git$/, /^run `apt install bash git`$/),
     Snapshots: warning(/lacks runc, nbdfuse.*lacks criu$/, /apt install runc libnbd-bin .* util-linux`.*CRIU 4\.2/),
     ...(process.arch === 'x64' && {
-      'Virtual machines': warning(/qemu-system-x86_64 is not installed/, /apt install qemu-system-x86 .*bubblewrap/),
+      'Virtual machines': warning(/lacks qemu-system-x86_64, /, /apt install qemu-system-x86 .*bubblewrap/),
     }),
     Images: warning(/lacks skopeo, umoci$/, /apt install skopeo umoci/),
   });
