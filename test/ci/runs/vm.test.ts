@@ -166,7 +166,7 @@ describeWith(['vm', 'git'], 'a virtual machine of a runner that is not root', ()
       runner.child.kill('SIGKILL');
       await runner.exited;
       await startRunner([], { workDir: runner.workDir });
-      expect(listHelpers(runner)).toEqual([]);
+      await expect.poll(() => listHelpers(runner)).toEqual([]);
       expect(readdirSync(join(runner.workDir, 'scratch/vm')).sort()).toEqual(['initramfs', 'kernel']);
       expect((await waiting.exited).code).toBe(1);
     },
