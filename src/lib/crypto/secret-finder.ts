@@ -14,11 +14,17 @@ export const MIN_SECRET_LENGTH = 6;
 const MIN_LENGTH_WITHOUT_EDGES = 12;
 /** Matches text that ends in white space, other than the backslash and newline with which Bazel wraps a line. */
 const ENDS_A_WORD = /(?<!\\\r?)[ \t\r\n]$/;
+/** A shorter secret may be spelled by neighbouring words, as `builder` is in `build error`. */
+const MIN_LENGTH_ACROSS_WORDS = 12;
+/** Matches a space between words, as opposed to the indentation of a wrapped line. */
+const SPACE_AFTER_WORD = /[^ \t\r\n][ \t]/;
 
 interface UnquotedPattern {
   readonly bytes: Buffer;
   /** The offsets, within the first few bytes, at which the secret itself has white space. */
   readonly gaps: Set<number>;
+  /** Whether a match counts even if it has spaces in it. */
+  maySpanWords: boolean;
 }
 
 /**
@@ -51,10 +57,14 @@ export class SecretFinder {
   findWhole(text: Buffer, onSecret: OnSecret): void {
     for (const pattern of this.#exact) findAll(text, pattern, onSecret);
     const unquoted = new UnquotedText(text);
-    for (const { bytes } of this.#unquoted.values())
-      findAll(unquoted.text, bytes, (start, end) =>
-        onSecret(unquoted.toOriginalIndex(start), unquoted.toOriginalIndex(end - 1) + 1),
-      );
+    for (const { bytes, maySpanWords } of this.#unquoted.values())
+      (maySpanWords ? findAll : findEach)(unquoted.text, bytes, (unquotedStart, unquotedEnd) => {
+        const start = unquoted.toOriginalIndex(unquotedStart);
+        const end = unquoted.toOriginalIndex(unquotedEnd - 1) + 1;
+        const isUnbroken = end - start === bytes.length;
+        if (maySpanWords || isUnbroken || !SPACE_AFTER_WORD.test(text.toString('latin1', start, end)))
+          onSecret(start, end);
+      });
   }
 
   /** Finds the pieces of secrets beside an ellipsis. */
@@ -79,7 +89,12 @@ export class SecretFinder {
   }
 
   #addUnquoted(form: string, unquoted: string): void {
-    const pattern = this.#unquoted.get(unquoted) ?? { bytes: Buffer.from(unquoted), gaps: new Set() };
+    const pattern = this.#unquoted.get(unquoted) ?? {
+      bytes: Buffer.from(unquoted),
+      gaps: new Set(),
+      maySpanWords: false,
+    };
+    pattern.maySpanWords ||= pattern.bytes.length >= MIN_LENGTH_ACROSS_WORDS || /[ \t]/.test(form);
     this.#unquoted.set(unquoted, pattern);
     let offset = 0;
     for (const word of form.split(/[ \t\r\n]+/, MIN_SECRET_LENGTH)) {
@@ -87,6 +102,11 @@ export class SecretFinder {
       pattern.gaps.add(offset);
     }
   }
+}
+
+/** Reports every match of a short pattern, also those that overlap. */
+function findEach(text: Buffer, pattern: Buffer, onMatch: OnSecret): void {
+  for (let at = text.indexOf(pattern); at >= 0; at = text.indexOf(pattern, at + 1)) onMatch(at, at + pattern.length);
 }
 
 /** Covers every match of `pattern`. Of matches that overlap it skips to the last, so a repetitive secret is not slow. */

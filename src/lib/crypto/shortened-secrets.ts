@@ -73,7 +73,8 @@ export function findUnfinishedShortening(text: Buffer, secrets: readonly Buffer[
     const headLength = dots > 0 && dots < ELLIPSIS.length ? measurePartialMatch(beforeDots, secret) : 0;
     if (headLength >= MIN_PIECE_LENGTH) holdFrom = Math.min(holdFrom, beforeDots.length - headLength);
     if (afterEllipsis.length > 0 && secret.subarray(-MAX_PIECE_LENGTH, -1).includes(afterEllipsis)) {
-      holdFrom = Math.min(holdFrom, text.length - afterEllipsis.length);
+      // Bazel cuts a secret within one line. A log must not wait after `Deploying...` for a secret of several lines.
+      if (!afterEllipsis.includes('\n')) holdFrom = Math.min(holdFrom, text.length - afterEllipsis.length);
       keepFrom = text.length - afterEllipsis.length - ELLIPSIS.length;
     }
   }

@@ -108,6 +108,17 @@ test('an ordinary word is not taken for a secret that adds only quoting to it', 
   expect(new Masker(['secret$']).maskText('a secret, secret$ and secret\\$')).toBe('a secret, ******* and ********');
 });
 
+test('a short secret is not found in neighbouring words, but is across a wrapped line', () => {
+  const masker = new Masker(['builder']);
+  expect(masker.scan(Buffer.from('a build error')).hasSecret).toBe(false);
+  expect(masker.maskText('a build error, buil\n  der!')).toBe('a build error, ****\n*****!');
+});
+
+test('a line that ends in an ellipsis is passed on at once, even if a secret has several lines', () => {
+  const stream = new MaskedStream(new Masker(['first-line\nsecond-line']));
+  expect(stream.push(Buffer.from('Deploying...\n')).toString()).toBe('Deploying...\n');
+});
+
 test('a stream holds back a bounded amount, however much white space follows the start of a secret', () => {
   const stream = new MaskedStream(new Masker(['hunter2-hunter3']));
   stream.push(Buffer.from('hunter2-'));
