@@ -4,6 +4,7 @@ import { createServer } from 'node:http2';
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import { EXECUTION_LOG_BAZELRC_LINE } from '../../../src/builds/execution-log/bazel-flag.ts';
+import { createBazelrc } from '../../../src/ci/runner/bazel/bazelrc.ts';
 import { parseOwnFlags } from '../../../src/ci/runner/bazel/own-flags.ts';
 import { runSteps } from '../../../src/ci/runner/steps.ts';
 import { api } from '../../support/builds.ts';
@@ -22,9 +23,10 @@ async function startOtherServer() {
     const call = { method: headers[':path'].split('/').at(-1), headers: JSON.stringify(headers), body: '' };
     calls.push(call);
     const response = { ':status': 200, 'content-type': 'application/grpc' };
+    // Bazel may cancel a call at any time, and to answer it then would throw.
+    const isOver = () => stream.destroyed || stream.closed;
     const refuse = () => {
-      if (!stream.destroyed && !stream.headersSent)
-        stream.respond({ ...response, 'grpc-status': '3' }, { endStream: true });
+      if (!isOver() && !stream.headersSent) stream.respond({ ...response, 'grpc-status': '3' }, { endStream: true });
     };
     stream.on('error', () => {});
     stream.on('data', (data) => {
@@ -33,7 +35,7 @@ async function startOtherServer() {
       if (/--client_env=.*--client_cwd=/s.test(call.body)) refuse();
     });
     stream.on('end', () => {
-      if (call.method !== 'PublishLifecycleEvent') return refuse();
+      if (isOver() || call.method !== 'PublishLifecycleEvent') return refuse();
       stream.respond(response, { waitForTrailers: true });
       stream.on('wantTrailers', () => stream.sendTrailers({ 'grpc-status': '0' })).end(Buffer.alloc(5));
     });
@@ -165,6 +167,33 @@ test("a repository's flag is in use if the steps can reach it", () => {
     ['nohome_rc', '', true],
     ['remote_cache', '', true],
   ]);
+});
+
+test('a repository cannot make the search for its flags slow or large', () => {
+  const found = `a.sh\0--config=a${'\r'.repeat(1e6)}\nb.sh\0--config=${'$LARGE'.repeat(1e5)}\n`;
+  const flags = parseOwnFlags(found, { steps: [], env: { LARGE: 'x'.repeat(1e5) }, workingDirectory: '' });
+  expect(flags.map(({ source }) => source)).toEqual(['a.sh', 'b.sh']);
+  expect(flags[1].value.length).toBeLessThan(2e6);
+});
+
+test("a repository with its own invocation policy still reaches Kiln's address through the relay", () => {
+  const spec = { steps: [], env: {}, workingDirectory: '' };
+  const listServers = (...lines) => {
+    const found = ['startup --invocation_policy=x', ...lines].map((line) => `.bazelrc\0${line}\n`).join('');
+    const options = {
+      spec,
+      home: '/home',
+      url: 'relay',
+      kilnAddresses: ['kiln'],
+      ownFlags: parseOwnFlags(found, spec),
+    };
+    const bazelrc = createBazelrc({ ...options, assignment: { isTrusted: true, resultsUrl: '' } });
+    return [...bazelrc.matchAll(/^build --(\w+)=relay$/gm)].map(([, name]) => name);
+  };
+  expect([
+    listServers('build --bes_backend=kiln --remote_cache=kiln --remote_executor=kiln'),
+    listServers('build --bes_backend=other', 'build:linux --remote_executor=kiln'),
+  ]).toEqual([['bes_backend', 'remote_cache', 'remote_executor'], ['remote_cache']]);
 });
 
 test("a stored secret does not replace one of the run's own variables", async () => {

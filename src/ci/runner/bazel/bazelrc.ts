@@ -63,18 +63,19 @@ export function createBazelrc(options: BazelrcOptions): string {
   };
   const defaults = listDefaults(options);
   const policy = `invocation_policy=${encodeInvocationPolicy(listPolicies(options, defaults))}`;
-  const defaultLines = Object.entries(defaults).map(([flag, value]) => formatLine('build', `${flag}=${value}`));
+  const formatDefaults = (values: Record<string, string>): string[] =>
+    Object.entries(values).map(([flag, value]) => formatLine('build', `${flag}=${value}`));
   return [
     BAZELRC_HEADING,
     formatLine('startup', `output_user_root=${home}/output`),
     // The idle timeout is disabled, because it would count the time that Bazel's server spent saved in a snapshot.
     formatLine('startup', 'max_idle_secs=0'),
-    // Bazel refuses a second policy. For a repository that has one, the defaults are those that it does not seem to set.
+    // Bazel refuses a second policy.
     ...(ownFlags.some(({ name }) => name === 'invocation_policy')
-      ? defaultLines.filter((line) => !ownFlags.some(({ name, isInUse }) => isInUse && line.includes(`--${name}=`)))
+      ? formatDefaults(listOverrides(options, defaults))
       : [
           '# This policy supplies these defaults, which any other .bazelrc and the command line override:',
-          ...defaultLines.map((line) => `#   ${line}`),
+          ...formatDefaults(defaults).map((line) => `#   ${line}`),
           formatLine('startup', policy),
         ]),
     ...getOutputFlags(options, home).map((flag) => formatLine('build', flag)),
@@ -101,6 +102,26 @@ function listDefaults(options: BazelrcOptions): Record<string, string> {
     ...(!assignment.isTrusted && { remote_upload_local_results: 'false' }),
     ...(assignment.buildsLocally && { remote_executor: '' }),
     ...(takesExecutionLog && { execution_log_compact_file: `${home}/${EXECUTION_LOG_PATH}` }),
+  };
+}
+
+/**
+ * Does what the policy would with ordinary lines, which override the workspace's. It leaves out the flags that the
+ * repository sets, except those that it sets only to Kiln's address, which need the relay to be authenticated.
+ */
+function listOverrides(
+  { assignment, url, kilnAddresses, ownFlags }: BazelrcOptions,
+  defaults: Record<string, string>,
+): Record<string, string> {
+  const listOwn = (flag: string): OwnFlag[] => ownFlags.filter(({ name, isInUse }) => name === flag && isInUse);
+  const namesOnlyKiln = (flag: string): boolean => listOwn(flag).every(({ value }) => kilnAddresses.includes(value));
+  // An executor that only a script or a `--config` names must not become the executor of every build.
+  const executesAtKiln =
+    namesOnlyKiln('remote_executor') && listOwn('remote_executor').some(({ isAlways }) => isAlways);
+  return {
+    ...Object.fromEntries(Object.entries(defaults).filter(([flag]) => namesOnlyKiln(flag))),
+    ...(executesAtKiln && { remote_executor: url }),
+    ...(assignment.buildsLocally && { remote_executor: '' }),
   };
 }
 

@@ -1,4 +1,5 @@
 import { posix } from 'node:path';
+import { KiB, MiB } from '../../../lib/units.ts';
 
 /** A place where a CI run's repository or steps give Bazel a flag. */
 export interface OwnFlag {
@@ -9,6 +10,8 @@ export interface OwnFlag {
   readonly isInBazelrc: boolean;
   /** This is false in the .bazelrc of another workspace, and under a `--config` that nothing names. */
   readonly isInUse: boolean;
+  /** Whether every build gets the flag, since it is in the workspace's .bazelrc and under no `--config`. */
+  readonly isAlways: boolean;
 }
 
 /** The run's own text: its steps, and the values of its variables. */
@@ -30,6 +33,10 @@ const FLAG = new RegExp(`--(?<name>${FLAG_NAMES})(?![\\w-])(?:(?:=| +(?![ -]))["
 const BAZELRC_NAME = /bazelrc|\.rc$/;
 /** `--enable_platform_specific_config` turns these on. */
 const PLATFORM_CONFIGS = ['linux', 'macos'];
+/** The most text that variables add to all lines together. A line may name a large variable thousands of times. */
+const MAX_EXPANSION = MiB;
+/** Only this much of the steps is searched for a directory's name, because a repository may have thousands of those. */
+const MAX_SEARCHED_SCRIPT = 32 * KiB;
 
 /**
  * Finds the flags that decide where Bazel connects, in a run's text and in `found`, whose lines are `FILE`, a NUL and a
@@ -37,30 +44,46 @@ const PLATFORM_CONFIGS = ['linux', 'macos'];
  */
 export function parseOwnFlags(found: string, { steps, env, workingDirectory }: RunText): OwnFlag[] {
   const lines = [
-    ...[...found.matchAll(/^([^\0\n]*)\0(.*)$/gm)].map(([, source = '', text = '']) => ({ source, text })),
+    ...found.split('\n').flatMap((line) => {
+      const [source = '', text] = line.split('\0', 2);
+      return text === undefined ? [] : { source, text };
+    }),
     ...[...steps, ...Object.values(env)].flatMap((all) => all.split('\n').map((text) => ({ source: 'a step', text }))),
   ];
-  const script = steps.join('\n');
-  const isReachable = (source: string): boolean => {
+  const script = steps.join('\n').slice(0, MAX_SEARCHED_SCRIPT);
+  const workingPath = `${posix.normalize(workingDirectory)}/`;
+  let expansion = 0;
+  const expandVariable = (reference: string, name: string): string => {
+    const value = Object.hasOwn(env, name) ? env[name] : undefined;
+    if (value === undefined || expansion + value.length > MAX_EXPANSION) return reference;
+    expansion += value.length;
+    return value;
+  };
+  const canReach = (source: string): boolean => {
     const directory = posix.dirname(source);
     if (posix.basename(source) !== '.bazelrc' || directory === '.') return true;
-    return `${posix.normalize(workingDirectory)}/`.startsWith(`${directory}/`) || script.includes(directory);
+    return workingPath.startsWith(`${directory}/`) || script.includes(directory);
   };
   const flags = lines.flatMap(({ source, text }) => {
     const isInBazelrc = BAZELRC_NAME.test(posix.basename(source));
     const config = isInBazelrc ? /^\s*[\w-]+:(\S+)/.exec(text)?.[1] : undefined;
-    const expanded = text.replace(/(^|\s)#.*/, '').replace(/\$\{?(\w+)\}?/g, (whole, name) => env[name] ?? whole);
+    const expanded = text.replace(/(^|\s)#.*/s, '').replace(/\$\{?(\w+)\}?/g, expandVariable);
     const named = [...expanded.matchAll(FLAG)].map(({ groups }) => ({
       name: groups?.name?.replace('remote_http_cache', 'remote_cache') ?? '',
       value: groups?.value ?? '',
     }));
     // To replace the home directory's .bazelrc has the same effect as this flag.
     if (new RegExp(HOME_BAZELRC).test(text)) named.push({ name: 'nohome_rc', value: '' });
-    return named.map((flag) => ({ ...flag, source, isInBazelrc, config, isReachable: isReachable(source) }));
+    const isReachable = canReach(source);
+    return named.map((flag) => ({ ...flag, source, isInBazelrc, config, isReachable }));
   });
 
   const configs = findConfigsInUse(flags.filter(({ name, isReachable }) => name === 'config' && isReachable));
-  return flags.map(({ config, isReachable, ...flag }) => ({ ...flag, isInUse: isReachable && configs.has(config) }));
+  return flags.map(({ config, isReachable, ...flag }) => ({
+    ...flag,
+    isInUse: isReachable && configs.has(config),
+    isAlways: flag.source === '.bazelrc' && config === undefined,
+  }));
 }
 
 /** Follows `--config` flags, each of which is itself under `config`. What is under no config is under `undefined`. */

@@ -92,7 +92,8 @@ export async function setUpBazel(context: RunContext, commit: string): Promise<(
   if (conflict)
     printLine(
       `Bazel does not use Kiln's cache by default, because ${conflict.source} names another server in ` +
-        `--${conflict.name} (pass --config=buildbuddy_remote_cache to use it)`,
+        `--${conflict.name} (pass --config=buildbuddy_remote_cache to use it; if that address is Kiln's, ` +
+        'give it to the runner as --server-alias)',
     );
 
   // Bazel copies its environment into its build events, which must not take the run's credential to another server.
