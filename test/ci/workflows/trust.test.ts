@@ -71,9 +71,11 @@ describeWith(['git'], 'a secret', () => {
   test('reaches the steps, and no log, artifact, page or file of the server', async () => {
     const server = await testServer();
     const script = [
+      // This comes first, since the log may put stderr between any two pieces of stdout that are waiting with it.
+      'echo "$DEPLOY" >&2',
       'echo "whole $DEPLOY, length $(printf %s "$DEPLOY" | wc -c), also $REPO_TOKEN"',
       'printf "split "; for letter in $(fold -w7 <<<"$DEPLOY"); do printf %s "$letter"; sleep 0.35; done; echo',
-      'echo "$DEPLOY" >&2; cd "$BUILDBUDDY_ARTIFACTS_DIRECTORY"; env >leak.txt; echo fine >fine.txt',
+      'cd "$BUILDBUDDY_ARTIFACTS_DIRECTORY"; env >leak.txt; echo fine >fine.txt',
       'printf "quoted %q\\n" "$PASSWORD"; export | grep " PASSWORD=" | tee "$BUILDBUDDY_ARTIFACTS_DIRECTORY/export.txt"',
       'env | gzip >"$BUILDBUDDY_ARTIFACTS_DIRECTORY/leak.gz"',
     ];
@@ -90,7 +92,8 @@ describeWith(['git'], 'a secret', () => {
     const log = await logOf(run);
     expect(log).toContain(`whole ${stars(SECRET)}, length ${SECRET.length}, also ${stars(TOKEN)}\n`);
     expect(log).toContain(`split ${stars(SECRET)}\n`);
-    expect(log).toContain('quoted ***********\ndeclare -x PASSWORD="***********"\n');
+    expect(log).toContain('quoted ***********\n');
+    expect(log).toContain('declare -x PASSWORD="***********"\n');
     expect(log).toContain('skipped the artifact export.txt, because it contains a secret');
     expect(log).toContain('skipped the artifact leak.txt, because it contains a secret');
     expect(log).toContain('skipped the artifact leak.gz, because it contains a secret');
