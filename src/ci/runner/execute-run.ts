@@ -61,7 +61,7 @@ export interface RunnerDeps {
  * A run's state that outlives a workspace. If a warm workspace (one with state from an earlier run) fails, the run
  * starts again in a cold, empty one.
  */
-interface ActiveRun extends Omit<RunContext, 'workspace'> {
+interface ActiveRun extends Omit<RunContext, 'workspace' | 'ticket'> {
   readonly remote: RemoteInstance;
   readonly output: RunOutput;
   readonly mirror: SharedDirectory;
@@ -99,7 +99,6 @@ async function handleLease(
   const assignment = await remote.call(Runners.method.beginRun, { ...lease, snapshotKind }, cancelled);
   const { spec = create(RunSpecSchema), attempt, scope } = assignment;
   const masker = createMasker(assignment);
-  using ticket = deps.relay.tickets.issue(assignment.credential);
   // The wrapper adds REAPI's rules, such as that the empty blob always exists.
   const blobs = new ProtocolRulesStore(new CasClient(remote));
   const maxBlobSize =
@@ -134,7 +133,6 @@ async function handleLease(
     remote,
     blobs,
     masker,
-    ticket: ticket.text,
     serverAddresses: deps.relay.listAddresses(assignment.resultsUrl),
     scratch,
     mirror,
@@ -186,7 +184,8 @@ async function executeRun(deps: RunnerDeps, run: ActiveRun): Promise<RunOutcome>
     try {
       // Step 0 is the checkout.
       run.output.beginStep({ step: 0, isWarm: workspace.isWarm, resumed: workspace.resumed, isLive: workspace.isLive });
-      const context = { ...run, workspace };
+      using ticket = workspace.tickets.issue(assignment.credential);
+      const context = { ...run, workspace, ticket: ticket.text };
       const commit = spec.skipCheckout ? spec.commit : await checkOut(context, run.mirror);
       const exitCode = await runSteps(context, commit, run.output);
       const limits = { maxBlobSize: run.maxBlobSize, retry: run.remote.retry };

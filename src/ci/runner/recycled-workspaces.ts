@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
 import { mkdirSync } from 'node:fs';
 import { mkdir, readdir, stat, utimes } from 'node:fs/promises';
-import { type AddressInfo, createServer } from 'node:net';
+import { type AddressInfo, createServer, type Server } from 'node:net';
 import { userInfo } from 'node:os';
 import { join } from 'node:path';
 import {
@@ -17,6 +17,7 @@ import { KilnError } from '../../lib/errors.ts';
 import { tryOrError } from '../../lib/results.ts';
 import { KiB, MINUTE, SECOND } from '../../lib/units.ts';
 import type { ServerRelay } from './relay.ts';
+import { Tickets } from './tickets.ts';
 import { type RunWorkspace, toBashArguments, type WorkspaceProvider, type WorkspaceRequest } from './workspace.ts';
 
 export interface RecycledOptions {
@@ -51,6 +52,8 @@ export class RecycledWorkspaces implements WorkspaceProvider {
   readonly #options: RecycledOptions;
   /** The loopback address at which runs reach the server, through the relay. */
   readonly #server: string;
+  /** All workspaces share these, as they share a user, who can read each one's files. */
+  readonly #tickets = new Tickets();
   readonly #relayListener: Disposable;
   /** The workspaces, least recently used first. */
   readonly #entries = new Set<WorkspaceEntry>();
@@ -58,28 +61,24 @@ export class RecycledWorkspaces implements WorkspaceProvider {
   readonly #evictInTurn = coalesce(() => this.#evict());
 
   static async open(options: RecycledOptions): Promise<RecycledWorkspaces> {
-    const { directory, relay } = options;
+    const { directory } = options;
     await mkdir(directory, { recursive: true });
     const existing = await Promise.all(
       (await readdir(directory)).map(async (name) => ({ name, ...(await stat(join(directory, name))) })),
     );
     const listener = createServer().listen(0, '127.0.0.1');
     await once(listener, 'listening');
-    const workspaces = new RecycledWorkspaces(
-      options,
-      `127.0.0.1:${(listener.address() as AddressInfo).port}`,
-      relay.serve(listener),
-    );
+    const workspaces = new RecycledWorkspaces(options, listener);
     for (const { name } of existing.sort((a, b) => a.mtimeMs - b.mtimeMs))
       workspaces.#entries.add({ name, isBusy: false, bytes: UNMEASURED });
     return workspaces;
   }
 
-  private constructor(options: RecycledOptions, server: string, relayListener: Disposable) {
+  private constructor(options: RecycledOptions, listener: Server) {
     this.description = `recycled workspaces, because ${options.reason}`;
     this.#options = options;
-    this.#server = server;
-    this.#relayListener = relayListener;
+    this.#server = `127.0.0.1:${(listener.address() as AddressInfo).port}`;
+    this.#relayListener = options.relay.serve(listener, this.#tickets);
   }
 
   /** With `cold`, no earlier workspace is reused. `mirror` is the path of the runner's git mirror of the repository. */
@@ -103,6 +102,7 @@ export class RecycledWorkspaces implements WorkspaceProvider {
       home,
       mirror,
       server: this.#server,
+      tickets: this.#tickets,
       isWarm: warm !== undefined,
       failure: undefined,
       exec: (command) =>

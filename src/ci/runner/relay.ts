@@ -1,10 +1,11 @@
 import { connect, isIP, type Server, type Socket } from 'node:net';
+import { Readable } from 'node:stream';
 import { connect as connectTls } from 'node:tls';
 import { parseServerAddress } from '../../lib/net/address.ts';
 import { formatHostAndPort, isLoopback, stripIpv6Brackets } from '../../lib/net/hosts.ts';
 import { type ClientCredentials, hasTls, readClientTls } from '../../transport/grpc/credentials.ts';
-import { HeaderRewriter } from '../../transport/http2/header-rewriter.ts';
-import { Tickets } from './tickets.ts';
+import { rewriteHeaders } from '../../transport/http2/header-rewriter.ts';
+import type { Tickets } from './tickets.ts';
 
 const MAX_CONNECTIONS = 256;
 
@@ -15,11 +16,10 @@ const MAX_CONNECTIONS = 256;
 export interface ServerRelay {
   /** The server's port on the host's loopback, if it listens there without TLS. A repository's .bazelrc may name it. */
   readonly hostPort: number | undefined;
-  readonly tickets: Tickets;
   /** Lists the ways in which a Bazel flag may name the server. `siteUrl` is an address of its web UI, or is empty. */
   listAddresses(siteUrl: string): string[];
-  /** Relays the connections that `listener` accepts. Disposal closes the listener and its connections. */
-  serve(listener: Server): Disposable;
+  /** Relays the connections that `listener` accepts, and honours only these tickets there. Disposal closes them all. */
+  serve(listener: Server, tickets: Tickets): Disposable;
 }
 
 export interface RelayOptions {
@@ -37,7 +37,6 @@ export function createServerRelay(options: RelayOptions): ServerRelay {
   const { endpoint, secure } = parseEndpoint(remote, credentials);
   const publicServer = parseEndpoint(publicAddress, credentials);
   const aliases = serverAliases.map((alias) => parseEndpoint(alias, credentials));
-  const tickets = new Tickets();
   const tls = secure && {
     ...readClientTls(credentials),
     ALPNProtocols: ['h2'],
@@ -49,16 +48,16 @@ export function createServerRelay(options: RelayOptions): ServerRelay {
       'host' in publicServer.endpoint && isLoopback(publicServer.endpoint.host) && !publicServer.secure
         ? publicServer.endpoint.port
         : undefined,
-    tickets,
     listAddresses: (siteUrl) => [
       ...new Set([publicServer, ...listSiteServers(siteUrl, publicServer), ...aliases].flatMap(listSpellings)),
     ],
-    serve(listener) {
+    serve(listener, tickets) {
       const sockets = new Set<Socket>();
       listener.maxConnections = MAX_CONNECTIONS;
       listener.on('connection', (workspaceSocket) => {
         const serverSocket = tls ? connectTls({ ...endpoint, ...tls }) : connect(endpoint);
-        const rewriter = new HeaderRewriter(tickets.exchange);
+        const received = workspaceSocket.iterator({ destroyOnReturn: false });
+        const requests = Readable.from(rewriteHeaders(received, tickets.exchange), { objectMode: false });
         const destroy = (): void => {
           workspaceSocket.destroy();
           serverSocket.destroy();
@@ -68,10 +67,9 @@ export function createServerRelay(options: RelayOptions): ServerRelay {
           socket.on('error', destroy).once('close', () => sockets.delete(socket));
         }
         // When one socket closes, its peer is closed once the pending writes are flushed.
-        workspaceSocket.once('close', () => rewriter.end());
-        rewriter.on('error', destroy).once('end', () => serverSocket.destroySoon());
+        requests.on('error', destroy).once('end', () => serverSocket.destroySoon());
         serverSocket.once('close', () => workspaceSocket.destroySoon());
-        workspaceSocket.pipe(rewriter).pipe(serverSocket).pipe(workspaceSocket);
+        requests.pipe(serverSocket).pipe(workspaceSocket);
       });
       return {
         [Symbol.dispose]() {

@@ -5,7 +5,7 @@ import type { HeaderList } from '../../transport/http2/hpack-encoder.ts';
 const TICKET_PREFIX = 'kiln_ticket_';
 const TICKET_IN_AUTHORITY = new RegExp(`^(${TICKET_PREFIX}\\w*)@(.*)`);
 
-/** Stands for a run's credential at this runner's relay, until it is disposed of. */
+/** Stands for a run's credential in calls from its workspace, until it is disposed of. */
 export interface Ticket extends Disposable {
   readonly text: string;
 }
@@ -15,6 +15,9 @@ export interface Ticket extends Disposable {
  * its flags name, and copies its flags into its build events. So it gets a ticket instead, as part of the relay's
  * address (`grpc://TICKET@HOST:PORT`), and the relay exchanges the ticket for the credential in each call. No other
  * server accepts a ticket, and a warm Bazel server has nothing to cache, since each run has a new address.
+ *
+ * A ticket is no secret: it shows in the build's events, and in the log with `--announce_rc`. Each container and virtual
+ * machine therefore has its own `Tickets`, so that a fork's run cannot use the ticket of a trusted run beside it.
  */
 export class Tickets {
   /** The key is the ticket's hash, so that the timing of a look-up reveals nothing about valid tickets. */

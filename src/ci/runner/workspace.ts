@@ -3,6 +3,7 @@ import type { PlatformProperty } from '../../protocol/platform.ts';
 import type { Assignment, RunSpec } from '../../protocol/proto/runs.ts';
 import type { RemoteInstance } from '../../transport/client/remote-instance.ts';
 import type { RunSettings } from '../run-settings.ts';
+import type { Tickets } from './tickets.ts';
 
 /**
  * A bash script to run in a CI run's workspace. To prevent shell injection, values from callers go in `args` or `env`,
@@ -27,6 +28,8 @@ export interface RunWorkspace {
   readonly mirror: string;
   /** The `HOST:PORT` at which the Kiln server is reachable, without TLS. */
   readonly server: string;
+  /** Issues the tickets that are honoured in this workspace's calls to `server`. */
+  readonly tickets: Tickets;
   /** Whether the workspace holds state from an earlier run. */
   readonly isWarm: boolean;
   /** The snapshot (a saved container) that the workspace was resumed from, if any. */

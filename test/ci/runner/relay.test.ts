@@ -1,11 +1,13 @@
 import { once } from 'node:events';
 import { connect as connectHttp2, createServer as createHttp2Server } from 'node:http2';
 import { connect, createServer } from 'node:net';
-import { Duplex, PassThrough } from 'node:stream';
+import { Duplex, PassThrough, Readable } from 'node:stream';
 import { text } from 'node:stream/consumers';
 import { expect, test } from 'vitest';
 import { createServerRelay } from '../../../src/ci/runner/relay.ts';
-import { HeaderRewriter } from '../../../src/transport/http2/header-rewriter.ts';
+import { Tickets } from '../../../src/ci/runner/tickets.ts';
+import { PREFACE } from '../../../src/transport/http2/frames.ts';
+import { rewriteHeaders } from '../../../src/transport/http2/header-rewriter.ts';
 import { thisTest } from '../../support/scope.ts';
 
 const KEY = 'x-buildbuddy-api-key';
@@ -29,11 +31,15 @@ function startEchoServer() {
 }
 
 async function openRelay() {
-  const relay = createServerRelay({ remote: `grpc://127.0.0.1:${await startEchoServer()}`, credentials: {} });
+  return serveWorkspace(createServerRelay({ remote: `grpc://127.0.0.1:${await startEchoServer()}`, credentials: {} }));
+}
+
+async function serveWorkspace(relay) {
   const listener = createServer();
-  const serving = relay.serve(listener);
+  const tickets = new Tickets();
+  const serving = relay.serve(listener, tickets);
   thisTest.defer(() => serving[Symbol.dispose]());
-  return { relay, port: await listen(listener) };
+  return { relay, tickets, port: await listen(listener) };
 }
 
 function openSession(socket) {
@@ -44,9 +50,9 @@ function openSession(socket) {
 }
 
 test('the relay exchanges a ticket in each call of a connection, until its run ends', async () => {
-  const { relay, port } = await openRelay();
+  const { tickets, port } = await openRelay();
   const send = openSession(connect(port, '127.0.0.1'));
-  const [first, second] = ['one', 'two'].map((credential) => relay.tickets.issue(credential));
+  const [first, second] = ['one', 'two'].map((credential) => tickets.issue(credential));
   expect(await send({ [KEY]: first.text }, 'x'.repeat(1e6))).toMatchObject({ [KEY]: 'one', length: 1e6 });
   expect(await send({ [KEY]: second.text })).toMatchObject({ [KEY]: 'two' });
   expect(await send({ [KEY]: 'own key' })).toMatchObject({ [KEY]: 'own key' });
@@ -58,10 +64,30 @@ test('the relay exchanges a ticket in each call of a connection, until its run e
     [':authority', `${second.text}@relay:1985`],
     [KEY, 'for another service'],
   ];
-  expect(relay.tickets.exchange(inAddress)).toEqual([
+  expect(tickets.exchange(inAddress)).toEqual([
     [':authority', 'relay:1985'],
     [KEY, 'two'],
   ]);
+});
+
+test("a ticket is not exchanged in another workspace's calls", async () => {
+  const { relay, tickets } = await openRelay();
+  const ticket = tickets.issue('trusted').text;
+  const send = openSession(connect((await serveWorkspace(relay)).port, '127.0.0.1'));
+  expect(await send({ [KEY]: ticket })).toMatchObject({ [KEY]: ticket });
+});
+
+test('headers that expand a thousandfold are decoded only as fast as they are sent on', async () => {
+  // The first block adds a field of 3,967 bytes to HPACK's table, and each of the others names it ten times.
+  const first = Buffer.from(`000f850104000000014001617f801e${'78'.repeat(3967)}`, 'hex');
+  const others = Buffer.from(`00000a010400000003${'be'.repeat(10)}`.repeat(3000), 'hex');
+  let decoded = 0;
+  const rewritten = rewriteHeaders([Buffer.concat([PREFACE, first, others])], (headers) => {
+    decoded++;
+    return headers;
+  });
+  await rewritten.next();
+  expect(decoded).toBe(3);
 });
 
 test('the relay closes a connection whose headers are malformed or too large, and serves the next', async () => {
@@ -77,11 +103,11 @@ test('the relay closes a connection whose headers are malformed or too large, an
 test('headers are rewritten however their frames are cut, also if they take several frames', async () => {
   const server = connect(await startEchoServer(), '127.0.0.1').on('error', () => {});
   thisTest.defer(() => void server.destroy());
-  const rewriter = new HeaderRewriter((headers) => [...headers, ['added', 'yes']]);
+  const pieces = new PassThrough({ objectMode: true });
   const fromClient = new PassThrough().on('data', (data) => {
-    for (let at = 0; at < data.length; at += 7) rewriter.write(data.subarray(at, at + 7));
+    for (let at = 0; at < data.length; at += 7) pieces.write(data.subarray(at, at + 7));
   });
-  rewriter.pipe(server);
+  Readable.from(rewriteHeaders(pieces, (headers) => [...headers, ['added', 'yes']])).pipe(server);
   const send = openSession(Duplex.from({ readable: server, writable: fromClient }).on('error', () => {}));
   for (const large of ['small', '~'.repeat(40_000), 'small'])
     expect(await send({ large }, 'x'.repeat(20_000))).toMatchObject({ large, added: 'yes', length: 20_000 });

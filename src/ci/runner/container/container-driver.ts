@@ -23,7 +23,7 @@ import { hashSecurityProfile } from './security-profile.ts';
 export interface ContainerDriverOptions extends HostMountOptions {
   /** The runner's work directory. */
   readonly directory: string;
-  /** The TCP proxy through which a container reaches the Kiln server. */
+  /** The proxy through which a container reaches the Kiln server. */
   readonly relay: ServerRelay;
   /** The system calls to take off the seccomp filter's deny list. */
   readonly allowedSyscalls: readonly string[];
@@ -124,6 +124,7 @@ function toMachine(container: RunContainer, restored?: SnapshotContents): Machin
     home: CONTAINER_HOME,
     mirror: CONTAINER_MIRROR_DIR,
     server: CONTAINER_SERVER_ADDRESS,
+    tickets: container.tickets,
     failed: container.disk.failed,
     exec: (command) => container.exec(command),
     pause: () => container.pause(),

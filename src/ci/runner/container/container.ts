@@ -14,6 +14,7 @@ import { ChunkedDisk } from '../../snapshots/chunked-disk.ts';
 import type { ChunkedFile } from '../../snapshots/chunks.ts';
 import { serveNbd } from '../../snapshots/nbd.ts';
 import type { ServerRelay } from '../relay.ts';
+import { Tickets } from '../tickets.ts';
 import { type ShellCommand, toBashArguments } from '../workspace.ts';
 import { removeContainer } from './cleanup.ts';
 import { startHelperProcess, waitForHelper } from './helper-processes.ts';
@@ -56,6 +57,7 @@ export class RunContainer implements AsyncDisposable {
   readonly disk: ChunkedDisk;
   /** The directory of CRIU's image files, which `checkpoint` writes and `restore` reads. */
   readonly checkpointDir: string;
+  readonly tickets = new Tickets();
   readonly #id = randomUUID();
   readonly #bundleDir: string;
   readonly #config: ContainerConfig;
@@ -76,13 +78,16 @@ export class RunContainer implements AsyncDisposable {
   }
 
   /**
-   * Sets up the network and the mounts. With `isBlank`, the disk is formatted first. `relay` is the TCP proxy
+   * Sets up the network and the mounts. With `isBlank`, the disk is formatted first. `relay` is the proxy
    * through which the container reaches the Kiln server.
    */
   async attach({ isBlank, relay }: { isBlank: boolean; relay: ServerRelay }): Promise<void> {
-    const networkReady = openContainerNetwork(this.#bundleDir, this.#config.settings.hasNetwork, relay).then(
-      (network) => this.#teardown.use(network),
-    );
+    const networkReady = openContainerNetwork(
+      this.#bundleDir,
+      this.#config.settings.hasNetwork,
+      relay,
+      this.tickets,
+    ).then((network) => this.#teardown.use(network));
     const viewsReady = mountHostViews(this.#bundleDir, this.#config.root.hostMounts);
     await awaitAll([networkReady, viewsReady, this.#mountDisk(isBlank)]);
   }

@@ -7,6 +7,7 @@ import { runProgram } from '../../../execution/worker/programs.ts';
 import { awaitAll } from '../../../lib/async/batches.ts';
 import { Teardown } from '../../../lib/async/teardown.ts';
 import type { ServerRelay } from '../relay.ts';
+import type { Tickets } from '../tickets.ts';
 import { startHelperProcess, waitForHelper } from './helper-processes.ts';
 
 const SERVER_PORT = 1985;
@@ -30,7 +31,7 @@ export const SEND_LISTENERS_SCRIPT = `(async () => {
 export const SLIRP_FLAGS = ['--mtu=65520', '--disable-host-loopback', '--enable-seccomp', '--ready-fd=3'];
 
 /**
- * Creates a container's network namespace. `relay`, a TCP proxy, makes the Kiln server reachable in it at
+ * Creates a container's network namespace. `relay` makes the Kiln server reachable in it at
  * `CONTAINER_SERVER_ADDRESS`, and also on the port that the server has on the host's loopback, if any. External traffic
  * goes through slirp4netns, which changes none of the host's routes or firewall rules, and is configured to block the
  * host's loopback. Disposal stops the relay.
@@ -39,6 +40,7 @@ export async function openContainerNetwork(
   bundleDir: string,
   hasExternalNetwork: boolean,
   relay: ServerRelay,
+  tickets: Tickets,
 ): Promise<AsyncDisposable> {
   await using teardown = new Teardown();
   const namespace = join(bundleDir, 'net');
@@ -61,7 +63,7 @@ export async function openContainerNetwork(
   const listenersReceived = new Promise<void>((resolve) => {
     let pending = ports.length;
     listenerSender.on('message', (_, listener) => {
-      teardown.use(relay.serve(listener as Server));
+      teardown.use(relay.serve(listener as Server, tickets));
       if (--pending === 0) resolve();
     });
   });

@@ -30,7 +30,9 @@ export interface MachineTemplate extends AsyncDisposable {
 }
 
 /** A machine starts out running. Disposal removes it, whether it is running or paused. */
-export interface Machine extends Pick<RunWorkspace, 'home' | 'mirror' | 'server' | 'exec'>, AsyncDisposable {
+export interface Machine
+  extends Pick<RunWorkspace, 'home' | 'mirror' | 'server' | 'tickets' | 'exec'>,
+    AsyncDisposable {
   /** Aborts when the machine itself fails, as when a chunk of its disk cannot be fetched. */
   readonly failed: AbortSignal;
   /** Stops all of the machine's processes, so that it uses neither the CPU nor the network. */

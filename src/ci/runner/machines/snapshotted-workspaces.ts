@@ -83,6 +83,7 @@ export class SnapshottedWorkspaces implements WorkspaceProvider {
       home: machine.home,
       mirror: machine.mirror,
       server: machine.server,
+      tickets: machine.tickets,
       isWarm: snapshot !== undefined,
       resumed: snapshot,
       isLive,

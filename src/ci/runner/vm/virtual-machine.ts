@@ -14,6 +14,7 @@ import { CONTAINER_HOME, CONTAINER_MIRROR_DIR } from '../container/oci-spec.ts';
 import type { RootFilesystem } from '../container/root-filesystems.ts';
 import type { Machine, MachineCapture } from '../machines/machine.ts';
 import type { ServerRelay } from '../relay.ts';
+import { Tickets } from '../tickets.ts';
 import { ROOT_USER_ENV, type ShellCommand } from '../workspace.ts';
 import { RUNNER_ADDRESS, RUNNER_PORTS } from './addresses.ts';
 import { fetchDeviceState, readDeviceState, storeDeviceState } from './device-state.ts';
@@ -70,6 +71,7 @@ export class VirtualMachine implements Machine {
   readonly home = CONTAINER_HOME;
   readonly mirror = CONTAINER_MIRROR_DIR;
   readonly server = `${RUNNER_ADDRESS}:${RUNNER_PORTS.relay}`;
+  readonly tickets = new Tickets();
   readonly #failure = new AbortController();
   readonly failed: AbortSignal = this.#failure.signal;
   readonly #teardown = new Teardown();
@@ -101,6 +103,7 @@ export class VirtualMachine implements Machine {
     await namespaces.create(settings.hasNetwork, mounts);
     const services = {
       relay,
+      tickets: this.tickets,
       exports: { system: root, mirror: { path: mirror }, modules: { path: kernel.modulesDir } },
       acceptStream: (socket: Socket) => this.#commands.accept(socket),
     };
