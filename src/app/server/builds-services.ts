@@ -69,17 +69,6 @@ export async function createBuildsServices(
   const purges = await openPurges(registry, config.builds);
   // Instances in one pool share a queue, so this lists each pool once.
   const schedulers = [...new Map([...pools.values()].map(({ scheduler }) => [scheduler.store, scheduler])).values()];
-  const webDeps = {
-    builds,
-    purges,
-    getInstance,
-    bazelrc,
-    stores: await createStoreUsageReader(registry, config),
-    schedulers,
-    auditPercent: config.builds.audit ?? 0,
-    cacheRetentionMs: config.limits.cacheRetention,
-    takesCredentials: config.authorization?.method === 'jwt' || config.authorization?.apiKeys !== undefined,
-  };
   const { clock, telemetry, teardown } = registry.context;
   const repoDeps = await openRepos(registry, config.builds);
   // These are the dependencies of CI runs. `RunsDeps` describes each of them.
@@ -94,6 +83,18 @@ export async function createBuildsServices(
     startedAt: clock.now(),
   };
   if (registry.runsMaintenance) teardown.use(startRunReconciler(runs));
+  const webDeps = {
+    builds,
+    purges,
+    getInstance,
+    bazelrc,
+    stores: await createStoreUsageReader(registry, config),
+    schedulers,
+    onCancel: createCancellationObserver(runs),
+    auditPercent: config.builds.audit ?? 0,
+    cacheRetentionMs: config.limits.cacheRetention,
+    takesCredentials: config.authorization?.method === 'jwt' || config.authorization?.apiKeys !== undefined,
+  };
   const workflows = {
     ...repoDeps,
     runs,
@@ -132,7 +133,7 @@ export async function createBuildsServices(
       ? [...(await createWebRoutes(webDeps, pages)), ...api.routes, createWebhookRoute(workflows)]
       : [],
     observer: builds.recorder.observe,
-    onCancel: createCancellationObserver(runs),
+    onCancel: webDeps.onCancel,
     verifyRun: (credential) => verifyRunCredential(runs, credential),
     startAudit: webDeps.auditPercent > 0 ? () => startAudit(webDeps) : undefined,
     // Workflows start CI runs, which need a scheduler.

@@ -15,7 +15,7 @@ import type { WaitingView } from './views.ts';
 const CANCEL_ACCESS = { permission: 'execute', request: 'CancelOperation' } as const;
 
 /** Creates the API routes that cancel a job's or a build's operations, under the rule of CancelOperation. */
-export function createCancelRoutes({ builds, getInstance, schedulers }: WebDeps): HttpRoute[] {
+export function createCancelRoutes({ builds, getInstance, schedulers, onCancel }: WebDeps): HttpRoute[] {
   const findBuildScope = async ({ pathParam, context }: HttpExchange): Promise<OperationScope> => {
     // `find` throws NOT_FOUND for a build that the caller may not see.
     const { id } = await builds.find(pathParam, createInstanceFilter(context));
@@ -31,7 +31,10 @@ export function createCancelRoutes({ builds, getInstance, schedulers }: WebDeps)
       if (!scheduler || operation?.instance !== instance) {
         throw new KilnError(Code.NOT_FOUND, `the instance ${quote(instance)} has no operation ${quote(id)}`);
       }
-      return cancelPermitted([scheduler], { column: 'job_id', value: operation.job_id }, exchange.context);
+      const { context } = exchange;
+      const isOwn = operation.caller === toRequesterText(context.caller);
+      if (mayCancel(isOwn ? 'execute' : 'write', instance, context)) await onCancel(operation, context.caller);
+      return cancelPermitted([scheduler], { column: 'job_id', value: operation.job_id }, context);
     }),
 
     defineApiRoute('GET /builds/:id/waiting', READ_ACCESS, async (exchange) =>

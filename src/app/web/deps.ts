@@ -3,6 +3,7 @@ import type { Purges } from '../../builds/purges/purges.ts';
 import type { InstanceCache } from '../../cache/services/cache.ts';
 import type { LogStreams } from '../../execution/logstream/log-streams.ts';
 import type { SchedulerDeps } from '../../execution/scheduler/deps.ts';
+import type { CancellationObserver } from '../../execution/scheduler/operations-service.ts';
 import type { StoreView } from './views.ts';
 
 /** One instance's stores and scheduler, for the web UI to read. An instance may lack any of them. */
@@ -19,6 +20,8 @@ export interface WebDeps {
   readonly getInstance: (instance: string) => InstanceComponents;
   /** One scheduler for each worker pool. */
   readonly schedulers: readonly SchedulerDeps[];
+  /** Records who cancels an operation, if it is a CI run's. */
+  readonly onCancel: CancellationObserver;
   /** The percentage of actions that the determinism audit samples, or 0 if it is off. */
   readonly auditPercent: number;
   /** Returns the current usage of each store. */

@@ -38,7 +38,8 @@ export function readCancellation(
 /** Returns the observer that records who cancels a run through its operation, as Ctrl-C in `kiln remote` does. */
 export function createCancellationObserver(deps: RunsDeps): CancellationObserver {
   return async (operation, caller) => {
-    const run = operation.action_mnemonic === RUN_MNEMONIC && (await findRun(deps, operation.invocation_id));
+    const isUnfinishedRun = operation.action_mnemonic === RUN_MNEMONIC && !operation.response;
+    const run = isUnfinishedRun && (await findRun(deps, operation.invocation_id));
     // Any action may name a run as its invocation, so the operation must also be for the run's own action.
     if (!run || run.instance !== operation.instance || run.action !== operation.action_digest) return;
     await deps.builds.deps.db.transaction((tx) => recordCancellation(tx, [run.build], { reason: 'requested', caller }));

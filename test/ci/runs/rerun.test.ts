@@ -82,7 +82,7 @@ test('a run whose patches have been evicted cannot be run again, and says so', a
 test('a cancelled run says who cancelled it', async () => {
   const server = await guardedServer();
   const start = () => server.as('execute').call(Runs.method.startRun, SPEC);
-  const [byPage, byOperation] = [await start(), await start()];
+  const [byPage, byOperation, byJob] = [await start(), await start(), await start()];
   await api(server, `/runs/${byPage.invocationId}/cancel`, { method: 'POST', key: server.keys.write });
   for (const { operation } of [byPage, byOperation])
     await server.as('execute').call(Operations.method.cancelOperation, { name: operation });
@@ -90,6 +90,16 @@ test('a cancelled run says who cancelled it', async () => {
     (await api(server, `/runs/${invocationId}`, { key: server.keys.read })).cancellation;
   expect(await getReason(byPage)).toEqual({ reason: 'requested', caller: 'key:write' });
   expect(await getReason(byOperation)).toEqual({ reason: 'requested', caller: 'key:execute' });
+
+  // An operation's name is its instance, which is empty here, a slash and its id.
+  const cancelJob = ({ operation }, role) =>
+    api(server, '/jobs/cancel', { method: 'POST', operation: operation.slice(1), key: server.keys[role] });
+  await cancelJob(byJob, 'admin');
+  expect(await getReason(byJob)).toEqual({ reason: 'requested', caller: 'key:admin' });
+  // A recorded reason would cancel the run, so a request that is refused must record none.
+  const others = await server.as('write').call(Runs.method.startRun, SPEC);
+  await expect(cancelJob(others, 'execute')).rejects.toThrow('requires the role write');
+  expect((await api(server, `/runs/${others.invocationId}`, { key: server.keys.read })).state).toBe('queued');
 });
 
 test("a run's outcome is recorded although more than 1,000 older runs are unfinished", async () => {
