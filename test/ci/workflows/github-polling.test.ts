@@ -71,7 +71,7 @@ describeWith(['git'], "polling GitHub's pull requests", () => {
     const expectOnce = async (...events) =>
       expect([await poll(), await poll(), await poll()]).toEqual([events, [], []]);
     const pull = users.open(OLD, { draft: true });
-    await expectOnce('#1 opened,synchronize by author');
+    await expectOnce('#1 opened by author');
     users.update(pull, { head: { ...pull.head, sha: NEW } });
     await expectOnce('#1 synchronize by author');
     users.record(pull, 'base_ref_changed', { base: { ...pull.base, ref: 'release' } });
@@ -92,6 +92,15 @@ describeWith(['git'], "polling GitHub's pull requests", () => {
     users.record(pull, 'convert_to_draft', { draft: true });
     users.record(pull, 'ready_for_review', { draft: false });
     await expectOnce('#1 ready_for_review by doer');
+  });
+
+  test('sees a push to a new pull request that comes before the first poll of it', async () => {
+    const { clock, watch, users } = await setUp();
+    const poll = watch();
+    const pull = users.open();
+    clock.advance(SECOND);
+    users.update(pull, { head: { ...pull.head, sha: NEW } });
+    expect([await poll(), await poll()]).toEqual([['#1 opened,synchronize by author'], []]);
   });
 
   test('sees a reopening after a poll has seen the close, and a second change within one second', async () => {
@@ -147,7 +156,7 @@ describeWith(['git'], "polling GitHub's pull requests", () => {
     });
     const events = [];
     for (let polls = 0; polls < 6; polls++) events.push(...(await poll()));
-    expect(events).toEqual(pulls.map(({ number }) => `#${number} opened,synchronize by author`));
+    expect(events).toEqual(pulls.map(({ number }) => `#${number} opened by author`));
 
     // The full first page keeps its ETag when a second page appears.
     for (let count = 0; count < 100; count++) users.review(pulls[0], 'COMMENTED');

@@ -193,10 +193,14 @@ function diffPull(before: PolledPull, current: PolledPull): PullRequestType[] {
 
 /** A pull request with no earlier state is new, or was closed, or is beyond `MAX_TRACKED_PULLS`. */
 function getTypesOfUnknownPull(pull: PullPayload, { since, previousRefs }: LookContext): PullRequestType[] {
-  const { created_at, head, base, auto_merge } = pull;
-  // A new pull request may have been pushed to since it was opened.
+  const { created_at, updated_at, head, base, auto_merge } = pull;
   if (Date.parse(created_at) >= since)
-    return ['opened', 'synchronize', ...(auto_merge ? ['auto_merge_enabled' as const] : [])];
+    return [
+      'opened',
+      // GitHub does not say which commit a pull request was opened with, so any update since then may have been a push.
+      ...(updated_at === created_at ? [] : ['synchronize' as const]),
+      ...(auto_merge ? ['auto_merge_enabled' as const] : []),
+    ];
   const isFork = head.repo?.id !== base.repo?.id;
   return !isFork && previousRefs.get(`refs/heads/${head.ref}`) !== head.sha ? ['synchronize'] : [];
 }

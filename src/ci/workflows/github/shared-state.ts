@@ -17,7 +17,7 @@ const ENTRY_OVERHEAD = 300;
 
 /** What a server's GitHub clients, of which each repository has one, know together. */
 export class GitHubSharedState {
-  readonly clock: Clock;
+  readonly #clock: Clock;
   /** The pages that polls have read, by their address. A page that is evicted costs one request to read again. */
   readonly pages = new LRUCache<string, CachedPage>({
     maxSize: MAX_CACHE_SIZE,
@@ -26,13 +26,13 @@ export class GitHubSharedState {
   readonly #rateLimits = new LRUCache<string, GitHubRateLimit>({ max: MAX_CREDENTIALS });
 
   constructor(clock: Clock) {
-    this.clock = clock;
+    this.#clock = clock;
   }
 
   /** `account` identifies what GitHub counts requests against. It may hold a token, so only its hash is kept. */
   getRateLimit(account: readonly unknown[]): GitHubRateLimit {
     const key = hash('sha256', JSON.stringify(account));
-    const rateLimit = this.#rateLimits.get(key) ?? new GitHubRateLimit(this.clock);
+    const rateLimit = this.#rateLimits.get(key) ?? new GitHubRateLimit(this.#clock);
     this.#rateLimits.set(key, rateLimit);
     return rateLimit;
   }
