@@ -62,8 +62,10 @@ export function createRepoEventTask(deps: WorkflowsDeps): BackgroundTask<'kiln_r
    * Runs `act` in the transaction that marks the event as done, so an event's runs are recorded exactly once. `act`
    * returns the note that the web UI shows for the event.
    */
-  const completeEvent = ({ id }: RepoEventRow, act: (tx: WorkflowsTx) => Promise<string>): Promise<void> =>
+  const completeEvent = ({ id, repo }: RepoEventRow, act: (tx: WorkflowsTx) => Promise<string>): Promise<void> =>
     db.transaction(async (tx) => {
+      // Removing a repository locks it and then deletes its events. The opposite order here could deadlock with that.
+      await tx.lockName(`repo ${repo}`);
       const pendingEvent = tx.query
         .selectFrom('kiln_repo_events')
         .select('id')
