@@ -1,6 +1,3 @@
-import { randomUUID } from 'node:crypto';
-import { writeFileSync } from 'node:fs';
-import { join } from 'node:path';
 import type { SharedDirectory } from '../../execution/worker/shared-directories.ts';
 import type { LocalState } from '../../protocol/proto/runs.ts';
 import type { GitAccess } from '../git/git-access.ts';
@@ -50,22 +47,10 @@ export async function runInTarget(
   const output = await readScriptOutput(context, path ? `${description} in the submodule ${path}` : description, {
     ...command,
     script: `[ -d ~/repo/"$SUBMODULE" ] || mkdir -p ~/repo/"$SUBMODULE"; cd ~/repo/"$SUBMODULE"\n${script}`,
-    // Git LFS must not download, since the workspace has no credentials. What it stores goes at the next checkout.
+    // Git LFS must not download, since the workspace has no credentials. The next checkout removes its storage.
     env: { GIT_LFS_SKIP_SMUDGE: '1', ...LFS_STORAGE_SETTING, SUBMODULE: path, ...env },
   });
   return output.toString();
 }
 
 const LFS_STORAGE_SETTING = { GIT_CONFIG_COUNT: '1', GIT_CONFIG_KEY_0: 'lfs.storage', GIT_CONFIG_VALUE_0: 'kiln-lfs' };
-
-/** Writes a file in the run's scratch directory, to be a script's stdin, and returns its path. */
-export function writeToScratch({ scratch }: Pick<RunContext, 'scratch'>, contents: string | Uint8Array): string {
-  const path = join(scratch, randomUUID());
-  writeFileSync(path, contents);
-  return path;
-}
-
-/** Ends each item with a NUL, as `xargs -0` and git's `-z` expect. */
-export function joinWithNuls(items: readonly string[]): string {
-  return items.map((item) => `${item}\0`).join('');
-}

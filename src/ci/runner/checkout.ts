@@ -31,7 +31,9 @@ export async function checkOut(run: RunContext, mirror: SharedDirectory): Promis
   const { spec, printLine } = context;
   const target = getMainTarget(context);
   // The remote is asked for its tags during the checkout, so that a repository without tags does not wait for that.
-  const listing = target.local ? undefined : listRemoteTags(context, target);
+  const failed = new AbortController();
+  const signal = AbortSignal.any([context.signal, failed.signal]);
+  const listing = target.local ? undefined : listRemoteTags({ ...context, signal }, target);
   try {
     const found = await checkOutCommit(context, target);
     await applyPatches(context, target);
@@ -42,6 +44,9 @@ export async function checkOut(run: RunContext, mirror: SharedDirectory): Promis
     await finishCheckout(context, { ...found, ...added, target, listed: await listing, level: 0 }, { submodules: 0 });
     return found.commit;
   } catch (error) {
+    // The listing writes in the run's scratch directory, so it must not outlive the run.
+    failed.abort();
+    await listing;
     throw error instanceof UnfetchableError ? await addOtherUnfetchable(context, target, error) : error;
   }
 }

@@ -21,7 +21,7 @@ import { toDigestMessage } from '../../protocol/digest.ts';
 import { SHA256 } from '../../protocol/digest-function.ts';
 import type { Lease } from '../../protocol/proto/bots.ts';
 import { type ActionResult, ActionResultSchema, DigestSchema } from '../../protocol/proto/reapi.ts';
-import { type Assignment, Runners, RunSpecSchema } from '../../protocol/proto/runs.ts';
+import { type Assignment, LocalStateReceiptSchema, Runners, RunSpecSchema } from '../../protocol/proto/runs.ts';
 import { CasClient } from '../../transport/client/cas-client.ts';
 import { RemoteInstance } from '../../transport/client/remote-instance.ts';
 import type { Channel } from '../../transport/grpc/channel.ts';
@@ -101,8 +101,7 @@ async function handleLease(
   const masker = createMasker(assignment);
   // The wrapper adds REAPI's rules, such as that the empty blob always exists.
   const blobs = new ProtocolRulesStore(new CasClient(remote));
-  const maxBlobSize =
-    Number((await remote.capabilities()).cacheCapabilities?.maxCasBlobSizeBytes) || Number.POSITIVE_INFINITY;
+  const maxBlobSize = await remote.getMaxBlobSize();
 
   const scratch = await mkdtemp(join(deps.scratch, 'run-'));
   await using _scratch = { [Symbol.asyncDispose]: () => removeTree(scratch) };
@@ -216,7 +215,7 @@ function maskError({ code, message, details }: KilnError, masker: Masker): KilnE
 
 /** Closes the run's output, uploads it and the artifacts to the CAS, and returns them as an ActionResult. */
 async function uploadResult(
-  { output, blobs, remote }: ActiveRun,
+  { spec, output, blobs, remote }: ActiveRun,
   { exitCode, artifacts, outputs }: RunOutcome,
   signal: AbortSignal,
 ): Promise<ActionResult> {
@@ -231,11 +230,15 @@ async function uploadResult(
     path: name,
     digest: toDigestMessage(digest),
   }));
+  const auxiliaryMetadata = [
+    ...(outputs ? [anyPack(DigestSchema, toDigestMessage(outputs.digest))] : []),
+    ...(spec.localState ? [anyPack(LocalStateReceiptSchema, create(LocalStateReceiptSchema))] : []),
+  ];
   return create(ActionResultSchema, {
     exitCode,
     stdoutDigest: stdout?.digest,
     stderrDigest: stderr?.digest,
     outputFiles,
-    executionMetadata: outputs && { auxiliaryMetadata: [anyPack(DigestSchema, toDigestMessage(outputs.digest))] },
+    executionMetadata: { auxiliaryMetadata },
   });
 }

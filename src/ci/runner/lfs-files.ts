@@ -14,8 +14,9 @@ import {
   MAX_LFS_POINTER_SIZE,
   parseLfsPointers,
 } from '../git/lfs-pointers.ts';
+import { joinWithNuls } from '../git/nul-lists.ts';
 import { parseRunSettings } from '../run-settings.ts';
-import { type CheckoutContext, type CheckoutTarget, joinWithNuls, runInTarget } from './checkout-target.ts';
+import { type CheckoutContext, type CheckoutTarget, runInTarget } from './checkout-target.ts';
 import { fetchLfsObjects, getLfsObjectPath, LFS_SETTINGS_PATTERN } from './lfs-fetch.ts';
 import { downloadToScratch } from './run-context.ts';
 

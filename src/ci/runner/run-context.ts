@@ -1,3 +1,5 @@
+import { randomUUID } from 'node:crypto';
+import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { BlobStore } from '../../cache/storage/blob-store.ts';
 import { downloadFiles } from '../../cache/trees/transfers.ts';
@@ -60,5 +62,12 @@ export async function downloadToScratch({ blobs, scratch, signal }: RunContext, 
   const digest = parseDigestText(digestText, 'digest');
   const path = join(scratch, digest.hash);
   if ((await downloadFiles(blobs, [{ digest, path }], signal)).length > 0) throw missingBlobsError([digest]);
+  return path;
+}
+
+/** Writes a file in the run's scratch directory, to be a script's stdin, and returns its path. */
+export function writeToScratch({ scratch }: Pick<RunContext, 'scratch'>, contents: string | Uint8Array): string {
+  const path = join(scratch, randomUUID());
+  writeFileSync(path, contents);
   return path;
 }

@@ -4,15 +4,10 @@ import { KilnError } from '../../lib/errors.ts';
 import { tryOrError } from '../../lib/results.ts';
 import type { LocalSubmodule } from '../../protocol/proto/runs.ts';
 import { parseRepo } from '../git/git-names.ts';
+import { joinWithNuls } from '../git/nul-lists.ts';
 import { resolveSubmoduleUrl } from '../git/related-access.ts';
-import {
-  type CheckoutContext,
-  type CheckoutTarget,
-  getAccessTo,
-  joinWithNuls,
-  runInTarget,
-  writeToScratch,
-} from './checkout-target.ts';
+import { type CheckoutContext, type CheckoutTarget, getAccessTo, runInTarget } from './checkout-target.ts';
+import { writeToScratch } from './run-context.ts';
 
 /*
  * A submodule is checked out as the main repository is, with a `.git` directory of its own. While its parent is being

@@ -7,9 +7,9 @@ import { errorMessage } from '../../lib/errors.ts';
 import { formatSize, MiB } from '../../lib/units.ts';
 import { createGitEnvironment } from '../git/git-access.ts';
 import { UnfetchableError } from '../git/unfetchable.ts';
-import { type CheckoutContext, type CheckoutTarget, runInTarget, writeToScratch } from './checkout-target.ts';
+import { type CheckoutContext, type CheckoutTarget, runInTarget } from './checkout-target.ts';
 import { getWorkspaceMirror, withMirror } from './mirror.ts';
-import { downloadToScratch } from './run-context.ts';
+import { downloadToScratch, writeToScratch } from './run-context.ts';
 
 /* Gives a checkout the tags of its caller or of its remote, and no others. */
 

@@ -85,4 +85,9 @@ export class RemoteInstance {
     );
     return this.#capabilities;
   }
+
+  /** Returns the size of the largest blob that the CAS accepts, which is infinite if the server names no limit. */
+  async getMaxBlobSize(): Promise<number> {
+    return Number((await this.capabilities()).cacheCapabilities?.maxCasBlobSizeBytes) || Number.POSITIVE_INFINITY;
+  }
 }

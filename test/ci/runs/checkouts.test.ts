@@ -1,12 +1,14 @@
 import { randomBytes } from 'node:crypto';
-import { readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { getRelatedAccess, resolveSubmoduleUrl } from '../../../src/ci/git/related-access.ts';
+import { MiB } from '../../../src/lib/units.ts';
 import { blob } from '../../support/blobs.ts';
 import { gitServer } from '../../support/git-server.ts';
 import { request } from '../../support/http.ts';
-import { remote, repository, runnerProcess } from '../../support/runs.ts';
+import { finishNextRun } from '../../support/run-leases.ts';
+import { remote, repository, runnerProcess, startRemote } from '../../support/runs.ts';
 import { suiteScope } from '../../support/scope.ts';
 import { testServer } from '../../support/server.ts';
 import { describeWith } from '../../support/tools.ts';
@@ -53,7 +55,7 @@ describeWith(['git', 'git-lfs'], 'checkouts', () => {
     const run = await remote(server, repo, '--script', script);
     const here = repo.git('-c', `alias.describe-here=!${script}`, 'describe-here');
     expect([run.stdout.trimEnd(), run.code], run.stderr).toEqual([here, 0]);
-    expect(run.stderr).not.toContain('starting again');
+    expect(run.stderr).not.toMatch(/starting again|too old/);
     return run;
   }
 
@@ -139,7 +141,7 @@ describeWith(['git', 'git-lfs'], 'checkouts', () => {
       'c.bin': 'c',
       'empty.bin': '',
     });
-    repo.write({ 'c.bin': 'edited', 'untracked.bin': 'new' });
+    repo.write({ 'c.bin': 'edited', 'untracked.bin': 'new', 'é dir/.gitattributes': '*.bin binary\n' });
     const remember = 'stat -c %i.%y large.bin';
     const { stdout } = await expectMirrored(
       repo,
@@ -151,6 +153,26 @@ describeWith(['git', 'git-lfs'], 'checkouts', () => {
     repo.git('add', 'é dir/b.bin');
     repo.write({ 'c.bin': 'edited again' });
     await expectMirrored(repo, `${DESCRIBE}; [ -z "$BUILDBUDDY_INVOCATION_ID" ] || ${remember} | diff - ~/before`);
+  });
+
+  test('kiln remote says what it cannot send, and what an older runner ignores', async () => {
+    const [small, repo] = [await testServer({ maxSize: 16 * MiB }), lfsRepository({ 'a.bin': 'a' })];
+    addGitlink(repo, 'loop', repo, '.');
+    repo.commit({ 'huge.bin': Buffer.alloc(9 * MiB) });
+    repo.git('tag', 'v1');
+    // A link in a submodule's place is not followed.
+    rmSync(join(repo.path, 'loop'), { recursive: true });
+    symlinkSync('.', join(repo.path, 'loop'));
+
+    const started = startRemote(small, repo, '--script', ':');
+    await started.printed(/started the run/, 'stderr');
+    await finishNextRun(small);
+    const run = await started.exited;
+    expect(run.code, run.stderr).toBe(0);
+    expect(run.stderr.match(/only the LFS pointer of \S+/g)).toEqual([
+      `only the LFS pointer of ${repo.path}/huge.bin,`,
+    ]);
+    expect(run.stderr).toContain('the run did not have your Git LFS files and tags, because the runner is too old');
   });
 
   test("a run from a remote gets its submodules, LFS files and tags, and only the repository's server gets the login", async () => {

@@ -1,5 +1,7 @@
 import { hash } from 'node:crypto';
+import { existsSync, realpathSync } from 'node:fs';
 import { hostname } from 'node:os';
+import { join } from 'node:path';
 import { LOCAL_REPO_PREFIX, parseRepo } from '../../../ci/git/git-names.ts';
 import { Code, invalidArgument, KilnError } from '../../../lib/errors.ts';
 import { tryOrError } from '../../../lib/results.ts';
@@ -29,8 +31,10 @@ export function findLocalRepo(): LocalRepo | undefined {
   return describeRepo(new LocalGit(), { isSubmodule: false });
 }
 
-/** Returns undefined if `directory` is not the root of a git repository. */
+/** Returns undefined unless `directory` is the real path of the root of a git repository. */
 export function findLocalSubmodule(directory: string): LocalRepo | undefined {
+  // A symlink in a submodule's place is sent as a link. The repository that it leads to is no part of the checkout.
+  if (!existsSync(join(directory, '.git')) || realpathSync(directory) !== directory) return undefined;
   // These variables, which git sets for a hook, would describe the parent repository.
   const env = Object.entries(process.env).filter(([name]) => !/^GIT_(DIR|WORK_TREE|INDEX_FILE|COMMON_DIR)$/.test(name));
   const repo = describeRepo(new LocalGit({ cwd: directory, env: Object.fromEntries(env) }), { isSubmodule: true });

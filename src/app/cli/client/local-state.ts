@@ -2,6 +2,7 @@ import { cpSync, existsSync, mkdirSync, mkdtempSync, readFileSync, statSync, wri
 import { delimiter, join, posix, resolve } from 'node:path';
 import { create } from '@bufbuild/protobuf';
 import { computeFileDigest, type LocalFile } from '../../../cache/trees/transfers.ts';
+import { joinWithNuls } from '../../../ci/git/nul-lists.ts';
 import { Code, KilnError } from '../../../lib/errors.ts';
 import { formatDigest } from '../../../protocol/digest.ts';
 import { SHA256 } from '../../../protocol/digest-function.ts';
@@ -29,6 +30,8 @@ export interface PackOptions {
   readonly isShallow: boolean;
   /** Receives the files that the state refers to, which must be uploaded to the CAS. */
   readonly files: LocalFile[];
+  /** Asks the server for the size of its largest blob. Only a repository with Git LFS files calls it. */
+  readonly getMaxBlobSize: () => Promise<number>;
 }
 
 /**
@@ -66,7 +69,7 @@ export async function packLocalState(
   const trees = [...commits.map((commit) => `${commit}^{tree}`), stagedTree, workTree, `^${base}^{tree}`];
   const changesPack = writePack(git, join(scratchDir, 'changes.pack'), [...commits, listTreeObjects(git, trees)]);
 
-  const lfs = usesLfs ? listLfsFiles(git, repo.root) : undefined;
+  const lfs = usesLfs ? listLfsFiles(git, repo.root, await options.getMaxBlobSize()) : undefined;
   for (const file of lfs?.files ?? []) options.files.push(file);
   const state = create(LocalStateSchema, {
     base,
@@ -79,10 +82,10 @@ export async function packLocalState(
     abbrev,
     tags: await addText('tags', tags.list),
     tagsPack: tags.objects.length > 0 ? await addFile(writePack(git, join(scratchDir, 'tags.pack'), tags.objects)) : '',
-    lfs: lfs && { pointers: await addText('pointers', lfs.pointers.map((name) => `${name}\0`).join('')) },
+    lfs: lfs && { pointers: await addText('pointers', joinWithNuls(lfs.pointers)) },
   });
   for (const gitlink of gitlinks) {
-    const submodule = existsSync(join(repo.root, gitlink, '.git')) && findLocalSubmodule(join(repo.root, gitlink));
+    const submodule = findLocalSubmodule(join(repo.root, gitlink));
     if (!submodule) continue;
     const packed = await packLocalState(submodule, options, posix.join(path, gitlink));
     const fields = { path: gitlink, repo: submodule.address, branch: submodule.branch, commit: packed.head };

@@ -1,9 +1,7 @@
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { writeFileSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { finished } from 'node:stream/promises';
 import type { MessageInitShape } from '@bufbuild/protobuf';
-import type { LocalFile } from '../../../cache/trees/transfers.ts';
 import { getUnfetchablePaths } from '../../../ci/git/unfetchable.ts';
 import { RUN_SCRIPT_PATH, SNAPSHOT_OVERRIDE_PROPERTY } from '../../../ci/run-settings.ts';
 import { Code, invalidArgument, KilnError } from '../../../lib/errors.ts';
@@ -21,10 +19,9 @@ import { cancelOnSignal, showOperationOutput, toProcessExitCode } from './follow
 import { expandCommitId } from './git.ts';
 import { runLocalProgram } from './local-program.ts';
 import { findLocalRepo, type LocalRepo } from './local-repo.ts';
-import { type PackOptions, packLocalState } from './local-state.ts';
 import { fetchRunOutputs } from './run-outputs.ts';
+import { reportIgnoredState, sendLocalState } from './send-local-state.ts';
 import { replaceTestLogPaths } from './test-log-paths.ts';
-import { uploadWithProgress } from './transfers.ts';
 
 /** The fields of a RunSpec message. Ruling out `$typeName` makes this a plain object, which can be spread. */
 type Spec = MessageInitShape<typeof RunSpecSchema> & { $typeName?: undefined };
@@ -73,8 +70,12 @@ export async function runRemotely(bazelArgs: readonly string[], flags: RemoteRun
 
   await withRemote({ ...flags, remote: flags.remote_runner ?? flags.remote }, async (remote) => {
     const run = createRunStarter(remote, flags, wanted === WantedOutputs.TEST_LOGS ? directory : undefined);
-    const runWithLocalState = async (repo: LocalRepo, unfetchable: string[]): ReturnType<typeof run> =>
-      run({ ...spec, ...(await sendLocalState(remote, repo, { unfetchable, isShallow: Boolean(spec.fetchDepth) })) });
+    const runWithLocalState = async (repo: LocalRepo, unfetchable: string[]): ReturnType<typeof run> => {
+      const sent = await sendLocalState(remote, repo, { unfetchable, isShallow: Boolean(spec.fetchDepth) });
+      const ended = await run({ ...spec, ...sent });
+      if (!ended.response.status?.code) reportIgnoredState(sent.localState, ended.response);
+      return ended;
+    };
     let { id, response } = await (sendsLocalState ? runWithLocalState(repo, []) : run(spec));
     // The local changes are relative to base commits. Those that the runner cannot fetch are uploaded too.
     const unfetchable = getUnfetchablePaths(response.status);
@@ -186,23 +187,6 @@ function createRunSpec(script: string, flags: RemoteRunFlags, repo: LocalRepo | 
     useSystemGitCredentials: flags.use_system_git_credentials,
     disableRetry: flags.disable_retry,
   };
-}
-
-/** Packs the local changes and uploads them to the CAS. Returns the fields of the run's spec that refer to them. */
-async function sendLocalState(
-  remote: RemoteInstance,
-  repo: LocalRepo,
-  options: Pick<PackOptions, 'unfetchable' | 'isShallow'>,
-): Promise<Spec> {
-  const scratchDir = mkdtempSync(join(tmpdir(), 'kiln-remote-'));
-  try {
-    const files: LocalFile[] = [];
-    const { head, state } = await packLocalState(repo, { ...options, scratchDir, files });
-    await uploadWithProgress(remote, { files, messages: [] });
-    return { commit: head, localState: state };
-  } finally {
-    rmSync(scratchDir, { recursive: true, force: true });
-  }
 }
 
 function quoteShellWord(word: string): string {

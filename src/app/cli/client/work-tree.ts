@@ -1,5 +1,6 @@
 import { lstatSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { joinWithNuls } from '../../../ci/git/nul-lists.ts';
 import { escapeControlChars, printNotice } from '../output.ts';
 import type { LocalGit } from './git.ts';
 
@@ -22,8 +23,7 @@ export function writeCheckoutTrees(git: LocalGit, root: string): CheckoutTrees {
       .split('\0')
       .filter(Boolean);
   const updateIndex = (flag: string, paths: readonly string[]): void => {
-    if (paths.length > 0)
-      git.run(['update-index', flag, '-z', '--stdin'], { input: paths.map((path) => `${path}\0`).join('') });
+    if (paths.length > 0) git.run(['update-index', flag, '-z', '--stdin'], { input: joinWithNuls(paths) });
   };
   const lstat = (path: string): ReturnType<typeof lstatSync> => lstatSync(join(root, path), { throwIfNoEntry: false });
 

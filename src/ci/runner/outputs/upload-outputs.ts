@@ -7,9 +7,9 @@ import { MiB } from '../../../lib/units.ts';
 import { formatDigest } from '../../../protocol/digest.ts';
 import { SHA256 } from '../../../protocol/digest-function.ts';
 import type { RetryPolicy } from '../../../transport/client/retry.ts';
-import { joinWithNuls, writeToScratch } from '../checkout-target.ts';
+import { joinWithNuls } from '../../git/nul-lists.ts';
 import { readWorkspaceArchive } from '../read-archive.ts';
-import type { RunContext } from '../run-context.ts';
+import { type RunContext, writeToScratch } from '../run-context.ts';
 
 export interface UploadLimits {
   readonly maxBlobSize: number;

@@ -1,10 +1,10 @@
 import { hash } from 'node:crypto';
 import { asBuffer, concatChunks } from '../../../lib/bytes.ts';
 import { formatSize, MiB } from '../../../lib/units.ts';
+import { joinWithNuls } from '../../git/nul-lists.ts';
 import { RUN_SCRIPT_PATH } from '../../run-settings.ts';
-import { joinWithNuls, writeToScratch } from '../checkout-target.ts';
 import { readWorkspaceArchive } from '../read-archive.ts';
-import type { RunContext } from '../run-context.ts';
+import { type RunContext, writeToScratch } from '../run-context.ts';
 import type { ReportedFile } from './reported-files.ts';
 
 /*
