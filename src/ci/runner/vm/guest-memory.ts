@@ -11,6 +11,8 @@ const PAGE_IS_SWAPPED = 0x40;
 const PAGE_IS_FROM_FILE = 0x20;
 /** The page map is read for this much memory at a time. */
 const WINDOW_SIZE = 256 * MiB;
+/** Some memory that a guest's kernel uses is all zeros, and so in no chunk. This is a guess at how much. */
+const USED_ZEROS_ALLOWANCE = 128 * MiB;
 
 /**
  * The memory of a running guest, and its copy in chunks.
@@ -58,7 +60,7 @@ export class GuestMemory {
       written += writtenPages * MEMORY_PAGE_SIZE;
       filled += this.#isMapped && this.#chunks.hasData(offset) ? SNAPSHOT_CHUNK_SIZE : writtenPages * MEMORY_PAGE_SIZE;
     }
-    return Math.min(written, filled - (this.#chunks.size - freeBytes));
+    return Math.min(written, filled - (this.#chunks.size - freeBytes) + (this.#isMapped ? USED_ZEROS_ALLOWANCE : 0));
   }
 
   /** Brings the chunks up to date with a paused guest's memory. */
