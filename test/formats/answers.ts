@@ -13,6 +13,7 @@ import { followRemoteLog } from '../../src/transport/client/log-client.ts';
 import { api, apiRequest } from '../support/builds.ts';
 import { request } from '../support/http.ts';
 import { readReports } from './report-answers.ts';
+import { readRuns } from './run-answers.ts';
 
 /** What a server says of all that `storeSample` stored, as JSON. Nothing here changes what it would say next. */
 export async function answersOf(server, names) {
@@ -54,6 +55,7 @@ export async function answersOf(server, names) {
     builds: await Promise.all([...names.builds, ...names.runs].map(build)),
     ...(names.logged && { logged: await build(names.logged), causes: (await page('/causes')).causes }),
     ...(names.reported && { reports: await readReports(server, names) }),
+    ...(names.reruns && { ci: await readRuns(server, names) }),
     // A purge's `status` says how far the running servers have got with it.
     purges: { purges: (await call(Builds.method.listPurges)).purges.map(({ status: _, ...rest }) => rest) },
     repos: await call(Repos.method.listRepos),
@@ -66,7 +68,7 @@ export async function answersOf(server, names) {
 function timeless(answer) {
   return JSON.parse(JSON.stringify(answer), (_, value) => {
     if (!['queued', 'running', 'disconnected'].includes(value?.state)) return value;
-    const { durationMs: _duration, ...rest } = value;
+    const { durationMs: _duration, queuedMs: _queued, ...rest } = value;
     return { ...rest, state: 'unfinished' };
   });
 }

@@ -10,10 +10,12 @@ import { PROJECT } from '../support/processes.ts';
 import { describeWith } from '../support/tools.ts';
 import { answersOf } from './answers.ts';
 import { expectBackfilled } from './backfill.ts';
+import { beginRun } from './begin-run.ts';
 import { PLACES } from './places.ts';
 import { expectSampledReports } from './report-answers.ts';
 import { resumeInterruptedBuild } from './report-sample.ts';
-import { beginRun, buildWithLog, SECRET, storeSample } from './sample.ts';
+import { expectBranchStatus, expectGitHubTasksGoOn, expectRerunGoesOn, expectSampledRuns } from './run-answers.ts';
+import { buildWithLog, SECRET, storeSample } from './sample.ts';
 
 /* Each folder of fixtures/ is what a release stored, with what that release answered. None is ever edited or removed. */
 
@@ -47,6 +49,7 @@ for (const { name, tools, hasStore, open } of PLACES) {
         const answers = await answersOf(server, names);
         expect(answers.builds[1].explanation.rootCauses).toMatchObject([{ changed: ['main.c'] }]);
         expectSampledReports(answers.reports, names);
+        expectSampledRuns(answers.ci, names);
         await server.drain();
         mkdirSync(join(FIXTURES, NEW_FORMAT), { recursive: true });
         writeFileSync(record, `${JSON.stringify({ savedAt: Date.now(), names, answers })}\n`, { flag: 'wx' });
@@ -59,7 +62,7 @@ for (const { name, tools, hasStore, open } of PLACES) {
       const { names, answers, clock, serve } = await load(format);
       const server = await serve();
       expect(await answersOf(server, names)).toMatchObject(answers);
-      expect(await api(server, '/repos', { key: names.key })).toMatchObject([{ latest: [{ id: names.runs[1] }] }]);
+      await expectBranchStatus(server, names);
 
       const client = server.connect({ credentials: { token: names.key } });
       const bot = await TestBot.join(client, { properties: { pool: 'later' } });
@@ -70,6 +73,7 @@ for (const { name, tools, hasStore, open } of PLACES) {
         secrets: { DEPLOY: SECRET },
         snapshots: [{ id: names.runs[0], branch: 'main' }],
       });
+      if (names.reruns) await expectRerunGoesOn(server, client, names);
       if (names.logged) {
         const later = await buildWithLog(server, names.key, 'after');
         const { causes } = await api(server, `/builds/${later}/explain`, { key: names.key });
@@ -78,6 +82,14 @@ for (const { name, tools, hasStore, open } of PLACES) {
       if (names.interrupted) expect(await resumeInterruptedBuild(server, names)).toBe('Using <REDACTED> to fetch\n');
       if (!names.reported) await expectBackfilled(server, clock, names);
     });
+
+    test.each(formats.filter((format) => format >= 6))(
+      'of format %s goes on with its tasks for GitHub',
+      async (format) => {
+        const { place, names, serve } = await load(format);
+        await expectGitHubTasksGoOn(place, serve, names);
+      },
+    );
 
     test('is refused, and left untouched, if a newer Kiln wrote the tables of any one part', async () => {
       const { place, serve } = await load(formats.at(-1));

@@ -40,10 +40,12 @@ function folderPlace(folder) {
     save: (fixture) =>
       execFileSync('tar', ['-czf', fixture, '--owner=0', '--group=0', '--numeric-owner', '-C', folder, '.']),
     contents: () => snapshotOf(folder),
-    queryEach: (text) =>
+    // With `table`, the statement runs only in the database that has it.
+    queryEach: (text, table = 'kiln_schema') =>
       databases().flatMap((name) => {
         const database = new SqliteHandle(join(folder, name));
-        const rows = database.prepare(text).all([]);
+        const hasTable = database.prepare('select 1 from sqlite_master where name = ?').all([table]).length > 0;
+        const rows = hasTable ? database.prepare(text).all([]) : [];
         database.close();
         return rows;
       }),

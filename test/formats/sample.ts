@@ -1,16 +1,8 @@
 import { setTimeout } from 'node:timers/promises';
 import { expect } from 'vitest';
-import {
-  ACCEPTS_UNTRUSTED_RUNS,
-  DEFAULT_RUNNER_POOL,
-  HAS_CONTAINERS,
-  ISOLATES_SECRETS,
-} from '../../src/ci/run-settings.ts';
-import { getHostProperties } from '../../src/execution/worker/host-properties.ts';
 import { concatChunks } from '../../src/lib/bytes.ts';
 import { DAY, KiB, MiB, SECOND } from '../../src/lib/units.ts';
 import { findDigestFunction } from '../../src/protocol/digest-function.ts';
-import { RUNNER_PROPERTY } from '../../src/protocol/platform.ts';
 import { Access } from '../../src/protocol/proto/access.ts';
 import { ApiService } from '../../src/protocol/proto/api.ts';
 import { Push } from '../../src/protocol/proto/asset.ts';
@@ -28,7 +20,9 @@ import { uploadExecutionLog } from '../support/execution-log.ts';
 import { request } from '../support/http.ts';
 import { host, repository } from '../support/runs.ts';
 import { workflow } from '../support/workflows.ts';
+import { beginRun } from './begin-run.ts';
 import { storeInterruptedBuild, storeReportedBuilds } from './report-sample.ts';
+import { storeGitHubRepos, storeReruns } from './run-sample.ts';
 
 export const SECRET = 'a secret that must still open';
 /** Long enough for a server to compact a build that has ended. Only the making of a fixture waits for it. */
@@ -47,29 +41,12 @@ export async function storeSample(server, { key, hasStore }) {
     ...(await storeBuilds(server, client, key)),
     logged: await buildWithLog(server, key, 'before'),
     ...(await storeJobs(client)),
+    reruns: await storeReruns(server, client, key),
+    github: await storeGitHubRepos(server, client, key),
     ...(await storeWorkflow(client)),
     // This comes last, so that the build is saved before it has been silent for long enough to be compacted.
     interrupted: await storeInterruptedBuild(server, key),
   };
-}
-
-/** Joins as a runner would, and begins the run that is waiting. */
-export async function beginRun(client) {
-  const offered = [
-    ...getHostProperties([]),
-    RUNNER_PROPERTY,
-    DEFAULT_RUNNER_POOL,
-    HAS_CONTAINERS,
-    ACCEPTS_UNTRUSTED_RUNS,
-    ISOLATES_SECRETS,
-  ];
-  const values = (wanted) => offered.filter(([name]) => name === wanted).map(([, value]) => value);
-  const bot = await TestBot.join(client, {
-    id: 'runner',
-    properties: Object.fromEntries(offered.map(([name]) => [name, values(name)])),
-  });
-  const lease = await bot.take();
-  return { bot, lease, assignment: await client.call(Runners.method.beginRun, { leaseId: lease.id }) };
 }
 
 /** Makes a build that only its execution log describes, and returns its id. `header` is the contents of its one input. */
