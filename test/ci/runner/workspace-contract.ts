@@ -231,16 +231,14 @@ function reuseCases(fixture) {
 }
 
 function snapshotCases(fixture) {
-  test('another runner resumes its processes, and fetches its disk as it is read', async () => {
+  test("another runner resumes its processes and the server's port, and fetches its disk as it is read", async () => {
     const other = await fixture.startProvider(thisTest);
     const { workspace, print } = await other.open(thisTest, { key: 'shared' });
     expect(workspace).toMatchObject({ isWarm: true, resumed: { id: fixture.run.id, branch: 'main' } });
-    expect(await print(ASK)).toEqual(['2']);
+    expect(await print(`${ASK}; ${greeting(fixture.server)}`)).toEqual(['2', 'greeted']);
 
     const chunks = join(other.workDir, 'chunks');
-    // A chunk's file is renamed once it is written.
-    const measure = (name) => statSync(join(chunks, name), { throwIfNoEntry: false })?.size ?? 0;
-    const countFetched = () => readdirSync(chunks).reduce((sum, name) => sum + measure(name), 0);
+    const countFetched = () => readdirSync(chunks).reduce((sum, name) => sum + statSync(join(chunks, name)).size, 0);
     const fetched = countFetched();
     await print('cmp ~/large "$1/large"', { args: [workspace.mirror] });
     await expect.poll(() => countFetched() - fetched).toBeGreaterThan(LARGE_FILE_SIZE / 2);

@@ -141,7 +141,8 @@ mount --move . /`;
 
 /**
  * Applies the settings that may differ between the runs that share a snapshot. `hostPort` is the Kiln server's port on
- * the host's loopback, which is forwarded from the same port on the guest's.
+ * the host's loopback, which is forwarded from the same port on the guest's. A resumed forwarder on the right port is
+ * kept, because a new one could try to listen there before the old one has ended.
  */
 export function createSettingsScript(
   { cpus, memoryBytes, hasNetwork }: Pick<RunSettings, 'cpus' | 'memoryBytes' | 'hasNetwork'>,
@@ -153,8 +154,11 @@ echo ${Math.round(cpus * CPU_PERIOD_MICROS)} ${CPU_PERIOD_MICROS} >${RUN_GROUP}/
 echo ${memoryBytes} >${RUN_GROUP}/memory.max
 echo ${MAX_RUN_PROCESSES} >${RUN_GROUP}/pids.max
 ip route ${hasNetwork ? 'add' : 'del'} default via ${RUNNER_ADDRESS} || :
-if read pid </kiln/forwarder; then kill $pid || :; fi
-${hostPort ? `${forward} >/dev/null 2>&1 & echo $! >/kiln/forwarder` : 'rm -f /kiln/forwarder'}`;
+if read pid port </kiln/forwarder && kill -0 $pid; then
+  [ $port != ${hostPort ?? 0} ] || exit 0
+  kill $pid
+fi
+${hostPort ? `${forward} >/dev/null 2>&1 & echo $! ${hostPort} >/kiln/forwarder` : 'rm -f /kiln/forwarder'}`;
 }
 
 /** Sets the clock and reseeds the kernel's random numbers. */
