@@ -15,7 +15,7 @@ const MAX_PENDING_UPLOADS = 128;
 const DISK_BLOCK_SIZE = 4096;
 
 /**
- * A CI runner's LRU cache, on disk, of the chunks that container snapshots are split into. Each is a file named by its
+ * A CI runner's LRU cache, on disk, of the chunks that snapshots are split into. Each is a file named by its
  * hash, whose mtime is its last read.
  */
 export class LocalChunkCache {

@@ -8,7 +8,7 @@ export const SNAPSHOT_CHUNK_SIZE = 256 * KiB;
 export const MEMORY_PAGE_SIZE = 4 * KiB;
 
 /**
- * The `SNAPSHOT_CHUNK_SIZE` bytes at `offset` in a file of a container snapshot. `base` and `patch` are both zstd
+ * The `SNAPSHOT_CHUNK_SIZE` bytes at `offset` in a file of a snapshot. `base` and `patch` are both zstd
  * blobs. `base` holds the whole chunk, possibly as an earlier snapshot had it. `patch` holds one flag byte for each 4
  * KiB page, followed by the pages. A page whose flag is 1 is XORed onto the base's page, and one whose flag is 0
  * replaces it.

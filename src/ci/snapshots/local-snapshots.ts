@@ -7,7 +7,7 @@ import type { Snapshot as SnapshotMessage } from '../../protocol/proto/runs.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
 import type { LocalChunkCache } from './chunk-store.ts';
 
-/** Identifies a container snapshot, and points to its manifest, which is the blob that lists its chunks. */
+/** Identifies a snapshot, and points to its manifest, which is the blob that lists its chunks. */
 export type SnapshotRef = Omit<SnapshotMessage, '$typeName'>;
 
 /**

@@ -1,7 +1,7 @@
 import type { RunSettings } from '../run-settings.ts';
 
 /*
- * Decides which snapshot (a saved container) a CI run resumes, and whether it saves one. docs/runs.md describes the
+ * Decides which snapshot (a saved machine) a CI run resumes, and whether it saves one. docs/runs.md describes the
  * policies.
  */
 

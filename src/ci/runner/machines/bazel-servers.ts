@@ -1,6 +1,6 @@
 /*
- * Shell scripts that prepare a container's Bazel servers for a checkpoint, which saves their processes in a snapshot,
- * and fix them after they are restored from it.
+ * Shell scripts that prepare a machine's Bazel servers to be saved in a snapshot, and fix those of a container after
+ * they are restored from one.
  */
 
 /**
