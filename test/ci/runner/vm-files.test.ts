@@ -121,6 +121,18 @@ describe.runIf(process.platform === 'linux')('the files that a virtual machine i
     expect(contents).toEqual(['mount/deep/er/file', STALE, STALE]);
   });
 
+  test('are gone once the host has put a symlink in place of their directory', async () => {
+    const directory = join(top, 'base/replaced');
+    mkdirSync(directory);
+    writeFileSync(join(directory, 'outside'), 'inside');
+    const { lookUp, read } = await connectClient(layout);
+    const handle = await lookUp('replaced', 'outside');
+    expect(await read(handle)).toBe('inside');
+    rmSync(directory, { recursive: true });
+    symlinkSync(top, directory);
+    expect(await read(handle)).toBe(STALE);
+  });
+
   test('are not reached by a forged handle', async () => {
     const { call, lookUp } = await connectClient(layout);
     const genuine = await lookUp('to-directory');

@@ -1,4 +1,5 @@
 import { type BigIntStats, fstatSync, lstatSync, readdirSync, readlinkSync, readSync, realpathSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { containsPath } from '../../../../execution/worker/sandbox/host-mounts.ts';
 import { openDescriptor, READ_NO_FOLLOW } from '../../../../lib/fs/files.ts';
 import type { RootFilesystem } from '../../container/root-filesystems.ts';
@@ -48,10 +49,10 @@ export class ExportedTree {
 
   stat(path: string): BigIntStats {
     const source = this.#findSource(path);
-    const stats =
-      lstatSync(toBytes(source), { bigint: true, throwIfNoEntry: false }) ??
-      // The directories that lead to a mount point exist even if the base lacks them.
-      (this.#listMountsBelow(path).length > 0 ? this.stat('') : undefined);
+    const found = lstatSync(toBytes(source), { bigint: true, throwIfNoEntry: false });
+    if (found && isBehindSymlink(source)) throw createErrno('ENOENT');
+    // The directories that lead to a mount point exist even if the base lacks them.
+    const stats = found ?? (this.#listMountsBelow(path).length > 0 ? this.stat('') : undefined);
     const isExported = stats?.isFile() || stats?.isDirectory() || stats?.isSymbolicLink();
     if (!stats || !isExported || this.#isMasked(source)) throw createErrno('ENOENT');
     return stats;
@@ -120,4 +121,10 @@ export class ExportedTree {
     const below = this.#mounts.filter(([point]) => point.startsWith(`${directory}/`));
     return below.map(([point]) => point.slice(directory.length + 1).replace(/\/.*/s, ''));
   }
+}
+
+/** A guest may still hold the handle of a path after the host has replaced one of its directories with a symlink. */
+function isBehindSymlink(source: string): boolean {
+  const parent = toBytes(dirname(source));
+  return !realpathSync.native(parent, 'buffer').equals(parent);
 }
