@@ -29,6 +29,8 @@ const EINVAL = 22;
 /** The protocol lets a client assume that a server takes reads and writes of this size. */
 const MAX_PAYLOAD_SIZE = 32 * MiB;
 const MAX_REQUESTS_IN_FLIGHT = 32;
+/** No further request is read while those in flight hold this many bytes. */
+const MAX_BYTES_IN_FLIGHT = MAX_PAYLOAD_SIZE;
 
 /** The storage behind an export. Calls may overlap, and a rejection is reported to the client as EIO. */
 export interface BlockDevice {
@@ -63,8 +65,10 @@ export async function serveNbd(socket: Duplex, disk: BlockDevice): Promise<void>
   }
 
   const inFlight = new Set<Promise<unknown>>();
+  let bytesInFlight = 0;
   for (;;) {
-    if (inFlight.size >= MAX_REQUESTS_IN_FLIGHT) await Promise.race(inFlight);
+    while (inFlight.size >= MAX_REQUESTS_IN_FLIGHT || bytesInFlight >= MAX_BYTES_IN_FLIGHT)
+      await Promise.race(inFlight);
     // A request is its magic (4 bytes), flags (2), type (2), cookie (8), offset (8) and length (4).
     const header = await readBytes(28);
     const type = header.readUInt16BE(6);
@@ -76,10 +80,15 @@ export async function serveNbd(socket: Duplex, disk: BlockDevice): Promise<void>
       return;
     }
     const data = type === CMD_WRITE ? await readPayload(length) : undefined;
+    const heldBytes = type === CMD_READ || type === CMD_WRITE ? length : 0;
+    bytesInFlight += heldBytes;
     const replied: Promise<unknown> = handleRequest(disk, { type, offset, length, data })
       .catch((): Reply => ({ error: EIO }))
       .then((reply) => new Promise((sent) => socket.write(encodeReply(header.subarray(8, 16), reply), sent)))
-      .finally(() => inFlight.delete(replied));
+      .finally(() => {
+        inFlight.delete(replied);
+        bytesInFlight -= heldBytes;
+      });
     inFlight.add(replied);
   }
 }
