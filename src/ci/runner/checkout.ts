@@ -37,7 +37,7 @@ export async function checkOut(run: RunContext, mirror: SharedDirectory): Promis
   try {
     const found = await checkOutCommit(context, target);
     await applyPatches(context, target);
-    const localNote = target.local ? ', with your local changes' : '';
+    const localNote = target.local ? ', with any local changes' : '';
     printLine(`checked out ${found.commit.slice(0, 12)}${spec.branch && ` of ${spec.branch}`}${localNote}`);
     if (spec.base) await fetchAndMergeBase(context, target, spec.base);
     const added = spec.base?.isMerged || spec.patches.length > 0 ? await findAdditions(context, target) : {};
