@@ -76,7 +76,7 @@ export interface WorkflowRunRow extends TaskRow {
   rank: number;
   /** 1 if the commit was the tip of its lane when the run was recorded. */
   is_tip: number;
-  /** 1 if this run was allowed to cancel the older runs of its action and lane. */
+  /** 1 if this run could cancel the older runs of its action and lane. Only a replica of an earlier release reads it. */
   cancels_older: number;
   /** The stage of this run, as last reported in its commit status. */
   stage: 'queued' | 'running' | 'over';

@@ -1,5 +1,4 @@
 import type { BlobStore } from '../../../cache/storage/blob-store.ts';
-import type { HostMountOptions } from '../../../execution/worker/sandbox/host-mounts.ts';
 import { awaitAll } from '../../../lib/async/batches.ts';
 import { Teardown } from '../../../lib/async/teardown.ts';
 import { MINUTE, MiB, SECOND } from '../../../lib/units.ts';
@@ -8,23 +7,26 @@ import { fetchCheckpoint, storeCheckpoint } from '../../snapshots/checkpoint-fil
 import { type LocalChunkCache, SnapshotChunkStore } from '../../snapshots/chunk-store.ts';
 import { SNAPSHOT_CHUNK_SIZE } from '../../snapshots/chunks.ts';
 import { UPDATE_START_TIMES_SCRIPT } from '../machines/bazel-servers.ts';
-import type { Machine, MachineDriver, MachineTemplate, SnapshotContents } from '../machines/machine.ts';
-import type { ServerRelay } from '../relay.ts';
+import { computeCpuFingerprint } from '../machines/cpu-fingerprint.ts';
+import { MACHINE_HOME, MACHINE_MIRROR_DIR } from '../machines/layout.ts';
+import type {
+  Machine,
+  MachineDriver,
+  MachineDriverOptions,
+  MachineTemplate,
+  SnapshotContents,
+} from '../machines/machine.ts';
+import { RootFilesystems } from '../machines/root-filesystems.ts';
 import { runSetupScript } from '../run-context.ts';
 import type { WorkspaceRequest } from '../workspace.ts';
 import { getContainersDir } from './cleanup.ts';
 import { RunContainer } from './container.ts';
 import { CONTAINER_SERVER_ADDRESS } from './network.ts';
-import { CONTAINER_HOME, CONTAINER_MIRROR_DIR, type ContainerConfig } from './oci-spec.ts';
-import { computeCpuFingerprint, findContainerLacks } from './requirements.ts';
-import { RootFilesystems } from './root-filesystems.ts';
+import type { ContainerConfig } from './oci-spec.ts';
+import { findContainerLacks } from './requirements.ts';
 import { hashSecurityProfile } from './security-profile.ts';
 
-export interface ContainerDriverOptions extends HostMountOptions {
-  /** The runner's work directory. */
-  readonly directory: string;
-  /** The proxy through which a container reaches the Kiln server. */
-  readonly relay: ServerRelay;
+export interface ContainerDriverOptions extends MachineDriverOptions {
   /** The system calls to take off the seccomp filter's deny list. */
   readonly allowedSyscalls: readonly string[];
 }
@@ -121,8 +123,8 @@ export class ContainerDriver implements MachineDriver {
 function toMachine(container: RunContainer, restored?: SnapshotContents): Machine {
   let previous = restored;
   return {
-    home: CONTAINER_HOME,
-    mirror: CONTAINER_MIRROR_DIR,
+    home: MACHINE_HOME,
+    mirror: MACHINE_MIRROR_DIR,
     server: CONTAINER_SERVER_ADDRESS,
     tickets: container.tickets,
     failed: container.disk.failed,

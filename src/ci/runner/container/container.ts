@@ -13,11 +13,12 @@ import type { SnapshotChunkStore } from '../../snapshots/chunk-store.ts';
 import { ChunkedDisk } from '../../snapshots/chunked-disk.ts';
 import type { ChunkedFile } from '../../snapshots/chunks.ts';
 import { serveNbd } from '../../snapshots/nbd.ts';
+import { startHelperProcess, waitForHelper } from '../machines/helper-processes.ts';
+import { MKFS_FLAGS } from '../machines/layout.ts';
 import type { ServerRelay } from '../relay.ts';
 import { Tickets } from '../tickets.ts';
 import { type ShellCommand, toBashArguments } from '../workspace.ts';
 import { removeContainer } from './cleanup.ts';
-import { startHelperProcess, waitForHelper } from './helper-processes.ts';
 import { mountHostViews } from './host-views.ts';
 import { openContainerNetwork } from './network.ts';
 import { type ContainerConfig, createContainerSpec, createProcessSpec } from './oci-spec.ts';
@@ -29,22 +30,6 @@ import { execInContainer } from './runc-exec.ts';
  * holds one. `ghost-limit` is the largest deleted but still open file that it saves.
  */
 const CRIU_SETTINGS = 'tcp-close\nfile-locks\nghost-limit 256M\n';
-/**
- * These flags select 4 KiB blocks, and leave out the blocks reserved for root, the room for resizing and the backup
- * superblocks. The file system needs no journal either, because it is idle and flushed when it is saved.
- */
-export const MKFS_FLAGS = [
-  '-q',
-  '-F',
-  '-b',
-  '4096',
-  '-m',
-  '0',
-  '-O',
-  '^has_journal,^resize_inode,sparse_super2',
-  '-E',
-  'nodiscard,num_backup_sb=0',
-];
 
 /**
  * A runc container for a CI run, with its own disk and network. All of its state is in one bundle directory, which

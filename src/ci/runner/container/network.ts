@@ -6,29 +6,14 @@ import type { Readable } from 'node:stream';
 import { runProgram } from '../../../execution/worker/programs.ts';
 import { awaitAll } from '../../../lib/async/batches.ts';
 import { Teardown } from '../../../lib/async/teardown.ts';
+import { startHelperProcess, waitForHelper } from '../machines/helper-processes.ts';
+import { SEND_LISTENERS_SCRIPT, SLIRP_FLAGS } from '../machines/network-helpers.ts';
 import type { ServerRelay } from '../relay.ts';
 import type { Tickets } from '../tickets.ts';
-import { startHelperProcess, waitForHelper } from './helper-processes.ts';
 
 const SERVER_PORT = 1985;
 /** The address of the Kiln server in every container. It is fixed, so that it stays valid in a resumed snapshot. */
 export const CONTAINER_SERVER_ADDRESS = `127.0.0.1:${SERVER_PORT}`;
-
-/**
- * A child process runs this inside a machine's network namespace, and sends its listening sockets to this process. Its
- * arguments are an address and the ports. Node cannot enter a network namespace, but a socket stays in the namespace in
- * which it was created.
- */
-export const SEND_LISTENERS_SCRIPT = `(async () => {
-  const [address, ...ports] = process.argv.slice(1);
-  for (const port of ports) {
-    const listener = require('net').createServer();
-    await new Promise((sent) => listener.listen(Number(port), address, () => process.send(port, listener, sent)));
-  }
-  process.exit();
-})();`;
-
-export const SLIRP_FLAGS = ['--mtu=65520', '--disable-host-loopback', '--enable-seccomp', '--ready-fd=3'];
 
 /**
  * Creates a container's network namespace. `relay` makes the Kiln server reachable in it at

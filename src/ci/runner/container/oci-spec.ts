@@ -1,25 +1,20 @@
 import { join } from 'node:path';
 import type { RunSettings } from '../../run-settings.ts';
+import { CPU_PERIOD_MICROS, MACHINE_HOME, MACHINE_MIRROR_DIR, MAX_RUN_PROCESSES } from '../machines/layout.ts';
+import type { RootFilesystem } from '../machines/root-filesystems.ts';
 import { ROOT_USER_ENV } from '../workspace.ts';
 import { planHostViews } from './host-views.ts';
-import type { RootFilesystem } from './root-filesystems.ts';
 import { getSecurityProfile, type SecurityOptions } from './security-profile.ts';
 
 /* Builds the OCI runtime specs that runc reads, for the containers in which CI runs execute. */
 
-export const CONTAINER_HOME = '/workspace';
-export const CONTAINER_MIRROR_DIR = '/mirror';
-
 /** What a container is made from. */
 export interface ContainerConfig extends SecurityOptions {
   readonly root: RootFilesystem;
-  /** The host's bare git mirror of the repository, which is mounted read-only at `CONTAINER_MIRROR_DIR`. */
+  /** The host's bare git mirror of the repository, which is mounted read-only at `MACHINE_MIRROR_DIR`. */
   readonly mirror: string;
   readonly settings: Pick<RunSettings, 'asRoot' | 'hasNetwork' | 'cpus' | 'memoryBytes'>;
 }
-
-export const CPU_PERIOD_MICROS = 100_000;
-export const MAX_RUN_PROCESSES = 16_384;
 
 /**
  * Returns the spec of a process in the container. It always runs as user 0, because CRIU, which saves the processes in
@@ -39,7 +34,7 @@ export function createProcessSpec(
     user: { uid: 0, gid: 0 },
     noNewPrivileges: true,
     // With more malloc arenas, glibc would spread the JVM's short-lived memory over new pages in every snapshot.
-    env: Object.entries({ ...root.env, ...ROOT_USER_ENV, HOME: CONTAINER_HOME, MALLOC_ARENA_MAX: '2', ...env }).map(
+    env: Object.entries({ ...root.env, ...ROOT_USER_ENV, HOME: MACHINE_HOME, MALLOC_ARENA_MAX: '2', ...env }).map(
       (variable) => variable.join('='),
     ),
     capabilities: { bounding: capabilities, effective: capabilities, permitted: capabilities },
@@ -75,12 +70,12 @@ export function createContainerSpec(config: ContainerConfig, bundleDir: string, 
       virtualFs('sysfs', '/sys', 'nodev', 'noexec', 'ro'),
       // The JVM sizes its heap by the cgroup's memory limit.
       virtualFs('cgroup', '/sys/fs/cgroup', 'nodev', 'noexec', 'ro'),
-      bind(join(bundleDir, 'disk/workspace'), CONTAINER_HOME, 'rw'),
+      bind(join(bundleDir, 'disk/workspace'), MACHINE_HOME, 'rw'),
       bind(join(bundleDir, 'disk/tmp'), '/tmp', 'rw'),
       ...planHostViews(bundleDir, root.hostMounts).map(({ source, path }) => bind(source, path, 'ro')),
       bind(join(bundleDir, 'resolv.conf'), '/etc/resolv.conf', 'ro'),
       bind(join(bundleDir, 'hosts'), '/etc/hosts', 'ro'),
-      bind(mirror, CONTAINER_MIRROR_DIR, 'ro'),
+      bind(mirror, MACHINE_MIRROR_DIR, 'ro'),
     ],
     linux: {
       seccomp: getSecurityProfile(config).seccomp,

@@ -1,5 +1,3 @@
-import { hash } from 'node:crypto';
-import { readFileSync } from 'node:fs';
 import { runProgram } from '../../../execution/worker/programs.ts';
 import { errorMessage } from '../../../lib/errors.ts';
 import { findProgram } from '../../../lib/fs/files.ts';
@@ -43,13 +41,4 @@ async function findCriuLacks(ownerDir: string, isRoot: boolean): Promise<HostLac
     const fix = `${INSTALL_CRIU}; in a container, make it privileged`;
     return [{ problem: errorMessage(error).replace(/\s*\n\s*/g, ' '), fix }];
   }
-}
-
-/**
- * Hashes the CPU's architecture and feature flags. A snapshot can be resumed only where they match, because a restored
- * process keeps using the instructions that it detected at startup.
- */
-export function computeCpuFingerprint(): string {
-  const [features = ''] = /^(?:flags|Features)\s*:.*/m.exec(readFileSync('/proc/cpuinfo', 'utf8')) ?? [];
-  return hash('sha256', `${process.arch} ${features}`);
 }

@@ -1,5 +1,7 @@
+import type { HostMountOptions } from '../../../execution/worker/sandbox/host-mounts.ts';
 import type { SnapshotChunkStore } from '../../snapshots/chunk-store.ts';
 import type { SnapshotManifest } from '../../snapshots/manifest.ts';
+import type { ServerRelay } from '../relay.ts';
 import type { RunWorkspace, WorkspaceProvider, WorkspaceRequest } from '../workspace.ts';
 
 /*
@@ -9,6 +11,13 @@ import type { RunWorkspace, WorkspaceProvider, WorkspaceRequest } from '../works
 
 /** The part of a manifest that lists a machine's chunks. */
 export type SnapshotContents = Omit<SnapshotManifest, 'host'>;
+
+export interface MachineDriverOptions extends HostMountOptions {
+  /** The runner's work directory. */
+  readonly directory: string;
+  /** The proxy through which a machine reaches the Kiln server. */
+  readonly relay: ServerRelay;
+}
 
 /** Creates machines of one kind. */
 export interface MachineDriver extends Pick<WorkspaceProvider, 'description' | 'properties' | 'snapshotKind'> {

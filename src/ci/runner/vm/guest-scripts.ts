@@ -1,6 +1,6 @@
 import { MiB } from '../../../lib/units.ts';
 import type { RunSettings } from '../../run-settings.ts';
-import { CONTAINER_HOME, CONTAINER_MIRROR_DIR, CPU_PERIOD_MICROS, MAX_RUN_PROCESSES } from '../container/oci-spec.ts';
+import { CPU_PERIOD_MICROS, MACHINE_HOME, MACHINE_MIRROR_DIR, MAX_RUN_PROCESSES } from '../machines/layout.ts';
 import { DNS_ADDRESS, GUEST_ADDRESS, GUEST_MTU, RUNNER_ADDRESS, RUNNER_PORTS } from './addresses.ts';
 
 /*
@@ -87,7 +87,7 @@ export function createBootScript(release: string, hostMounts: readonly string[])
   const nfs = `ro,vers=3,proto=tcp,addr=${RUNNER_ADDRESS},port=${port},mountproto=tcp,mountport=${port}`;
   const modules = `/lib/modules/${release}`;
   // The disk's /tmp and home would hide the host's directories below them.
-  const covered = hostMounts.filter((path) => ['/tmp/', `${CONTAINER_HOME}/`].some((top) => path.startsWith(top)));
+  const covered = hostMounts.filter((path) => ['/tmp/', `${MACHINE_HOME}/`].some((top) => path.startsWith(top)));
   return `
 hostname kiln
 ip link set lo up
@@ -114,12 +114,12 @@ ln -s fd/2 /dev/stderr
 ln -s /bin/busybox /sbin/modprobe
 
 cd /new
-mkdir -p proc sys dev tmp etc run root var/tmp usr/bin .${CONTAINER_HOME} .${CONTAINER_MIRROR_DIR}
+mkdir -p proc sys dev tmp etc run root var/tmp usr/bin .${MACHINE_HOME} .${MACHINE_MIRROR_DIR}
 chmod 1777 var/tmp
 for path in /proc /sys /dev; do mount --rbind $path .$path; done
 mount --bind /disk/tmp tmp
-mount --bind /disk/workspace .${CONTAINER_HOME}
-share mirror .${CONTAINER_MIRROR_DIR} actimeo=0,lookupcache=none
+mount --bind /disk/workspace .${MACHINE_HOME}
+share mirror .${MACHINE_MIRROR_DIR} actimeo=0,lookupcache=none
 if mkdir -p .${modules}; then mount --bind ${modules} .${modules}; fi
 for path in ${covered.map(quoteForShell).join(' ')}; do
   mkdir -p ".\${path%/*}"

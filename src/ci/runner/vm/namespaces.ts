@@ -11,8 +11,8 @@ import { settlesWithin, systemClock } from '../../../lib/clock.ts';
 import { MINUTE } from '../../../lib/units.ts';
 import type { ChunkedDisk } from '../../snapshots/chunked-disk.ts';
 import { serveNbd } from '../../snapshots/nbd.ts';
-import { waitForHelper } from '../container/helper-processes.ts';
-import { SEND_LISTENERS_SCRIPT, SLIRP_FLAGS } from '../container/network.ts';
+import { waitForHelper } from '../machines/helper-processes.ts';
+import { SEND_LISTENERS_SCRIPT, SLIRP_FLAGS } from '../machines/network-helpers.ts';
 import { GUEST_ADDRESS, GUEST_MTU, GUEST_TAP, RUNNER_ADDRESS, RUNNER_MAC } from './addresses.ts';
 import { getVmSearchPath } from './requirements.ts';
 

@@ -1,7 +1,7 @@
 import { closeSync, openSync, readFileSync } from 'node:fs';
 import { errorMessage } from '../../../lib/errors.ts';
 import type { VmAccelerator } from '../../run-settings.ts';
-import { computeCpuFingerprint } from '../container/requirements.ts';
+import { computeCpuFingerprint } from '../machines/cpu-fingerprint.ts';
 
 /** How QEMU runs a guest's instructions: on the host's CPU through KVM, or by emulating one. */
 export interface Processor {

@@ -5,7 +5,7 @@ import type { Duplex } from 'node:stream';
 import { openDescriptor } from '../../../lib/fs/files.ts';
 import { MINUTE } from '../../../lib/units.ts';
 import { type BlockDevice, serveNbd } from '../../snapshots/nbd.ts';
-import { waitForHelper } from '../container/helper-processes.ts';
+import { waitForHelper } from '../machines/helper-processes.ts';
 import { cleanGuestText } from './guest-shell.ts';
 import { LineChannel } from './line-channel.ts';
 import { MACHINE_DIR, type VmNamespaces } from './namespaces.ts';

@@ -9,10 +9,9 @@ import type { RunSettings } from '../../run-settings.ts';
 import type { SnapshotChunkStore } from '../../snapshots/chunk-store.ts';
 import { ChunkedDisk } from '../../snapshots/chunked-disk.ts';
 import type { ChunkedFile } from '../../snapshots/chunks.ts';
-import { MKFS_FLAGS } from '../container/container.ts';
-import { CONTAINER_HOME, CONTAINER_MIRROR_DIR } from '../container/oci-spec.ts';
-import type { RootFilesystem } from '../container/root-filesystems.ts';
+import { MACHINE_HOME, MACHINE_MIRROR_DIR, MKFS_FLAGS } from '../machines/layout.ts';
 import type { Machine, MachineCapture } from '../machines/machine.ts';
+import type { RootFilesystem } from '../machines/root-filesystems.ts';
 import type { ServerRelay } from '../relay.ts';
 import { Tickets } from '../tickets.ts';
 import { ROOT_USER_ENV, type ShellCommand } from '../workspace.ts';
@@ -68,8 +67,8 @@ const FREE_MEMORY_RESERVE = 96 * MiB;
 
 /** A QEMU microvm for CI runs. Call `launch`, and then `boot` or `resume`. */
 export class VirtualMachine implements Machine {
-  readonly home = CONTAINER_HOME;
-  readonly mirror = CONTAINER_MIRROR_DIR;
+  readonly home = MACHINE_HOME;
+  readonly mirror = MACHINE_MIRROR_DIR;
   readonly server = `${RUNNER_ADDRESS}:${RUNNER_PORTS.relay}`;
   readonly tickets = new Tickets();
   readonly #failure = new AbortController();

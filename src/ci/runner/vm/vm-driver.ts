@@ -20,9 +20,8 @@ import {
 import { type LocalChunkCache, SnapshotChunkStore } from '../../snapshots/chunk-store.ts';
 import { SNAPSHOT_CHUNK_SIZE } from '../../snapshots/chunks.ts';
 import { WORKSPACE_KIND_KEY } from '../../snapshots/manifest.ts';
-import type { ContainerDriverOptions } from '../container/container-driver.ts';
-import { type RootFilesystem, RootFilesystems } from '../container/root-filesystems.ts';
-import type { MachineDriver, MachineTemplate } from '../machines/machine.ts';
+import type { MachineDriver, MachineDriverOptions, MachineTemplate } from '../machines/machine.ts';
+import { type RootFilesystem, RootFilesystems } from '../machines/root-filesystems.ts';
 import type { WorkspaceRequest } from '../workspace.ts';
 import { findGuestKernel } from './guest-kernel.ts';
 import { buildInitramfs } from './initramfs.ts';
@@ -30,7 +29,7 @@ import { chooseProcessor, type Processor } from './processor.ts';
 import { findVmLacks, getVmSearchPath, QEMU_PROGRAM } from './requirements.ts';
 import { VirtualMachine, type VmConfig, type VmState } from './virtual-machine.ts';
 
-export interface VmDriverOptions extends Omit<ContainerDriverOptions, 'allowedSyscalls'> {
+export interface VmDriverOptions extends MachineDriverOptions {
   /** A directory that the runner empties when it starts and stops. */
   readonly scratch: string;
   /** The kernel that guests boot. The default is the newest in /boot. */

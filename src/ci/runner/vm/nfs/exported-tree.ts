@@ -2,7 +2,7 @@ import { type BigIntStats, fstatSync, lstatSync, readdirSync, readlinkSync, read
 import { dirname } from 'node:path';
 import { containsPath } from '../../../../execution/worker/sandbox/host-mounts.ts';
 import { openDescriptor, READ_NO_FOLLOW } from '../../../../lib/fs/files.ts';
-import type { RootFilesystem } from '../../container/root-filesystems.ts';
+import type { RootFilesystem } from '../../machines/root-filesystems.ts';
 
 /** A directory of the host, with other directories laid over it and some paths left out. */
 export type TreeLayout = Pick<RootFilesystem, 'path'> & Partial<Pick<RootFilesystem, 'hostMounts' | 'maskedPaths'>>;

@@ -11,12 +11,12 @@ import {
 } from '../../../execution/worker/sandbox/host-mounts.ts';
 
 /**
- * The read-only lower layer of a container's root. It is an unpacked image, or a skeleton: a nearly empty directory
+ * The read-only lower layer of a machine's root. It is an unpacked image, or a skeleton: a nearly empty directory
  * onto which the host's system directories are mounted.
  */
 export interface RootFilesystem extends AsyncDisposable {
   readonly path: string;
-  /** Identifies the contents. A container snapshot is resumed only on a root with the same id. */
+  /** Identifies the contents. A snapshot is resumed only on a root with the same id. */
   readonly id: string;
   readonly isHost: boolean;
   /** The host's directories to mount read-only. */
@@ -35,7 +35,7 @@ const PACKAGE_DATABASES = [
   '/lib/apk/db/installed',
 ];
 
-/** Provides the root file systems of a CI runner's containers. The caller disposes of each one that it opens. */
+/** Provides the root file systems of a CI runner's machines. The caller disposes of each one that it opens. */
 export class RootFilesystems {
   readonly #images: ImageCache;
   readonly #skeletonDir: string;
@@ -59,7 +59,7 @@ export class RootFilesystems {
 
   /** Returns a root made of the host's system directories. */
   openHost(): RootFilesystem {
-    // Paths under /sys are left out, because the container mounts its own sysfs.
+    // Paths under /sys are left out, because the machine mounts its own sysfs.
     const system = SYSTEM_DIRECTORIES.filter((path) => tryLstat(path)?.isDirectory() && !path.startsWith('/sys/'));
     const hostMounts = [...system, ...this.#mountOptions.mounts];
     const isMounted = (path: string): boolean =>

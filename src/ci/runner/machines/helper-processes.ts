@@ -4,7 +4,7 @@ import { OWNER_DIR_VARIABLE } from '../../../execution/worker/programs.ts';
 import { settlesWithin, systemClock } from '../../../lib/clock.ts';
 import { SECOND } from '../../../lib/units.ts';
 
-/* Starts the programs that support a container from the host, such as nbdfuse and slirp4netns. */
+/* Starts the programs that support a machine from the host, such as nbdfuse and slirp4netns. */
 
 const START_TIMEOUT_MS = 30 * SECOND;
 
