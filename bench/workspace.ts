@@ -27,14 +27,6 @@ export function generateWorkspace(packages = 200): string {
       ['package(default_visibility = ["//visibility:public"])', ...rules].join('\n'),
     );
   }
-  const labels = Array.from(
-    { length: packages * TARGETS_PER_PACKAGE },
-    (_, n) => `//p${n % packages}:t${Math.floor(n / packages)}`,
-  );
-  writeFileSync(
-    join(root, 'BUILD'),
-    `filegroup(name = "all_of_them", srcs = ${JSON.stringify(labels)}, tags = ["manual"])`,
-  );
   return commitAll(root);
 }
 
