@@ -145,7 +145,7 @@ export class SnapshottedWorkspaces implements WorkspaceProvider {
     const snapshot = this.#chooseSnapshot(request, []) ?? (await this.#waitForSave(request));
     if (!snapshot) {
       const reason = settings.fromSnapshot
-        ? `this repository has no snapshot ${settings.fromSnapshot}`
+        ? `this repository has no snapshot ${settings.fromSnapshot} that this caller may resume`
         : 'there is no snapshot for this branch, its base or the default branch';
       printLine(`starting cold, since ${reason}`);
       return undefined;
