@@ -9,7 +9,7 @@ import { parseDirectoryListing } from '../../../src/cache/trees/listing.ts';
 import { serveNbd } from '../../../src/ci/snapshots/nbd.ts';
 import { WorkResponseReader } from '../../../src/execution/worker/warm/worker-protocol.ts';
 import { Decompressor, decompress } from '../../../src/lib/compression/zstd.ts';
-import { KiB } from '../../../src/lib/units.ts';
+import { KiB, MiB } from '../../../src/lib/units.ts';
 import { checkCommand } from '../../../src/protocol/command.ts';
 import { WorkResponseSchema } from '../../../src/protocol/proto/bazel-workers.ts';
 import {
@@ -237,7 +237,7 @@ describe('NBD', () => {
     ]);
 
   /** Gives what the server sent, and the furthest byte that it asked of the disk. */
-  async function serve(chunks) {
+  async function serve(chunks, otherDisk) {
     const [contents, sent] = [Buffer.alloc(SIZE), []];
     let furthest = 0;
     const reach = (offset, length) => {
@@ -259,7 +259,7 @@ describe('NBD', () => {
         yield* chunks;
       },
     };
-    await serveNbd(socket, disk).catch(refusal);
+    await serveNbd(socket, otherDisk ?? disk).catch(refusal);
     await setImmediate();
     return { sent: Buffer.concat(sent), furthest };
   }
@@ -273,6 +273,23 @@ describe('NBD', () => {
       expect(sent.subarray(-SIZE).equals(expected)).toBe(true);
     });
     await fc.assert(property);
+  });
+
+  test('large reads wait for each other, so that a client cannot fill the memory', async () => {
+    const reads = { active: 0, most: 0, done: 0 };
+    const disk = {
+      size: 16 * MiB,
+      async read() {
+        reads.most = Math.max(reads.most, ++reads.active);
+        await setImmediate();
+        reads.active--;
+        reads.done++;
+        return Buffer.alloc(0);
+      },
+    };
+    const requests = Array.from({ length: 8 }, () => request(0, 0, disk.size));
+    await serve([GREETING, ...requests, request(2, 0, 0)], disk);
+    expect(reads).toEqual({ active: 0, most: 2, done: 8 });
   });
 
   test('no damaged request reaches past the end of the disk', async () => {
