@@ -78,12 +78,6 @@ export interface WorkspaceProvider extends AsyncDisposable {
 }
 
 /**
- * The variables of a workspace whose commands run as root. There, extracting an archive can give a directory to another
- * user, and git would then refuse to work in it.
- */
-export const ROOT_USER_ENV = { USER: 'root', GIT_CONFIG_PARAMETERS: "'safe.directory=*'" } as const;
-
-/**
  * Returns the arguments with which bash runs a command. When the script exits, a wrapper sends SIGTERM to whatever is
  * left in its process group. Bazel's server survives, because it has its own process group.
  */

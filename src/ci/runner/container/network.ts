@@ -1,13 +1,12 @@
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
-import type { Server } from 'node:net';
 import { join } from 'node:path';
 import type { Readable } from 'node:stream';
 import { runProgram } from '../../../execution/worker/programs.ts';
 import { awaitAll } from '../../../lib/async/batches.ts';
 import { Teardown } from '../../../lib/async/teardown.ts';
 import { startHelperProcess, waitForHelper } from '../machines/helper-processes.ts';
-import { SEND_LISTENERS_SCRIPT, SLIRP_FLAGS } from '../machines/network-helpers.ts';
+import { receiveListeners, SEND_LISTENERS_SCRIPT, SLIRP_FLAGS } from '../machines/network-helpers.ts';
 import type { ServerRelay } from '../relay.ts';
 import type { Tickets } from '../tickets.ts';
 
@@ -45,15 +44,8 @@ export async function openContainerNetwork(
     [...nodeInNamespace, '-e', SEND_LISTENERS_SCRIPT, '127.0.0.1', ...ports],
     'ipc',
   );
-  const listenersReceived = new Promise<void>((resolve) => {
-    let pending = ports.length;
-    listenerSender.on('message', (_, listener) => {
-      teardown.use(relay.serve(listener as Server, tickets));
-      if (--pending === 0) resolve();
-    });
-  });
   await awaitAll([
-    waitForHelper(listenerSender, listenersReceived),
+    receiveListeners(listenerSender, ports.length, (_, listener) => teardown.use(relay.serve(listener, tickets))),
     ...(hasExternalNetwork ? [startSlirp(bundleDir, namespace)] : []),
   ]);
   // `move` hands the clean-up to the caller, so `await using` above performs it only after a failure.

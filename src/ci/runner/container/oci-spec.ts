@@ -1,8 +1,13 @@
 import { join } from 'node:path';
 import type { RunSettings } from '../../run-settings.ts';
-import { CPU_PERIOD_MICROS, MACHINE_HOME, MACHINE_MIRROR_DIR, MAX_RUN_PROCESSES } from '../machines/layout.ts';
+import {
+  CPU_PERIOD_MICROS,
+  MACHINE_ENV,
+  MACHINE_HOME,
+  MACHINE_MIRROR_DIR,
+  MAX_RUN_PROCESSES,
+} from '../machines/layout.ts';
 import type { RootFilesystem } from '../machines/root-filesystems.ts';
-import { ROOT_USER_ENV } from '../workspace.ts';
 import { planHostViews } from './host-views.ts';
 import { getSecurityProfile, type SecurityOptions } from './security-profile.ts';
 
@@ -33,10 +38,7 @@ export function createProcessSpec(
     cwd: '/',
     user: { uid: 0, gid: 0 },
     noNewPrivileges: true,
-    // With more malloc arenas, glibc would spread the JVM's short-lived memory over new pages in every snapshot.
-    env: Object.entries({ ...root.env, ...ROOT_USER_ENV, HOME: MACHINE_HOME, MALLOC_ARENA_MAX: '2', ...env }).map(
-      (variable) => variable.join('='),
-    ),
+    env: Object.entries({ ...root.env, ...MACHINE_ENV, ...env }).map((variable) => variable.join('=')),
     capabilities: { bounding: capabilities, effective: capabilities, permitted: capabilities },
   };
 }

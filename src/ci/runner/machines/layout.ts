@@ -1,7 +1,17 @@
-/* A run finds the same paths, limits and file system in a container and in a virtual machine. */
+/* A run finds the same paths, variables, limits and file system in a container and in a virtual machine. */
 
 export const MACHINE_HOME = '/workspace';
 export const MACHINE_MIRROR_DIR = '/mirror';
+
+/** These variables override those of an image. */
+export const MACHINE_ENV = {
+  USER: 'root',
+  // When root extracts an archive, a directory can go to another user, and git would then refuse to work in it.
+  GIT_CONFIG_PARAMETERS: "'safe.directory=*'",
+  HOME: MACHINE_HOME,
+  // With more malloc arenas, glibc would spread the JVM's short-lived memory over new pages in every snapshot.
+  MALLOC_ARENA_MAX: '2',
+} as const;
 
 export const CPU_PERIOD_MICROS = 100_000;
 export const MAX_RUN_PROCESSES = 16_384;

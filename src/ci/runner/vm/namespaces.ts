@@ -12,7 +12,7 @@ import { MINUTE } from '../../../lib/units.ts';
 import type { ChunkedDisk } from '../../snapshots/chunked-disk.ts';
 import { serveNbd } from '../../snapshots/nbd.ts';
 import { waitForHelper } from '../machines/helper-processes.ts';
-import { SEND_LISTENERS_SCRIPT, SLIRP_FLAGS } from '../machines/network-helpers.ts';
+import { receiveListeners, SEND_LISTENERS_SCRIPT, SLIRP_FLAGS } from '../machines/network-helpers.ts';
 import { GUEST_ADDRESS, GUEST_MTU, GUEST_TAP, RUNNER_ADDRESS, RUNNER_MAC } from './addresses.ts';
 import { getVmSearchPath } from './requirements.ts';
 
@@ -93,14 +93,7 @@ export class VmNamespaces implements AsyncDisposable {
     // Node may be installed anywhere, so it keeps the host's mounts.
     const node = [process.execPath, '-e', SEND_LISTENERS_SCRIPT, RUNNER_ADDRESS, ...ports.map(String)];
     const sender = this.#spawn(this.#enter(node), ['ipc'], 'node');
-    const received = new Promise<void>((resolve) => {
-      let pending = ports.length;
-      sender.on('message', (port, listener) => {
-        onListener(Number(port), listener as Server);
-        if (--pending === 0) resolve();
-      });
-    });
-    await waitForHelper(sender, received);
+    await receiveListeners(sender, ports.length, onListener);
   }
 
   /** Mounts `disk` as a file that only the namespaces' processes see. Disposal of the result ends the mount. */

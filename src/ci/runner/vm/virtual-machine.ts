@@ -9,12 +9,12 @@ import type { RunSettings } from '../../run-settings.ts';
 import type { SnapshotChunkStore } from '../../snapshots/chunk-store.ts';
 import { ChunkedDisk } from '../../snapshots/chunked-disk.ts';
 import type { ChunkedFile } from '../../snapshots/chunks.ts';
-import { MACHINE_HOME, MACHINE_MIRROR_DIR, MKFS_FLAGS } from '../machines/layout.ts';
+import { MACHINE_ENV, MACHINE_HOME, MACHINE_MIRROR_DIR, MKFS_FLAGS } from '../machines/layout.ts';
 import type { Machine, MachineCapture } from '../machines/machine.ts';
 import type { RootFilesystem } from '../machines/root-filesystems.ts';
 import type { ServerRelay } from '../relay.ts';
 import { Tickets } from '../tickets.ts';
-import { ROOT_USER_ENV, type ShellCommand } from '../workspace.ts';
+import type { ShellCommand } from '../workspace.ts';
 import { RUNNER_ADDRESS, RUNNER_PORTS } from './addresses.ts';
 import { fetchDeviceState, readDeviceState, storeDeviceState } from './device-state.ts';
 import { GuestCommands } from './guest-commands.ts';
@@ -136,8 +136,7 @@ export class VirtualMachine implements Machine {
   }
 
   exec(command: ShellCommand): Promise<number> {
-    // With more malloc arenas, glibc would spread the JVM's short-lived memory over new pages in every snapshot.
-    const env = { ...this.#config.root.env, ...ROOT_USER_ENV, HOME: this.home, MALLOC_ARENA_MAX: '2', ...command.env };
+    const env = { ...this.#config.root.env, ...MACHINE_ENV, ...command.env };
     return this.#commands.exec({ ...command, env });
   }
 
