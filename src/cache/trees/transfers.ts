@@ -1,4 +1,4 @@
-import { readFileSync, writeFileSync } from 'node:fs';
+import { lstatSync, readFileSync, writeFileSync } from 'node:fs';
 import { writeFile } from 'node:fs/promises';
 import { awaitAll, forEachConcurrently, splitIntoBatches, zip } from '../../lib/async/batches.ts';
 import { yieldIfDue } from '../../lib/async/yield.ts';
@@ -109,6 +109,12 @@ export async function computeFileDigest(
   return size <= MAX_BATCHED_SIZE
     ? computeDigest(fn, readWhole(path))
     : computeStreamDigest(fn, readInChunks(path, size, signal));
+}
+
+/** Returns whether a file on disk has the contents that its digest names. */
+export async function matchesDigest({ path, digest }: LocalFile, signal: AbortSignal): Promise<boolean> {
+  if (lstatSync(path).size !== digest.size) return false;
+  return (await computeFileDigest(digest.fn, { path, size: digest.size }, signal)).hash === digest.hash;
 }
 
 function readWhole(path: string): Buffer {

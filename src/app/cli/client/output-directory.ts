@@ -1,7 +1,7 @@
 import { chmodSync, lstatSync, mkdirSync, readdirSync, rmSync, type Stats, writeFileSync } from 'node:fs';
 import { join, posix } from 'node:path';
 import type { DownloadLayout } from '../../../cache/trees/local-directory.ts';
-import { computeFileDigest, type LocalFile } from '../../../cache/trees/transfers.ts';
+import { matchesDigest } from '../../../cache/trees/transfers.ts';
 import { Code, KilnError, quote } from '../../../lib/errors.ts';
 import type { RunOutputs_Entry } from '../../../protocol/proto/runs.ts';
 import { parseDigestText } from '../../../protocol/resource-name.ts';
@@ -57,8 +57,8 @@ export async function writeOutputEntries(
     }
     // The owner must be able to read the file, or the next run could not compare it.
     const file = { path, digest: parseDigestText(kind.value, name), mode: (mode & MODE_MASK) | 0o400 };
-    if (!(await isUpToDate(file, stats))) layout.files.push(file);
-    else if (((stats?.mode ?? 0) & 0o7777) !== file.mode) chmodSync(path, file.mode);
+    if (!(stats?.isFile() && (await matchesDigest(file, NEVER_ABORTED)))) layout.files.push(file);
+    else if ((stats.mode & 0o7777) !== file.mode) chmodSync(path, file.mode);
   }
   if (layout.files.length + layout.links.length > 0) await downloadWithProgress(remote, layout);
 }
@@ -81,11 +81,6 @@ function listDirectories(entries: readonly RunOutputs_Entry[]): string[] {
   const conflict = entries.find(({ path, kind }) => kind.case && directories.has(path));
   if (conflict) throw refuse(conflict.path, 'is not a directory, but has others below it');
   return [...directories];
-}
-
-async function isUpToDate({ path, digest }: LocalFile, stats: Stats | undefined): Promise<boolean> {
-  if (!stats?.isFile() || stats.size !== digest.size) return false;
-  return (await computeFileDigest(digest.fn, { path, size: digest.size }, NEVER_ABORTED)).hash === digest.hash;
 }
 
 /** Removes the test logs of earlier runs, which could be taken for those of this one. */

@@ -1,7 +1,7 @@
 import { lstatSync, renameSync, rmSync } from 'node:fs';
 import type { BlobStore } from '../../../cache/storage/blob-store.ts';
 import type { FileContent } from '../../../cache/trees/listing.ts';
-import { computeFileDigest, downloadFiles, type LocalFile } from '../../../cache/trees/transfers.ts';
+import { downloadFiles, type LocalFile, matchesDigest } from '../../../cache/trees/transfers.ts';
 import { forEachConcurrently } from '../../../lib/async/batches.ts';
 import { forEachYielding, yieldIfDue } from '../../../lib/async/yield.ts';
 import type { Digest } from '../../../protocol/digest.ts';
@@ -257,9 +257,4 @@ async function verifyInherited(file: PendingFile, signal: AbortSignal): Promise<
   }
   makeReadOnly(file);
   return matchesDigest(file, signal);
-}
-
-async function matchesDigest({ path, digest }: LocalFile, signal: AbortSignal): Promise<boolean> {
-  if (lstatSync(path).size !== digest.size) return false;
-  return (await computeFileDigest(digest.fn, { path, size: digest.size }, signal)).hash === digest.hash;
 }
