@@ -1,5 +1,6 @@
 import { type Command, Option } from 'commander';
 import { parseDuration } from '../../lib/units.ts';
+import { parseScope } from '../../protocol/scope.ts';
 import { ROLES } from '../../transport/auth/roles.ts';
 import type { KeyFlags } from './client/key.ts';
 import { addRemoteOptions } from './connection-options.ts';
@@ -17,7 +18,10 @@ Roles:
   execute  as read, and also upload blobs and run actions
   write    as execute, and also write action results (for CI)
   worker   read, upload blobs, and take jobs
-  admin    everything, including managing keys`;
+  admin    everything, including managing keys
+
+A key with a --scope reads the shared results and those of its scope, and
+writes only to its scope. The roles worker and admin cannot have one.`;
 
 export function addKeyCommand(program: Command): void {
   const key = program
@@ -37,6 +41,7 @@ export function addKeyCommand(program: Command): void {
       formatExamples(
         'kiln key create ci --role write',
         'kiln key create alice --role execute --expires-in 90d --remote grpcs://cache.example.com',
+        'kiln key create bob --role write --scope user/bob',
         'kiln key list --config server.yml',
         'kiln key revoke alice',
       ),
@@ -52,6 +57,7 @@ export function addKeyCommand(program: Command): void {
     .description('create a key and print it; it cannot be shown again')
     .argument('<name>', 'a name for the key, such as the person or system that uses it')
     .addOption(new Option('--role <role>', "the key's role").choices(ROLES).default('read'))
+    .option('--scope <name>', "confine the key's writes to a cache scope, such as user/alice", flagParser(parseScope))
     .option(
       '--expires-in <time>',
       "the key's lifetime, such as 12h or 90d (default: until it is revoked)",

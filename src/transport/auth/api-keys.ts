@@ -5,15 +5,17 @@ import type { Database } from '../../lib/db/database.ts';
 import type { DatabaseSchema } from '../../lib/db/migrations.ts';
 import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import { DAY, SECOND } from '../../lib/units.ts';
+import type { Scope } from '../../protocol/scope.ts';
 import type { VerifiedCredential } from './credential-cache.ts';
 import { unauthenticated } from './identity.ts';
-import type { Role } from './roles.ts';
+import { assertRoleTakesScope, type Role } from './roles.ts';
 
 /** A row of `kiln_keys` without the hash of its secret. Times are milliseconds since the Unix epoch. */
 export interface ApiKey {
   id: string;
   name: string;
   role: Role;
+  scope: Scope | null;
   created_at: number;
   expires_at: number | null;
   revoked_at: number | null;
@@ -40,13 +42,19 @@ export const KEYS_SCHEMA: DatabaseSchema = {
         .execute();
       await sql`create unique index kiln_keys_name on kiln_keys (name) where revoked_at is null`.execute(query);
     },
+    (query, { text }) => query.schema.alterTable('kiln_keys').addColumn('scope', text).execute(),
   ],
 };
 
 export const API_KEY_PREFIX = 'kiln_';
 /** A key is `kiln_ID_SECRET`. */
 const KEY_PATTERN = /^kiln_[0-9a-f]{12}_[0-9a-f]{48}$/;
-const COLUMNS = ['id', 'name', 'role', 'created_at', 'expires_at', 'revoked_at'] as const;
+const COLUMNS = ['id', 'name', 'role', 'scope', 'created_at', 'expires_at', 'revoked_at'] as const;
+/**
+ * A scoped key's hash is stored behind this prefix. A replica of a release that knows no scopes then cannot find the
+ * key, and refuses it. Otherwise it would let the key write shared results.
+ */
+const SCOPED_HASH_PREFIX = 'scoped:';
 const REVOCATION_CHANNEL = 'keys';
 const MAX_KEYS = 10_000;
 const MAX_LIFETIME = 36_500 * DAY;
@@ -64,7 +72,7 @@ export class ApiKeys {
   }
 
   /** Creates a key. This is the only time that its secret is available. Throws ALREADY_EXISTS if the name is in use. */
-  async create(name: string, role: Role, lifetimeMs?: number): Promise<{ key: ApiKey; secret: string }> {
+  async create(name: string, role: Role, lifetimeMs?: number, scope?: Scope): Promise<{ key: ApiKey; secret: string }> {
     if (!/^\w[\w.@/-]{0,99}$/.test(name)) {
       throw invalidArgument(
         'name',
@@ -74,10 +82,12 @@ export class ApiKeys {
     if (lifetimeMs !== undefined && !(lifetimeMs > 0 && lifetimeMs <= MAX_LIFETIME)) {
       throw invalidArgument('lifetime', 'must be more than 0, and at most 100 years');
     }
+    if (scope !== undefined) assertRoleTakesScope(role);
     const id = randomBytes(6).toString('hex');
     const now = this.#clock.now();
     const secret = `${API_KEY_PREFIX}${id}_${randomBytes(24).toString('hex')}`;
-    const key = { id, name, role, created_at: now, expires_at: lifetimeMs ? now + lifetimeMs : null, revoked_at: null };
+    const expiresAt = lifetimeMs ? now + lifetimeMs : null;
+    const key = { id, name, role, scope: scope ?? null, created_at: now, expires_at: expiresAt, revoked_at: null };
     await this.#db.transaction(async ({ query, lockName }) => {
       // This advisory lock keeps two transactions from both passing the checks below.
       await lockName('keys');
@@ -96,7 +106,7 @@ export class ApiKeys {
       }
       await query
         .insertInto('kiln_keys')
-        .values({ ...key, secret_hash: hash('sha256', secret) })
+        .values({ ...key, secret_hash: (scope ? SCOPED_HASH_PREFIX : '') + hash('sha256', secret) })
         .execute();
     });
     return { key, secret };
@@ -143,9 +153,10 @@ export class ApiKeys {
       throw unauthenticated('the credential is not a Kiln API key; check that the whole key was copied');
     }
     const keys = this.#db.query.selectFrom('kiln_keys').select(COLUMNS);
-    const key = await keys.where('secret_hash', '=', hash('sha256', secret)).executeTakeFirst();
+    const secretHash = hash('sha256', secret);
+    const key = await keys.where('secret_hash', 'in', [secretHash, SCOPED_HASH_PREFIX + secretHash]).executeTakeFirst();
     if (!key) throw unauthenticated('this server has no such API key');
-    const { name, role } = key;
+    const { name, role, scope } = key;
     const now = this.#clock.now();
     const expiresAt = key.expires_at ?? Number.POSITIVE_INFINITY;
     if (key.revoked_at !== null) throw unauthenticated(`the API key ${quote(name)} was revoked`);
@@ -153,7 +164,7 @@ export class ApiKeys {
       throw unauthenticated(`the API key ${quote(name)} expired at ${new Date(expiresAt).toISOString()}`);
     }
     // An ACL file matches callers by `actor`, `subject` and `workflow`.
-    const identity = { name: `key:${name}`, role, actor: name, subject: name, workflow: '' };
+    const identity = { name: `key:${name}`, role, actor: name, subject: name, workflow: '', ...(scope && { scope }) };
     return { identity, validUntil: Math.min(expiresAt, now + CACHE_TTL) };
   }
 }

@@ -1,6 +1,7 @@
 import { hash } from 'node:crypto';
 import type { Masker } from '../../lib/crypto/masking.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
+import type { Scope } from '../../protocol/scope.ts';
 import type { EffectiveRole } from './roles.ts';
 
 /** The three attributes of a caller that the rules of BuildGrid's ACL file can match. */
@@ -15,6 +16,8 @@ export interface Identity extends AclClaims {
   /** A name such as `key:NAME` or `jwt:SUBJECT`. It is empty for an anonymous caller. */
   readonly name: string;
   readonly role: EffectiveRole;
+  /** The cache scope that the caller's writes are confined to. Whatever sets it must call `assertRoleTakesScope`. */
+  readonly scope?: Scope;
   /**
    * A CI run is confined to this instance, because the role of the caller who started the run was checked only there.
    */

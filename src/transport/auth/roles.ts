@@ -42,6 +42,12 @@ export function roleGrants(role: EffectiveRole, permission: Permission): boolean
   return GRANTS[role].includes(permission);
 }
 
+/** Throws unless a role can be confined to a scope. A worker or an admin can change the shared results by other means. */
+export function assertRoleTakesScope(role: EffectiveRole): void {
+  if (!roleGrants(role, 'work')) return;
+  throw invalidArgument('scope', `the role ${role} cannot have a scope; use read, execute or write`);
+}
+
 export function isRole(name: unknown): name is Role {
   return ROLES.includes(name as Role);
 }

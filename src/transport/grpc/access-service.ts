@@ -1,6 +1,7 @@
 import { durationMs } from '@bufbuild/protobuf/wkt';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { Access } from '../../protocol/proto/access.ts';
+import { parseScope } from '../../protocol/scope.ts';
 import type { ApiKeys } from '../auth/api-keys.ts';
 import { toKeyMessage } from '../auth/key-messages.ts';
 import { parseRole } from '../auth/roles.ts';
@@ -17,10 +18,19 @@ export function createAccessService(store: ApiKeys | undefined): RpcService {
     throw new KilnError(Code.FAILED_PRECONDITION, `this server does not use API keys; ${fix}`);
   };
   return defineService(Access, {
-    whoAmI: async (_, { context }) => ({ name: context.caller, role: context.identity.role }),
+    whoAmI: async (_, { context }) => ({
+      name: context.caller,
+      role: context.identity.role,
+      scope: context.identity.scope,
+    }),
 
-    async createKey({ name, role, lifetime }) {
-      const { key, secret } = await requireKeys().create(name, parseRole(role), lifetime && durationMs(lifetime));
+    async createKey({ name, role, lifetime, scope }) {
+      const { key, secret } = await requireKeys().create(
+        name,
+        parseRole(role),
+        lifetime && durationMs(lifetime),
+        scope ? parseScope(scope) : undefined,
+      );
       return { key: toKeyMessage(key), secret };
     },
 

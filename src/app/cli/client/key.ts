@@ -2,6 +2,7 @@ import { existsSync, mkdirSync } from 'node:fs';
 import { durationFromMs, type Timestamp, timestampDate, timestampMs } from '@bufbuild/protobuf/wkt';
 import { Code, invalidArgument, KilnError } from '../../../lib/errors.ts';
 import { Access, type Key, KeySchema } from '../../../protocol/proto/access.ts';
+import type { Scope } from '../../../protocol/scope.ts';
 import type { ApiKeys } from '../../../transport/auth/api-keys.ts';
 import { toKeyMessage } from '../../../transport/auth/key-messages.ts';
 import type { Role } from '../../../transport/auth/roles.ts';
@@ -24,19 +25,25 @@ export interface KeyFlags extends ClientFlags {
 /** Creates an API key and prints its secret. `expiresIn` is in milliseconds, and without it the key never expires. */
 export async function createKey(
   name: string,
-  { role, expiresIn }: { role: Role; expiresIn?: number },
+  { role, expiresIn, scope }: { role: Role; expiresIn?: number; scope?: Scope },
   flags: KeyFlags,
 ): Promise<void> {
   const lifetime = expiresIn === undefined ? undefined : durationFromMs(expiresIn);
   const { key, secret } = await withKeyStore<{ key?: Key; secret: string }>(flags, {
-    remotely: (remote) => remote.call(Access.method.createKey, { name, role, lifetime }),
+    async remotely(remote) {
+      const created = await remote.call(Access.method.createKey, { name, role, lifetime, scope });
+      if (scope && created.key?.scope !== scope) await revokeUnscopedKey(remote, name);
+      return created;
+    },
     locally: (keys) =>
-      keys.create(name, role, expiresIn).then(({ key, secret }) => ({ key: toKeyMessage(key), secret })),
+      keys.create(name, role, expiresIn, scope).then(({ key, secret }) => ({ key: toKeyMessage(key), secret })),
     createsDataDir: true,
   });
   printResult(flags, { ...(key && (toProtoJson(KeySchema, key) as object)), secret }, secret);
   if (flags.json) return;
-  printNotice(`Created the key ${name} with the role ${role}. It cannot be shown again. To use it from Bazel, add:`);
+  printNotice(
+    `Created the key ${name} with the role ${role}${scope ? ` in the scope ${scope}` : ''}. It cannot be shown again. To use it from Bazel, add:`,
+  );
   // Kiln reads the API key from the same header as BuildBuddy.
   const lines = [
     'build --remote_header=x-buildbuddy-api-key=KEY',
@@ -49,14 +56,30 @@ export async function createKey(
   if (!isRemote(flags) && !flags.config) printNotice('The server requires keys only if it is started with --auth.');
 }
 
+/** A server that knows no scopes ignores the field, and creates a key that could write shared results. */
+async function revokeUnscopedKey(remote: RemoteInstance, name: string): Promise<never> {
+  await remote.call(Access.method.revokeKey, { idOrName: name });
+  throw new KilnError(
+    Code.FAILED_PRECONDITION,
+    'the server is too old to give a key a scope, so the new key was revoked; upgrade the server',
+  );
+}
+
 export async function listKeys(flags: KeyFlags): Promise<void> {
   const keys = await withKeyStore(flags, {
     remotely: async (remote) => (await remote.call(Access.method.listKeys, {})).keys,
     locally: async (keys) => (await keys.list()).map(toKeyMessage),
   });
-  const rows = keys.map((key) => [key.id, key.name, key.role, formatDay(key.createdAt), formatKeyState(key)]);
+  const rows = keys.map((key) => [
+    key.id,
+    key.name,
+    key.role,
+    formatDay(key.createdAt),
+    formatKeyState(key),
+    key.scope,
+  ]);
   const json = keys.map((key) => toProtoJson(KeySchema, key));
-  printResult(flags, json, formatTable([['ID', 'NAME', 'ROLE', 'CREATED', 'STATE'], ...rows]));
+  printResult(flags, json, formatTable([['ID', 'NAME', 'ROLE', 'CREATED', 'STATE', 'SCOPE'], ...rows]));
 }
 
 export async function revokeKey(idOrName: string, flags: KeyFlags): Promise<void> {
