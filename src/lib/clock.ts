@@ -5,21 +5,24 @@ import { formatDuration } from './units.ts';
 export interface Clock {
   /** Milliseconds since the Unix epoch. */
   now(): number;
-  /**
-   * Calls `callback` once after `ms`, and returns a function that cancels the call. The system clock caps the delay at
-   * about 24.8 days, so a longer timer fires early.
-   */
+  /** Calls `callback` once after `ms`, and returns a function that cancels the call. */
   after(ms: number, callback: () => void): () => void;
 }
 
-/** Node fires a timer immediately if its delay is longer than this. */
+/** Node fires a timer immediately if its delay is longer than this, about 24.8 days, so a longer wait takes several. */
 const MAX_TIMER_MS = 2 ** 31 - 1;
 
 export const systemClock: Clock = {
   now: () => Date.now(),
   after(ms, callback) {
+    if (ms > MAX_TIMER_MS) {
+      let cancel = systemClock.after(MAX_TIMER_MS, () => {
+        cancel = systemClock.after(ms - MAX_TIMER_MS, callback);
+      });
+      return () => cancel();
+    }
     // A deadline that has passed gives a negative delay, for which Node 22 and later print a warning.
-    const timer = setTimeout(callback, Math.min(Math.max(0, ms), MAX_TIMER_MS));
+    const timer = setTimeout(callback, Math.max(0, ms));
     return () => clearTimeout(timer);
   },
 };

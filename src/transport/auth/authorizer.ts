@@ -1,6 +1,7 @@
 import { isSameSecret } from '../../lib/bytes.ts';
 import type { Clock } from '../../lib/clock.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
+import type { Reloadable } from '../../lib/fs/reloadable.ts';
 import type { Acl } from './acl.ts';
 import { API_KEY_PREFIX, type ApiKeys } from './api-keys.ts';
 import { CredentialCache, type VerifiedCredential } from './credential-cache.ts';
@@ -61,7 +62,9 @@ export interface AccessPolicy {
   readonly verifyToken?: (token: string) => Promise<VerifiedCredential>;
   /** Verifies the credential of a CI run. It applies whatever `method` is. */
   readonly verifyRun?: (credential: string) => Promise<VerifiedCredential>;
-  readonly acl?: Acl;
+  readonly acl?: Reloadable<Acl>;
+  /** The secrets that credentials are verified with. When one changes, every credential is verified again. */
+  readonly secrets?: readonly Reloadable<unknown>[];
   /** The role of a caller that has no credential. */
   readonly anonymousRole?: Role;
   /** A caller with no credential has the role `trusted`, which allows all but administration, in these instances. */
@@ -86,6 +89,7 @@ export class PolicyAuthorizer implements Authorizer, Disposable {
     this.#policy = policy;
     this.#cache = new CredentialCache(clock);
     this.#revocations = policy.keys?.onRevocation(this.#cache.invalidateAll);
+    for (const secret of policy.secrets ?? []) secret.onChange(this.#cache.invalidateAll);
     // A server without authentication lets everyone do everything.
     this.#anonymous = anonymousIdentity(policy.method === 'none' ? 'admin' : (policy.anonymousRole ?? 'none'));
   }
@@ -127,7 +131,7 @@ export class PolicyAuthorizer implements Authorizer, Disposable {
     if (!roleGrants(identity.role, permission) && !(isAnonymousInOpenInstance && roleGrants('trusted', permission))) {
       return missingPermissionError(identity, permission);
     }
-    if (!acl || request === undefined || instance === undefined || acl.allows(identity, instance, request)) {
+    if (!acl || request === undefined || instance === undefined || acl.current.allows(identity, instance, request)) {
       return undefined;
     }
     const problem = `the ACL does not allow ${request} in the instance ${quote(instance)}`;

@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { RE2JS } from 're2js';
 import { isScalar } from 'yaml';
-import { errorMessage } from '../../../lib/errors.ts';
+import { Code, errorMessage, KilnError } from '../../../lib/errors.ts';
 import { readTextFile } from '../../../lib/fs/text-file.ts';
 import { KiB } from '../../../lib/units.ts';
 import { dictionaryType, listType, mappingType, optional, required } from '../../../lib/yaml/collections.ts';
@@ -48,24 +48,32 @@ const allowType: SchemaType<readonly AclRule[]> = {
 /** An ACL file maps each instance name to its rules. */
 const aclType = dictionaryType(mappingType({ fields: { allow: required(allowType) } }));
 
-/**
- * Reads the path of an ACL file in BuildGrid's format, and loads the file's rules. Problems in that file are reported
- * at the place in the config that names it.
- */
-export const aclFileType = scalarType(
-  'the path of an ACL file',
-  (path, { node, source }): { path: string; rules: AclRules } => {
-    if (!existsSync(path)) {
-      source.report(node, `there is no file ${path}`, 'warning');
-      return { path, rules: new Map() };
-    }
-    const file = new YamlSource(readTextFile(path));
-    const instances = file.root ? aclType.read(file.root, file) : undefined;
-    for (const problem of file.problems) source.report(node, formatProblem(path, problem), problem.severity);
-    if (!instances && file.errorCount === 0) {
-      throw new Error(`${path} is empty, which would deny every call; add rules to it, or remove acl-config`);
-    }
-    const entries = (instances ?? []).map(([name, entry]) => [parseInstanceName(name, path), entry?.allow] as const);
-    return { path: resolve(path), rules: new Map(entries) };
-  },
-);
+/** Parses an ACL file in BuildGrid's format. The rules mean nothing if one of the problems is an error. */
+function parseAclFile(path: string): { rules: AclRules; problems: YamlSource['problems'] } {
+  const file = new YamlSource(readTextFile(path));
+  const instances = file.root ? aclType.read(file.root, file) : undefined;
+  if (!instances && file.errorCount === 0) {
+    throw new Error(`${path} is empty, which would deny every call; add rules to it, or remove acl-config`);
+  }
+  const entries = (instances ?? []).map(([name, entry]) => [parseInstanceName(name, path), entry?.allow] as const);
+  return { rules: new Map(entries), problems: file.problems };
+}
+
+/** Returns the rules of an ACL file. Throws if it has a problem that would keep a server from starting. */
+export function readAclFile(path: string): AclRules {
+  const { rules, problems } = parseAclFile(path);
+  const problem = problems.find(({ severity }) => severity !== 'notice');
+  if (problem) throw new KilnError(Code.INVALID_ARGUMENT, formatProblem(path, problem));
+  return rules;
+}
+
+/** Reads the path of an ACL file, and reports that file's problems at the place in the config that names it. */
+export const aclFileType = scalarType('the path of an ACL file', (path, { node, source }): { path: string } => {
+  if (!existsSync(path)) {
+    source.report(node, `there is no file ${path}`, 'warning');
+    return { path };
+  }
+  for (const problem of parseAclFile(path).problems)
+    source.report(node, formatProblem(path, problem), problem.severity);
+  return { path: resolve(path) };
+});

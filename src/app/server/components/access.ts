@@ -4,6 +4,7 @@ import { Acl } from '../../../transport/auth/acl.ts';
 import { ApiKeys, KEYS_SCHEMA } from '../../../transport/auth/api-keys.ts';
 import { type AccessPolicy, type Authorizer, PolicyAuthorizer } from '../../../transport/auth/authorizer.ts';
 import type { ConfigFile } from '../../config/config-file.ts';
+import { readAclFile } from '../../config/schema/acl-file.ts';
 import { type DatabaseConfig, openMigratedDatabase } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
 
@@ -38,8 +39,8 @@ async function createAccessPolicy(registry: ComponentRegistry, section: Authoriz
     // The schema has already refused `server`, the one method that a policy cannot have.
     method: method as AccessPolicy['method'],
     keys: apiKeys && (await openApiKeys(registry, apiKeys)),
-    verifyToken: method === 'jwt' ? await createTokenVerifier(registry, section) : undefined,
-    acl: aclConfig && new Acl(aclConfig.rules),
+    ...(method === 'jwt' && (await createTokenVerifier(registry, section))),
+    acl: aclConfig && watchAcl(registry, aclConfig.path),
     anonymousRole,
     // In these instances, a caller with no credential may do everything but administration.
     openInstances: [...section.allowUnauthenticatedInstances, ...section.allowUnauthorizedInstances],
@@ -47,14 +48,27 @@ async function createAccessPolicy(registry: ComponentRegistry, section: Authoriz
   };
 }
 
+/** Each version of the file gets a new `Acl`, so no cached decision outlives the rules that made it. */
+function watchAcl(registry: ComponentRegistry, path: string): AccessPolicy['acl'] {
+  return registry.watchFiles({ name: 'the ACL', paths: [path], read: () => new Acl(readAclFile(path)) });
+}
+
 async function createTokenVerifier(
-  { context }: ComponentRegistry,
+  registry: ComponentRegistry,
   section: Authorization,
-): Promise<AccessPolicy['verifyToken']> {
+): Promise<Pick<AccessPolicy, 'verifyToken' | 'secrets'>> {
   const { createJwtVerifier } = await import('../../../transport/auth/jwt.ts');
   const { algorithm = '', secret, jwksUrl: urls = [], audience: audiences, issuer: issuers, roleClaim } = section;
-  const keys = secret
-    ? { secret: readTextFile(secret).trim() }
-    : { urls, refreshMs: section.jwksFetchMinutes * MINUTE };
-  return createJwtVerifier({ algorithm, keys, audiences, issuers, roleClaim }, context.clock);
+  const { clock } = registry.context;
+  const settings = { algorithm, audiences, issuers, roleClaim };
+  if (!secret) {
+    const keys = { urls, refreshMs: section.jwksFetchMinutes * MINUTE };
+    return { verifyToken: createJwtVerifier({ ...settings, keys }, clock) };
+  }
+  const verifier = registry.watchFiles({
+    name: 'the secret for tokens',
+    paths: [secret],
+    read: () => createJwtVerifier({ ...settings, keys: { secret: readTextFile(secret).trim() } }, clock),
+  });
+  return { verifyToken: (token) => verifier.current(token), secrets: [verifier] };
 }

@@ -1,6 +1,7 @@
 import type { MultiProcessOptions } from '../../../cache/storage/embedded/embedded-store.ts';
 import type { Teardown } from '../../../lib/async/teardown.ts';
 import type { Clock } from '../../../lib/clock.ts';
+import { type FileSource, type Reloadable, WatchedFiles } from '../../../lib/fs/reloadable.ts';
 import type { Telemetry } from '../../../lib/telemetry/telemetry.ts';
 import { collectComponents } from '../../../lib/yaml/components.ts';
 import type { Channel } from '../../../transport/grpc/channel.ts';
@@ -55,6 +56,11 @@ export class ComponentRegistry {
     this.#components.set(key, variants);
     if (!variants.has(variant)) variants.set(variant, create());
     return variants.get(variant) as Promise<T>;
+  }
+
+  /** Reads some files, and keeps their value current until the server stops. Throws if they cannot be used now. */
+  watchFiles<T>(source: FileSource<T>): Reloadable<T> {
+    return this.context.teardown.use(new WatchedFiles(source, this.context.telemetry));
   }
 
   /** Creates a component once, or once per instance if it forwards its caller's instance name to another server. */
