@@ -20,6 +20,8 @@ interface JobLoadOptions {
   readonly actions: number;
   readonly bots: number;
   readonly slots: number;
+  /** The number of jobs in progress. By default it keeps every slot busy. */
+  readonly concurrency?: number;
 }
 
 export function createJobLoads({ actions }: Pick<JobLoadOptions, 'actions'>) {
@@ -29,10 +31,11 @@ export function createJobLoads({ actions }: Pick<JobLoadOptions, 'actions'>) {
   };
 }
 
-async function prepareJobLoad(target: Target, { actions, bots: count, slots }: JobLoadOptions): Promise<Load> {
+export async function prepareJobLoad(target: Target, options: JobLoadOptions): Promise<Load> {
+  const { actions, bots: count, slots, concurrency = JOBS_PER_SLOT * count * slots } = options;
   const requests = await storeActionSet(target, actions);
   const result = await storeResult(target);
-  const bots = Array.from({ length: count }, () => new SimulatedBot(target.options, slots, result));
+  const bots = Array.from({ length: count }, (_, index) => new SimulatedBot(target.getReplica(index), slots, result));
   // Nothing handles the rejection of a bot that fails, so it ends the benchmark.
   for (const bot of bots) void bot.run();
   const call = async () => {
@@ -42,7 +45,7 @@ async function prepareJobLoad(target: Target, { actions, bots: count, slots }: J
     checkAnswer(operation && hasRun(operation), `${target.name} did not run a job`);
   };
   const stop = () => Promise.all(bots.map((bot) => bot.stop()));
-  return { call, stop, items: 1, unit: 'jobs', concurrency: JOBS_PER_SLOT * count * slots };
+  return { call, stop, items: 1, unit: 'jobs', concurrency };
 }
 
 /** Stores one output, and returns the encoded result that every bot reports. */

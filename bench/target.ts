@@ -19,6 +19,8 @@ export interface TargetOptions extends WireClientOptions, BazelHeadersOptions {
   readonly pid?: number;
   /** A pattern that matches the names of the loads to run against this server. */
   readonly only?: string;
+  /** The addresses of a fleet's replicas, to connect to in place of `address`. */
+  readonly replicas?: readonly string[];
 }
 
 interface CallOptions {
@@ -27,7 +29,7 @@ interface CallOptions {
   readonly metadata?: Buffer;
 }
 
-/** A server under load. Calls go to it round-robin over four connections, with the headers of one Bazel build. */
+/** A server under load. Calls go to it round-robin over four connections for each replica, as one Bazel build. */
 export class Target {
   readonly name: string;
   readonly address: string;
@@ -41,12 +43,19 @@ export class Target {
     this.address = options.address;
     this.options = options;
     this.headers = new BazelHeaders(options);
-    this.#clients = Array.from({ length: CONNECTIONS }, () => new WireClient(options.address, options));
+    const length = CONNECTIONS * (options.replicas?.length ?? 1);
+    this.#clients = Array.from({ length }, (_, index) => new WireClient(this.getReplica(index).address, options));
+  }
+
+  /** Returns the options for the client with this number. Consecutive clients connect to different replicas. */
+  getReplica(client: number): TargetOptions {
+    const { replicas = [this.address] } = this.options;
+    return { ...this.options, address: replicas[client % replicas.length] as string };
   }
 
   /** Sends encoded messages, and resolves to the response whatever its status. */
   call(method: DescMethod, parts: readonly Buffer[], { onData, metadata }: CallOptions = {}): Promise<WireResponse> {
-    return (this.#clients[this.#calls++ % CONNECTIONS] as WireClient).call(
+    return (this.#clients[this.#calls++ % this.#clients.length] as WireClient).call(
       this.headers.next(method, metadata),
       parts,
       onData,
