@@ -3,6 +3,7 @@ import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
 import { type ComponentConfig, collectComponents } from '../../lib/yaml/components.ts';
 import { toKebabCase } from '../../lib/yaml/kebab-case.ts';
 import type { MonitoringSettings } from '../monitoring/bus.ts';
+import { findAuditLogDatabase } from './audit-log-database.ts';
 import {
   type BuiltInRunnerConfig,
   type BuiltInWorkerConfig,
@@ -26,6 +27,8 @@ export interface ServerConfig
   readonly source: ConfigSource;
   readonly monitoring: MonitoringSettings | undefined;
   readonly builds: BuildsConfig | undefined;
+  /** The part of the config that names the audit log's database, if it has one. */
+  readonly auditLogDatabase: object | undefined;
   readonly limits: Limits;
   /** The limits from `--limit` alone. They are kept apart because they also override a scheduler's own keys. */
   readonly flagLimits: Partial<Limits>;
@@ -89,6 +92,7 @@ function resolveServerConfig(file: ConfigFile, flags: ServerFlags): ServerConfig
     serverReflection,
     monitoring: toMonitoringSettings(file.monitoring),
     builds,
+    auditLogDatabase: findAuditLogDatabase(file, dataDir),
     runner,
     // Only a built-in worker or runner needs a data directory, so only they bring in the default one.
     dataDir: worker || runner ? workerDataDir : dataDir,

@@ -26,6 +26,7 @@ import type { ServerConfig } from '../config/server-config.ts';
 import { createWebRoutes } from '../web/routes.ts';
 import { chooseDefaultInstance, createInstanceLookup } from './by-instance.ts';
 import { startAudit } from './components/audit.ts';
+import { openAuditLog } from './components/audit-log.ts';
 import { openBuilds, openPurges } from './components/builds.ts';
 import type { ComponentRegistry } from './components/registry.ts';
 import { createStoreUsageReader, openInstanceComponents } from './components/web-ui.ts';
@@ -83,7 +84,9 @@ export async function createBuildsServices(
     startedAt: clock.now(),
   };
   if (registry.runsMaintenance) teardown.use(startRunReconciler(runs));
+  const auditLog = await openAuditLog(registry, config.auditLogDatabase);
   const webDeps = {
+    auditLog,
     builds,
     purges,
     getInstance,
@@ -97,6 +100,7 @@ export async function createBuildsServices(
   };
   const workflows = {
     ...repoDeps,
+    auditLog,
     runs,
     siteUrl,
     clock,

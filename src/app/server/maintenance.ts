@@ -5,6 +5,7 @@ import { systemClock } from '../../lib/clock.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { createTelemetry } from '../../lib/telemetry/telemetry.ts';
 import type { ComponentConfig } from '../../lib/yaml/components.ts';
+import { findAuditLogDatabase } from '../config/audit-log-database.ts';
 import type { ConfigFile } from '../config/config-file.ts';
 import { DEFAULT_LIMITS, mergeLimits } from '../config/limits.ts';
 import { openComponentDatabase, openMigratedDatabase } from './components/connections.ts';
@@ -43,7 +44,7 @@ export async function* migrateAll(
   registry: ComponentRegistry,
   file: ConfigFile,
 ): AsyncGenerator<{ owner: string; version: number }> {
-  const owners = listTableOwners(file.components, file);
+  const owners = listTableOwners(file.components, { ...file, auditLogDatabase: findAuditLogDatabase(file, undefined) });
   await assertNoNewerTables(registry, owners);
   for (const { name, config, schema } of owners) {
     await openMigratedDatabase(registry, config, schema);

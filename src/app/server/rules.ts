@@ -99,6 +99,7 @@ export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
   serverRule(Access.method.createKey, 'admin'),
   serverRule(Access.method.listKeys, 'admin'),
   serverRule(Access.method.revokeKey, 'admin'),
+  serverRule(Access.method.listAuditLog, 'admin'),
   // Publishing build events needs only `read`, so that a developer who may only read the cache can still record a build
   // and see why it missed.
   serverRule(PublishBuildEvent.method.publishLifecycleEvent, 'read'),

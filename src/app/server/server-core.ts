@@ -17,11 +17,13 @@ import type { ServerConfig } from '../config/server-config.ts';
 import { startMonitoring } from '../monitoring/bus.ts';
 import type { ServerAddresses, ServiceSet } from './builds-services.ts';
 import { createAuthorizer } from './components/access.ts';
+import { openAuditLog } from './components/audit-log.ts';
 import { ComponentRegistry } from './components/registry.ts';
 import { assertNoNewerTables, listTableOwners } from './components/schemas.ts';
 import { openSiblingChannels, type ProcessCluster } from './processes/cluster.ts';
 import { METHOD_RULES } from './rules.ts';
 import { createServices } from './services.ts';
+import { auditHttpRoute, auditService, createDenialRecorder } from './with-audit-log.ts';
 
 export interface ServerCoreOptions extends ServerAddresses {
   readonly log: Logger;
@@ -78,13 +80,16 @@ export async function createServerCore(config: ServerConfig, options: ServerCore
   const usedComponents = [...collectComponents([config.instances, config.cleanup])];
   await assertNoNewerTables(registry, listTableOwners(usedComponents, config));
   const serviceSet = await createServices(registry, config, options);
-  const { services, routes, verifyRun } = serviceSet;
+  const { verifyRun } = serviceSet;
+  const auditLog = await openAuditLog(registry, config.auditLogDatabase);
+  const services = serviceSet.services.map((service) => auditService(service, auditLog));
+  const routes = serviceSet.routes.map((route) => auditHttpRoute(route, auditLog));
   const authorizer = await createAuthorizer(registry, config.authorization, verifyRun);
   services.push(createHealthService({ services, isReady, stopping, clock }));
   if (config.serverReflection) services.push(...createReflectionServices(services));
   routes.push(...createStatusRoutes(isReady, telemetry.metrics));
 
-  const admission = { authorizer, traffic: new TrafficMonitor(limits, telemetry) };
+  const admission = { authorizer, traffic: new TrafficMonitor(limits, telemetry), onAdminDenied: createDenialRecorder(auditLog) };
   const rpcOptions = {
     services,
     admission,
@@ -106,6 +111,8 @@ export async function createServerCore(config: ServerConfig, options: ServerCore
   });
   return {
     ...serviceSet,
+    services,
+    routes,
     registry,
     telemetry,
     admission,

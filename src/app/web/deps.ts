@@ -4,6 +4,7 @@ import type { InstanceCache } from '../../cache/services/cache.ts';
 import type { LogStreams } from '../../execution/logstream/log-streams.ts';
 import type { SchedulerDeps } from '../../execution/scheduler/deps.ts';
 import type { CancellationObserver } from '../../execution/scheduler/operations-service.ts';
+import type { AuditLog } from '../../transport/auth/audit-log/audit-log.ts';
 import type { StoreView } from './views.ts';
 
 /** One instance's stores and scheduler, for the web UI to read. An instance may lack any of them. */
@@ -15,6 +16,7 @@ export interface InstanceComponents extends Partial<InstanceCache> {
 /** What the web UI's routes need from the rest of the server. */
 export interface WebDeps {
   readonly builds: Builds;
+  readonly auditLog: AuditLog;
   /** The rules that stop the cache from serving some results. */
   readonly purges: Purges;
   readonly getInstance: (instance: string) => InstanceComponents;

@@ -43,7 +43,11 @@ export async function recordApproval(
     .values({ repo: repo.id, pull: pull.number, commit_id, approver, created_at: deps.clock.now() })
     .onConflict((conflict) => conflict.doNothing())
     .executeTakeFirst();
-  return count ? { ...pull, types: [...(pull.typesSoFar ?? []), 'approved'] } : pull;
+  if (!count) return pull;
+  const reviewer = { actor: `github:${approver}`, role: '', address: '', via: 'github' } as const;
+  const subject = { target: `${repo.name}#${pull.number}`, detail: `commit ${commit_id}` };
+  tx.afterCommit(() => void deps.auditLog.record(reviewer, { action: 'fork.approve', ...subject }));
+  return { ...pull, types: [...(pull.typesSoFar ?? []), 'approved'] };
 }
 
 /** Returns whether a fork's commit has been approved, and sets its approval status on GitHub to match. */

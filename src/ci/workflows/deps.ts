@@ -1,5 +1,6 @@
 import type { Clock } from '../../lib/clock.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
+import type { AuditLog } from '../../transport/auth/audit-log/audit-log.ts';
 import type { RunsDeps } from '../runs/deps.ts';
 import type { RepoRegistry } from './repos.ts';
 import type { WorkflowsDb } from './tables.ts';
@@ -16,6 +17,7 @@ export interface WorkflowsDeps {
   readonly siteUrl: () => string;
   /** Returns whether a caller with no credential may write to the action cache. If so, a fork's code could too. */
   readonly allowsAnonymousWrites: (instance: string) => boolean;
+  readonly auditLog: AuditLog;
   readonly clock: Clock;
   readonly log: Logger;
 }

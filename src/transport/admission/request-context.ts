@@ -1,5 +1,6 @@
 import { Code, KilnError } from '../../lib/errors.ts';
 import { RUNNER_HEADER_VALUE, WORKER_HEADER } from '../../protocol/bots-extensions.ts';
+import type { AuditLogActor } from '../auth/audit-log/entry.ts';
 import type { Authorizer, RequiredPermission } from '../auth/authorizer.ts';
 import { anonymousIdentity, type Identity, type PresentedCredentials } from '../auth/identity.ts';
 import { type Permission, roleGrants } from '../auth/roles.ts';
@@ -12,6 +13,8 @@ export interface AdmissionControl {
   readonly authorizer: Authorizer;
   /** Enforces the limits on concurrent calls and their memory, and records each call in the metrics. */
   readonly traffic: TrafficMonitor;
+  /** Is told of each request that is refused because its caller is not an admin. */
+  readonly onAdminDenied?: (method: string, context: RequestContext, identity: Identity, denial: KilnError) => void;
 }
 
 /**
@@ -69,6 +72,16 @@ export class RequestContext {
     if (this.identity.name) return this.identity.name;
     const certName = this.#request.clientCertName();
     return certName ? `cert:${certName}` : this.#request.peerAddress();
+  }
+
+  /**
+   * Describes the caller for the audit log. A proxy's `X-Forwarded-For` is given beside the peer's address, and never in
+   * its place, because any client can send that header.
+   */
+  describeActor(via: AuditLogActor['via'], { name, role }: Pick<Identity, 'name' | 'role'> = this.identity): AuditLogActor {
+    const peer = this.#request.peerAddress();
+    const forwardedFor = this.#request.header('x-forwarded-for')?.slice(-100);
+    return { actor: name || this.caller, role, address: forwardedFor ? `${peer} (for ${forwardedFor})` : peer, via };
   }
 
   /** Whether the request says that it is a runner's own, and not that of a tool inside a run. It grants nothing. */
@@ -207,6 +220,7 @@ export class RequestContext {
 
   #admitAs(identity: Identity, required: RequiredPermission, dedicatedClass?: DedicatedClassName): void {
     const denial = this.#admission.authorizer.findDenial(identity, required);
+    if (denial && required.permission === 'admin') this.#admission.onAdminDenied?.(this.#method, this, identity, denial);
     if (denial && !required.mayBeException?.(identity, this.#request)) throw denial;
     this.deferredDenial = denial;
     this.identity = identity;

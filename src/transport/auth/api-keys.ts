@@ -4,7 +4,7 @@ import type { Clock } from '../../lib/clock.ts';
 import type { Database } from '../../lib/db/database.ts';
 import type { DatabaseSchema } from '../../lib/db/migrations.ts';
 import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
-import { DAY, SECOND } from '../../lib/units.ts';
+import { DAY, MINUTE, SECOND } from '../../lib/units.ts';
 import type { Scope } from '../../protocol/scope.ts';
 import type { VerifiedCredential } from './credential-cache.ts';
 import { unauthenticated } from './identity.ts';
@@ -19,6 +19,16 @@ export interface ApiKey {
   created_at: number;
   expires_at: number | null;
   revoked_at: number | null;
+  /** Who created the key. It is null for a key from a release that did not record that. */
+  created_by: string | null;
+  last_used_at: number | null;
+}
+
+export interface NewKeyOptions {
+  /** Without this, the key never expires. */
+  readonly lifetimeMs?: number;
+  readonly scope?: Scope;
+  readonly createdBy?: string;
 }
 
 export interface KeyTables {
@@ -43,13 +53,17 @@ export const KEYS_SCHEMA: DatabaseSchema = {
       await sql`create unique index kiln_keys_name on kiln_keys (name) where revoked_at is null`.execute(query);
     },
     (query, { text }) => query.schema.alterTable('kiln_keys').addColumn('scope', text).execute(),
+    async (query, { text }) => {
+      await query.schema.alterTable('kiln_keys').addColumn('created_by', text).execute();
+      await query.schema.alterTable('kiln_keys').addColumn('last_used_at', 'bigint').execute();
+    },
   ],
 };
 
 export const API_KEY_PREFIX = 'kiln_';
 /** A key is `kiln_ID_SECRET`. */
 const KEY_PATTERN = /^kiln_[0-9a-f]{12}_[0-9a-f]{48}$/;
-const COLUMNS = ['id', 'name', 'role', 'scope', 'created_at', 'expires_at', 'revoked_at'] as const;
+const COLUMNS = ['id', 'name', 'role', 'scope', 'created_at', 'expires_at', 'revoked_at', 'created_by', 'last_used_at'] as const;
 /**
  * A scoped key's hash is stored behind this prefix. A replica of a release that knows no scopes then cannot find the
  * key, and refuses it. Otherwise it would let the key write shared results.
@@ -60,6 +74,8 @@ const MAX_KEYS = 10_000;
 const MAX_LIFETIME = 36_500 * DAY;
 /** A revocation normally takes effect immediately, by a database notification. If that is lost, it takes this long. */
 const CACHE_TTL = 30 * SECOND;
+/** A key that is in constant use has its `last_used_at` written only this often. */
+const LAST_USE_PRECISION = 10 * MINUTE;
 
 /** Creates, lists, revokes and verifies a server's API keys. Only the hash of each secret is stored. */
 export class ApiKeys {
@@ -72,7 +88,7 @@ export class ApiKeys {
   }
 
   /** Creates a key. This is the only time that its secret is available. Throws ALREADY_EXISTS if the name is in use. */
-  async create(name: string, role: Role, lifetimeMs?: number, scope?: Scope): Promise<{ key: ApiKey; secret: string }> {
+  async create(name: string, role: Role, { lifetimeMs, scope, createdBy }: NewKeyOptions = {}): Promise<{ key: ApiKey; secret: string }> {
     if (!/^\w[\w.@/-]{0,99}$/.test(name)) {
       throw invalidArgument(
         'name',
@@ -87,7 +103,7 @@ export class ApiKeys {
     const now = this.#clock.now();
     const secret = `${API_KEY_PREFIX}${id}_${randomBytes(24).toString('hex')}`;
     const expiresAt = lifetimeMs ? now + lifetimeMs : null;
-    const key = { id, name, role, scope: scope ?? null, created_at: now, expires_at: expiresAt, revoked_at: null };
+    const key = { id, name, role, scope: scope ?? null, created_at: now, expires_at: expiresAt, revoked_at: null, created_by: createdBy ?? null, last_used_at: null };
     await this.#db.transaction(async ({ query, lockName }) => {
       // This advisory lock keeps two transactions from both passing the checks below.
       await lockName('keys');
@@ -163,8 +179,16 @@ export class ApiKeys {
     if (expiresAt <= now) {
       throw unauthenticated(`the API key ${quote(name)} expired at ${new Date(expiresAt).toISOString()}`);
     }
+    if (now - (key.last_used_at ?? 0) >= LAST_USE_PRECISION) this.#recordUse(key.id, now);
     // An ACL file matches callers by `actor`, `subject` and `workflow`.
     const identity = { name: `key:${name}`, role, actor: name, subject: name, workflow: '', ...(scope && { scope }) };
     return { identity, validUntil: Math.min(expiresAt, now + CACHE_TTL) };
+  }
+
+  /** The caller does not wait for this write, and is let in even if it fails, as it does on a full disk. */
+  #recordUse(id: string, now: number): void {
+    this.#db
+      .transaction(({ query }) => query.updateTable('kiln_keys').set({ last_used_at: now }).where('id', '=', id).execute(), { sync: false })
+      .catch(() => {});
   }
 }

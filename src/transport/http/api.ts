@@ -16,16 +16,15 @@ export function defineApiRoute(
   handler: (exchange: HttpExchange) => Promise<unknown>,
 ): HttpRoute {
   const [method, path] = endpoint.split(' ') as [HttpRoute['method'], string];
-  return {
-    method,
-    path: `/api${path}`,
-    getRule: () => rule,
-    async handle(exchange) {
-      exchange.setHeader('cache-control', 'no-store');
-      const value = await handler(exchange);
-      if (value === undefined) return;
-      exchange.sendText(200, value instanceof Uint8Array ? value : JSON.stringify(value), 'application/json');
-    },
+  return { method, path: `/api${path}`, getRule: () => rule, produceJson: handler, handle: createApiHandler(handler) };
+}
+
+export function createApiHandler(produceJson: (exchange: HttpExchange) => Promise<unknown>): HttpRoute['handle'] {
+  return async (exchange) => {
+    exchange.setHeader('cache-control', 'no-store');
+    const value = await produceJson(exchange);
+    if (value === undefined) return;
+    exchange.sendText(200, value instanceof Uint8Array ? value : JSON.stringify(value), 'application/json');
   };
 }
 

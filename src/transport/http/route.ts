@@ -26,6 +26,8 @@ export interface HttpRoute {
    * text that other clients get. The page must hold no data, because the request is not authenticated.
    */
   readonly findFallbackPage?: (path: string) => FallbackPage | undefined;
+  /** The part of a `defineApiRoute` route's `handle` that computes the response, for code that wraps the route. */
+  readonly produceJson?: (exchange: HttpExchange) => Promise<unknown>;
   /** Responds through `exchange`, or throws a `KilnError`. */
   handle(exchange: HttpExchange): Promise<void>;
 }

@@ -41,6 +41,7 @@ const ADMITTED = {
   'Access/CreateKey': ADMINS,
   'Access/ListKeys': ADMINS,
   'Access/RevokeKey': ADMINS,
+  'Access/ListAuditLog': ADMINS,
   'Capabilities/GetCapabilities': READERS,
   'ContentAddressableStorage/FindMissingBlobs': READERS,
   'ContentAddressableStorage/BatchReadBlobs': READERS,

@@ -7,6 +7,7 @@ import { EXECUTION_SCHEMA } from '../../../execution/scheduler/tables.ts';
 import { assertSchemaNotNewer, type DatabaseSchema } from '../../../lib/db/migrations.ts';
 import type { ComponentConfig } from '../../../lib/yaml/components.ts';
 import { KEYS_SCHEMA } from '../../../transport/auth/api-keys.ts';
+import { AUDIT_LOG_SCHEMA } from '../../../transport/auth/audit-log/tables.ts';
 import type { ConfigFile } from '../../config/config-file.ts';
 import type { BuildsConfig } from '../../config/server-config.ts';
 import { type DatabaseConfig, openSchemaDatabase } from './connections.ts';
@@ -24,6 +25,7 @@ export interface TableOwner {
 interface Sections {
   readonly authorization?: ConfigFile['authorization'];
   readonly builds?: BuildsConfig;
+  readonly auditLogDatabase?: object;
 }
 
 const SCHEMAS: Partial<Record<string, DatabaseSchema>> = {
@@ -37,7 +39,7 @@ const SCHEMAS: Partial<Record<string, DatabaseSchema>> = {
 /** Lists the components and sections that have tables, each with the schema of its tables. */
 export function listTableOwners(
   components: readonly ComponentConfig[],
-  { authorization, builds }: Sections,
+  { authorization, builds, auditLogDatabase }: Sections,
 ): TableOwner[] {
   // Builds that name no database get a temporary one, which has no earlier tables to check or migrate.
   const storedBuilds = builds?.sql || builds?.connectionString ? builds : undefined;
@@ -50,6 +52,7 @@ export function listTableOwners(
     { name: 'API keys', config: authorization?.apiKeys, schema: KEYS_SCHEMA },
     { name: 'builds', config: storedBuilds, schema: BUILDS_SCHEMA },
     { name: 'workflows', config: storedBuilds, schema: WORKFLOWS_SCHEMA },
+    { name: 'audit log', config: auditLogDatabase, schema: AUDIT_LOG_SCHEMA },
   ];
   return candidates.filter((owner): owner is TableOwner => Boolean(owner.config && owner.schema));
 }
