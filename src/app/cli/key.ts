@@ -2,7 +2,7 @@ import { type Command, Option } from 'commander';
 import { parseDuration } from '../../lib/units.ts';
 import { parseScope } from '../../protocol/scope.ts';
 import { ROLES } from '../../transport/auth/roles.ts';
-import type { KeyFlags } from './client/key.ts';
+import type { ServerPlaceFlags } from './client/server-place.ts';
 import { addRemoteOptions } from './connection-options.ts';
 import { flagParser, formatExamples, parsePathFlag } from './options.ts';
 
@@ -47,7 +47,7 @@ export function addKeyCommand(program: Command): void {
       ),
     );
   addRemoteOptions(key);
-  const getFlags = (command: Command): KeyFlags => ({
+  const getFlags = (command: Command): ServerPlaceFlags => ({
     ...command.optsWithGlobals(),
     // `remote` has a default, so only its source ('cli', 'env' or 'default') shows whether the user named a server.
     remoteSource: key.getOptionValueSource('remote'),

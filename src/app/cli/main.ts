@@ -4,6 +4,7 @@ import { VERSION } from '../../lib/version.ts';
 import { allowManyListeners } from '../server/max-listeners.ts';
 import { addActionCacheCommand } from './action-cache.ts';
 import { addAuditCommand } from './audit.ts';
+import { addAuditLogCommand } from './audit-log.ts';
 import { addBenchCommand } from './bench.ts';
 import { addCapabilitiesCommand } from './capabilities.ts';
 import { addCasCommand } from './cas.ts';
@@ -56,6 +57,7 @@ export async function main(argv: readonly string[]): Promise<void> {
   addAuditCommand(program);
   addPurgeCommand(program);
   addKeyCommand(program);
+  addAuditLogCommand(program);
   addMigrateCommand(program);
   addStoreCommand(program);
   addIndexCommand(program);

@@ -92,7 +92,11 @@ const LIMITS = {
     'the total size of the execution logs that one such caller uploads in a day',
   ),
   auditLogRetention: defineLimit(DURATION, '400d', 'how long an entry of the audit log is kept'),
-  auditLogEntries: defineLimit(COUNT, '100000', "admins' entries in the audit log; users' and refusals get as many again"),
+  auditLogEntries: defineLimit(
+    COUNT,
+    '100000',
+    "admins' entries in the audit log; users' and refusals get as many again",
+  ),
   loadedPurges: defineLimit(COUNT, '100000', 'the purge rules held in memory; the database is asked about the rest'),
   drain: defineLimit(DURATION, '30s', 'how long a stopping server waits for running actions, and then for calls'),
 };

@@ -102,7 +102,9 @@ export const AUDITED_CALLS: ReadonlyMap<string, Entry[1]> = new Map([
 
 function describePurges(purges: readonly PurgeName[]): AuditLogSubject {
   const [first] = purges;
-  return first ? { target: `${first.kind} ${first.value}`, detail: `purge ${purges.map(({ id }) => id).join(', ')}` } : {};
+  return first
+    ? { target: `${first.kind} ${first.value}`, detail: `purge ${purges.map(({ id }) => id).join(', ')}` }
+    : {};
 }
 
 function describeWorker({ name, instanceName }: WorkerRequest): AuditLogSubject {

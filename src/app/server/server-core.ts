@@ -89,7 +89,11 @@ export async function createServerCore(config: ServerConfig, options: ServerCore
   if (config.serverReflection) services.push(...createReflectionServices(services));
   routes.push(...createStatusRoutes(isReady, telemetry.metrics));
 
-  const admission = { authorizer, traffic: new TrafficMonitor(limits, telemetry), onAdminDenied: createDenialRecorder(auditLog) };
+  const admission = {
+    authorizer,
+    traffic: new TrafficMonitor(limits, telemetry),
+    onAdminDenied: createDenialRecorder(auditLog),
+  };
   const rpcOptions = {
     services,
     admission,

@@ -31,8 +31,8 @@ import type { ServerConfig } from '../config/server-config.ts';
 import { createBuildsServices, type ServerAddresses, type ServiceSet } from './builds-services.ts';
 import { chooseDefaultInstance, createInstanceLookup } from './by-instance.ts';
 import { openApiKeys } from './components/access.ts';
-import { openAuditLog } from './components/audit-log.ts';
 import { openBlobStore } from './components/action-caches.ts';
+import { openAuditLog } from './components/audit-log.ts';
 import {
   openAssets,
   openHttpCache,
@@ -78,7 +78,10 @@ export async function createServices(
     ...createServiceIfUsed(logStreams, 'LogStream', createLogStreamService),
     ...(await createExecutionServices(pools, instances, observer, builds.onCancel)),
     ...builds.services,
-    createAccessService(authorization?.apiKeys && (await openApiKeys(registry, authorization.apiKeys)), await openAuditLog(registry, config.auditLogDatabase)),
+    createAccessService(
+      authorization?.apiKeys && (await openApiKeys(registry, authorization.apiKeys)),
+      await openAuditLog(registry, config.auditLogDatabase),
+    ),
   ];
   return {
     services,

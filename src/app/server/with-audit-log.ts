@@ -41,7 +41,9 @@ export function auditHttpRoute(route: HttpRoute, auditLog: AuditLog): HttpRoute 
     handle: createApiHandler((exchange) => {
       // A handler reads the first value of a repeated parameter, so that one must win here too.
       const request = { id: exchange.pathParam, ...Object.fromEntries([...exchange.query].reverse()) };
-      return perform(auditLog, audited, { context: exchange.context, via: 'http', request }, () => produceJson(exchange));
+      return perform(auditLog, audited, { context: exchange.context, via: 'http', request }, () =>
+        produceJson(exchange),
+      );
     }),
   };
 }

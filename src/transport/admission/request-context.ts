@@ -78,7 +78,10 @@ export class RequestContext {
    * Describes the caller for the audit log. A proxy's `X-Forwarded-For` is given beside the peer's address, and never in
    * its place, because any client can send that header.
    */
-  describeActor(via: AuditLogActor['via'], { name, role }: Pick<Identity, 'name' | 'role'> = this.identity): AuditLogActor {
+  describeActor(
+    via: AuditLogActor['via'],
+    { name, role }: Pick<Identity, 'name' | 'role'> = this.identity,
+  ): AuditLogActor {
     const peer = this.#request.peerAddress();
     const forwardedFor = this.#request.header('x-forwarded-for')?.slice(-100);
     return { actor: name || this.caller, role, address: forwardedFor ? `${peer} (for ${forwardedFor})` : peer, via };
@@ -220,7 +223,8 @@ export class RequestContext {
 
   #admitAs(identity: Identity, required: RequiredPermission, dedicatedClass?: DedicatedClassName): void {
     const denial = this.#admission.authorizer.findDenial(identity, required);
-    if (denial && required.permission === 'admin') this.#admission.onAdminDenied?.(this.#method, this, identity, denial);
+    if (denial && required.permission === 'admin')
+      this.#admission.onAdminDenied?.(this.#method, this, identity, denial);
     if (denial && !required.mayBeException?.(identity, this.#request)) throw denial;
     this.deferredDenial = denial;
     this.identity = identity;

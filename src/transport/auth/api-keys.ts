@@ -63,7 +63,17 @@ export const KEYS_SCHEMA: DatabaseSchema = {
 export const API_KEY_PREFIX = 'kiln_';
 /** A key is `kiln_ID_SECRET`. */
 const KEY_PATTERN = /^kiln_[0-9a-f]{12}_[0-9a-f]{48}$/;
-const COLUMNS = ['id', 'name', 'role', 'scope', 'created_at', 'expires_at', 'revoked_at', 'created_by', 'last_used_at'] as const;
+const COLUMNS = [
+  'id',
+  'name',
+  'role',
+  'scope',
+  'created_at',
+  'expires_at',
+  'revoked_at',
+  'created_by',
+  'last_used_at',
+] as const;
 /**
  * A scoped key's hash is stored behind this prefix. A replica of a release that knows no scopes then cannot find the
  * key, and refuses it. Otherwise it would let the key write shared results.
@@ -88,7 +98,11 @@ export class ApiKeys {
   }
 
   /** Creates a key. This is the only time that its secret is available. Throws ALREADY_EXISTS if the name is in use. */
-  async create(name: string, role: Role, { lifetimeMs, scope, createdBy }: NewKeyOptions = {}): Promise<{ key: ApiKey; secret: string }> {
+  async create(
+    name: string,
+    role: Role,
+    { lifetimeMs, scope, createdBy }: NewKeyOptions = {},
+  ): Promise<{ key: ApiKey; secret: string }> {
     if (!/^\w[\w.@/-]{0,99}$/.test(name)) {
       throw invalidArgument(
         'name',
@@ -103,7 +117,17 @@ export class ApiKeys {
     const now = this.#clock.now();
     const secret = `${API_KEY_PREFIX}${id}_${randomBytes(24).toString('hex')}`;
     const expiresAt = lifetimeMs ? now + lifetimeMs : null;
-    const key = { id, name, role, scope: scope ?? null, created_at: now, expires_at: expiresAt, revoked_at: null, created_by: createdBy ?? null, last_used_at: null };
+    const key = {
+      id,
+      name,
+      role,
+      scope: scope ?? null,
+      created_at: now,
+      expires_at: expiresAt,
+      revoked_at: null,
+      created_by: createdBy ?? null,
+      last_used_at: null,
+    };
     await this.#db.transaction(async ({ query, lockName }) => {
       // This advisory lock keeps two transactions from both passing the checks below.
       await lockName('keys');
@@ -188,7 +212,10 @@ export class ApiKeys {
   /** The caller does not wait for this write, and is let in even if it fails, as it does on a full disk. */
   #recordUse(id: string, now: number): void {
     this.#db
-      .transaction(({ query }) => query.updateTable('kiln_keys').set({ last_used_at: now }).where('id', '=', id).execute(), { sync: false })
+      .transaction(
+        ({ query }) => query.updateTable('kiln_keys').set({ last_used_at: now }).where('id', '=', id).execute(),
+        { sync: false },
+      )
       .catch(() => {});
   }
 }

@@ -26,11 +26,11 @@ export function createAccessService(store: ApiKeys | undefined, auditLog: AuditL
     }),
 
     async createKey({ name, role, lifetime, scope }, { context }) {
-      const { key, secret } = await requireKeys().create(
-        name,
-        parseRole(role),
-        { lifetimeMs: lifetime && durationMs(lifetime), scope: scope ? parseScope(scope) : undefined, createdBy: context.caller },
-      );
+      const { key, secret } = await requireKeys().create(name, parseRole(role), {
+        lifetimeMs: lifetime && durationMs(lifetime),
+        scope: scope ? parseScope(scope) : undefined,
+        createdBy: context.caller,
+      });
       return { key: toKeyMessage(key), secret };
     },
 

@@ -1,32 +1,26 @@
-import { existsSync, mkdirSync } from 'node:fs';
 import { durationFromMs, type Timestamp, timestampDate, timestampMs } from '@bufbuild/protobuf/wkt';
-import { Code, invalidArgument, KilnError } from '../../../lib/errors.ts';
+import { Code, KilnError } from '../../../lib/errors.ts';
 import { Access, type Key, KeySchema } from '../../../protocol/proto/access.ts';
 import type { Scope } from '../../../protocol/scope.ts';
 import type { ApiKeys } from '../../../transport/auth/api-keys.ts';
-import { toKeyMessage } from '../../../transport/auth/key-messages.ts';
+import type { AuditLog } from '../../../transport/auth/audit-log/audit-log.ts';
+import { describeCommandUser } from '../../../transport/auth/audit-log/entry.ts';
+import { describeKeyForAudit, toKeyMessage } from '../../../transport/auth/key-messages.ts';
 import type { Role } from '../../../transport/auth/roles.ts';
 import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
 import { BAZEL_4_CREDENTIAL_LINE, EXECUTION_LOG_LINES } from '../../config/bazelrc.ts';
-import { defaultDatabaseUrl, defaultDataDir } from '../../config/paths.ts';
+import { defaultDataDir } from '../../config/paths.ts';
 import { loadConfigArgument } from '../config-argument.ts';
-import type { ClientFlags } from '../connection-options.ts';
 import { formatTable, printNotice, printResult } from '../output.ts';
 import { withRemote } from './connection.ts';
 import { toProtoJson } from './display.ts';
-
-export interface KeyFlags extends ClientFlags {
-  dataDir?: string;
-  config?: string;
-  /** Where commander got the value of `remote`: 'cli', 'env' or 'default'. */
-  remoteSource: string | undefined;
-}
+import { findDataDirDatabase, isRemote, type ServerPlaceFlags } from './server-place.ts';
 
 /** Creates an API key and prints its secret. `expiresIn` is in milliseconds, and without it the key never expires. */
 export async function createKey(
   name: string,
   { role, expiresIn, scope }: { role: Role; expiresIn?: number; scope?: Scope },
-  flags: KeyFlags,
+  flags: ServerPlaceFlags,
 ): Promise<void> {
   const lifetime = expiresIn === undefined ? undefined : durationFromMs(expiresIn);
   const { key, secret } = await withKeyStore<{ key?: Key; secret: string }>(flags, {
@@ -35,8 +29,22 @@ export async function createKey(
       if (scope && created.key?.scope !== scope) await revokeUnscopedKey(remote, name);
       return created;
     },
-    locally: (keys) =>
-      keys.create(name, role, expiresIn, scope).then(({ key, secret }) => ({ key: toKeyMessage(key), secret })),
+    locally(keys, auditLog) {
+      const user = describeCommandUser();
+      return auditLog.perform(
+        user,
+        { action: 'key.create', target: name, detail: `role ${role}` },
+        async () => {
+          const { key, secret } = await keys.create(name, role, {
+            lifetimeMs: expiresIn,
+            scope,
+            createdBy: user.actor,
+          });
+          return { key: toKeyMessage(key), secret };
+        },
+        ({ key }) => describeKeyForAudit(key),
+      );
+    },
     createsDataDir: true,
   });
   printResult(flags, { ...(key && (toProtoJson(KeySchema, key) as object)), secret }, secret);
@@ -65,7 +73,7 @@ async function revokeUnscopedKey(remote: RemoteInstance, name: string): Promise<
   );
 }
 
-export async function listKeys(flags: KeyFlags): Promise<void> {
+export async function listKeys(flags: ServerPlaceFlags): Promise<void> {
   const keys = await withKeyStore(flags, {
     remotely: async (remote) => (await remote.call(Access.method.listKeys, {})).keys,
     locally: async (keys) => (await keys.list()).map(toKeyMessage),
@@ -77,40 +85,46 @@ export async function listKeys(flags: KeyFlags): Promise<void> {
     formatDay(key.createdAt),
     formatKeyState(key),
     key.scope,
+    key.createdBy,
+    formatDay(key.lastUsedAt),
   ]);
   const json = keys.map((key) => toProtoJson(KeySchema, key));
-  printResult(flags, json, formatTable([['ID', 'NAME', 'ROLE', 'CREATED', 'STATE', 'SCOPE'], ...rows]));
+  printResult(
+    flags,
+    json,
+    formatTable([['ID', 'NAME', 'ROLE', 'CREATED', 'STATE', 'SCOPE', 'CREATED BY', 'LAST USED'], ...rows]),
+  );
 }
 
-export async function revokeKey(idOrName: string, flags: KeyFlags): Promise<void> {
+export async function revokeKey(idOrName: string, flags: ServerPlaceFlags): Promise<void> {
   const key = await withKeyStore(flags, {
     remotely: (remote) => remote.call(Access.method.revokeKey, { idOrName }),
-    locally: async (keys) => toKeyMessage(await keys.revoke(idOrName)),
+    locally: (keys, auditLog) =>
+      auditLog.perform(
+        describeCommandUser(),
+        { action: 'key.revoke', target: idOrName },
+        async () => toKeyMessage(await keys.revoke(idOrName)),
+        describeKeyForAudit,
+      ),
   });
   printResult(flags, toProtoJson(KeySchema, key), `Revoked the key ${key.name}.`);
-}
-
-/** Returns whether to manage keys through a server. `--data-dir` and `--config` take precedence over KILN_REMOTE. */
-function isRemote({ dataDir, config, remoteSource }: KeyFlags): boolean {
-  if (!dataDir && !config) return remoteSource !== 'default';
-  if (remoteSource === 'cli') throw invalidArgument('--remote', 'it cannot be combined with --data-dir or --config');
-  return false;
 }
 
 /** The two implementations of one key command: through a server's API, and directly on its database. */
 interface KeyHandlers<T> {
   remotely(remote: RemoteInstance): Promise<T>;
-  locally(keys: ApiKeys): Promise<T>;
+  locally(keys: ApiKeys, auditLog: AuditLog): Promise<T>;
   /** Whether to create the data directory if it does not exist. */
   readonly createsDataDir?: boolean;
 }
 
-async function withKeyStore<T>(flags: KeyFlags, handlers: KeyHandlers<T>): Promise<T> {
+async function withKeyStore<T>(flags: ServerPlaceFlags, handlers: KeyHandlers<T>): Promise<T> {
   // Creating and revoking a key are not idempotent, so the call is not retried.
   if (isRemote(flags)) return withRemote(flags, handlers.remotely, { retries: 0 });
-  const [{ withComponents }, { openApiKeys }, { createLogger }] = await Promise.all([
+  const [{ withComponents }, { openApiKeys }, { openCommandAuditLog }, { createLogger }] = await Promise.all([
     import('../../server/maintenance.ts'),
     import('../../server/components/access.ts'),
+    import('../../server/components/audit-log.ts'),
     import('../../../lib/telemetry/log.ts'),
   ]);
   const database = flags.config
@@ -118,7 +132,7 @@ async function withKeyStore<T>(flags: KeyFlags, handlers: KeyHandlers<T>): Promi
     : findDataDirDatabase(flags.dataDir ?? defaultDataDir(), handlers.createsDataDir);
   // Only the database is opened, with the default limits. It is closed when the handler returns.
   return withComponents({ limits: undefined }, { log: createLogger('warn') }, async (registry) =>
-    handlers.locally(await openApiKeys(registry, database)),
+    handlers.locally(await openApiKeys(registry, database), await openCommandAuditLog(registry, database)),
   );
 }
 
@@ -130,12 +144,6 @@ async function findConfigDatabase(path: string): Promise<object> {
     Code.FAILED_PRECONDITION,
     `${path} has no authorization.api-keys; add that section to say which database stores the keys`,
   );
-}
-
-function findDataDirDatabase(dataDir: string, createIfMissing = false): object {
-  if (createIfMissing) mkdirSync(dataDir, { recursive: true, mode: 0o700 });
-  if (existsSync(dataDir)) return { connectionString: defaultDatabaseUrl(dataDir) };
-  throw new KilnError(Code.NOT_FOUND, `there is no data directory ${dataDir}; pass the server's with --data-dir`);
 }
 
 function formatKeyState({ revokedAt, expiresAt }: Key): string {
