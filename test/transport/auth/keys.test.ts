@@ -161,7 +161,9 @@ test('kiln key works on the data directory of a running server, and through its 
 
   expect((await key('revoke', 'ci', ...locally)).code).toBe(0);
   await expect.poll(async () => (await kiln(['capabilities', ...ci]).exited).stderr).toContain('was revoked');
-  expect((await key('list', ...remotely)).stdout).toMatch(/admin +admin .* active\n.* ci +write .* revoked/);
+  expect((await key('list', ...remotely)).stdout).toMatch(
+    /admin +admin .* active .*\n.* ci +write .* revoked .* key:admin/,
+  );
   expect(await key('revoke', 'ci', ...locally)).toMatchObject({ code: 1, stderr: expect.stringContaining('no key') });
 });
 
