@@ -13,12 +13,6 @@ export function useSession(): UseQueryResult<SessionView | null> {
   return useQuery({ queryKey: ['session'], queryFn: readSession, staleTime: 60_000 });
 }
 
-/** Returns the server's gRPC address, which is the one that it gives Bazel for build events. */
-export function useServerAddress(): string {
-  const [, address = ''] = /--bes_backend=(\S+)/.exec(useSession().data?.bazelrc.join('\n') ?? '') ?? [];
-  return address.replace('{host}', location.hostname);
-}
-
 export async function signIn(key: string): Promise<void> {
   signInCount++;
   // The status is 0 because no request is made.

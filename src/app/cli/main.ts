@@ -5,6 +5,7 @@ import { allowManyListeners } from '../server/max-listeners.ts';
 import { addActionCacheCommand } from './action-cache.ts';
 import { addAuditCommand } from './audit.ts';
 import { addAuditLogCommand } from './audit-log.ts';
+import { addBazelrcCommand } from './bazelrc.ts';
 import { addBenchCommand } from './bench.ts';
 import { addCapabilitiesCommand } from './capabilities.ts';
 import { addCasCommand } from './cas.ts';
@@ -57,6 +58,7 @@ export async function main(argv: readonly string[]): Promise<void> {
   addAuditCommand(program);
   addPurgeCommand(program);
   addKeyCommand(program);
+  addBazelrcCommand(program);
   addAuditLogCommand(program);
   addMigrateCommand(program);
   addStoreCommand(program);

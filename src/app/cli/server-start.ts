@@ -6,7 +6,6 @@ import { formatSize, parsePercent, parseSize } from '../../lib/units.ts';
 import { VERSION } from '../../lib/version.ts';
 import { MAX_CAPACITY } from '../../protocol/bots-extensions.ts';
 import { ANONYMOUS_ROLES } from '../../transport/auth/roles.ts';
-import { formatBazelrcLines } from '../config/bazelrc.ts';
 import { parseHostPattern, parseNetwork } from '../config/fetch-rules.ts';
 import { MAX_PROCESSES, SERVER_DEFAULTS, type ServerFlags } from '../config/flags.ts';
 import { LIMIT_KEYS } from '../config/limits.ts';
@@ -148,9 +147,8 @@ async function run(path: string | undefined, flags: Flags): Promise<void> {
 
 /** Formats the startup message. Everything but the Bazel flags is a comment, so all of it is valid in a .bazelrc. */
 function formatBanner(server: RunningServer, config: ServerConfig): string {
-  const { grpcUrls, httpUrl, sandboxDescription } = server;
+  const { grpcUrls, httpUrl, sandboxDescription, bazelrc } = server;
   const { dataDir, worker } = config;
-  const bazelrc = formatBazelrcLines(config, server);
   const workerLine =
     worker && `${worker.slots} slots and ${formatSize(worker.cacheSize)} for inputs; ${sandboxDescription}`;
   return [
@@ -160,6 +158,6 @@ function formatBanner(server: RunningServer, config: ServerConfig): string {
     ...(httpUrl ? [`#   ${config.builds ? 'Web ' : 'HTTP'}    ${httpUrl}`] : []),
     ...(dataDir ? [`#   Data    ${dataDir}`] : []),
     `#   Worker  ${workerLine ?? 'none; add one with `kiln worker`'}`,
-    ...(bazelrc.length > 0 ? ['', '# Paste this into your .bazelrc:', ...bazelrc] : []),
+    ...(bazelrc.length > 0 ? ['', ...bazelrc] : []),
   ].join('\n');
 }

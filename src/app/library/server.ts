@@ -5,7 +5,6 @@ import { removeTree } from '../../execution/worker/remove-tree.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
 import { invalidArgument } from '../../lib/errors.ts';
 import { createLogger } from '../../lib/telemetry/log.ts';
-import { formatBazelrcLines } from '../config/bazelrc.ts';
 import { SERVER_DEFAULTS } from '../config/flags.ts';
 import { configFromFlags } from '../config/server-config.ts';
 import { startServerFromConfig } from '../server/server.ts';
@@ -39,7 +38,7 @@ export async function startLocalServer(options: ServerOptions): Promise<Server> 
   return {
     grpcUrl: server.grpcUrl,
     httpUrl: server.httpUrl as string,
-    bazelrc: `${formatBazelrcLines(config, server).join('\n')}\n`,
+    bazelrc: `${server.bazelrc.join('\n')}\n`,
     stop: () => running[Symbol.asyncDispose](),
   };
 }

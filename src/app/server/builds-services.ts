@@ -19,11 +19,13 @@ import { createSecretsProvider } from '../../ci/workflows/secrets-provider.ts';
 import { cancelLeftoverOperations } from '../../execution/scheduler/build-end.ts';
 import type { CancellationObserver } from '../../execution/scheduler/operations-service.ts';
 import type { SchedulerPool } from '../../execution/scheduler/pool.ts';
+import type { RequestContext } from '../../transport/admission/request-context.ts';
 import type { AccessPolicy } from '../../transport/auth/authorizer.ts';
 import type { RpcService } from '../../transport/grpc/service.ts';
 import type { HttpRoute } from '../../transport/http/route.ts';
 import type { ServerConfig } from '../config/server-config.ts';
 import { createWebRoutes } from '../web/routes.ts';
+import { describeForCaller, formatBrowserLines } from './bazel/setup-service.ts';
 import { chooseDefaultInstance, createInstanceLookup } from './by-instance.ts';
 import { startAudit } from './components/audit.ts';
 import { openAuditLog } from './components/audit-log.ts';
@@ -35,8 +37,8 @@ import { METHOD_RULES } from './rules.ts';
 
 /** How users reach the server. These are functions because the ports are known only once the server listens. */
 export interface ServerAddresses {
-  /** The lines for a .bazelrc, with the placeholders `{host}` and `{origin}` for the web UI to fill in. */
-  readonly bazelrc: () => string[];
+  /** The gRPC address, in which the web UI replaces `{host}` with the host at which the browser reached it. */
+  readonly browserGrpcUrl: () => string;
   /** The base URL of the web UI, or an empty string if there is no HTTP port. */
   readonly siteUrl: () => string;
 }
@@ -61,8 +63,9 @@ export interface ServiceSet {
 export async function createBuildsServices(
   registry: ComponentRegistry,
   config: ServerConfig,
-  { pools, bazelrc, siteUrl }: ServerAddresses & { pools: ReadonlyMap<string, SchedulerPool> },
+  { pools, ...addresses }: ServerAddresses & { pools: ReadonlyMap<string, SchedulerPool> },
 ): Promise<ServiceSet & { observer: RequestObserver; onCancel?: CancellationObserver }> {
+  const { siteUrl } = addresses;
   if (!config.builds) return { services: [], routes: [], observer: NO_OBSERVER };
   const getInstance = await openInstanceComponents(registry, config.instances, pools);
   const builds = await openBuilds(registry, config.builds, getInstance);
@@ -90,7 +93,8 @@ export async function createBuildsServices(
     builds,
     purges,
     getInstance,
-    bazelrc,
+    bazelrc: () => formatBrowserLines(config, addresses.browserGrpcUrl()),
+    describeForBazel: (context: RequestContext) => describeForCaller(config, addresses, context),
     stores: await createStoreUsageReader(registry, config),
     schedulers,
     onCancel: createCancellationObserver(runs),

@@ -17,6 +17,7 @@ import { ActionCache, Capabilities, ContentAddressableStorage, Execution } from 
 import { OlderServerReflection, ServerReflection } from '../../protocol/proto/reflection.ts';
 import { Repos } from '../../protocol/proto/repos.ts';
 import { Runners, Runs } from '../../protocol/proto/runs.ts';
+import { Setup } from '../../protocol/proto/setup.ts';
 import { Workers } from '../../protocol/proto/workers.ts';
 import { parseInstanceName, parseReadName, parseScopedName, parseUploadName } from '../../protocol/resource-name.ts';
 import type { DedicatedClassName } from '../../transport/admission/allowances.ts';
@@ -95,6 +96,7 @@ export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
   inClass('health', probeRule(Health.method.watch)),
   serverRule(ServerReflection.method.serverReflectionInfo, 'read'),
   serverRule(OlderServerReflection.method.serverReflectionInfo, 'read'),
+  serverRule(Setup.method.getBazelSetup, 'read'),
   serverRule(Access.method.whoAmI, 'read'),
   serverRule(Access.method.createKey, 'admin'),
   serverRule(Access.method.listKeys, 'admin'),

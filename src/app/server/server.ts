@@ -12,11 +12,11 @@ import type { Logger } from '../../lib/telemetry/log.ts';
 import { SECOND } from '../../lib/units.ts';
 import { methodPath } from '../../transport/grpc/service.ts';
 import { HttpServer } from '../../transport/http/server.ts';
-import { formatBazelrcLines } from '../config/bazelrc.ts';
 import type { BuiltInWorkerConfig } from '../config/built-ins.ts';
 import { isExposed } from '../config/listen-config.ts';
 import { deref } from '../config/schema/tags.ts';
 import type { ServerConfig } from '../config/server-config.ts';
+import { describeLocalSetup, formatBannerLines, saveLocalSetup } from './bazel/local-setup.ts';
 import { ChildSupervisor } from './child-supervisor.ts';
 import { startPeriodicCleanup } from './cleanup.ts';
 import { listenForGrpc, listenForHttp } from './listen.ts';
@@ -35,6 +35,8 @@ export interface RunningServer extends AsyncDisposable {
   readonly grpcUrl: string;
   readonly grpcUrls: readonly string[];
   readonly httpUrl: string | undefined;
+  /** The lines of a bazelrc that connect Bazel to this server. */
+  readonly bazelrc: readonly string[];
   /** Everything that the server serves: `/SERVICE/METHOD` for gRPC, and `VERB /PATH` for HTTP. */
   readonly endpoints: readonly string[];
   /** Describes how the built-in worker sandboxes actions, if there is such a worker. */
@@ -59,7 +61,7 @@ export async function startServerFromConfig(
   // The server's child processes present this token to `privateRpc`, the gRPC server that only they use.
   const token = randomBytes(32).toString('hex');
   let ready = false;
-  let bazelrc: string[] = [];
+  let browserGrpcUrl = '';
   let siteUrl = '';
 
   // The teardown runs in reverse, so the order of the steps below is also the order of a drain, read upwards.
@@ -71,7 +73,7 @@ export async function startServerFromConfig(
     config.processes > 1
       ? { processIndex: 0, count: config.processes, token, socketDir: teardown.use(await openScratchDirectory()).path }
       : undefined;
-  const serverState = { isReady: () => ready, bazelrc: () => bazelrc, siteUrl: () => siteUrl };
+  const serverState = { isReady: () => ready, browserGrpcUrl: () => browserGrpcUrl, siteUrl: () => siteUrl };
   const { services, routes, startBackgroundWork, privateRpc, ...core } = await createServerCore(config, {
     ...serverState,
     log,
@@ -118,8 +120,9 @@ export async function startServerFromConfig(
     }),
   );
   const httpUrl = config.http && (await listenForHttp(http, config.http.address, httpTls));
-  // The web UI replaces `{host}` and `{origin}` with the address at which the browser reached it.
-  bazelrc = formatBazelrcLines(config, { grpcUrl: replaceHost(grpcUrls[0] as string, '{host}'), httpUrl: '{origin}' });
+  browserGrpcUrl = replaceHost(grpcUrls[0] as string, '{host}');
+  const bazelSetup = describeLocalSetup(config, grpcUrls[0] as string, httpUrl);
+  if (dataDir) await saveLocalSetup(dataDir, bazelSetup);
   siteUrl = chooseSiteUrl(config, httpUrl);
   if (startBackgroundWork) teardown.use(startBackgroundWork());
   warnAboutPlaintextCredentials(config, log);
@@ -160,6 +163,7 @@ export async function startServerFromConfig(
     grpcUrl: grpcUrls[0] as string,
     grpcUrls,
     httpUrl,
+    bazelrc: formatBannerLines(config, bazelSetup),
     endpoints: [
       ...services.flatMap(({ methods }) => methods.map(({ descriptor }) => methodPath(descriptor))),
       ...routes.map(({ method, path }) => `${method} ${path}`),

@@ -28,6 +28,7 @@ import type { RpcService } from '../../transport/grpc/service.ts';
 import type { HttpRoute } from '../../transport/http/route.ts';
 import type { ExecutionConfig, InstanceConfig } from '../config/instances.ts';
 import type { ServerConfig } from '../config/server-config.ts';
+import { createSetupService } from './bazel/setup-service.ts';
 import { createBuildsServices, type ServerAddresses, type ServiceSet } from './builds-services.ts';
 import { chooseDefaultInstance, createInstanceLookup } from './by-instance.ts';
 import { openApiKeys } from './components/access.ts';
@@ -78,6 +79,7 @@ export async function createServices(
     ...createServiceIfUsed(logStreams, 'LogStream', createLogStreamService),
     ...(await createExecutionServices(pools, instances, observer, builds.onCancel)),
     ...builds.services,
+    createSetupService(config, addresses),
     createAccessService(
       authorization?.apiKeys && (await openApiKeys(registry, authorization.apiKeys)),
       await openAuditLog(registry, config.auditLogDatabase),

@@ -1,9 +1,11 @@
+import type { BazelServer } from '../../builds/bazelrc/lines.ts';
 import type { Builds } from '../../builds/builds.ts';
 import type { Purges } from '../../builds/purges/purges.ts';
 import type { InstanceCache } from '../../cache/services/cache.ts';
 import type { LogStreams } from '../../execution/logstream/log-streams.ts';
 import type { SchedulerDeps } from '../../execution/scheduler/deps.ts';
 import type { CancellationObserver } from '../../execution/scheduler/operations-service.ts';
+import type { RequestContext } from '../../transport/admission/request-context.ts';
 import type { AuditLog } from '../../transport/auth/audit-log/audit-log.ts';
 import type { StoreView } from './views.ts';
 
@@ -34,4 +36,6 @@ export interface WebDeps {
   readonly takesCredentials: boolean;
   /** Returns the .bazelrc lines that connect Bazel to this server. */
   readonly bazelrc: () => string[];
+  /** Describes what the server offers to the Bazel of a request's caller. */
+  readonly describeForBazel: (context: RequestContext) => BazelServer;
 }

@@ -2,6 +2,7 @@ import type { HttpRoute } from '../../transport/http/route.ts';
 import { createActionRoutes } from './action-routes.ts';
 import { createAppRoutes } from './app-routes.ts';
 import { createAuditRoutes } from './audit-routes.ts';
+import { createBazelSetupRoutes } from './bazel-routes.ts';
 import { createBuildRoutes } from './build-routes.ts';
 import { createCancelRoutes } from './cancel-routes.ts';
 import { createClusterRoutes } from './cluster-routes.ts';
@@ -23,6 +24,7 @@ export async function createWebRoutes(deps: WebDeps, extraRoutes: readonly HttpR
   const signIn = await SignIn.open(db, clock);
   const routes = [
     ...signIn.createRoutes(deps),
+    ...createBazelSetupRoutes(deps),
     ...createBuildRoutes(deps),
     ...createTimelineRoutes(deps),
     ...createTimingRoutes(deps),

@@ -1,8 +1,10 @@
 import { Hammer, Search, SearchX } from 'lucide-react';
 import { type ReactNode, useEffect, useEffectEvent } from 'react';
 import { Link, useSearchParams } from 'wouter';
+import type { BazelUser } from '../../../src/builds/bazelrc/lines.ts';
 import { hasStatus, usePagedApi } from '../api.ts';
-import { SearchBox, Select, type SelectOptions, Snippet } from '../components/controls.tsx';
+import { BazelLines } from '../bazel-lines.tsx';
+import { SearchBox, Select, type SelectOptions } from '../components/controls.tsx';
 import { Callout, Collapsible, PageTitle } from '../components/layout.tsx';
 import { EmptyState, LoadMore, QueryBoundary, useLastError } from '../components/states.tsx';
 import { capitalize } from '../format.ts';
@@ -128,16 +130,15 @@ function SearchAdvice({ page }: { page: BuildListPage | undefined }): ReactNode 
 }
 
 function HowToConnect(): ReactNode {
-  // The server cannot know at which address users reach it, so its lines have `{host}` and `{origin}` as placeholders.
-  const lines = useSession().data?.bazelrc ?? [];
+  const session = useSession().data;
+  if (!session) return null;
+  const { caller, role, takesCredentials } = session;
+  // Bazel is to act as whoever is looking at this page.
+  const kind = !takesCredentials || caller === '' ? 'none' : caller.startsWith('jwt:') ? 'token' : 'key';
   return (
     <div className="stack tight">
-      <p>
-        Add these lines to your workspace's <code>.bazelrc</code> and run Bazel. The build appears here when it starts.
-      </p>
-      <Snippet>
-        {lines.join('\n').replaceAll('{host}', location.hostname).replaceAll('{origin}', location.origin)}
-      </Snippet>
+      <p>Add these lines to your workspace and run Bazel. The build appears here when it starts.</p>
+      <BazelLines role={role as BazelUser['role']} credential={{ kind }} />
     </div>
   );
 }

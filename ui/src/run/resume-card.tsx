@@ -1,8 +1,8 @@
 import type { ReactNode } from 'react';
+import { useBazelServer } from '../bazel-lines.tsx';
 import { Snippet } from '../components/controls.tsx';
 import { Card } from '../components/layout.tsx';
 import { formatShellCommand } from '../format.ts';
-import { useServerAddress } from '../session.ts';
 import type { BuildDetail } from '../views.ts';
 import { useRunOptions } from './use-run.ts';
 
@@ -12,7 +12,7 @@ const EXAMPLE_SCRIPT = 'pwd; ls -A';
 /** Offers the command that resumes the snapshot that a CI run saved, or says why the user cannot. */
 export function ResumeCard({ build }: { build: BuildDetail }): ReactNode {
   const resume = useRunOptions(build)?.resume;
-  const address = useServerAddress();
+  const address = useBazelServer()?.grpcUrl ?? '';
   if (!resume) return null;
   return (
     <Card title="Resume its snapshot">

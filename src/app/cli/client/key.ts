@@ -8,12 +8,12 @@ import { describeCommandUser } from '../../../transport/auth/audit-log/entry.ts'
 import { describeKeyForAudit, toKeyMessage } from '../../../transport/auth/key-messages.ts';
 import type { Role } from '../../../transport/auth/roles.ts';
 import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
-import { BAZEL_4_CREDENTIAL_LINE, EXECUTION_LOG_LINES } from '../../config/bazelrc.ts';
 import { defaultDataDir } from '../../config/paths.ts';
 import { loadConfigArgument } from '../config-argument.ts';
 import { formatTable, printNotice, printResult } from '../output.ts';
 import { withRemote } from './connection.ts';
 import { toProtoJson } from './display.ts';
+import { formatKeyAdvice } from './key-lines.ts';
 import { findDataDirDatabase, isRemote, type ServerPlaceFlags } from './server-place.ts';
 
 /** Creates an API key and prints its secret. `expiresIn` is in milliseconds, and without it the key never expires. */
@@ -49,19 +49,13 @@ export async function createKey(
   });
   printResult(flags, { ...(key && (toProtoJson(KeySchema, key) as object)), secret }, secret);
   if (flags.json) return;
-  printNotice(
-    `Created the key ${name} with the role ${role}${scope ? ` in the scope ${scope}` : ''}. It cannot be shown again. To use it from Bazel, add:`,
-  );
-  // Kiln reads the API key from the same header as BuildBuddy.
+  // Every line is valid in a bazelrc, so that all of it can be pasted.
   const lines = [
-    'build --remote_header=x-buildbuddy-api-key=KEY',
-    '# With Bazel 5 or later, for build events:',
-    '# build --bes_header=x-buildbuddy-api-key=KEY',
-    BAZEL_4_CREDENTIAL_LINE,
-    ...EXECUTION_LOG_LINES,
+    `# Created the key ${name} with the role ${role}${scope ? ` in the scope ${scope}` : ''}. It cannot be shown again.`,
+    ...(isRemote(flags) || flags.config ? [] : ['# The server requires keys only if it is started with --auth.']),
+    ...(await formatKeyAdvice({ ...flags, isRemote: isRemote(flags) }, role, secret)),
   ];
-  for (const line of lines) printNotice(`  ${line}`);
-  if (!isRemote(flags) && !flags.config) printNotice('The server requires keys only if it is started with --auth.');
+  printNotice(lines.join('\n'));
 }
 
 /** A server that knows no scopes ignores the field, and creates a key that could write shared results. */

@@ -35,7 +35,7 @@ export async function startSecondaryProcess(
   const config = configFromSource(source);
   await using teardown = new Teardown();
   // Only the primary serves the web UI and health checks, so a secondary has no real values for these.
-  const primaryOnly = { bazelrc: () => [], siteUrl: () => '', isReady: () => true };
+  const primaryOnly = { browserGrpcUrl: () => '', siteUrl: () => '', isReady: () => true };
   const core = await createServerCore(config, {
     ...primaryOnly,
     log,

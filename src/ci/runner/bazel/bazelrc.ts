@@ -1,3 +1,4 @@
+import { escapeBazelrcWord } from '../../../builds/bazelrc/words.ts';
 import type { Assignment, RunSpec } from '../../../protocol/proto/runs.ts';
 import { getOutputFlags } from '../outputs/collect-outputs.ts';
 import { encodeInvocationPolicy, type FlagPolicy } from './invocation-policy.ts';
@@ -48,7 +49,7 @@ export function findCacheConflict(options: BazelrcOptions): OwnFlag | undefined 
  */
 export function createBazelrc(options: BazelrcOptions): string {
   const { assignment, spec, home, url, ownFlags } = options;
-  const formatLine = (section: string, flag: string): string => `${section} ${escapeWord(`--${flag}`)}`;
+  const formatLine = (section: string, flag: string): string => `${section} ${escapeBazelrcWord(`--${flag}`)}`;
   const instance = spec.instanceName ? [`remote_instance_name=${spec.instanceName}`] : [];
   const configs = {
     buildbuddy_bes_backend: [`bes_backend=${url}`],
@@ -160,9 +161,4 @@ function listMetadata({ assignment, spec, commit, ownFlags }: BazelrcOptions): s
   return Object.entries(metadata)
     .filter(([key, value]) => value && !own.some((flag) => flag.value.startsWith(`${key}=`)))
     .map(([key, value]) => `${key}=${value}`);
-}
-
-/** Escapes text so that Bazel reads it as one word of a .bazelrc. Control characters become spaces. */
-function escapeWord(text: string): string {
-  return text.replace(/\p{Cc}/gu, ' ').replace(/[\\'"# ]/g, '\\$&');
 }

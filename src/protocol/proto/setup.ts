@@ -1,0 +1,1 @@
+export * from './generated/kiln/v1/setup_pb.ts';
