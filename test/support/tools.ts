@@ -46,6 +46,7 @@ const PROBES = {
   'git-lfs': ['git-lfs', '--version'],
   ccache: ['ccache', '--version'],
   openssl: ['openssl', 'version'],
+  python3: ['python3', '--version'],
   promtool: ['promtool', '--version'],
   bubblewrap: ['bwrap', '--unshare-all', '--ro-bind', '/', '/', '--proc', '/proc', 'true'],
   overlay: [

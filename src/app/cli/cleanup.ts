@@ -9,7 +9,7 @@ import type { CleanupEntry } from '../server/cleanup.ts';
 import { loadConfigArgument } from './config-argument.ts';
 import { flagParser } from './options.ts';
 import { print } from './output.ts';
-import { listenForStopSignals } from './signals.ts';
+import { listenForServiceSignals } from './signals.ts';
 
 interface Flags {
   highWatermark?: number;
@@ -75,7 +75,7 @@ async function run(path: string, flags: Flags): Promise<void> {
   if (obstacle) throw new KilnError(Code.INVALID_ARGUMENT, obstacle);
   const { dryRun, sleepInterval } = flags;
   const stop = new AbortController();
-  void listenForStopSignals().first.then(() => stop.abort());
+  void listenForServiceSignals().first.then(() => stop.abort());
   const { signal } = stop;
   await withComponents(file, { log: createLogger('warn') }, async (registry) => {
     do {

@@ -13,7 +13,7 @@ import { defaultWorkDir } from '../config/paths.ts';
 import { addRemoteOptions, type RemoteFlags, resolveCredentials } from './connection-options.ts';
 import { addServiceOptions, countParser, flagParser, formatExamples, parsePathFlag, repeatable } from './options.ts';
 import { workUntilStopped } from './service.ts';
-import { listenForStopSignals } from './signals.ts';
+import { listenForServiceSignals } from './signals.ts';
 
 interface Flags extends RemoteFlags {
   name?: string;
@@ -128,12 +128,13 @@ export function addRunnerCommand(program: Command): void {
 }
 
 async function run(flags: Flags): Promise<void> {
-  const stop = listenForStopSignals();
+  const stop = listenForServiceSignals();
   const [{ startRunner }, { createLogger }] = await Promise.all([
     import('../../ci/runner/runner.ts'),
     import('../../lib/telemetry/log.ts'),
   ]);
   const log = createLogger(flags.logLevel);
+  stop.logTo(log);
   const settings = {
     ...RUNNER_DEFAULTS,
     workDir: defaultWorkDir('runner'),

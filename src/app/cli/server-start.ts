@@ -22,7 +22,7 @@ import {
   repeatable,
 } from './options.ts';
 import { print } from './output.ts';
-import { listenForStopSignals } from './signals.ts';
+import { listenForServiceSignals } from './signals.ts';
 
 interface Flags extends ServerFlags {
   logLevel: LogLevel;
@@ -124,7 +124,7 @@ async function run(path: string | undefined, flags: Flags): Promise<void> {
   }
   const config = path === undefined ? configFromFlags(flags) : configFromFile(await loadConfigArgument(path), flags);
   // `stop.first` resolves at the first signal to stop, such as SIGINT, and `stop.second` at the next.
-  const stop = listenForStopSignals();
+  const stop = listenForServiceSignals();
   const [{ startServerFromConfig }, { tuneHeap }, { createLogger }] = await Promise.all([
     import('../server/server.ts'),
     import('../server/heap.ts'),
@@ -132,6 +132,7 @@ async function run(path: string | undefined, flags: Flags): Promise<void> {
   ]);
   tuneHeap();
   const log = createLogger(flags.logLevel);
+  stop.logTo(log);
   await using server = await startServerFromConfig(config, { log });
   const { grpcUrl, grpcUrls, httpUrl, sandboxDescription } = server;
   print(

@@ -1,4 +1,7 @@
+import { reloadWatchedFiles } from '../../lib/fs/reloadable.ts';
+import type { Logger } from '../../lib/telemetry/log.ts';
 import { SECOND } from '../../lib/units.ts';
+import { watchForTerminalHangup } from './terminal-hangup.ts';
 
 export interface StopSignals {
   /** Resolves on the first signal, which asks for a graceful stop. */
@@ -26,4 +29,30 @@ export function listenForStopSignals(): StopSignals {
   };
   process.on('SIGTERM', onSignal).on('SIGINT', onSignal);
   return { first: next(), second: next() };
+}
+
+export interface ServiceSignals extends StopSignals {
+  /** Says where to log each SIGHUP. The handlers are installed before there is a logger. */
+  logTo(log: Logger): void;
+}
+
+/**
+ * Installs the handlers of a program that runs until it is stopped. SIGHUP makes it read its certificates and secrets
+ * again. If its terminal has closed, SIGHUP also stops it as SIGTERM does, since nobody could see or stop it otherwise.
+ */
+export function listenForServiceSignals(): ServiceSignals {
+  const { first, second } = listenForStopSignals();
+  let log: Logger | undefined;
+  process.on('SIGHUP', () => {
+    log?.info('received SIGHUP; reading the files of certificates, secrets and access rules again');
+    reloadWatchedFiles();
+  });
+  const hangup = new Promise<void>(watchForTerminalHangup).then(() => log?.warn('the terminal has closed'));
+  return {
+    first: Promise.race([first, hangup]),
+    second,
+    logTo(logger) {
+      log = logger;
+    },
+  };
 }

@@ -23,7 +23,7 @@ import {
   parsePathFlag,
 } from './options.ts';
 import { workUntilStopped } from './service.ts';
-import { listenForStopSignals } from './signals.ts';
+import { listenForServiceSignals } from './signals.ts';
 import { addWorkerAdminCommands } from './worker-admin.ts';
 
 interface Flags extends CasFlags, WorkerFlags {
@@ -88,12 +88,13 @@ export function addWorkerCommand(program: Command): void {
 }
 
 async function run(flags: Flags): Promise<void> {
-  const stop = listenForStopSignals();
+  const stop = listenForServiceSignals();
   const [{ startWorker }, { createLogger }] = await Promise.all([
     import('../../execution/worker/worker.ts'),
     import('../../lib/telemetry/log.ts'),
   ]);
   const log = createLogger(flags.logLevel);
+  stop.logTo(log);
   const settings = toWorkerSettings(flags);
   await workUntilStopped(await startWorker(settings, { log }), {
     ...settings,

@@ -1,6 +1,7 @@
 import type { RunnerSettings } from '../../ci/runner/runner.ts';
 import type { WorkerSettings } from '../../execution/worker/worker.ts';
 import { errorMessage } from '../../lib/errors.ts';
+import { reloadWatchedFiles } from '../../lib/fs/reloadable.ts';
 import type { LogLevel } from '../../lib/telemetry/levels.ts';
 import { createLogger, type Logger } from '../../lib/telemetry/log.ts';
 import type { ChildService } from './child.ts';
@@ -19,9 +20,10 @@ export type ChildRole =
 
 /**
  * A message from the server to its child. `start` comes first, and only once. `drain` stops the child once its work in
- * progress has finished, and `interrupt` stops it without waiting.
+ * progress has finished, and `interrupt` stops it without waiting. `reload` passes on a SIGHUP.
  */
-export type ParentMessage = { readonly start: ChildRole; readonly logLevel: LogLevel } | 'drain' | 'interrupt';
+export type ParentMessage =
+  { readonly start: ChildRole; readonly logLevel: LogLevel } | 'drain' | 'interrupt' | 'reload';
 
 /** The child's answer to `start`: its description once it is ready, or why it failed. */
 export type ChildMessage = { readonly ready: string } | { readonly failed: string };
@@ -41,6 +43,7 @@ async function runService(role: ChildRole, logLevel: LogLevel): Promise<void> {
   process.on('message', (message: ParentMessage) => {
     if (message === 'drain') service.drain();
     else if (message === 'interrupt') service.interrupt();
+    else if (message === 'reload') reloadWatchedFiles();
   });
   // A disconnect means that the server was killed. The next server starts its own worker, and runs these actions again.
   process.on('disconnect', service.abandon);
@@ -52,8 +55,8 @@ async function runService(role: ChildRole, logLevel: LogLevel): Promise<void> {
 
 allowManyListeners();
 
-// A service manager may signal every process of a service. Only the server decides when its children stop.
-for (const signal of ['SIGTERM', 'SIGINT']) process.on(signal, () => {});
+// A service manager may signal every process of a service. Only the server decides when its children stop or reload.
+for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, () => {});
 
 process.once('message', async ({ start, logLevel }: Exclude<ParentMessage, string>) => {
   try {

@@ -3,6 +3,7 @@ import { sleep } from '../../lib/async/notifier.ts';
 import { settlesWithin, systemClock } from '../../lib/clock.ts';
 import { Code, errorMessage, KilnError } from '../../lib/errors.ts';
 import { listInheritableDescriptors, maskDescriptors } from '../../lib/fs/inherited-descriptors.ts';
+import { onReloadRequest } from '../../lib/fs/reloadable.ts';
 import type { LogLevel } from '../../lib/telemetry/levels.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { formatDuration, MINUTE, SECOND } from '../../lib/units.ts';
@@ -72,6 +73,7 @@ export class ChildSupervisor {
 
   async #supervise(): Promise<void> {
     const { signal } = this.#stopping;
+    using _reloads = onReloadRequest(() => this.#send('reload'));
     for (let failures = 0; ; failures++) {
       const startedAt = Date.now();
       const exitReason = await this.#exited;

@@ -1,7 +1,6 @@
 import { Code, errorMessage, hasErrno, KilnError } from '../../lib/errors.ts';
 import { removeStaleSocket } from '../../lib/fs/files.ts';
 import { formatHostAndPort, type HostAndPort, type ListenAddress, toConnectableHost } from '../../lib/net/hosts.ts';
-import type { ServerTls } from '../../lib/net/tls.ts';
 import type { ListenerOptions, RpcServer } from '../../transport/grpc/server.ts';
 import type { HttpServer } from '../../transport/http/server.ts';
 
@@ -28,7 +27,11 @@ export async function listenForGrpc(
 }
 
 /** Starts the HTTP listener, and returns the URL at which this machine reaches it. */
-export async function listenForHttp(http: HttpServer, address: HostAndPort, tls?: ServerTls): Promise<string> {
+export async function listenForHttp(
+  http: HttpServer,
+  address: HostAndPort,
+  tls?: ListenerOptions['tls'],
+): Promise<string> {
   return formatUrl('http', await listenOnPort(address, '--http-port', () => http.listen(address)), tls);
 }
 
@@ -44,7 +47,7 @@ async function listenOnPort(
 }
 
 /** A TLS URL says `localhost` instead of 127.0.0.1, since a certificate is more likely to have that name. */
-function formatUrl(scheme: string, authority: string, tls: ServerTls | undefined): string {
+function formatUrl(scheme: string, authority: string, tls: ListenerOptions['tls']): string {
   return tls ? `${scheme}s://${authority.replace(/^127\.0\.0\.1:/, 'localhost:')}` : `${scheme}://${authority}`;
 }
 

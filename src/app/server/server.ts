@@ -7,7 +7,6 @@ import { type Clock, systemClock } from '../../lib/clock.ts';
 import { claimDirectory } from '../../lib/db/owned-directory.ts';
 import { clearAbandonedScratch, openScratchDirectory } from '../../lib/db/scratch.ts';
 import { isDiskFull } from '../../lib/fs/full-disk.ts';
-import { readServerTls } from '../../lib/net/tls.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { SECOND } from '../../lib/units.ts';
 import { methodPath } from '../../transport/grpc/service.ts';
@@ -84,7 +83,8 @@ export async function startServerFromConfig(
   });
   await startPeriodicCleanup(core.registry, config.cleanup);
 
-  const httpTls = config.http?.tls && readServerTls(config.http.tls);
+  const { credentialFiles } = core.registry;
+  const httpTls = config.http?.tls && credentialFiles.watchServerTls(config.http.tls);
   const hosts = config.http ? [config.http.address.host, ...config.http.hosts] : [];
   const http = new HttpServer({
     routes,
@@ -115,7 +115,7 @@ export async function startServerFromConfig(
 
   const grpcUrls = await mapSequentially([...config.channels.entries()], ([channelIndex, { address, tls }]) =>
     listenForGrpc(rpc, address, {
-      tls: tls && readServerTls(tls),
+      tls: tls && credentialFiles.watchServerTls(tls),
       handOff: secondaries && ((socket) => secondaries.handOff(socket, channelIndex)),
     }),
   );

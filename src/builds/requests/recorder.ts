@@ -20,6 +20,8 @@ interface PendingBuild extends FlushedRequests {
   buffered: number;
 }
 
+type FlushStep = 'requests' | 'totals';
+
 const CHUNK_SIZE = 512 * KiB;
 /** A chunk is closed only after a call has taken it past `CHUNK_SIZE`. This leaves room for that call's records. */
 const CHUNK_HEADROOM = 64 * KiB;
@@ -39,7 +41,8 @@ export class RequestRecorder {
   #pending = new Map<string, PendingBuild>();
   #flushing = new Map<string, PendingBuild>();
   #bufferedBytes = 0;
-  #isFailing = false;
+  /** The steps of a flush whose last attempt failed. */
+  readonly #failing = new Set<FlushStep>();
 
   constructor(deps: BuildsDeps, thread: BuildsThread) {
     this.#deps = deps;
@@ -108,11 +111,14 @@ export class RequestRecorder {
     this.#flushing = this.#pending;
     this.#pending = new Map();
     for (const batch of splitIntoBatches(builds, SQL_BATCH_LIMITS)) {
-      await this.#writeJournal(batch).catch((error) => this.#logFailure(error));
+      await this.#writeJournal(batch).catch((error) => this.#logFailure('requests', error));
       // `#writeJournal` has set `buffered` to 0 for each build that it stored, so this counts only what it did not.
       for (const build of batch) this.#countDropped(build, build.buffered);
       const flushed = batch.map(({ chunks, buffered, ...totals }) => totals);
-      await this.#thread.run('addRequestTotals', flushed).catch((error) => this.#requeueCounts(batch, error));
+      await this.#thread.run('addRequestTotals', flushed).then(
+        () => this.#failing.delete('totals'),
+        (error) => this.#requeueCounts(batch, error),
+      );
     }
     this.#flushing.clear();
     this.#bufferedBytes -= bytes;
@@ -171,12 +177,12 @@ export class RequestRecorder {
       build.journalBytes += build.chunks.reduce((sum, { length }) => sum + length, 0);
       build.buffered = 0;
     }
-    this.#isFailing = false;
+    this.#failing.delete('requests');
   }
 
   /** Keeps the counts of a failed update for the next flush. The requests themselves are already stored or dropped. */
   #requeueCounts(batch: readonly PendingBuild[], error: unknown): void {
-    this.#logFailure(error);
+    this.#logFailure('totals', error);
     for (const failed of batch) {
       const { id, caller, tool, startedAt } = failed;
       const build = this.#pending.get(id) ?? this.#addPending(id, { caller, tool, startedAt });
@@ -188,10 +194,10 @@ export class RequestRecorder {
     }
   }
 
-  /** Flushes are frequent, so after one failure is logged, no other is until a write to the journal has succeeded. */
-  #logFailure(error: unknown): void {
-    if (!this.#isFailing) this.#deps.telemetry.log.warn(`cannot store the request log: ${errorMessage(error)}`);
-    this.#isFailing = true;
+  /** Flushes are frequent, so after one failure is logged, no other is until every step has succeeded again. */
+  #logFailure(step: FlushStep, error: unknown): void {
+    if (this.#failing.size === 0) this.#deps.telemetry.log.warn(`cannot store the request log: ${errorMessage(error)}`);
+    this.#failing.add(step);
   }
 }
 

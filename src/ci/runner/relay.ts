@@ -2,8 +2,10 @@ import { connect, isIP, type Server, type Socket } from 'node:net';
 import { Readable } from 'node:stream';
 import { connect as connectTls } from 'node:tls';
 import { parseServerAddress } from '../../lib/net/address.ts';
+import type { CredentialFiles } from '../../lib/net/credential-files.ts';
 import { formatHostAndPort, isLoopback, stripIpv6Brackets } from '../../lib/net/hosts.ts';
-import { type ClientCredentials, hasTls, readClientTls } from '../../transport/grpc/credentials.ts';
+import { readClientTls } from '../../lib/net/tls.ts';
+import { type ClientCredentials, hasTls } from '../../transport/grpc/credentials.ts';
 import { rewriteHeaders } from '../../transport/http2/header-rewriter.ts';
 import type { Tickets } from './tickets.ts';
 
@@ -26,6 +28,8 @@ export interface RelayOptions {
   /** The address to relay to. */
   readonly remote: string;
   readonly credentials: ClientCredentials;
+  /** With this, each new connection has the certificates of that moment. */
+  readonly files?: CredentialFiles;
   /** Where other programs on this host reach the server, if that is not `remote`. */
   readonly publicAddress?: string;
   /** Other addresses of the server, such as that of a load balancer. */
@@ -37,8 +41,9 @@ export function createServerRelay(options: RelayOptions): ServerRelay {
   const { endpoint, secure } = parseEndpoint(remote, credentials);
   const publicServer = parseEndpoint(publicAddress, credentials);
   const aliases = serverAliases.map((alias) => parseEndpoint(alias, credentials));
-  const tls = secure && {
-    ...readClientTls(credentials),
+  const certificates =
+    secure && (options.files?.watchClientTls(credentials) ?? { current: readClientTls(credentials) });
+  const tls = {
     ALPNProtocols: ['h2'],
     servername: 'host' in endpoint && !isIP(endpoint.host) ? endpoint.host : undefined,
   };
@@ -55,7 +60,9 @@ export function createServerRelay(options: RelayOptions): ServerRelay {
       const sockets = new Set<Socket>();
       listener.maxConnections = MAX_CONNECTIONS;
       listener.on('connection', (workspaceSocket) => {
-        const serverSocket = tls ? connectTls({ ...endpoint, ...tls }) : connect(endpoint);
+        const serverSocket = certificates
+          ? connectTls({ ...endpoint, ...tls, ...certificates.current })
+          : connect(endpoint);
         const received = workspaceSocket.iterator({ destroyOnReturn: false });
         const requests = Readable.from(rewriteHeaders(received, tickets.exchange), { objectMode: false });
         const destroy = (): void => {

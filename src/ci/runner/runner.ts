@@ -12,6 +12,7 @@ import { Teardown } from '../../lib/async/teardown.ts';
 import { systemClock } from '../../lib/clock.ts';
 import { claimDirectory } from '../../lib/db/owned-directory.ts';
 import { Code, errorMessage, KilnError } from '../../lib/errors.ts';
+import { CredentialFiles } from '../../lib/net/credential-files.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { RUNNER_HEADER_VALUE, WORKER_HEADER } from '../../protocol/bots-extensions.ts';
 import type { PlatformProperty } from '../../protocol/platform.ts';
@@ -99,9 +100,10 @@ const MAX_MIRRORS = 32;
 export async function startRunner(settings: RunnerSettings, { log }: { log: Logger }): Promise<Worker> {
   const { remote, credentials, instance, slots } = settings;
   await using teardown = new Teardown();
+  const files = teardown.use(new CredentialFiles({ log, clock: systemClock }));
   // The header lets a server that is overloaded by clients still admit this runner's calls.
   const connect = (): Channel =>
-    teardown.use(new Channel(remote, { credentials, headers: { [WORKER_HEADER]: RUNNER_HEADER_VALUE } }));
+    teardown.use(new Channel(remote, { credentials, files, headers: { [WORKER_HEADER]: RUNNER_HEADER_VALUE } }));
   // Leases get their own connection, so that they do not queue behind a large transfer.
   const botChannel = connect();
   const channel = connect();
@@ -117,7 +119,7 @@ export async function startRunner(settings: RunnerSettings, { log }: { log: Logg
   teardown.defer(removeLeftovers);
   await mkdir(scratch, { mode: 0o700 });
 
-  const relay = createServerRelay(settings);
+  const relay = createServerRelay({ ...settings, files });
   const workspaces = teardown.use(await openWorkspaceProvider(settings, directory, log, relay));
   const name = settings.name ?? `${hostname()}-runner-${hash('sha256', directory).slice(0, 6)}`;
   const work = createRunLeaseHandler({

@@ -3,6 +3,7 @@ import { hostname } from 'node:os';
 import { InputTreeLoader } from '../../cache/trees/input-tree.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
 import { type Clock, systemClock } from '../../lib/clock.ts';
+import { CredentialFiles } from '../../lib/net/credential-files.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { WORKER_HEADER } from '../../protocol/bots-extensions.ts';
 import { Channel } from '../../transport/grpc/channel.ts';
@@ -90,9 +91,10 @@ export async function startWorker(settings: WorkerSettings, deps: WorkerDeps): P
   checkReservation(settings);
   await using teardown = new Teardown();
   const { credentials = {}, casCredentials = credentials } = settings;
+  const files = teardown.use(new CredentialFiles({ log, clock }));
   // The header lets a server that is overloaded by clients still admit this worker's calls.
   const connect = (address: string, credentials: ClientCredentials): Channel =>
-    teardown.use(new Channel(address, { credentials, headers: { [WORKER_HEADER]: 'true' } }));
+    teardown.use(new Channel(address, { credentials, files, headers: { [WORKER_HEADER]: 'true' } }));
   const channel = connect(settings.remote, credentials);
   // The CAS gets its own connection, so that a lease or a cancellation never queues behind a large transfer.
   const casChannel = connect(settings.casRemote ?? settings.remote, casCredentials);

@@ -33,7 +33,7 @@ export interface ReloadTelemetry {
  * updates a mounted secret, and any change to a network file system. Files change in real time, so no `Clock` is used.
  */
 const POLL_INTERVAL = SECOND / 2;
-/** A failed read is repeated after this many polls, since its cause may be outside the files, such as a lack of memory. */
+/** A failed read is repeated after this many polls, since it may pass later, as when a certificate becomes valid. */
 const POLLS_BETWEEN_RETRIES = 60;
 const NOT_A_FILE = 'not a regular file';
 
@@ -49,12 +49,17 @@ const RELOAD_FAILING = {
 } as const;
 
 /** A signal concerns the whole process, so this set is not kept by each server. */
-const watchedFiles = new Set<{ reload(): void }>();
+const reloadListeners = new Set<() => void>();
 
-/** Reads all the watched files of this process again at once, as SIGHUP asks. Returns how many values they hold. */
-export function reloadWatchedFiles(): number {
-  for (const watched of watchedFiles) watched.reload();
-  return watchedFiles.size;
+/** Reads all the watched files of this process again at once, as SIGHUP asks. */
+export function reloadWatchedFiles(): void {
+  for (const listener of reloadListeners) listener();
+}
+
+/** Calls `listener` at each `reloadWatchedFiles`. */
+export function onReloadRequest(listener: () => void): Disposable {
+  reloadListeners.add(listener);
+  return { [Symbol.dispose]: () => void reloadListeners.delete(listener) };
 }
 
 /**
@@ -72,6 +77,8 @@ export class WatchedFiles<T> implements Reloadable<T>, Disposable {
   #pollsSinceRead = 0;
   #problem: string | undefined;
   #timer: NodeJS.Timeout | undefined;
+  /** This is set for as long as the files are watched. */
+  #requests: Disposable | undefined;
 
   constructor(source: FileSource<T>, telemetry: ReloadTelemetry) {
     this.#source = source;
@@ -84,7 +91,7 @@ export class WatchedFiles<T> implements Reloadable<T>, Disposable {
     const [file] = source.paths;
     telemetry.metrics?.gauge(RELOAD_FAILING, () => [[{ file }, this.#problem ? 1 : 0]]);
     for (const result of ['ok', 'failed']) telemetry.metrics?.counter(RELOADS).inc({ file, result }, 0);
-    watchedFiles.add(this);
+    this.#requests = onReloadRequest(() => this.#read({ isRetry: false }));
     this.#schedulePoll();
   }
 
@@ -97,13 +104,9 @@ export class WatchedFiles<T> implements Reloadable<T>, Disposable {
     return { [Symbol.dispose]: () => void this.#listeners.delete(listener) };
   }
 
-  /** Reads the files now. If they cannot be used, the log says so even if it has said so before. */
-  reload(): void {
-    this.#read({ isRetry: false });
-  }
-
   [Symbol.dispose](): void {
-    watchedFiles.delete(this);
+    this.#requests?.[Symbol.dispose]();
+    this.#requests = undefined;
     clearTimeout(this.#timer);
   }
 
@@ -113,13 +116,13 @@ export class WatchedFiles<T> implements Reloadable<T>, Disposable {
 
   async #poll(): Promise<void> {
     const version = (await Promise.all(this.#source.paths.map(readVersion))).join();
-    if (!watchedFiles.has(this)) return;
+    if (!this.#requests) return;
     // A change is read once two polls agree, because the first half of a secret or an ACL may be valid by itself.
     const isSettled = version === this.#versionPolled;
     this.#versionPolled = version;
     this.#schedulePoll();
     if (!isSettled) return;
-    if (version !== this.#versionRead) this.reload();
+    if (version !== this.#versionRead) this.#read({ isRetry: false });
     else if (this.#problem && ++this.#pollsSinceRead >= POLLS_BETWEEN_RETRIES) this.#read({ isRetry: true });
   }
 

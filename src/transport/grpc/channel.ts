@@ -14,10 +14,13 @@ import { asBuffer } from '../../lib/bytes.ts';
 import { systemClock } from '../../lib/clock.ts';
 import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import { parseServerAddress } from '../../lib/net/address.ts';
+import type { CredentialFiles } from '../../lib/net/credential-files.ts';
+import { readClientTls } from '../../lib/net/tls.ts';
 import { formatDuration, MiB, SECOND } from '../../lib/units.ts';
 import { encodeMessage } from '../../protocol/wire/codec.ts';
 import { type ClientCredentials, createTlsCredentials, createTokenSource, hasTls } from './credentials.ts';
 import { createTransportOptions } from './options.ts';
+import { RenewableClient } from './renewable-client.ts';
 import { methodPath } from './service.ts';
 import { fromGrpcStatus } from './status.ts';
 
@@ -33,6 +36,8 @@ export interface CallOptions {
 
 export interface ChannelOptions {
   credentials?: ClientCredentials;
+  /** A program that runs for long passes this, so that the channel follows changes to the credentials' files. */
+  files?: CredentialFiles;
   /** These headers are sent with every call. */
   headers?: Readonly<Record<string, string>>;
   /** These grpc-js options override Kiln's defaults. */
@@ -46,35 +51,37 @@ const passBytes = (bytes: Buffer): Buffer => bytes;
 
 /** One connection to a gRPC server. Its calls are typed, throw `KilnError` when they fail, and are never retried. */
 export class Channel implements Disposable {
-  readonly #client: grpc.Client;
+  readonly #client: RenewableClient;
+  readonly #reloads: Disposable | undefined;
   readonly #headers: Readonly<Record<string, string>>;
   readonly #getToken: () => string | undefined;
 
   /** An address without a scheme uses TLS if any certificate is given. The connection is made at the first call. */
-  constructor(address: string, { credentials = {}, headers = {}, transport }: ChannelOptions = {}) {
+  constructor(address: string, { credentials = {}, files, headers = {}, transport }: ChannelOptions = {}) {
     const { target, secure = hasTls(credentials) } = parseServerAddress(address);
     if (!secure && hasTls(credentials)) {
       throw invalidArgument('address', `certificates were given, but ${quote(address)} is not TLS; use grpcs://`);
     }
     this.#headers = headers;
-    this.#getToken = createTokenSource(credentials);
-    this.#client = new grpc.Client(
-      target,
-      secure ? createTlsCredentials(credentials) : grpc.credentials.createInsecure(),
-      {
-        ...createTransportOptions(MAX_MESSAGE_SIZE),
-        // Without this option, grpc-js would share one connection among all channels to the same server.
-        'grpc.use_local_subchannel_pool': 1,
-        // Callers do their own retrying. To be able to retry, grpc-js would keep a copy of every message.
-        'grpc.enable_retries': 0,
-        // A short backoff finds a restarted server quickly. The default one grows to minutes.
-        'grpc.initial_reconnect_backoff_ms': 100,
-        'grpc.max_reconnect_backoff_ms': 2 * SECOND,
-        // Connections to loopback bypass any proxy that the environment sets.
-        ...(/^(localhost|127\.[\d.]+|\[::1\]):\d+$/.test(target) && { 'grpc.enable_http_proxy': 0 }),
-        ...transport,
-      },
-    );
+    this.#getToken = createTokenSource(credentials, files);
+    const options = {
+      ...createTransportOptions(MAX_MESSAGE_SIZE),
+      // Without this option, grpc-js would share one connection among all channels to the same server.
+      'grpc.use_local_subchannel_pool': 1,
+      // Callers do their own retrying. To be able to retry, grpc-js would keep a copy of every message.
+      'grpc.enable_retries': 0,
+      // A short backoff finds a restarted server quickly. The default one grows to minutes.
+      'grpc.initial_reconnect_backoff_ms': 100,
+      'grpc.max_reconnect_backoff_ms': 2 * SECOND,
+      // Connections to loopback bypass any proxy that the environment sets.
+      ...(/^(localhost|127\.[\d.]+|\[::1\]):\d+$/.test(target) && { 'grpc.enable_http_proxy': 0 }),
+      ...transport,
+    };
+    const watched = secure ? files?.watchClientTls(credentials) : undefined;
+    const createCredentials = (): grpc.ChannelCredentials =>
+      secure ? createTlsCredentials(watched?.current ?? readClientTls(credentials)) : grpc.credentials.createInsecure();
+    this.#client = new RenewableClient(() => new grpc.Client(target, createCredentials(), options));
+    this.#reloads = watched?.onChange(() => this.#client.renew());
   }
 
   async unary<Input extends DescMessage, Output extends DescMessage>(
@@ -87,7 +94,9 @@ export class Channel implements Disposable {
     const bytes = encodeMessage(method.input, request);
     const path = methodPath(method);
     attachCallOptions(
-      this.#client.makeUnaryRequest(path, passBytes, passBytes, bytes, ...this.#buildCallArguments(options), callback),
+      this.#client.start((client) =>
+        client.makeUnaryRequest(path, passBytes, passBytes, bytes, ...this.#buildCallArguments(options), callback),
+      ),
       options,
     );
     return fromBinary(method.output, await reply);
@@ -101,12 +110,14 @@ export class Channel implements Disposable {
   ): AsyncGenerator<MessageShape<Output>> {
     options.signal?.throwIfAborted();
     const bytes = encodeMessage(method.input, request);
-    const call = this.#client.makeServerStreamRequest(
-      methodPath(method),
-      passBytes,
-      passBytes,
-      bytes,
-      ...this.#buildCallArguments(options),
+    const call = this.#client.start((client) =>
+      client.makeServerStreamRequest(
+        methodPath(method),
+        passBytes,
+        passBytes,
+        bytes,
+        ...this.#buildCallArguments(options),
+      ),
     );
     attachCallOptions(call, options);
     // The iterator below reports errors. This listener absorbs any that come later, such as the cancellation.
@@ -132,12 +143,14 @@ export class Channel implements Disposable {
   ): Promise<MessageShape<Output>> {
     options.signal?.throwIfAborted();
     const [reply, callback] = createPendingReply(options);
-    const call = this.#client.makeClientStreamRequest(
-      methodPath(method),
-      passBytes,
-      passBytes,
-      ...this.#buildCallArguments(options),
-      callback,
+    const call = this.#client.start((client) =>
+      client.makeClientStreamRequest(
+        methodPath(method),
+        passBytes,
+        passBytes,
+        ...this.#buildCallArguments(options),
+        callback,
+      ),
     );
     attachCallOptions(call, options);
     const answered = new AbortController();
@@ -164,7 +177,8 @@ export class Channel implements Disposable {
   }
 
   [Symbol.dispose](): void {
-    this.#client.close();
+    this.#reloads?.[Symbol.dispose]();
+    this.#client[Symbol.dispose]();
   }
 
   #buildCallArguments({ headers, timeoutMs }: CallOptions): [grpc.Metadata, grpc.CallOptions] {

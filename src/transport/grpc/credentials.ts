@@ -1,18 +1,12 @@
-import { rootCertificates } from 'node:tls';
 import * as grpc from '@grpc/grpc-js';
 import { Code, KilnError } from '../../lib/errors.ts';
 import { readTextFile } from '../../lib/fs/text-file.ts';
-import { readCertificates, readKeyPair } from '../../lib/net/tls.ts';
+import type { CredentialFiles } from '../../lib/net/credential-files.ts';
+import type { ClientTls, ClientTlsFiles } from '../../lib/net/tls.ts';
 import { MINUTE } from '../../lib/units.ts';
 
 /** How a client authenticates itself and verifies its server. This is plain data: keys and certificates are paths. */
-export interface ClientCredentials {
-  /** The CA certificate that signed the server's certificate. The default is Node's root certificates. */
-  readonly serverCert?: string;
-  /** A CA certificate to trust in addition to Node's root certificates. */
-  readonly extraServerCert?: string;
-  readonly clientKey?: string;
-  readonly clientCert?: string;
+export interface ClientCredentials extends ClientTlsFiles {
   /** An API key or a token. */
   readonly token?: string;
   /** A file that holds a token. It is reread every `tokenRefreshMs`, so the token can be replaced before it expires. */
@@ -25,35 +19,28 @@ export function hasTls({ serverCert, clientKey, clientCert }: ClientCredentials)
   return Boolean(serverCert || clientKey || clientCert);
 }
 
-export function createTlsCredentials(credentials: ClientCredentials): grpc.ChannelCredentials {
-  const { ca, key, cert } = readClientTls(credentials);
+export function createTlsCredentials({ ca, key, cert }: ClientTls): grpc.ChannelCredentials {
   return grpc.credentials.createSsl(ca, key, cert);
 }
 
-/** Reads the files that `credentials` names, and returns them as Node's TLS options. */
-export function readClientTls(credentials: ClientCredentials): { ca?: Buffer; key?: Buffer; cert?: Buffer } {
-  const { serverCert, extraServerCert, clientKey, clientCert } = credentials;
-  if (Boolean(clientKey) !== Boolean(clientCert)) {
-    throw credentialsError('a client key and a client certificate go together, but one is missing; give both');
-  }
-  const pair = clientKey && clientCert ? readKeyPair(clientKey, clientCert) : undefined;
-  const extra = extraServerCert && [...rootCertificates, readCertificates(extraServerCert)].join('\n');
-  if (serverCert) return { ...pair, ca: readCertificates(serverCert) };
-  return { ...pair, ca: extra ? Buffer.from(extra) : undefined };
-}
-
-/** Returns a function that gives the current token. Throws immediately if the token is malformed or cannot be read. */
-export function createTokenSource({
-  token,
-  tokenFile,
-  tokenRefreshMs = MINUTE,
-}: ClientCredentials): () => string | undefined {
+/**
+ * Returns a function that gives the current token. Throws immediately if the token is malformed or cannot be read. With
+ * `files`, a token's file is also read again as soon as it changes.
+ */
+export function createTokenSource(
+  { token, tokenFile, tokenRefreshMs = MINUTE }: ClientCredentials,
+  files?: CredentialFiles,
+): () => string | undefined {
   if (tokenFile === undefined) {
     const checked = token && checkToken(token.trim(), 'the API key');
     return () => checked;
   }
   const read = (): string => checkToken(readTextFile(tokenFile).trim(), `the token in ${tokenFile}`);
-  let current = read();
+  const watched = files?.watch({ name: 'the token', paths: [tokenFile], read });
+  let current = watched?.current ?? read();
+  watched?.onChange((changed) => {
+    current = changed;
+  });
   let readAt = Date.now();
   return () => {
     if (Date.now() - readAt < tokenRefreshMs) return current;

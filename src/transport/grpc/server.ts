@@ -3,6 +3,7 @@ import { type AddressInfo, createServer, type Server as Listener, type Socket } 
 import type { DescMethod } from '@bufbuild/protobuf';
 import { waitForPacedTurn } from '../../lib/async/pacing.ts';
 import { Code, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
+import type { Reloadable } from '../../lib/fs/reloadable.ts';
 import { parseListenAddress } from '../../lib/net/hosts.ts';
 import type { ServerTls } from '../../lib/net/tls.ts';
 import { tryOrError } from '../../lib/results.ts';
@@ -28,7 +29,7 @@ export interface RpcServerOptions
 
 /** Describes how connections arrive on one listening socket. */
 export interface ListenerOptions {
-  readonly tls?: ServerTls;
+  readonly tls?: Reloadable<ServerTls>;
   readonly isUnix?: boolean;
   /** Whether this is the relay socket, on which the server's other processes forward their clients' calls. */
   readonly isRelayed?: boolean;

@@ -1,15 +1,17 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { hostname } from 'node:os';
-import { TLSSocket } from 'node:tls';
+import { TLSSocket, type Server as TlsServer } from 'node:tls';
 import { type FastifyInstance, type FastifyReply, fastify } from 'fastify';
 import { Notifier } from '../../lib/async/notifier.ts';
 import { systemClock } from '../../lib/clock.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
+import type { Reloadable } from '../../lib/fs/reloadable.ts';
 import { type HostAndPort, isLoopback } from '../../lib/net/hosts.ts';
 import type { ServerTls } from '../../lib/net/tls.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { type AdmissionControl, RequestContext, type RequestInfo } from '../admission/request-context.ts';
+import { ClientCertificateCheck } from './client-certificates.ts';
 import { findCrossSiteProblem } from './cross-site.ts';
 import { HttpExchange } from './exchange.ts';
 import type { FallbackPage, HttpRoute } from './route.ts';
@@ -21,7 +23,7 @@ export interface HttpServerOptions {
   readonly admission: AdmissionControl;
   /** The host names that the server answers to, besides `localhost` and the machine's own name. */
   readonly hosts: readonly string[];
-  readonly tls: ServerTls | undefined;
+  readonly tls: Reloadable<ServerTls> | undefined;
   /** How long a connection may be idle, and how long a client may go on sending its body after the response. */
   readonly stallTimeoutMs: number;
   readonly log: Logger;
@@ -34,6 +36,7 @@ export class HttpServer {
   readonly #app: FastifyInstance;
   readonly #options: HttpServerOptions;
   readonly #hostNames: ReadonlySet<string>;
+  readonly #clientCertificates: ClientCertificateCheck | undefined;
 
   constructor(options: HttpServerOptions) {
     const { tls, hosts, routes, stallTimeoutMs } = options;
@@ -41,7 +44,7 @@ export class HttpServer {
     this.#hostNames = new Set(['localhost', hostname(), ...hosts].map((name) => name.toLowerCase()));
     // Health probes have no client certificate, so the handshake accepts anyone. `#checkConnection` then requires a
     // certificate for each request that is not a probe.
-    const https = tls && { ...tls, requestCert: tls.ca !== undefined, rejectUnauthorized: false };
+    const https = tls && { ...tls.current, requestCert: tls.current.ca !== undefined, rejectUnauthorized: false };
     const settings = {
       exposeHeadRoutes: false,
       routerOptions: { maxParamLength: 2048 },
@@ -53,6 +56,10 @@ export class HttpServer {
       ...(https && { https }),
       frameworkErrors: (error, _, reply) => this.#rejectUnrouted(reply, error.statusCode ?? 400, error.message),
     });
+    // With `https`, Fastify's server is a TLS server, though its type does not say so.
+    const server = this.#app.server as unknown as TlsServer;
+    tls?.onChange((reloaded) => server.setSecureContext(reloaded));
+    this.#clientCertificates = tls?.current.ca && new ClientCertificateCheck(server, tls);
     this.#app.addHook('onRequest', ({ is404, method, url }, reply, next) => {
       if (is404) this.#rejectUnrouted(reply, 404, `there is no route ${quote(`${method} ${url}`)}`);
       else next();
@@ -116,7 +123,7 @@ export class HttpServer {
     response.setHeader('x-content-type-options', 'nosniff');
     try {
       // A route with the rule `probe`, such as a health check, is open to every caller.
-      if (rule !== 'probe') this.#checkConnection(request);
+      if (rule !== 'probe') this.#checkConnection(request, response);
       await context.admit(route.trafficClass);
       const { getInstance } = route;
       if (getInstance) context.authorizeInstance(() => getInstance(pathParam));
@@ -140,10 +147,8 @@ export class HttpServer {
     }
   }
 
-  #checkConnection({ socket, headers }: IncomingMessage): void {
-    if (this.#options.tls?.ca && !(socket instanceof TLSSocket && socket.authorized)) {
-      throw new KilnError(Code.PERMISSION_DENIED, 'this server requires a client certificate that it trusts');
-    }
+  #checkConnection({ headers }: IncomingMessage, response: ServerResponse): void {
+    this.#clientCertificates?.assertTrusted(response);
     const problem = findCrossSiteProblem(headers, this.#hostNames);
     if (problem) throw new KilnError(Code.PERMISSION_DENIED, problem);
   }

@@ -3,6 +3,8 @@ import { setImmediate } from 'node:timers/promises';
 import { createServer as createTlsServer } from 'node:tls';
 import { Notifier } from '../../lib/async/notifier.ts';
 import { type Clock, systemClock } from '../../lib/clock.ts';
+import type { Reloadable } from '../../lib/fs/reloadable.ts';
+import { onAuthorityWithdrawn } from '../../lib/net/client-authorities.ts';
 import type { ServerTls } from '../../lib/net/tls.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { SECOND } from '../../lib/units.ts';
@@ -46,9 +48,8 @@ export class Http2Server {
   }
 
   /** Returns a function that serves a socket from which nothing has been read. Another process may have accepted it. */
-  createAcceptor(tls: ServerTls | undefined, handler: ConnectionHandler): (socket: Socket) => void {
-    const serve = (socket: Socket): void => this.#serve(socket, handler);
-    const start = tls ? this.#withTls(tls, serve) : serve;
+  createAcceptor(tls: Reloadable<ServerTls> | undefined, handler: ConnectionHandler): (socket: Socket) => void {
+    const start = tls ? this.#followReloads(tls, handler) : (socket: Socket) => this.#serve(socket, handler);
     return (socket) => {
       this.#sockets.add(socket);
       socket.on('error', () => socket.destroy()).once('close', () => this.#sockets.delete(socket));
@@ -68,6 +69,35 @@ export class Http2Server {
     } while (this.#connections.size > 0);
   }
 
+  /**
+   * Gives each new socket the certificates of that moment. A reload leaves open connections alone, unless it withdraws
+   * a CA for clients. They are then drained: their calls finish, and later calls need a new handshake.
+   */
+  #followReloads(tls: Reloadable<ServerTls>, handler: ConnectionHandler): (socket: Socket) => void {
+    const connections = new Set<Http2Connection>();
+    let withdrawals = 0;
+    const createStarter = (): ((socket: Socket) => void) => {
+      const withdrawalsBefore = withdrawals;
+      return this.#withTls(tls.current, (socket) => {
+        const connection = this.#serve(socket, handler);
+        connections.add(connection);
+        socket.once('close', () => connections.delete(connection));
+        // This handshake began before a withdrawal, and ended after it.
+        if (withdrawals !== withdrawalsBefore) connection.drain();
+      });
+    };
+    let start = createStarter();
+    onAuthorityWithdrawn(tls, () => {
+      withdrawals++;
+      for (const connection of connections) connection.drain();
+    });
+    // A new TLS server has new ticket keys too, so no session from before the reload can be resumed.
+    tls.onChange(() => {
+      start = createStarter();
+    });
+    return (socket) => start(socket);
+  }
+
   #withTls(tls: ServerTls, serve: (socket: Socket) => void): (socket: Socket) => void {
     const server = createTlsServer({
       ...tls,
@@ -85,7 +115,7 @@ export class Http2Server {
     return (socket) => server.emit('connection', socket);
   }
 
-  #serve(socket: Socket, handler: ConnectionHandler): void {
+  #serve(socket: Socket, handler: ConnectionHandler): Http2Connection {
     const peer = socket.remoteAddress;
     const { onRequest, onClose } = handler(socket);
     const listener: ConnectionListener = {
@@ -100,6 +130,7 @@ export class Http2Server {
     const connection = new Http2Connection(socket, listener, this.#clock);
     this.#connections.add(connection);
     if (this.#isClosing) connection.drain();
+    return connection;
   }
 
   /** Logs each kind of violation at most once per interval, so that a flood of frames does not also flood the log. */

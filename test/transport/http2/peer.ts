@@ -73,7 +73,7 @@ export async function transportServer({ onRequest = application, tls, ...options
   const server = new Http2Server({ log, clock, ...options });
   const requests = [];
   const sockets = [];
-  const accept = server.createAcceptor(tls, (socket) => {
+  const accept = server.createAcceptor(tls && { current: tls, onChange() {} }, (socket) => {
     sockets.push(socket);
     return {
       onRequest(stream, headers) {

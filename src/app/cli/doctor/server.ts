@@ -2,11 +2,17 @@ import { Code, errorMessage, hasCode } from '../../../lib/errors.ts';
 import { SECOND } from '../../../lib/units.ts';
 import { Access } from '../../../protocol/proto/access.ts';
 import { openRemote } from '../client/connection.ts';
-import type { ClientFlags } from '../connection-options.ts';
+import { type ClientFlags, resolveCredentials } from '../connection-options.ts';
+import { diagnoseConnectionCertificates } from './certificates.ts';
 import { type CheckResult, type DoctorFinding, runDoctorCheck } from './finding.ts';
 
 /** Checks that the server is reachable with the given credentials, and reports what they allow. */
 export async function diagnoseServer(flags: ClientFlags): Promise<DoctorFinding[]> {
+  const findings = await diagnoseCalls(flags);
+  return [...findings, ...(await diagnoseConnectionCertificates(flags.remote, resolveCredentials(flags)))];
+}
+
+async function diagnoseCalls(flags: ClientFlags): Promise<DoctorFinding[]> {
   using remote = openRemote(flags, { retries: 0, timeoutMs: 10 * SECOND });
   const server = await runDoctorCheck('Server', () =>
     remote.capabilities().then(({ cacheCapabilities: cache, executionCapabilities: execution }): CheckResult => {

@@ -169,7 +169,11 @@ export function openRemoteServer(
       /^-?\d+$/.test(value) ? Number(value) : value,
     ]);
     const channel = teardown.use(
-      new Channel(url, { credentials: toClientCredentials(settings), transport: Object.fromEntries(options) }),
+      new Channel(url, {
+        credentials: toClientCredentials(settings),
+        files: registry.credentialFiles,
+        transport: Object.fromEntries(options),
+      }),
     );
     return new RemoteInstance(channel, {
       instance,

@@ -2,6 +2,7 @@ import type { MultiProcessOptions } from '../../../cache/storage/embedded/embedd
 import type { Teardown } from '../../../lib/async/teardown.ts';
 import type { Clock } from '../../../lib/clock.ts';
 import { type FileSource, type Reloadable, WatchedFiles } from '../../../lib/fs/reloadable.ts';
+import { CredentialFiles } from '../../../lib/net/credential-files.ts';
 import type { Telemetry } from '../../../lib/telemetry/telemetry.ts';
 import { collectComponents } from '../../../lib/yaml/components.ts';
 import type { Channel } from '../../../transport/grpc/channel.ts';
@@ -36,10 +37,16 @@ export interface ServerContext {
  */
 export class ComponentRegistry {
   readonly context: ServerContext;
+  /** The certificates and tokens of the listeners, and of the connections to other servers. */
+  readonly credentialFiles: CredentialFiles;
   readonly #components = new Map<unknown, Map<string, Promise<unknown>>>();
 
   constructor(context: ServerContext) {
     this.context = context;
+    const { teardown, telemetry, clock } = context;
+    this.credentialFiles = teardown.use(
+      new CredentialFiles({ ...telemetry, clock, warnsOfExpiry: this.runsMaintenance }),
+    );
   }
 
   /** Whether this process does the periodic work on shared state. With `--processes`, only the primary does. */

@@ -3,7 +3,6 @@ import type { Socket } from 'node:net';
 import { Teardown } from '../../../lib/async/teardown.ts';
 import { systemClock } from '../../../lib/clock.ts';
 import { parseListenAddress } from '../../../lib/net/hosts.ts';
-import { readServerTls } from '../../../lib/net/tls.ts';
 import type { Logger } from '../../../lib/telemetry/log.ts';
 import { ByteStream } from '../../../protocol/proto/bytestream.ts';
 import { ActionCache, Capabilities, ContentAddressableStorage } from '../../../protocol/proto/reapi.ts';
@@ -58,11 +57,11 @@ export async function startSecondaryProcess(
   await listenForGrpc(core.privateRpc, parseListenAddress(getPrivateAddress(cluster, cluster.processIndex)));
   // An acceptor serves a handed-over socket with the settings of the configured listener (channel) that accepted it.
   const acceptors = config.channels.map(({ address, tls }) =>
-    rpc.createAcceptor({ tls: tls && readServerTls(tls), isUnix: 'socket' in address }),
+    rpc.createAcceptor({ tls: tls && core.registry.credentialFiles.watchServerTls(tls), isUnix: 'socket' in address }),
   );
 
   process.on('message', async (message: ClusterMessage | string, socket?: unknown) => {
-    // The strings `drain` and `interrupt` are handled in child-main.ts.
+    // The messages that are strings are handled in child-main.ts.
     if (typeof message === 'string') return;
     if ('channelIndex' in message) {
       if (socket) acceptors[message.channelIndex]?.(socket as Socket);

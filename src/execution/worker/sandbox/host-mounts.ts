@@ -2,6 +2,7 @@ import { existsSync, lstatSync, readdirSync, readlinkSync, realpathSync, type St
 import { join, resolve } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { Code, invalidArgument, KilnError } from '../../../lib/errors.ts';
+import { tryOrError } from '../../../lib/results.ts';
 import { MINUTE } from '../../../lib/units.ts';
 
 /**
@@ -34,12 +35,13 @@ export interface HostMountOptions {
 
 /**
  * Provides the bubblewrap options that mount the host's directories. Computing the options means scanning all of /etc
- * for private files, so they are cached for a minute.
+ * for private files, so they are cached for a minute, or until a hidden path leads to another file.
  */
 export class HostMounts {
   readonly #config: HostMountOptions;
   #options: string[] = [];
   #staleAt = 0;
+  #hiddenTargets = '';
 
   constructor(config: HostMountOptions) {
     config.mounts.forEach(assertValidMount);
@@ -47,7 +49,7 @@ export class HostMounts {
   }
 
   getOptions(): readonly string[] {
-    if (performance.now() >= this.#staleAt) this.refresh();
+    if (performance.now() >= this.#staleAt || this.#resolveHidden() !== this.#hiddenTargets) this.refresh();
     return this.#options;
   }
 
@@ -65,9 +67,17 @@ export class HostMounts {
   /** Recomputes the options, and returns whether they changed. */
   refresh(): boolean {
     const before = this.#options;
+    this.#hiddenTargets = this.#resolveHidden();
     this.#options = computeMounts(this.#config);
     this.#staleAt = performance.now() + MINUTE;
     return !isDeepStrictEqual(before, this.#options);
+  }
+
+  /** Kubernetes and certbot renew a key by pointing a symbolic link at a new file, which must then be masked too. */
+  #resolveHidden(): string {
+    return this.#config.hidden
+      .map((path) => (existsSync(path) ? tryOrError(() => realpathSync.native(path)) : ''))
+      .join();
   }
 }
 
