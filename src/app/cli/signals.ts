@@ -1,7 +1,7 @@
 import { reloadWatchedFiles } from '../../lib/fs/reloadable.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
+import { allowExitWithoutTerminal, watchForTerminalHangup } from '../../lib/terminal/hangup.ts';
 import { SECOND } from '../../lib/units.ts';
-import { watchForTerminalHangup } from './terminal-hangup.ts';
 
 export interface StopSignals {
   /** Resolves on the first signal, which asks for a graceful stop. */
@@ -47,6 +47,7 @@ export function listenForServiceSignals(): ServiceSignals {
     log?.info('received SIGHUP; reading the files of certificates, secrets and access rules again');
     reloadWatchedFiles();
   });
+  allowExitWithoutTerminal();
   const hangup = new Promise<void>(watchForTerminalHangup).then(() => log?.warn('the terminal has closed'));
   return {
     first: Promise.race([first, hangup]),

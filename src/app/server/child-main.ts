@@ -4,6 +4,7 @@ import { errorMessage } from '../../lib/errors.ts';
 import { reloadWatchedFiles } from '../../lib/fs/reloadable.ts';
 import type { LogLevel } from '../../lib/telemetry/levels.ts';
 import { createLogger, type Logger } from '../../lib/telemetry/log.ts';
+import { allowExitWithoutTerminal } from '../../lib/terminal/hangup.ts';
 import type { ChildService } from './child.ts';
 import { allowManyListeners } from './max-listeners.ts';
 import type { SecondarySettings } from './processes/cluster.ts';
@@ -54,6 +55,7 @@ async function runService(role: ChildRole, logLevel: LogLevel): Promise<void> {
 }
 
 allowManyListeners();
+allowExitWithoutTerminal();
 
 // A service manager may signal every process of a service. Only the server decides when its children stop or reload.
 for (const signal of ['SIGTERM', 'SIGINT', 'SIGHUP']) process.on(signal, () => {});

@@ -1,6 +1,5 @@
 import { type BigIntStats, statSync } from 'node:fs';
 import { stat } from 'node:fs/promises';
-import { isDeepStrictEqual } from 'node:util';
 import { errorMessage } from '../errors.ts';
 import type { Logger } from '../telemetry/log.ts';
 import type { Metrics } from '../telemetry/metrics.ts';
@@ -9,7 +8,7 @@ import { SECOND } from '../units.ts';
 /** A value that was read from files, and that is replaced when they change. */
 export interface Reloadable<T> {
   readonly current: T;
-  /** Calls `listener` after each change of `current`. It must not throw. */
+  /** Calls `listener` each time that `current` has been read again. It must not throw. */
   onChange(listener: (value: T) => void): Disposable;
 }
 
@@ -39,7 +38,7 @@ const NOT_A_FILE = 'not a regular file';
 
 const RELOADS = {
   name: 'kiln_file_reloads_total',
-  help: 'Changes to a certificate, ACL or secret file, by whether the new contents were taken (ok) or refused (failed).',
+  help: 'Reloads of a certificate, ACL or secret file, by whether its contents were taken (ok) or refused (failed).',
   labels: ['file', 'result'],
 } as const;
 const RELOAD_FAILING = {
@@ -145,13 +144,9 @@ export class WatchedFiles<T> implements Reloadable<T>, Disposable {
       metrics?.counter(RELOADS).inc({ file, result: 'failed' });
       return;
     }
-    const isChanged = !isDeepStrictEqual(value, this.#current);
-    if (!isChanged && !this.#problem) return;
     this.#problem = undefined;
-    if (isChanged) {
-      this.#current = value;
-      for (const listener of this.#listeners) listener(value);
-    }
+    this.#current = value;
+    for (const listener of this.#listeners) listener(value);
     log.info(`reloaded ${name} from ${paths.join(', ')}`);
     metrics?.counter(RELOADS).inc({ file, result: 'ok' });
   }

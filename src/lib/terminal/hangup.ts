@@ -1,5 +1,6 @@
+import { closeSync } from 'node:fs';
 import { isatty } from 'node:tty';
-import { SECOND } from '../../lib/units.ts';
+import { SECOND } from '../units.ts';
 
 /** A terminal's SIGHUP may come a little before it closes or, if a shell passes it on, a little after. */
 const HANGUP_WINDOW_MS = 5 * SECOND;
@@ -11,8 +12,7 @@ const POLL_INTERVAL_MS = SECOND / 2;
  * a request to reload.
  */
 export function watchForTerminalHangup(onHangup: () => void): void {
-  // A descriptor stops being a terminal when the terminal hangs up.
-  const descriptors = [0, 1, 2].filter(isatty);
+  const descriptors = listTerminalDescriptors();
   if (descriptors.length === 0) return;
   let signalledAt = Number.NEGATIVE_INFINITY;
   let closedAt = Number.POSITIVE_INFINITY;
@@ -31,4 +31,17 @@ export function watchForTerminalHangup(onHangup: () => void): void {
   };
   const poll = setInterval(check, POLL_INTERVAL_MS).unref();
   process.on('SIGHUP', onSignal);
+}
+
+/** At exit Node restores its terminal's settings, and aborts if the terminal has closed. It skips a closed descriptor. */
+export function allowExitWithoutTerminal(): void {
+  const descriptors = listTerminalDescriptors();
+  process.once('exit', () => {
+    for (const descriptor of descriptors) if (!isatty(descriptor)) closeSync(descriptor);
+  });
+}
+
+/** A descriptor stops being a terminal when the terminal hangs up. */
+function listTerminalDescriptors(): number[] {
+  return [0, 1, 2].filter(isatty);
 }
