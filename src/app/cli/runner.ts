@@ -12,10 +12,10 @@ import { DEFAULT_LIMITS, type Limits } from '../config/limits.ts';
 import { defaultWorkDir } from '../config/paths.ts';
 import { addRemoteOptions, type RemoteFlags, resolveCredentials } from './connection-options.ts';
 import { addServiceOptions, countParser, flagParser, formatExamples, parsePathFlag, repeatable } from './options.ts';
-import { workUntilStopped } from './service.ts';
+import { addSupervisionOptions, type SupervisionFlags, workUntilStopped } from './service.ts';
 import { listenForServiceSignals } from './signals.ts';
 
-interface Flags extends RemoteFlags {
+interface Flags extends RemoteFlags, SupervisionFlags {
   name?: string;
   slots?: number;
   workDir?: string;
@@ -35,7 +35,6 @@ interface Flags extends RemoteFlags {
   shareGitCredentials?: boolean;
   limit?: Partial<Limits>;
   logLevel: LogLevel;
-  json?: boolean;
 }
 
 /**
@@ -120,6 +119,7 @@ export function addRunnerCommand(program: Command): void {
       'accept untrusted runs (from callers who cannot write results) even in recycled workspaces, which have no sandbox',
     )
     .option('--share-git-credentials', "let trusted runs fetch with this user's git and SSH credentials");
+  addSupervisionOptions(command);
   addServiceOptions(command, ['logSize']);
   command.addHelpText(
     'after',
@@ -149,5 +149,5 @@ async function run(flags: Flags): Promise<void> {
     hidden: [],
     logSize: flags.limit?.logSize ?? DEFAULT_LIMITS.logSize,
   };
-  await workUntilStopped(await startRunner(settings, { log }), { ...settings, kind: 'Runner', stop, log });
+  await workUntilStopped(() => startRunner(settings, { log }), { ...settings, kind: 'Runner', stop, log });
 }

@@ -22,11 +22,11 @@ import {
   formatExamples,
   parsePathFlag,
 } from './options.ts';
-import { workUntilStopped } from './service.ts';
+import { addSupervisionOptions, type SupervisionFlags, workUntilStopped } from './service.ts';
 import { listenForServiceSignals } from './signals.ts';
 import { addWorkerAdminCommands } from './worker-admin.ts';
 
-interface Flags extends CasFlags, WorkerFlags {
+interface Flags extends CasFlags, WorkerFlags, SupervisionFlags {
   casRemote?: string;
   logstreamRemote?: string;
   name?: string;
@@ -36,7 +36,6 @@ interface Flags extends CasFlags, WorkerFlags {
   compress?: boolean;
   limit?: Partial<Limits>;
   logLevel: LogLevel;
-  json?: boolean;
 }
 
 export function addWorkerCommand(program: Command): void {
@@ -70,6 +69,7 @@ export function addWorkerCommand(program: Command): void {
     )
     .option('--compress', 'compress blob transfers with zstd, which helps on a slow network');
   addWorkerOptions(command);
+  addSupervisionOptions(command);
   addServiceOptions(command, [
     'messageSize',
     'treeEntries',
@@ -96,13 +96,7 @@ async function run(flags: Flags): Promise<void> {
   const log = createLogger(flags.logLevel);
   stop.logTo(log);
   const settings = toWorkerSettings(flags);
-  await workUntilStopped(await startWorker(settings, { log }), {
-    ...settings,
-    kind: 'Worker',
-    json: flags.json,
-    stop,
-    log,
-  });
+  await workUntilStopped(() => startWorker(settings, { log }), { ...flags, ...settings, kind: 'Worker', stop, log });
 }
 
 function toWorkerSettings(flags: Flags): WorkerSettings {

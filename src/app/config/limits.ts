@@ -99,6 +99,7 @@ const LIMITS = {
   ),
   loadedPurges: defineLimit(COUNT, '100000', 'the purge rules held in memory; the database is asked about the rest'),
   drain: defineLimit(DURATION, '30s', 'how long a stopping server waits for running actions, and then for calls'),
+  drainDelay: defineLimit(DURATION, '0s', 'how long a stopping server still takes new calls after it turns unready'),
 };
 
 /** The value of every limit. Sizes are in bytes, and durations in milliseconds. */
@@ -117,7 +118,8 @@ export function parseLimit(text: string, keys: readonly (keyof Limits)[] = LIMIT
   if (!key) throw createLimitError(`${quote(name)} is not one of the limits ${keys.map(toKebabCase).join(', ')}`);
   const { unit, max = Number.POSITIVE_INFINITY } = LIMITS[key];
   const value = unit.parse(valueText);
-  if (value === 0) throw createLimitError(`${name} must be more than 0`);
+  // Only a limit that is off by default can be turned off.
+  if (value === 0 && DEFAULT_LIMITS[key] !== 0) throw createLimitError(`${name} must be more than 0`);
   if (value > max) throw createLimitError(`${name} can be at most ${unit.format(max)}`);
   return { [key]: value };
 }

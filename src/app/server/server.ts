@@ -2,6 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { fitOutputLimits } from '../../execution/worker/output-limits.ts';
 import type { WorkerSettings } from '../../execution/worker/worker.ts';
 import { mapSequentially } from '../../lib/async/batches.ts';
+import { sleep } from '../../lib/async/notifier.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
 import { type Clock, systemClock } from '../../lib/clock.ts';
 import { claimDirectory } from '../../lib/db/owned-directory.ts';
@@ -60,6 +61,7 @@ export async function startServerFromConfig(
   // The server's child processes present this token to `privateRpc`, the gRPC server that only they use.
   const token = randomBytes(32).toString('hex');
   let ready = false;
+  let drainDelay: Promise<void> | undefined;
   let browserGrpcUrl = '';
   let siteUrl = '';
 
@@ -105,6 +107,8 @@ export async function startServerFromConfig(
   );
   // This ends long polls and background work before the servers wait for their calls to finish.
   teardown.defer(core.signalStopping);
+  // A load balancer sends new calls here until it has learned that the server is not ready.
+  teardown.defer(() => drainDelay);
   if (cluster && secondaries) {
     // The secondary processes forward to this socket the calls that they do not serve themselves.
     await rpc.listen(`unix:${getRelaySocketPath(cluster)}`, { isRelayed: true });
@@ -177,6 +181,7 @@ export async function startServerFromConfig(
     },
     [Symbol.asyncDispose]() {
       ready = false;
+      if (limits.drainDelay > 0) drainDelay ??= sleep(clock, limits.drainDelay, drainAbort.signal);
       return running[Symbol.asyncDispose]();
     },
   };
