@@ -3,7 +3,7 @@ import { quote } from '../errors.ts';
 import { DAY, HOUR, MINUTE, parseDuration, SECOND } from '../units.ts';
 import { toKebabCase } from './kebab-case.ts';
 import { isLikelyTypo, suggestName } from './problems.ts';
-import { describeNode, numberType, quantityType, type SchemaType } from './scalars.ts';
+import { describeNode, isUnsetVariable, numberType, quantityType, type SchemaType } from './scalars.ts';
 import { isYamlNull, type MappingEntry, type YamlSource } from './source.ts';
 
 /* Schema types for mappings and lists, and the builders for a mapping's fields. */
@@ -115,7 +115,7 @@ export function mappingType<F extends SchemaFields>(
       const values: Record<string, unknown> = {};
       for (const [name, { key, field }] of keys) {
         const entry = entries.get(name);
-        if (entry?.value) {
+        if (entry?.value && !isUnsetVariable(entry.value, source)) {
           for (const superseded of (field.supersedes ?? []).flatMap((other) => entries.get(other) ?? [])) {
             source.report(superseded.key, `${superseded.name} has no effect beside ${name}; set it there`, 'notice');
           }
@@ -123,7 +123,7 @@ export function mappingType<F extends SchemaFields>(
         } else {
           values[key] = field.fallback?.value;
           if (field.required) source.report(entry?.key ?? node, `${name} is required: ${field.type.name}`);
-          else if (entry)
+          else if (entry && !entry.value)
             source.report(entry.key, `${name} has no value, so it is ignored`, shape.emptyKeys ?? 'notice');
         }
       }

@@ -22,7 +22,8 @@ export interface SchemaType<T> {
 }
 
 const SCALAR_TAGS = ['!expand-path', '!expand-vars', '!read-file'];
-const VARIABLE = /\$(?:(\w+)|\{(\w+)\})/g;
+const VARIABLE = /\$(?:(\w+)|\{(\w+)(?::-([^}]*))?\})/g;
+const OPTIONAL_VARIABLE = /^\$\{(\w+):-\}$/;
 
 /**
  * Makes a schema type from a function that parses a scalar's text, after any tag on it has been expanded. If `parse`
@@ -126,6 +127,14 @@ export function describeNode(node: Node): string {
   return isSeq(node) ? 'a list' : 'a single value';
 }
 
+/** Whether a value is only `${NAME:-}`, under a tag that expands it, and that variable is unset or empty. */
+export function isUnsetVariable(nodeOrAlias: Node, source: YamlSource): boolean {
+  const node = source.peek(nodeOrAlias);
+  if (!source.dialect.allowsExpansion || !isScalar(node) || !SCALAR_TAGS.includes(node.tag ?? '')) return false;
+  const [, name] = OPTIONAL_VARIABLE.exec(String(node.value)) ?? [];
+  return name !== undefined && !process.env[name];
+}
+
 /** Applies a scalar's tag, one of `SCALAR_TAGS`. `isComplete` is false if it could not, and a problem was reported. */
 function expandScalar(node: Node, raw: string, source: YamlSource): { text: string; isComplete: boolean } {
   const { tag } = node;
@@ -139,10 +148,11 @@ function expandScalar(node: Node, raw: string, source: YamlSource): { text: stri
     return { text: raw, isComplete: false };
   }
   let isComplete = true;
-  // All three tags expand `$NAME` and `${NAME}`. The two that take a path also expand a leading `~`.
+  // All three tags expand `$NAME`, `${NAME}` and `${NAME:-DEFAULT}`. The two that take a path also expand a leading `~`.
   const withHome = tag === '!expand-vars' ? raw : raw.replace(/^~(?=\/|$)/, homedir);
-  const text = withHome.replace(VARIABLE, (reference, bare, braced) => {
+  const text = withHome.replace(VARIABLE, (reference, bare, braced, fallback) => {
     const value = process.env[bare ?? braced];
+    if (fallback !== undefined) return value || fallback;
     if (typeof value === 'string') return value;
     source.report(node, `the variable ${bare ?? braced} is not set`, 'warning');
     isComplete = false;
