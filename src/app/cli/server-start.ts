@@ -1,5 +1,6 @@
 import { type Command, Option } from 'commander';
 import { invalidArgument } from '../../lib/errors.ts';
+import { parsePublicGrpcUrl } from '../../lib/net/address.ts';
 import { parsePublicUrl } from '../../lib/net/hosts.ts';
 import type { LogLevel } from '../../lib/telemetry/levels.ts';
 import { formatSize, parsePercent, parseSize } from '../../lib/units.ts';
@@ -48,6 +49,11 @@ export function addServerStartCommand(server: Command): void {
       '--public-url <url>',
       'the external URL of the HTTP port, used in links and for GitHub webhooks',
       flagParser(parsePublicUrl),
+    )
+    .option(
+      '--public-grpc-url <url>',
+      'the external address of the gRPC port, used in the lines for a .bazelrc',
+      flagParser(parsePublicGrpcUrl),
     )
     .option('--allow-insecure', 'allow listening on a non-loopback address without authentication')
     .option('--auth', 'require an API key from every caller; create keys with `kiln key create`')

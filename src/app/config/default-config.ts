@@ -38,7 +38,7 @@ ${formatTlsLines(flags)}
 http:
   address: ${toYaml(formatHostAndPort(host, httpPort))}
   hosts: ${toYaml(httpHost)}${flags.publicUrl ? `\n  public-url: ${toYaml(flags.publicUrl)}` : ''}
-
+${flags.publicGrpcUrl ? `\npublic-grpc-url: ${toYaml(flags.publicGrpcUrl)}\n` : ''}
 authorization:
 ${formatAuthorizationLines(flags, dataDir)}
 

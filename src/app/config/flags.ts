@@ -32,6 +32,7 @@ export interface ServerFlags extends WorkerFlags {
   httpPort?: number;
   httpHost?: string[];
   publicUrl?: string;
+  publicGrpcUrl?: string;
   dataDir?: string;
   maxSize?: number;
   processes?: number;

@@ -17,6 +17,8 @@ export interface ListenerConfig<Address = ListenAddress> {
  */
 export interface ListenConfig {
   readonly channels: readonly [ListenerConfig, ...ListenerConfig[]];
+  /** The address at which users reach the first channel, if a proxy makes it differ from the channel's own. */
+  readonly publicGrpcUrl: string | undefined;
   readonly http:
     | (ListenerConfig<HostAndPort> & { readonly hosts: readonly string[]; readonly publicUrl?: string })
     | undefined;
@@ -30,7 +32,8 @@ export function resolveListenConfig(file: ConfigFile, rawFlags: ServerFlags): Li
   const flags = { ...rawFlags, host: rawFlags.host && stripIpv6Brackets(rawFlags.host) };
   const channels = resolveChannels(file, flags);
   const http = resolveHttpListener(file, flags, channels);
-  if (flags.allowInsecure || ['keys', 'jwt'].includes(file.authorization?.method ?? '')) return { channels, http };
+  const listening = { channels, http, publicGrpcUrl: flags.publicGrpcUrl ?? file.publicGrpcUrl };
+  if (flags.allowInsecure || ['keys', 'jwt'].includes(file.authorization?.method ?? '')) return listening;
 
   // A channel from the file lacks TLS only in `insecure-mode`. That accepts the risk for the address in the file, but
   // not for one that `--host` puts in its place.
@@ -42,7 +45,7 @@ export function resolveListenConfig(file: ConfigFile, rawFlags: ServerFlags): Li
     ...channels.filter((channel) => !knowinglyInsecure.includes(channel)),
     ...(http && !isHttpKnowinglyInsecure ? [http] : []),
   ].find((listener) => isExposed(listener) && !listener.tls?.clientCa);
-  if (!unprotected) return { channels, http };
+  if (!unprotected) return listening;
   const subject =
     flags.host === undefined ? `the address ${(unprotected.address as HostAndPort).host}` : `--host ${flags.host}`;
   const danger = 'anyone who can reach it could run commands here and poison the cache';

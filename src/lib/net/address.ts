@@ -17,3 +17,13 @@ export function parseServerAddress(address: string): { target: string; secure?: 
   const secure = scheme?.toLowerCase().endsWith('s');
   return { target: `${host}:${port ?? (secure ? 443 : 50051)}`, secure };
 }
+
+/** Parses the address at which clients reach a server's gRPC port. It needs a scheme, since Bazel's default is TLS. */
+export function parsePublicGrpcUrl(text: string): string {
+  const [, scheme, host, port] = /^(grpcs?):\/\/(\[[0-9a-f:.]+\]|[\w.-]+)(?::(\d{1,5}))?\/?$/.exec(text) ?? [];
+  // With no port, Bazel would choose 443 for both schemes, and Kiln's commands 50051 for plaintext.
+  if (!scheme || Number(port) > 65535 || (scheme === 'grpc' && !port)) {
+    throw new Error('expected grpcs://HOST, grpcs://HOST:PORT or grpc://HOST:PORT');
+  }
+  return `${scheme}://${host}${port ? `:${port}` : ''}`;
+}

@@ -2,6 +2,7 @@ import { isSeq, type Node, visit } from 'yaml';
 import { VM_ACCELERATORS, WORKSPACE_KINDS } from '../../../ci/run-settings.ts';
 import { parseDeniedSyscall } from '../../../lib/linux/seccomp.ts';
 import { parseNameValue } from '../../../lib/name-value.ts';
+import { parsePublicGrpcUrl } from '../../../lib/net/address.ts';
 import { formatExactDuration, formatExactSize, GiB, MINUTE, MiB } from '../../../lib/units.ts';
 import {
   durationType,
@@ -264,6 +265,10 @@ export const CONFIG_FILE_SCHEMA = mappingType({
     limiter: optional(componentType('limiter'), 'A `!limiter`, which overrides `maximum-concurrent-rpcs`.'),
     maximumConcurrentRpcs: optional(integerType(1), 'Sets the limit `concurrent-calls`.'),
     http: optional(httpSection, 'Kiln only. Opens a port for the web UI, the HTTP cache, health probes and metrics.'),
+    publicGrpcUrl: optional(
+      scalarType('a gRPC URL', parsePublicGrpcUrl),
+      'Kiln only. The address at which users reach the gRPC port, for the lines that the server and the web UI print.',
+    ),
     worker: optional(workerSection, 'Kiln only. Starts a built-in worker for the first instance that serves bots.'),
     ignoreProperties: withDefault(
       listType(scalarType('NAME', parsePropertyPattern)),
