@@ -8,6 +8,7 @@ import { DAY, MINUTE, SECOND } from '../../lib/units.ts';
 import type { Scope } from '../../protocol/scope.ts';
 import type { VerifiedCredential } from './credential-cache.ts';
 import { unauthenticated } from './identity.ts';
+import { KEY_PATTERN } from './key-format.ts';
 import { assertRoleTakesScope, type Role } from './roles.ts';
 
 /** A row of `kiln_keys` without the hash of its secret. Times are milliseconds since the Unix epoch. */
@@ -61,8 +62,6 @@ export const KEYS_SCHEMA: DatabaseSchema = {
 };
 
 export const API_KEY_PREFIX = 'kiln_';
-/** A key is `kiln_ID_SECRET`. */
-const KEY_PATTERN = /^kiln_[0-9a-f]{12}_[0-9a-f]{48}$/;
 const COLUMNS = [
   'id',
   'name',
@@ -150,6 +149,34 @@ export class ApiKeys {
         .execute();
     });
     return { key, secret };
+  }
+
+  /**
+   * Stores a key whose secret the operator chose, under the name `ROLE-ID`, and returns it. If the key is there already
+   * it is left as it is, so one that was revoked stays revoked. `secret` must match `KEY_PATTERN`.
+   */
+  async provision(secret: string, role: Role): Promise<ApiKey> {
+    const id = secret.split('_')[1] as string;
+    const secretHash = hash('sha256', secret);
+    const find = () => this.#db.query.selectFrom('kiln_keys').selectAll().where('id', '=', id).executeTakeFirst();
+    // Reading first lets a server start on a full disk, where the database rejects writes.
+    if (!(await find())) {
+      const row = { id, name: `${role}-${id}`, role, created_at: this.#clock.now(), created_by: 'config' };
+      // Another replica may be storing the same key.
+      await this.#db.transaction(({ query }) =>
+        query
+          .insertInto('kiln_keys')
+          .values({ ...row, secret_hash: secretHash })
+          .onConflict((conflict) => conflict.doNothing())
+          .execute(),
+      );
+    }
+    const stored = await find();
+    if (stored?.secret_hash === secretHash && stored.role === role) return stored;
+    throw new KilnError(
+      Code.FAILED_PRECONDITION,
+      `the provisioned key for the role ${role} has the id ${id}, which another key or role has; generate a new key`,
+    );
   }
 
   /** Lists up to `2 * MAX_KEYS` keys: the active keys, then the revoked ones. Each group has the newest first. */

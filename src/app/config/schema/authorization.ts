@@ -4,10 +4,19 @@ import {
   mappingType,
   optional,
   required,
+  type SchemaField,
   withDefault,
 } from '../../../lib/yaml/collections.ts';
-import { booleanType, enumType, existingFileType, numberType, stringType } from '../../../lib/yaml/scalars.ts';
-import { ANONYMOUS_ROLES } from '../../../transport/auth/roles.ts';
+import {
+  booleanType,
+  enumType,
+  existingFileType,
+  numberType,
+  scalarType,
+  stringType,
+} from '../../../lib/yaml/scalars.ts';
+import { parseProvisionedKey } from '../../../transport/auth/key-format.ts';
+import { ANONYMOUS_ROLES, ROLES, type Role } from '../../../transport/auth/roles.ts';
 import { aclFileType } from './acl-file.ts';
 import { httpUrlType, SQL_USER_FIELDS } from './connections.ts';
 import { instanceNameType } from './names.ts';
@@ -31,6 +40,11 @@ const apiKeysType = mappingType({
   },
 });
 
+const provisionedKeyFields = ROLES.map((role) => [role, optional(scalarType('an API key', parseProvisionedKey))]);
+const provisionedKeysType = mappingType({
+  fields: Object.fromEntries(provisionedKeyFields) as Record<Role, SchemaField<string | undefined>>,
+});
+
 export const authorizationSection = mappingType({
   fields: {
     // The method `headers` trusts a proxy to name the caller, in headers such as `x-request-actor`.
@@ -42,6 +56,10 @@ export const authorizationSection = mappingType({
       // The docs list these keys under `!sql-connection`, so they are not repeated for this section.
       hideKeysFromReference(apiKeysType),
       'Kiln only. The database for API keys: `sql`, or the keys of a `!sql-connection`. API keys also work together with `jwt` and `headers`.',
+    ),
+    provisionedKeys: optional(
+      hideKeysFromReference(provisionedKeysType),
+      'Kiln only. Maps a role to an API key that you [generated](security.md#provisioned-keys), which the server stores as it starts.',
     ),
     secret: optional(existingFileType, 'For `jwt`: a file that holds the shared secret or the public key.'),
     algorithm: optional(enumType(...ALGORITHMS), 'For `jwt`: the only algorithm that a token may be signed with.'),
@@ -74,10 +92,11 @@ export const authorizationSection = mappingType({
   // These keys are accepted with a notice, and have no effect.
   ignored: { url: ONLY_FOR_SERVER, 'request-timeout': ONLY_FOR_SERVER, credentials: ONLY_FOR_SERVER },
   // `report` takes a problem and, optionally, the key at which to show it.
-  check({ method, apiKeys, algorithm, secret, jwksUrl, audience, anonymousRole }, report) {
+  check({ method, apiKeys, provisionedKeys, algorithm, secret, jwksUrl, audience, anonymousRole }, report) {
     if (method === 'server')
       report('the method server is not supported: Kiln has no external authorization; use keys or jwt', 'method');
     if (method === 'keys' && !apiKeys) report('api-keys is required: the database that stores the keys');
+    if (provisionedKeys && !apiKeys) report('provisioned-keys needs api-keys: the database that stores the keys');
     if (method === 'none' && apiKeys) report('the method none never checks API keys; use the method keys', 'api-keys');
     if (anonymousRole && (method === 'none' || method === 'headers')) {
       report(`anonymous-role would restrict nobody with the method ${method}; use keys or jwt`, 'anonymous-role');

@@ -3,6 +3,7 @@ import { MINUTE } from '../../../lib/units.ts';
 import { Acl } from '../../../transport/auth/acl.ts';
 import { ApiKeys, KEYS_SCHEMA } from '../../../transport/auth/api-keys.ts';
 import { type AccessPolicy, type Authorizer, PolicyAuthorizer } from '../../../transport/auth/authorizer.ts';
+import { ROLES } from '../../../transport/auth/roles.ts';
 import type { ConfigFile } from '../../config/config-file.ts';
 import { readAclFile } from '../../config/schema/acl-file.ts';
 import { type DatabaseConfig, openMigratedDatabase } from './connections.ts';
@@ -29,8 +30,19 @@ export async function createAuthorizer(
   verifyRun: AccessPolicy['verifyRun'],
 ): Promise<Authorizer> {
   const { teardown, clock } = registry.context;
+  if (section && registry.runsMaintenance) await provisionKeys(registry, section);
   const policy = section ? await createAccessPolicy(registry, section) : ({ method: 'none' } as const);
   return teardown.use(new PolicyAuthorizer({ ...policy, verifyRun }, clock));
+}
+
+async function provisionKeys(registry: ComponentRegistry, { apiKeys, provisionedKeys }: Authorization): Promise<void> {
+  for (const role of ROLES) {
+    const secret = provisionedKeys?.[role];
+    if (!apiKeys || !secret) continue;
+    const { name, revoked_at } = await (await openApiKeys(registry, apiKeys)).provision(secret, role);
+    if (revoked_at === null) continue;
+    registry.context.telemetry.log.warn(`the provisioned key ${name} was revoked, and is refused; generate a new one`);
+  }
 }
 
 async function createAccessPolicy(registry: ComponentRegistry, section: Authorization): Promise<AccessPolicy> {
