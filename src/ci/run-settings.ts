@@ -37,13 +37,11 @@ export const SNAPSHOT_READ_POLICIES = ['newest', 'local-first', 'local-only'] as
 
 export {
   ACCEPTS_UNTRUSTED_RUNS,
+  DEFAULT_RUNNER_POOL,
   HAS_CONTAINERS,
   HAS_VIRTUAL_MACHINES,
   ISOLATES_SECRETS,
 } from '../protocol/platform.ts';
-
-/** The pool that a runner joins, and that a `self_hosted` job in a workflow file requests, unless it names another. */
-export const DEFAULT_RUNNER_POOL: PlatformProperty = ['Pool', 'workflows'];
 
 /** The platform property that names a snapshot to resume, bypassing the lookup by branch. */
 export const SNAPSHOT_OVERRIDE_PROPERTY = 'snapshot-key-override';

@@ -107,6 +107,9 @@ export function matchesPattern(pattern: string, text: string): boolean {
  * only actions that request it.
  */
 export const RUNNER_PROPERTY: PlatformProperty = ['kiln.runner', 'true'];
+
+/** The pool that a runner joins, and that a `self_hosted` job in a workflow file requests, unless it names another. */
+export const DEFAULT_RUNNER_POOL: PlatformProperty = ['Pool', 'workflows'];
 /** A runner advertises this if it isolates runs in containers or VMs, of which it takes snapshots. */
 export const HAS_CONTAINERS: PlatformProperty = ['kiln.containers', 'true'];
 /** A runner advertises this if each run gets a virtual machine. A run that needs one names it as a property. */

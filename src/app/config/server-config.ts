@@ -1,4 +1,5 @@
 import { join } from 'node:path';
+import type { WorkerPool } from '../../execution/scheduler/store/demand.ts';
 import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
 import { type ComponentConfig, collectComponents } from '../../lib/yaml/components.ts';
 import { toKebabCase } from '../../lib/yaml/kebab-case.ts';
@@ -34,6 +35,7 @@ export interface ServerConfig
   readonly flagLimits: Partial<Limits>;
   /** The names or patterns of the platform properties to disregard in actions. */
   readonly ignoredProperties: readonly string[];
+  readonly autoscaledPools: readonly WorkerPool[];
   readonly worker: BuiltInWorkerConfig | undefined;
   readonly runner: BuiltInRunnerConfig | undefined;
 }
@@ -100,8 +102,15 @@ function resolveServerConfig(file: ConfigFile, flags: ServerFlags): ServerConfig
     flagLimits: flags.limit ?? {},
     ignoredProperties: flags.ignoreProperty ?? file.ignoreProperties,
     fixedFleet: file.fixedFleet,
+    autoscaledPools: listAutoscaledPools(file),
     worker,
   };
+}
+
+function listAutoscaledPools({ autoscaledPools }: ConfigFile): WorkerPool[] {
+  const list = (kind: WorkerPool['kind'], names: readonly string[] = []): WorkerPool[] =>
+    [...new Set(names)].map((name) => ({ kind, name }));
+  return [...list('worker', autoscaledPools?.workers), ...list('runner', autoscaledPools?.runners)];
 }
 
 /**

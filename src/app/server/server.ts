@@ -128,6 +128,9 @@ export async function startServerFromConfig(
   const bazelSetup = describeLocalSetup(config, grpcUrls[0] as string, httpUrl);
   if (dataDir) await saveLocalSetup(dataDir, bazelSetup);
   siteUrl = chooseSiteUrl(config, httpUrl);
+  if (config.builds && config.http && isExposed(config.http) && !config.http.publicUrl) {
+    log.info(`links to builds start with ${siteUrl}; if users reach the web UI at another address, set --public-url`);
+  }
   if (startBackgroundWork) teardown.use(startBackgroundWork());
   warnAboutPlaintextCredentials(config, log);
 
@@ -142,7 +145,8 @@ export async function startServerFromConfig(
       log,
     );
   // The runner connects to a private port, so it is also told the address that clients use.
-  const runnerSettings = { ...childSettings, publicAddress: grpcUrls[0], logSize: limits.logSize };
+  const serverAliases = config.publicGrpcUrl ? [config.publicGrpcUrl] : [];
+  const runnerSettings = { ...childSettings, publicAddress: grpcUrls[0], serverAliases, logSize: limits.logSize };
   const runner =
     config.runner && new ChildSupervisor({ name: 'runner', settings: { ...runnerSettings, ...config.runner } }, log);
   teardown.defer(() => Promise.all([worker, runner].map((child) => child?.stop(limits.drain))));

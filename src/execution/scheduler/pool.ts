@@ -11,6 +11,7 @@ import { startSchedulerMaintenance } from './maintenance.ts';
 import { OperationLoader } from './operation-loader.ts';
 import { OperationWatcher } from './operation-watcher.ts';
 import { registerQueueMetrics } from './queue-metrics.ts';
+import type { WorkerPool } from './store/demand.ts';
 import type { JobStoreSettings } from './store/deps.ts';
 import type { JobEvent } from './store/events.ts';
 import type { JobStore } from './store/job-store.ts';
@@ -28,6 +29,8 @@ export interface SchedulerPoolOptions extends Pick<JobStoreSettings, 'browserUrl
   /** The database, whose tables must be up to date. */
   readonly db: ThreadDatabase;
   readonly metrics: Metrics;
+  /** The pools of workers and runners whose demand is reported as a metric. */
+  readonly autoscaledPools: readonly WorkerPool[];
   /** Whether this process runs the periodic tasks. With `--processes` only the primary does. */
   readonly runsMaintenance: boolean;
 }
@@ -40,7 +43,7 @@ const MAX_WAITING_SCANS = 200;
 /** Starts serving a pool. Dispose of the result to stop. */
 export async function openSchedulerPool(
   deps: Omit<SchedulerDeps, 'store' | 'notifications' | 'scans'>,
-  { db, metrics, runsMaintenance, browserUrl }: SchedulerPoolOptions,
+  { db, metrics, autoscaledPools, runsMaintenance, browserUrl }: SchedulerPoolOptions,
 ): Promise<SchedulerPool & AsyncDisposable> {
   const { pool, limits, fixedFleet, logs, log } = deps;
   const recordMetrics = createJobMetrics(metrics, pool);
@@ -57,7 +60,7 @@ export async function openSchedulerPool(
   const store = db.host<JobStore, JobEvent>(JOB_STORE, settings, onEvent);
   const scans = new DutyCycleQueue(SCAN_FRACTION, createQueueLimit('listings', MAX_WAITING_SCANS));
   const scheduler = { ...deps, store, notifications: db, scans };
-  registerQueueMetrics(scheduler, metrics);
+  registerQueueMetrics(scheduler, metrics, autoscaledPools);
 
   await using teardown = new Teardown();
   if (runsMaintenance) teardown.use(await startSchedulerMaintenance(scheduler));

@@ -240,6 +240,17 @@ const runnerSection = mappingType({
   },
 });
 
+const autoscaledPoolsSection = mappingType({
+  fields: {
+    workers: withDefault(
+      listType(stringType),
+      [],
+      'Pools of workers. Actions that name no `Pool` count for `default`.',
+    ),
+    runners: withDefault(listType(stringType), [], 'Pools of runners. Runs that name no `Pool` count for `workflows`.'),
+  },
+});
+
 /** Each limit is parsed as the flag `--limit NAME=VALUE` would be. */
 const limitFields = LIMIT_KEYS.map((key) => [
   key,
@@ -280,6 +291,10 @@ export const CONFIG_FILE_SCHEMA = mappingType({
       false,
       'Kiln only. Whether to take the connected workers for the whole fleet, and [not wait for others](execution.md#when-no-worker-fits). It is true with no config file.',
     ),
+    autoscaledPools: optional(
+      autoscaledPoolsSection,
+      'Kiln only. The values of the property `Pool` for which the server reports the metric that [autoscalers](monitoring.md#autoscaling) follow.',
+    ),
     runner: optional(runnerSection, 'Kiln only. Starts a built-in [runner](runs.md), which needs `builds`.'),
     builds: optional(
       buildsSection,
@@ -297,6 +312,11 @@ export const CONFIG_FILE_SCHEMA = mappingType({
     'thread-pool-size': NO_THREAD_POOLS,
     'grpc-compression': 'clients ask for zstd compression themselves',
     'grpc-server-options': "Kiln sets gRPC's options itself; see the limit message-size",
+  },
+  check({ fixedFleet, autoscaledPools }, report) {
+    if (fixedFleet && autoscaledPools) {
+      report('a fixed fleet fails the jobs of a pool that has no workers; remove fixed-fleet', 'autoscaled-pools');
+    }
   },
   acceptsUnknownKey: holdsComponents,
 });

@@ -37,10 +37,10 @@ export function describeBazelServer(
   const noOffer = { instance: '', hasCache: false, acceptsResults: false, executes: false, hasWorker: false };
   return {
     ...(offers.find(({ hasWorker }) => hasWorker) ?? offers[0] ?? noOffer),
-    grpcUrl,
+    grpcUrl: config.publicGrpcUrl ?? grpcUrl,
     webUrl: config.builds ? webUrl : '',
     recordsBuilds: config.builds !== undefined,
-    isBehindProxy: false,
+    isBehindProxy: config.publicGrpcUrl !== undefined,
     needsClientCert: config.channels[0].tls?.clientCa !== undefined,
   };
 }

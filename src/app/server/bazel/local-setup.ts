@@ -23,10 +23,11 @@ export function describeLocalSetup(config: ServerConfig, grpcUrl: string, httpUr
   const { channels, http } = config;
   const [channel] = channels;
   const urls = {
-    grpcUrl: chooseClientUrl(grpcUrl, channel, http?.hosts),
+    grpcUrl: config.publicGrpcUrl ?? chooseClientUrl(grpcUrl, channel, http?.hosts),
     webUrl: http && httpUrl ? (http.publicUrl ?? chooseClientUrl(httpUrl, http, http.hosts)) : '',
   };
-  const cert = channel.tls?.cert;
+  // A proxy in front of the server may have a certificate of its own.
+  const cert = config.publicGrpcUrl ? undefined : channel.tls?.cert;
   // Java accepts a server whose own certificate is among those that it trusts, whoever signed it.
   const serverCert = cert && !isFromPublicCa(readCertificates(cert)) ? cert : undefined;
   const changes = [

@@ -45,7 +45,7 @@ const NO_ACTION_CACHE: ActionCache = { get: async () => undefined, put: async ()
  */
 export async function openPools(
   registry: ComponentRegistry,
-  { instances, flagLimits, ignoredProperties, fixedFleet }: ServerConfig,
+  { instances, flagLimits, ignoredProperties, fixedFleet, autoscaledPools }: ServerConfig,
 ): Promise<Map<string, SchedulerPool>> {
   const { clock, telemetry, teardown, stopping } = registry.context;
   const executing = instances.flatMap(({ name, logs, execution }) => (execution ? [{ name, logs, execution }] : []));
@@ -79,7 +79,13 @@ export async function openPools(
     };
     // Only the first instance with this database and pool name opens the pool. The others get the same object.
     const { browserUrl } = execution;
-    const options = { db, metrics: telemetry.metrics, runsMaintenance: registry.runsMaintenance, browserUrl };
+    const options = {
+      db,
+      metrics: telemetry.metrics,
+      autoscaledPools,
+      runsMaintenance: registry.runsMaintenance,
+      browserUrl,
+    };
     const shared = await registry.getOrCreate(db, `pool ${pool}`, async () =>
       teardown.use(await openSchedulerPool(deps, options)),
     );

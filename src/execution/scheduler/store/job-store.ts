@@ -10,6 +10,7 @@ import type { ExecutionTables } from '../tables.ts';
 import { expireWatchers, recordStreams, renewWatcher } from './abandonment.ts';
 import { cancelAuditJobs, isJobInTheWay, isPoolIdle, submitJobIfIdle } from './audit-jobs.ts';
 import { abandonBuild, cancelOperations, cancelWaiting, countWaiting } from './cancellation.ts';
+import { readWantedSlots } from './demand.ts';
 import type { JobStoreDeps, JobStoreSettings, JobStoreTx } from './deps.ts';
 import { drainWorker, undrainWorker } from './drains.ts';
 import type { JobEvent } from './events.ts';
@@ -110,6 +111,7 @@ export function createJobStore({ db, clock, emit }: StoreHost<ExecutionTables, J
     countWaiting: bind(countWaiting),
     getPoolOverview: bind(getPoolOverview),
     readPoolStats: bind(readPoolStats),
+    readWantedSlots: bind(readWantedSlots),
     describeMismatches: bind(describeMismatches),
     listUnfitPlatforms: bind(listUnfitPlatforms),
   };
