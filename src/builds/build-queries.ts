@@ -1,11 +1,13 @@
 import { type Expression, type SqlBool, sql } from 'kysely';
 import { Code, hasCode, invalidArgument, KilnError, quote } from '../lib/errors.ts';
 import { MINUTE } from '../lib/units.ts';
+import type { Scope } from '../protocol/scope.ts';
 import type { RequestContext } from '../transport/admission/request-context.ts';
 import { isBuildId } from './build-ids.ts';
 import type { BuildsDeps } from './deps.ts';
 import { findDisconnectedSide } from './events/disconnection.ts';
 import { computeFilterColumns, type FilterColumns } from './list/filter-columns.ts';
+import { whereTrustedBy } from './scopes.ts';
 import { type BuildRow, type BuildsTransaction, type RequestTotals, toStorableText } from './tables.ts';
 import type { BuildFacts, BuildState, BuildView, FileRef } from './views.ts';
 
@@ -46,7 +48,13 @@ export function createRequestCounts(): RequestTotals {
  * Locks a build's row until the transaction ends, and returns it. Inserts an empty row first if the build is new.
  * `BuildRow` in tables.ts describes the columns.
  */
-export async function lockBuild(tx: BuildsTransaction, id: string, caller: string, now: number): Promise<BuildRow> {
+export async function lockBuild(
+  tx: BuildsTransaction,
+  id: string,
+  caller: string,
+  now: number,
+  scope?: Scope,
+): Promise<BuildRow> {
   const selectForUpdate = tx.lock(tx.query.selectFrom('kiln_builds').selectAll().where('id', '=', id));
   const found = await selectForUpdate.executeTakeFirst();
   if (found) return found;
@@ -58,6 +66,7 @@ export async function lockBuild(tx: BuildsTransaction, id: string, caller: strin
     active_at: now,
     heard_at: 0,
     caller: toStorableText(caller),
+    ...(scope && { cache_scope: scope }),
     publisher: null,
     outcome: null,
     queued_since: 0,
@@ -97,11 +106,23 @@ export async function lockBuild(tx: BuildsTransaction, id: string, caller: strin
  * returns the columns that are derived from it so that queries can filter on them.
  */
 export function computeFactColumns(
-  { id, caller }: BuildRow,
+  { id, caller, cache_scope }: BuildRow,
   facts: BuildFacts,
 ): Pick<BuildRow, 'facts' | 'branch' | 'workspace' | 'author' | 'source_commit' | 'parent' | 'search'> & FilterColumns {
   const { tool, command, patterns = [], user, host, branch = '', commit = '', repo, workspace } = facts;
-  const words = [id, caller, tool, command, user, host, branch, commit, repo, ...patterns];
+  const words = [
+    id,
+    caller,
+    ...(cache_scope ? [`scope:${cache_scope}`] : []),
+    tool,
+    command,
+    user,
+    host,
+    branch,
+    commit,
+    repo,
+    ...patterns,
+  ];
   return {
     facts: JSON.stringify(facts),
     branch: toStorableText(branch),
@@ -195,7 +216,7 @@ async function expandShortId(
  */
 export async function listChildBuilds(
   { db }: BuildsDeps,
-  { id, facts }: BuildRow,
+  { id, facts, cache_scope }: BuildRow,
   canSee: InstanceFilter,
 ): Promise<BuildRow[]> {
   const { run }: BuildFacts = JSON.parse(facts);
@@ -204,7 +225,8 @@ export async function listChildBuilds(
     .selectFrom('kiln_builds')
     .selectAll()
     .where('parent', '=', id)
-    .where('publisher', '=', toStorableText(run.as));
+    .where('publisher', '=', toStorableText(run.as))
+    .where(whereTrustedBy(cache_scope));
   const rows = await children.where('listed', '=', 1).orderBy('created_at').limit(MAX_CHILDREN).execute();
   return rows.filter((row) => isBuildVisible(row, canSee));
 }
@@ -249,6 +271,7 @@ export function toBuildView(row: BuildRow, now: number): BuildView {
     state,
     disconnectedBy: state === 'disconnected' ? findDisconnectedSide(row, facts) : undefined,
     caller,
+    scope: row.cache_scope ?? undefined,
     facts: { ...facts, logs: facts.logs?.map(withholdExecutionLog) },
     hasEvents,
     startedAt: row.created_at,

@@ -13,6 +13,7 @@ import { addQueueWaitsColumn, addTimeTotals } from './requests/migration.ts';
 import { addBytesIndex } from './retention-migration.ts';
 import { addRunQueueColumns } from './run-queue-migration.ts';
 import { addRunReasonColumns, addSnapshotKindColumn } from './runs-migration.ts';
+import { addCacheScopeColumns, type StoredScope } from './scopes.ts';
 import { addBuildCausesTable, type BuildCausesRow } from './team-causes/migration.ts';
 import { addTestTables, type TestTables } from './tests/tables.ts';
 import { addTrendTables, type TrendTables } from './trends/tables.ts';
@@ -41,6 +42,8 @@ export interface BuildRow extends FilterColumns, RequestTotals {
   active_at: number;
   /** The name of the identity whose event or request created the row. */
   caller: string;
+  /** The cache scope of that identity. See scopes.ts. */
+  cache_scope?: StoredScope;
   /** The only identity that may publish the build's events. It is null until the first event. */
   publisher: string | null;
   /** When the build's event stream was last seen open, or a value from events/disconnection.ts if it has broken. */
@@ -151,6 +154,8 @@ export interface BuildActionRow {
   /** When the build first made a request about the action. */
   at: number;
   branch: string;
+  /** The build's cache scope. */
+  cache_scope: StoredScope;
   /** This is 1 if the build's execution log describes the action. */
   is_logged: 0 | 1;
   /** The `ActionSummary`, as JSON. */
@@ -300,6 +305,7 @@ export const BUILDS_SCHEMA: DatabaseSchema = {
     addRunQueueColumns,
     addRunReasonColumns,
     addSnapshotKindColumn,
+    addCacheScopeColumns,
   ],
 };
 

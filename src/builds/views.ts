@@ -95,6 +95,8 @@ export interface BuildView {
   readonly hasEvents: boolean;
   /** The name of the identity that the build called the server as. */
   readonly caller: string;
+  /** The cache scope of that identity, if it has one. */
+  readonly scope?: string;
   readonly facts: BuildFacts;
   readonly counts: RequestCounts;
   readonly malformedEvents: number;
@@ -233,6 +235,8 @@ export interface RequestView {
   readonly savedMs: number;
   /** For a cache hit, the invocation that wrote the result. */
   readonly origin: string;
+  /** True for a hit of a result that belongs to a cache scope, and is not a shared one. */
+  readonly fromScope: boolean;
 }
 
 export interface RequestPage extends ResultPage<RequestView> {

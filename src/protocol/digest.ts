@@ -6,7 +6,7 @@ import type { Digest as DigestMessage } from './proto/reapi.ts';
 export type UnsizedDigest = Pick<Digest, 'fn' | 'hash'>;
 
 /** This limit, just under 256 TiB, exceeds any real blob, and lets a store keep a size in six bytes. */
-const MAX_BLOB_SIZE = 2 ** 48 - 1;
+export const MAX_DIGEST_SIZE = 2 ** 48 - 1;
 const LOWERCASE_HEX = /^[0-9a-f]*$/;
 const HEX_DIGITS = Buffer.from('0123456789abcdef');
 /** This table gives the value of each lowercase hexadecimal digit, and -1 for every other byte. */
@@ -102,7 +102,7 @@ export function digestFromHexBytes(
     invalid |= high | low;
     target[to++] = (high << 4) | low;
   }
-  return invalid >= 0 && size <= MAX_BLOB_SIZE ? new Digest(fn, size) : undefined;
+  return invalid >= 0 && size <= MAX_DIGEST_SIZE ? new Digest(fn, size) : undefined;
 }
 
 /**
@@ -124,7 +124,7 @@ export function parseDigest(
   if (!LOWERCASE_HEX.test(hash)) throw invalidArgument(field, `the hash ${quote(hash)} is not lowercase hexadecimal`);
   const size = Number(sizeBytes);
   if (size < 0) throw invalidArgument(field, `size_bytes is negative (${sizeBytes})`);
-  if (size > MAX_BLOB_SIZE) throw invalidArgument(field, `size_bytes is too large (${sizeBytes})`);
+  if (size > MAX_DIGEST_SIZE) throw invalidArgument(field, `size_bytes is too large (${sizeBytes})`);
   return fromHexString(chosen, hash, size);
 }
 

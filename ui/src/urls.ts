@@ -35,7 +35,8 @@ export interface BuildListFilter {
   readonly user?: string;
   readonly commit?: string;
   readonly repo?: string;
-  readonly role?: 'ci' | 'developer';
+  readonly role?: 'ci' | 'developer' | 'scoped-ci';
+  readonly scope?: string;
   readonly host?: string;
   readonly command?: string;
   readonly kind?: 'build' | 'run';

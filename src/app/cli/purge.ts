@@ -9,9 +9,10 @@ const load = (): Promise<typeof import('./client/purge.ts')> => import('./client
  * with its argument and its description.
  */
 const KINDS = {
-  entry: ['<action-digest>', "purge one action's cached result"],
+  entry: ['<action-digest>', "purge one action's cached result; with DIGEST@SCOPE, only in that cache scope"],
   invocation: ['<id>', 'purge every result that one build wrote'],
   caller: ['<name>', 'purge every result that one caller wrote, or produced as a worker'],
+  scope: ['<name>', 'purge every result in one cache scope'],
 } as const;
 
 export function addPurgeCommand(program: Command): void {
@@ -40,7 +41,7 @@ export function addPurgeCommand(program: Command): void {
   purge
     .command('undo')
     .description('take back a purge, so that its results are served again')
-    .argument('<id-or-kind>', "the purge's number, or entry, invocation or caller")
+    .argument('<id-or-kind>', "the purge's number, or entry, invocation, caller or scope")
     .argument('[value]', 'after a kind, what was purged; its latest purge is undone')
     .option('--all', 'also undo every other purge of the same thing')
     .action(async (idOrKind, value, _, command) =>

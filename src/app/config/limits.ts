@@ -97,6 +97,7 @@ const LIMITS = {
     '100000',
     "admins' entries in the audit log; users' and refusals get as many again",
   ),
+  scopeBytes: defineLimit(SIZE, '4G', 'the total size of what one cache scope stores in a day'),
   loadedPurges: defineLimit(COUNT, '100000', 'the purge rules held in memory; the database is asked about the rest'),
   drain: defineLimit(DURATION, '30s', 'how long a stopping server waits for running actions, and then for calls'),
   drainDelay: defineLimit(DURATION, '0s', 'how long a stopping server still takes new calls after it turns unready'),

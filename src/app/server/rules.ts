@@ -116,8 +116,8 @@ export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
   serverRule(ApiService.method.getLog, 'read'),
   // The next two methods start CI runs. Their requests name no instance, so their handlers check it themselves.
   withAclName('Execute', serverRule(ApiService.method.run, 'execute')),
-  // A workflow's run may write results and is given the repository's secrets, so starting one needs `write`.
-  withAclName('Execute', serverRule(ApiService.method.executeWorkflow, 'write')),
+  // A workflow's run may write results and is given the repository's secrets, so starting one needs `write-shared`.
+  withAclName('Execute', serverRule(ApiService.method.executeWorkflow, 'write-shared')),
   withAclName('Execute', instanceRule(Runs.method.startRun, 'execute', fromInstanceName)),
   withAclName('UpdateBotSession', instanceRule(Runners.method.beginRun, 'work', fromInstanceName)),
   withAclName('UpdateBotSession', instanceRule(Runners.method.appendLog, 'work', fromLease)),
@@ -161,7 +161,7 @@ export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
   instanceRule(Operations.method.getOperation, 'read', fromScopedName),
   inClass('waiting', instanceRule(Operations.method.waitOperation, 'read', fromScopedName)),
   instanceRule(Operations.method.listOperations, 'read', ({ name }) => parseOperationsInstance(name)),
-  // Cancelling or deleting another caller's operation also requires `write`.
+  // Cancelling or deleting another caller's operation also requires `write-shared`.
   instanceRule(Operations.method.cancelOperation, 'execute', fromScopedName),
   instanceRule(Operations.method.deleteOperation, 'execute', fromScopedName),
   instanceRule(Bots.method.createBotSession, 'work', ({ parent }) => parseInstanceName(parent, 'parent')),

@@ -44,6 +44,7 @@ import {
 import { openLogStreams } from './components/logs.ts';
 import { openPools } from './components/pools.ts';
 import type { ComponentRegistry } from './components/registry.ts';
+import { openScopeAllowances } from './components/scopes.ts';
 
 /**
  * `UploadRegistry` allows unfinished uploads space in proportion to the largest blob that every instance accepts. Some
@@ -100,6 +101,7 @@ async function createCacheServices(
   observer: RequestObserver,
 ): Promise<RpcService[]> {
   const { limits, clock, telemetry, teardown } = registry.context;
+  const allowances = await openScopeAllowances(registry);
   const capabilities = await openPerInstance(instances, (instance) => resolveCapabilities(registry, instance));
   const stores = await openPerInstance(instances, ({ name, cas }) => openServedBlobs(registry, cas, name));
   const results = await openPerInstance(instances, async (instance) => {
@@ -115,6 +117,7 @@ async function createCacheServices(
         entries: createMemoryEntryStore(references.maxCachedRefs),
         blobs: await openBlobStore(registry, references.storage, name),
         allowUpdates: references.allowUpdates,
+        allowances,
       },
   );
 
@@ -130,6 +133,7 @@ async function createCacheServices(
     uploads,
     observer,
     siblings: registry.context.siblings ?? [],
+    allowances,
   });
   // A server that records no builds has no use for a reader's execution log.
   if (builds) {
@@ -140,7 +144,7 @@ async function createCacheServices(
   return [
     ...createServiceIfUsed(capabilities, 'a service', createCapabilitiesService),
     ...createServiceIfUsed(stores, 'a CAS', (served) =>
-      createCasService(served, { limits, metrics: telemetry.metrics, observer }),
+      createCasService(served, { limits, metrics: telemetry.metrics, observer, allowances }),
     ),
     ...(streamed.size + logs.size > 0
       ? [createByteStreamService((name) => (isLogName(name) ? logHandler : blobHandler))]

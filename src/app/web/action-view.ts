@@ -1,8 +1,10 @@
 import { fromBinary } from '@bufbuild/protobuf';
 import { type Timestamp, timestampMs } from '@bufbuild/protobuf/wkt';
+import { createInstanceFilter } from '../../builds/build-queries.ts';
 import { redactArguments, redactText, redactVariable } from '../../builds/events/redact.ts';
 import { type ActionDefinition, ActionReader } from '../../builds/explain/action-reader.ts';
-import { listActionMisses } from '../../builds/history/stored-history.ts';
+import { computeActionKey } from '../../builds/history/keys.ts';
+import { listActionMisses, StoredHistory } from '../../builds/history/stored-history.ts';
 import { listResultPurges } from '../../builds/purges/queries.ts';
 import type { FileRef } from '../../builds/views.ts';
 import { decodeOrigin } from '../../cache/services/provenance.ts';
@@ -13,6 +15,7 @@ import { isRunPlatform } from '../../execution/scheduler/matching.ts';
 import type { OperationRecord } from '../../execution/scheduler/operation-record.ts';
 import { decodeSize, getLearnedSize } from '../../execution/scheduler/sizes.ts';
 import type { OperationSearch } from '../../execution/scheduler/store/find-operation.ts';
+import { Code, hasCode } from '../../lib/errors.ts';
 import { type Digest, formatDigest, parseDigest } from '../../protocol/digest.ts';
 import { getPlatformProperties } from '../../protocol/platform.ts';
 import {
@@ -22,6 +25,7 @@ import {
   ExecutionStage_Value as Stage,
 } from '../../protocol/proto/reapi.ts';
 import { readResourceUsage } from '../../protocol/resource-usage.ts';
+import type { Scope } from '../../protocol/scope.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import { getIntegerParam } from '../../transport/http/api.ts';
 import type { HttpExchange } from '../../transport/http/exchange.ts';
@@ -52,11 +56,13 @@ export async function loadActionView(
     missReason = reason;
     purged = purgedResult;
   };
-  const [definition, cached, operation, runs] = await Promise.all([
+  const operation = await scheduler?.store.findOperation(search);
+  const scope = operation ? (operation.cache_scope ?? undefined) : await findViewedScope(builds, search, exchange);
+  const [definition, cached, runs, otherWrites] = await Promise.all([
     new ActionReader(() => blobs, signal).readDefinition(search),
-    actionCache?.get({ instance, digest, onMiss }, signal),
-    scheduler?.store.findOperation(search),
-    listActionMisses(builds.deps.db, search),
+    actionCache?.get({ instance, digest, scope, onMiss }, signal),
+    listActionMisses(builds.deps.db, search, scope),
+    new StoredHistory(builds.deps.db, '', scope).findWritesInOtherScopes(computeActionKey(search)),
   ]);
   const waiting =
     scheduler && operation && !operation.response
@@ -79,6 +85,9 @@ export async function loadActionView(
     mnemonic: operation?.action_mnemonic ?? runs[0]?.mnemonic ?? '',
     definition: definitionView,
     cache: cached ? 'cached' : missReason,
+    scope,
+    fromScope: Boolean(origin?.scope),
+    otherScopes: otherWrites.map(({ scope, summary }) => ({ scope, build: summary.build, at: summary.end })),
     purges: purged && !cached ? await listResultPurges(builds.deps, digest.hash, origin) : [],
     origin: at > 0 ? { caller, invocation, at, worker } : undefined,
     result: resultView,
@@ -98,6 +107,21 @@ export async function loadActionView(
       variant: variants.indexOf(outputs) + 1,
     })),
   };
+}
+
+/** The page shows the cache as the linked build sees it or, with no such build, as the viewer does. */
+async function findViewedScope(
+  builds: WebDeps['builds'],
+  { invocation }: OperationSearch,
+  { context }: HttpExchange,
+): Promise<Scope | undefined> {
+  if (invocation === '') return context.identity.scope;
+  try {
+    return (await builds.find(invocation, createInstanceFilter(context))).cache_scope ?? undefined;
+  } catch (error) {
+    if (hasCode(error, Code.NOT_FOUND, Code.INVALID_ARGUMENT)) return context.identity.scope;
+    throw error;
+  }
 }
 
 /** Cuts a view's outputs down to the page that begins at `start`. */

@@ -1,6 +1,6 @@
 import { createInstanceFilter } from '../../builds/build-queries.ts';
 import type { SchedulerDeps } from '../../execution/scheduler/deps.ts';
-import { toRequesterText } from '../../execution/scheduler/requester.ts';
+import { toOperationOwner, toRequesterText } from '../../execution/scheduler/requester.ts';
 import type { OperationScope, WaitingCount } from '../../execution/scheduler/store/cancellation.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
 import { parseInstanceName } from '../../protocol/resource-name.ts';
@@ -32,8 +32,8 @@ export function createCancelRoutes({ builds, getInstance, schedulers, onCancel }
         throw new KilnError(Code.NOT_FOUND, `the instance ${quote(instance)} has no operation ${quote(id)}`);
       }
       const { context } = exchange;
-      const isOwn = operation.caller === toRequesterText(context.caller);
-      if (mayCancel(isOwn ? 'execute' : 'write', instance, context)) await onCancel(operation, context.caller);
+      const isOwn = context.isOwnerOf(operation);
+      if (mayCancel(isOwn ? 'execute' : 'write-shared', instance, context)) await onCancel(operation, context.caller);
       return cancelPermitted([scheduler], { column: 'job_id', value: operation.job_id }, context);
     }),
 
@@ -53,10 +53,10 @@ export async function describeWaiting(
   scope: OperationScope,
   context: RequestContext,
 ): Promise<WaitingView> {
-  const caller = toRequesterText(context.caller);
+  const owner = toOperationOwner(context);
   const isReadable = createInstanceFilter(context);
   const counts = (
-    await Promise.all(schedulers.map(({ store, scans }) => scans.run(() => store.countWaiting(scope, caller))))
+    await Promise.all(schedulers.map(({ store, scans }) => scans.run(() => store.countWaiting(scope, owner))))
   )
     .flat()
     .filter(({ instance }) => isReadable(instance));
@@ -66,9 +66,9 @@ export async function describeWaiting(
   };
 }
 
-/** A caller may cancel its own operations with the role `execute`, and anyone's with the role `write`. */
+/** A caller may cancel its own operations with the role `execute`, and anyone's with the permission `write-shared`. */
 export function countCancellable({ instance, total, own }: WaitingCount, context: RequestContext): number {
-  if (mayCancel('write', instance, context)) return total;
+  if (mayCancel('write-shared', instance, context)) return total;
   return mayCancel('execute', instance, context) ? own : 0;
 }
 
@@ -80,19 +80,22 @@ async function cancelPermitted(
 ): Promise<WaitingView> {
   const waiting = await describeWaiting(schedulers, scope, context);
   if (waiting.requests > 0 && waiting.cancellable === 0) {
-    throw new KilnError(Code.PERMISSION_DENIED, "cancelling another caller's action requires the role write");
+    throw new KilnError(
+      Code.PERMISSION_DENIED,
+      "cancelling another caller's action requires the role write, with no cache scope",
+    );
   }
-  const own = toRequesterText(context.caller);
+  const own = toOperationOwner(context);
   for (const scheduler of schedulers) {
     for (const { instance } of await scheduler.store.countWaiting(scope, own)) {
       if (!mayCancel('execute', instance, context)) continue;
-      const caller = mayCancel('write', instance, context) ? undefined : own;
-      await scheduler.store.cancelWaiting(scope, { instance, caller });
+      const owner = mayCancel('write-shared', instance, context) ? undefined : own;
+      await scheduler.store.cancelWaiting(scope, { instance, owner });
     }
   }
   return waiting;
 }
 
-function mayCancel(permission: 'execute' | 'write', instance: string, context: RequestContext): boolean {
+function mayCancel(permission: 'execute' | 'write-shared', instance: string, context: RequestContext): boolean {
   return context.hasPermission(permission, CANCEL_ACCESS.request, instance);
 }

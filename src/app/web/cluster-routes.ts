@@ -2,7 +2,7 @@ import { createInstanceFilter } from '../../builds/build-queries.ts';
 import { redactArgument, redactText } from '../../builds/events/redact.ts';
 import { getStoredBuildBytes } from '../../builds/retention.ts';
 import { TRAFFIC_RETENTION } from '../../builds/traffic.ts';
-import { toRequesterText } from '../../execution/scheduler/requester.ts';
+import { toOperationOwner } from '../../execution/scheduler/requester.ts';
 import type { JobView, PoolView } from '../../execution/scheduler/views.ts';
 import { setDrained } from '../../execution/scheduler/workers-service.ts';
 import { mapSequentially } from '../../lib/async/batches.ts';
@@ -42,7 +42,7 @@ export function createClusterRoutes({ builds, schedulers, stores, cacheRetention
         now: deps.clock.now(),
         pools: await mapSequentially(schedulers, async ({ store, scans }) =>
           adaptToViewer(
-            await scans.run(() => store.getPoolOverview(toRequesterText(exchange.context.caller))),
+            await scans.run(() => store.getPoolOverview(toOperationOwner(exchange.context))),
             exchange.context,
           ),
         ),

@@ -70,6 +70,12 @@ export interface ActionView {
   };
   /** Whether the action cache serves a result for this action, and if not, why. `purged` means that an admin hid it. */
   readonly cache: 'cached' | 'absent' | 'outputs-evicted' | 'purged';
+  /** The cache scope that the view is for: that of the linked operation or build, or else the viewer's. */
+  readonly scope?: string;
+  /** Whether the cached or purged result is that scope's own, and not the shared one. */
+  readonly fromScope: boolean;
+  /** The latest builds that stored a result for the action in other cache scopes. */
+  readonly otherScopes: { readonly scope: string; readonly build: string; readonly at: number }[];
   /** The purges that hide the result. */
   readonly purges: CoveringPurge[];
   /** Who wrote the cached or purged result, and when. */

@@ -57,7 +57,7 @@ async function rerunAndCompare(
   ref: ActionRef,
   { limits, signal }: AuditOptions,
 ): Promise<AuditResult> {
-  const key = { instance: ref.instance, digest: parseDigestText(ref.action, 'action') };
+  const key = { instance: ref.instance, digest: parseDigestText(ref.action, 'action'), scope: undefined };
   const source = { blobs, limits, signal };
   const definition = await new ActionReader(() => blobs, signal).readDefinition(ref);
   if (!definition || !isRepeatable(definition)) return SKIPPED;

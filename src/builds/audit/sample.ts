@@ -15,6 +15,7 @@ const PAGE_SIZE = 200;
 
 /**
  * Lists the sampled actions of the kept builds that have no row in `kiln_audits`. `after` is empty for the first page.
+ * The audit checks shared results, so scoped builds are left out.
  *
  * An action's key is a hash of its instance and digest, so the sample is the keys below a bound. Every replica therefore
  * has the same sample, a larger percentage includes a smaller one, and the index leads straight to the sampled rows.
@@ -26,6 +27,7 @@ export async function readSamplePage({ query }: BuildsDb, percent: number, after
     .select(['a.action', 'a.data', 'audit.outcome'])
     .where('a.action', '>', after)
     .where('a.action', '<', computeKeyBound(percent))
+    .where('a.cache_scope', 'is', null)
     .orderBy('a.action')
     .limit(PAGE_SIZE)
     .execute();

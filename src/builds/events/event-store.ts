@@ -1,6 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { pauseForOtherWriters } from '../../lib/db/write-turns.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
+import type { Scope } from '../../protocol/scope.ts';
 import { lockBuild } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
 import { type BuildRow, type BuildsDb, type BuildsTransaction, UNSYNCED } from '../tables.ts';
@@ -20,6 +21,7 @@ export interface EventPublisher {
   readonly identity: string;
   /** The name that the UI shows for the client. */
   readonly caller: string;
+  readonly scope?: Scope;
 }
 
 export interface PublishedEvents extends ReceivedEvents {
@@ -119,10 +121,18 @@ async function lockPublishersBuild(
   tx: BuildsTransaction,
   { stream, publisher, now }: PublishedEvents,
 ): Promise<BuildRow> {
-  return assertPublisher(await lockBuild(tx, stream.build, publisher.caller, now), publisher);
+  return assertPublisher(await lockBuild(tx, stream.build, publisher.caller, now, publisher.scope), publisher);
 }
 
-function assertPublisher(build: BuildRow, { identity }: EventPublisher): BuildRow {
+function assertPublisher(build: BuildRow, { identity, scope }: EventPublisher): BuildRow {
+  // A replica that knows no scopes may have stored this publisher's first events. The build then gets its scope now.
+  const isInScope = !scope || (build.cache_scope ? build.cache_scope === scope : build.publisher === identity);
+  if (!isInScope) {
+    throw new KilnError(
+      Code.PERMISSION_DENIED,
+      `build ${quote(build.id)} began outside the cache scope ${quote(scope)}; use one credential for the cache and for build events`,
+    );
+  }
   if ((build.publisher ?? identity) === identity) return build;
   throw new KilnError(
     Code.PERMISSION_DENIED,
@@ -137,5 +147,12 @@ function getActivityColumns({ stream, events, publisher, now }: PublishedEvents)
     events.every(({ envelope: { event } }) => event.case === 'buildEnqueued' || event.case === 'buildFinished');
   // `active_at` is the time of the last event or cache request. `heard_at` is when the event stream was last seen open,
   // which `setLastSeen` also updates while no events arrive.
-  return { publisher: publisher.identity, active_at: now, heard_at: now, ...(!isGroupOnly && { listed: 1 }) };
+  const { identity, scope } = publisher;
+  return {
+    publisher: identity,
+    ...(scope && { cache_scope: scope }),
+    active_at: now,
+    heard_at: now,
+    ...(!isGroupOnly && { listed: 1 }),
+  };
 }

@@ -55,7 +55,7 @@ export function createPublishBuildEventService(
               throw error;
             });
           stream = stored.stream;
-          recorder.recordFileNames(stream.build, stored.fileLines);
+          recorder.recordFileNames(stream.build, stored.fileLines, call.context.identity.scope);
           openStreams.set(call, stream.build);
           isFinished ||= stored.isFinished;
           yield* stored.acknowledgements;
@@ -84,5 +84,8 @@ export function createPublishBuildEventService(
 
 function describeSender({ context: { identity, caller } }: ServerCall): Pick<EventBatch, 'publisher' | 'secrets'> {
   // Only a CI run has a masker, which hides that run's secrets.
-  return { publisher: { identity: toStorableText(identity.name), caller }, secrets: identity.masker?.secrets };
+  return {
+    publisher: { identity: toStorableText(identity.name), caller, scope: identity.scope },
+    secrets: identity.masker?.secrets,
+  };
 }

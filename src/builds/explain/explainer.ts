@@ -13,6 +13,7 @@ import { listRelatedBuilds, listWorkspaceBuilds } from '../history/related-build
 import { StoredHistory } from '../history/stored-history.ts';
 import type { ActionSummary } from '../requests/action-summaries.ts';
 import type { RequestTable } from '../requests/table.ts';
+import { isTrustedBy } from '../scopes.ts';
 import type { BuildRow } from '../tables.ts';
 import type { BuildFacts } from '../views.ts';
 import { ActionReader } from './action-reader.ts';
@@ -76,11 +77,13 @@ export class Explainer {
       for (const action of (await loadBuildActions(this.#deps, other, { signal })).actions) {
         others.set(`${getActionId(action)} ${action.instance}`, action);
       }
+      // Outputs that differ from those of another cache scope may have been planted, and prove nothing.
+      const trustsOther = isTrustedBy(build.cache_scope, other.cache_scope);
       const absent: ActionSummary[] = [];
       const nondeterministic: Nondeterminism[] = [];
       for (const action of loaded.actions) {
         const same = others.get(`${getActionId(action)} ${action.instance}`);
-        const found = same && findNondeterminism(action, [same]);
+        const found = same && trustsOther && findNondeterminism(action, [same]);
         if (found) nondeterministic.push({ ...found, downstream: 0 });
         if (!same) absent.push(action);
         await yieldIfDue();
@@ -122,7 +125,7 @@ export class Explainer {
     const { db, executionLogs, getBlobStore } = this.#deps;
     const { options = [] }: BuildFacts = JSON.parse(build.facts);
     const reader = new ActionReader(getBlobStore, signal);
-    return { reader, executionLogs, stored: new StoredHistory(db, build.id), options, signal };
+    return { reader, executionLogs, stored: new StoredHistory(db, build.id, build.cache_scope), options, signal };
   }
 
   /** Runs `work` after the jobs that are already queued. The time in the queue counts towards the timeout. */

@@ -86,9 +86,12 @@ export async function describeBuilds(
   ]);
   const entries = rows
     .filter((row) => row.listed && isBuildVisible(row, canSee))
-    .map(({ id, author, facts, created_at }): [string, BuildRef] => {
+    .map(({ id, author, facts, created_at, cache_scope }): [string, BuildRef] => {
       const { host, branch, commit, user = author }: BuildFacts = JSON.parse(facts);
-      return [id, { user: user || author, host, branch, commit, startedAt: created_at }];
+      return [
+        id,
+        { user: user || author, host, branch, commit, startedAt: created_at, scope: cache_scope ?? undefined },
+      ];
     });
   return { ...explanation, builds: Object.fromEntries(entries) };
 }

@@ -151,7 +151,10 @@ async function prepareBatch(
     miss.version = await deps.comparer.load(miss.summary);
     if (onlyCompares) return;
     miss.runs = await stored.findRuns(keys[index] as string, miss.summary.end);
-    miss.rerun = findRerunReason({ summary: miss.summary, version: miss.version, runs: miss.runs, options });
+    // A run counts as earlier if it ended before this one started, with 1 ms of tolerance.
+    const [write] = await stored.findWritesInOtherScopes(keys[index] as string, miss.summary.start + 1);
+    const { summary, version, runs } = miss;
+    miss.rerun = findRerunReason({ summary, version, runs, inOtherScope: write?.summary, options });
   });
   const toSearch = prepared.filter(({ version, rerun }) => version && (!rerun || rerun.mayHideChange));
   history.prepare(toSearch.map(({ version }) => version as ActionVersion));

@@ -18,6 +18,8 @@ interface RerunFacts {
   readonly version: ActionVersion | undefined;
   /** What other builds did with the same action, newest first. */
   readonly runs: readonly ActionSummary[];
+  /** An earlier build that stored the action's result in another cache scope. */
+  readonly inOtherScope: ActionSummary | undefined;
   /** The options of the Bazel command, if the build reported them. */
   readonly options: readonly string[];
 }
@@ -27,7 +29,7 @@ const NO_TEST_CACHE = /^(?:--nocache_test_results|--cache_test_results=(?:no|fal
 const REPEATED_RUN = /[/_]run_\d+_of_\d+\//;
 
 export function findRerunReason(facts: RerunFacts): RerunReason | undefined {
-  const { summary, version, runs } = facts;
+  const { summary, version, runs, inOtherScope } = facts;
   // A run counts as earlier if it ended before this one started, with 1 ms of tolerance.
   const earlier = runs.filter(({ end }) => end <= summary.start + 1);
   const [latest] = earlier;
@@ -48,6 +50,7 @@ export function findRerunReason(facts: RerunFacts): RerunReason | undefined {
   // `withheld` means that the cache had a result and did not serve it: an output was evicted, or an admin purged it.
   if (summary.withheld) return { reason: summary.withheld, baseline: stored };
   if (stored) return { reason: 'evicted', baseline: stored };
+  if (inOtherScope) return { reason: 'not-cached', note: MISS_NOTES.otherScope, baseline: inOtherScope };
   if (latest?.outcome === 'failed') return notCached(MISS_NOTES.failedBefore);
   if (latest) return notCached(MISS_NOTES.neverStored, true);
   return runs.length > 0 ? notCached(MISS_NOTES.stillRunning, true) : undefined;

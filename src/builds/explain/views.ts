@@ -9,7 +9,8 @@ import type { BuildFacts } from '../views.ts';
  * - `evicted`: an earlier build had the result, and the action cache has lost it.
  * - `outputs-evicted`: the action cache has the result, but the CAS has lost one of its outputs.
  * - `purged`: a `Purge` hid the result.
- * - `not-cached`: the action was not looked up, may not be cached, or ran before without storing a result in time.
+ * - `not-cached`: the action was not looked up, may not be cached, or ran before without storing a result in time, or
+ *   stored it only in another cache scope.
  * - `first-seen`: no comparable earlier action was found.
  */
 export type RootCauseReason =
@@ -120,6 +121,8 @@ export interface MissCause {
 /** Describes a build that an explanation refers to. */
 export interface BuildRef extends Pick<BuildFacts, 'user' | 'host' | 'branch' | 'commit'> {
   readonly startedAt: number;
+  /** The build's cache scope, if it has one. */
+  readonly scope?: string;
 }
 
 /**

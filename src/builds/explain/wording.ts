@@ -13,6 +13,7 @@ export const MISS_NOTES = {
   failedBefore: 'The action failed the last time, and failures are not cached.',
   neverStored:
     'An earlier build also missed this action and stored no result: the action failed, or that build was stopped or was not allowed to write to the cache.',
+  otherScope: 'An earlier build stored a result for this action, but in a cache scope that this build does not read.',
   stillRunning: 'Another build was running this action at the same time.',
   notUploaded:
     'The action is not in the CAS, so it cannot be compared. A client uploads an action only to run it remotely or to store its result.',
@@ -46,6 +47,7 @@ const NOT_CACHED_SUMMARIES = new Map<string | undefined, string>([
   [MISS_NOTES.testRunAgain, 'Bazel did not look these tests up'],
   [MISS_NOTES.failedBefore, 'these actions failed the last time'],
   [MISS_NOTES.neverStored, 'an earlier build missed these actions too, and stored no result'],
+  [MISS_NOTES.otherScope, 'these actions were stored only in another cache scope'],
   [MISS_NOTES.stillRunning, 'another build was running these actions at the same time'],
 ]);
 /** What goes before one name, and before several. */
@@ -145,7 +147,9 @@ function formatReason({ reason, blamed, note }: RootCauseFacts): string {
     case 'purged':
       return 'its result was purged';
     case 'not-cached':
-      return 'its result is not cached';
+      return note === MISS_NOTES.otherScope
+        ? 'its result was stored only in another cache scope'
+        : 'its result is not cached';
     case 'first-seen':
       if (note === MISS_NOTES.notInOther) return 'the other build did not request it';
       // The only difference that this reason can have is Bazel's configuration, such as `k8-opt`.

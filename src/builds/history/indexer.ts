@@ -10,6 +10,7 @@ import { ActionReader, type BlobsByInstance, getRootRelativeOutputs } from '../e
 import { type ActionSummary, copySummary } from '../requests/action-summaries.ts';
 import { parseFileLines } from '../requests/journal-chunks.ts';
 import type { RequestTable } from '../requests/table.ts';
+import { whereTrustedBy } from '../scopes.ts';
 import { type BuildActionRow, type BuildOutputRow, type BuildRow, SQL_BATCH_LIMITS, UNSYNCED } from '../tables.ts';
 import { type ActionSources, loadBuildActions } from './build-actions.ts';
 import { computeActionKey, computeOutputKey, computeSlotKey, UNKNOWN_OUTPUT } from './keys.ts';
@@ -95,7 +96,7 @@ export class HistoryIndexer {
   }
 
   /** A row counts as recent for half of the time that builds are kept, so it is renewed well before it expires. */
-  async #removeKnownHits({ id }: BuildRow, summaries: ActionSummary[]): Promise<ActionSummary[]> {
+  async #removeKnownHits({ id, cache_scope }: BuildRow, summaries: ActionSummary[]): Promise<ActionSummary[]> {
     const { db, clock, limits } = this.#deps;
     const hits = summaries.filter(({ outcome }) => outcome === 'hit');
     if (hits.length === 0) return summaries;
@@ -106,6 +107,7 @@ export class HistoryIndexer {
       .where('action', 'in', [...keys.values()])
       .where('at', '>', Math.floor(clock.now() - limits.buildRetention / 2))
       .where('build', '!=', id)
+      .where(whereTrustedBy(cache_scope))
       .groupBy('action')
       .execute();
     const known = new Map(rows.map(({ action, is_logged }) => [action, is_logged]));
@@ -115,7 +117,10 @@ export class HistoryIndexer {
     });
   }
 
-  async #store({ id: build, branch }: BuildRow, summaries: readonly ActionSummary[]): Promise<void> {
+  async #store(
+    { id: build, branch, cache_scope = null }: BuildRow,
+    summaries: readonly ActionSummary[],
+  ): Promise<void> {
     const actions = new Map<string, BuildActionRow>();
     const files: BuildOutputRow[] = [];
     for (const summary of summaries) {
@@ -124,7 +129,14 @@ export class HistoryIndexer {
       const key = { build, action: computeActionKey(summary), at: Math.floor(summary.start) };
       const slot = computeSlotKey(summary, summary.output);
       const data = JSON.stringify({ ...copySummary(summary), outputs });
-      actions.set(key.action, { ...key, branch, slot, is_logged: summary.spawn === undefined ? 0 : 1, data });
+      actions.set(key.action, {
+        ...key,
+        branch,
+        cache_scope,
+        slot,
+        is_logged: summary.spawn === undefined ? 0 : 1,
+        data,
+      });
       // Nothing uses a test's outputs, or the list of headers that a compiler writes.
       if (summary.mnemonic === 'TestRunner') continue;
       for (const [path, hash] of parseFileLines(outputs)) {

@@ -1,3 +1,4 @@
+import { whereTrustedBy } from '../scopes.ts';
 import type { BuildRow, BuildsDb } from '../tables.ts';
 
 /** A build has a relation if its `column` has this `value`. The latest `limit` such builds count. */
@@ -15,7 +16,7 @@ export async function listRelatedBuilds(db: BuildsDb, build: BuildRow): Promise<
   const relations = listRelations(build).filter(({ value }) => value !== '');
   const found = new Map<string, BuildRow>();
   for (const relation of relations) {
-    for (const row of await selectBuilds(db, relation, build.id, build.active_at)) found.set(row.id, row);
+    for (const row of await selectBuilds(db, relation, build, build.active_at)) found.set(row.id, row);
   }
   // Within the workspace only time counts, so that its first version of an action is the one that it has.
   const getCloseness = (other: BuildRow): number =>
@@ -26,9 +27,10 @@ export async function listRelatedBuilds(db: BuildsDb, build: BuildRow): Promise<
 }
 
 /** Lists the builds that ran before `build` in its workspace, newest first. */
-export async function listWorkspaceBuilds(db: BuildsDb, { id, workspace, created_at }: BuildRow): Promise<BuildRow[]> {
+export async function listWorkspaceBuilds(db: BuildsDb, build: BuildRow): Promise<BuildRow[]> {
+  const { workspace, created_at } = build;
   if (workspace === '') return [];
-  return selectBuilds(db, { column: 'workspace', value: workspace, limit: MAX_WORKSPACE_BUILDS }, id, created_at);
+  return selectBuilds(db, { column: 'workspace', value: workspace, limit: MAX_WORKSPACE_BUILDS }, build, created_at);
 }
 
 /** Whether two builds ran in the same workspace or, if that is unknown, for the same user on the same branch. */
@@ -48,10 +50,11 @@ function listRelations({ workspace, author, branch, source_commit }: BuildRow): 
   ];
 }
 
+/** Selects other builds that a build may rely on, which leaves out those of other cache scopes. */
 function selectBuilds(
   db: BuildsDb,
   { column, value, limit }: Relation,
-  excludedId: string,
+  { id, cache_scope }: BuildRow,
   until: number,
 ): Promise<BuildRow[]> {
   return db.query
@@ -59,7 +62,8 @@ function selectBuilds(
     .selectAll()
     .where(column, '=', value)
     .where('created_at', '<=', until)
-    .where('id', '!=', excludedId)
+    .where('id', '!=', id)
+    .where(whereTrustedBy(cache_scope))
     .where('requests', '>', 0)
     .where('listed', '=', 1)
     .orderBy('created_at', 'desc')

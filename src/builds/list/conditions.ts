@@ -8,7 +8,7 @@ import type { BuildSearch, TermName } from './search.ts';
 /*
  * The SQL conditions of the list's filters. Each may read only the columns of the index `kiln_builds_list`, or SQLite
  * would read the whole row of every build that it considers. `queued_since` is the exception: it is read only for the
- * few builds that are in progress.
+ * few builds that are in progress. So is `cache_scope`, which is read only if `search` mentions a scope.
  */
 
 export type Condition = RawBuilder<boolean>;
@@ -24,13 +24,18 @@ const STATES: readonly BuildState[] = [
 ];
 const ISO_TIME = /^(\d{4}-\d\d-\d\d)(?:T(\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?)(Z|[+ -]\d\d:\d\d)?)?$/;
 const USER_AT_HOST = sql`author || '@' || client_host`;
+const HAS_SCOPE = sql`(search like '%scope:%' and cache_scope is not null)`;
 
 const TERM_CONDITIONS: Record<TermName, (value: string) => Condition> = {
   branch: (value) => sql`branch = ${value}`,
   user: (value) => (value.includes('@') ? sql`${value} in (author, ${USER_AT_HOST})` : sql`author = ${value}`),
   commit: (value) => (value ? anyOf([value, value.toLowerCase()].map(hasCommitPrefix)) : sql`source_commit = ''`),
   repo: (value) => sql`source_repo = ${normalizeRepo(value)}`,
-  role: (value) => sql`is_ci = ${value === 'ci' ? 1 : 0}`,
+  // A build with a cache scope does not count as the team's CI, whatever it says.
+  role: (value) =>
+    value === 'developer' ? sql`is_ci = 0` : sql`(is_ci = 1 and ${sql.raw(value === 'ci' ? 'not' : '')} ${HAS_SCOPE})`,
+  scope: (value) =>
+    value ? sql`(${containsWord(`scope:${value}`)} and cache_scope = ${value})` : sql`not ${HAS_SCOPE}`,
   host: (value) => sql`client_host = ${value}`,
   command: (value) => sql`command_name = ${value}`,
   // A CI run publishes its own events, under the name that `getRunPublisher` gives it.

@@ -9,11 +9,15 @@ const TERM_EXAMPLES = {
   host: 'laptop',
   command: 'test',
   kind: 'run',
+  scope: 'user/ana',
 };
 export type TermName = keyof typeof TERM_EXAMPLES;
 
 /** These terms take only the values that are listed. */
-const TERM_CHOICES: Partial<Record<TermName, string[]>> = { role: ['ci', 'developer'], kind: ['build', 'run'] };
+const TERM_CHOICES: Partial<Record<TermName, string[]>> = {
+  role: ['ci', 'developer', 'scoped-ci'],
+  kind: ['build', 'run'],
+};
 /** Matches `NAME:"a value"`, `"a phrase"` or a word. A quote that is not closed extends to the end. */
 const TOKEN = /(?:([a-z]+):)?(?:"((?:[^"\\]|\\.?)*)"?|(\S+))/gi;
 const MAX_WORDS = 8;

@@ -3,6 +3,7 @@ import { splitIntoBatches } from '../../lib/async/batches.ts';
 import { repeatWhileMore } from '../../lib/async/periodic.ts';
 import { HOUR, MINUTE } from '../../lib/units.ts';
 import { type BuildsTransaction, SQL_BATCH_LIMITS } from '../tables.ts';
+import { PURGE_KINDS } from './names.ts';
 import { changePurges, PURGES_TOPIC, type PurgesDeps } from './records.ts';
 import type { PurgeRule } from './rules.ts';
 import type { PurgeCheckRow } from './tables.ts';
@@ -79,7 +80,7 @@ async function endBatch(
     .where('heard_at', '<', now - CHECK_EXPIRY)
     .execute();
   const checks = await tx.query.selectFrom('kiln_purge_checks').selectAll().execute();
-  const kinds = (['entry', 'invocation', 'caller'] as const).filter((kind) => !findBlockingCheck(checks, kind));
+  const kinds = PURGE_KINDS.filter((kind) => !findBlockingCheck(checks, kind));
   if (checks.length === 0 || kinds.length === 0) return [];
   const scannedFrom = Math.min(...checks.map((check) => check.started_at));
   const settledAt = scannedFrom - PURGE_SETTLING_TIME;

@@ -3,6 +3,7 @@ import type { ResultOrigin } from '../../cache/services/provenance.ts';
 import { invalidArgument, quote } from '../../lib/errors.ts';
 import { formatDigest } from '../../protocol/digest.ts';
 import { parseDigestText } from '../../protocol/resource-name.ts';
+import { parseScope } from '../../protocol/scope.ts';
 import { extractBuildId } from '../build-ids.ts';
 import { toStorableText } from '../tables.ts';
 import type { Purge, PurgeKind } from './views.ts';
@@ -14,37 +15,50 @@ import type { Purge, PurgeKind } from './views.ts';
 
 export type PurgeSubject = Pick<Purge, 'kind' | 'value'>;
 
-const KINDS: readonly PurgeKind[] = ['entry', 'invocation', 'caller'];
+export const PURGE_KINDS: readonly PurgeKind[] = ['entry', 'invocation', 'caller', 'scope'];
 const CALLER_PREFIX = /^(key|jwt|headers|cert):/;
 
 export function parsePurgeSubject(request: { kind: string; value: string }): PurgeSubject {
   const { value } = request;
-  const kind = KINDS.find((known) => known === request.kind);
-  if (!kind) throw invalidArgument('kind', `${quote(request.kind)} is not one of ${KINDS.join(', ')}`);
+  const kind = PURGE_KINDS.find((known) => known === request.kind);
+  if (!kind) throw invalidArgument('kind', `${quote(request.kind)} is not one of ${PURGE_KINDS.join(', ')}`);
   // `toStorableText` changes a value that is too long, or that has a character which the database cannot store.
   if (value === '' || value !== toStorableText(value)) throw invalidArgument(kind, 'expected 1 to 512 characters');
+  if (kind === 'scope') return { kind, value: parseScope(value) };
   if (kind !== 'entry') return { kind, value: kind === 'invocation' ? extractBuildId(value) : value };
+  const [text = '', scope] = splitEntryValue(value);
   // A user of the HTTP cache knows only the hash. Matching ignores the size, so a bare hash gets a placeholder size.
-  return { kind, value: formatDigest(parseDigestText(/^[0-9a-f]+$/.test(value) ? `${value}/1` : value, kind)) };
+  const digest = formatDigest(parseDigestText(/^[0-9a-f]+$/.test(text) ? `${text}/1` : text, kind));
+  return { kind, value: scope === undefined ? digest : `${digest}@${parseScope(scope)}` };
+}
+
+/** Splits `DIGEST` or `DIGEST@SCOPE`. */
+function splitEntryValue(value: string): (string | undefined)[] {
+  return value.split(/@(.*)/s);
 }
 
 /** An entry's alias is for the derived key under which the HTTP cache may have stored its result. */
 export function computeRuleNames({ kind, value }: PurgeSubject): { name: string; alias: string } {
   if (kind !== 'entry') return { name: `${kind} ${value}`, alias: '' };
-  const { fn, hash } = parseDigestText(value, 'entry');
-  // A key is an instance and a digest. Only the digest is needed, and the instance does not affect it.
-  const anyInstance = '';
-  const derived = computeNamedKey(anyInstance, fn, 'result', hash).digest.hash;
-  return { name: formatEntryName(hash), alias: formatEntryName(derived) };
+  const [digest = '', scope] = splitEntryValue(value);
+  const { fn, hash } = parseDigestText(digest, 'entry');
+  // Only the key's digest is needed, which its instance and its scope do not affect.
+  const derived = computeNamedKey({ instance: '', scope: undefined }, fn, 'result', hash).digest.hash;
+  return { name: formatEntryName(hash, scope), alias: formatEntryName(derived, scope) };
 }
 
-export function formatEntryName(hash: string): string {
-  return `entry ${hash}`;
+export function formatEntryName(hash: string, scope?: string): string {
+  return scope ? `entry ${hash}@${scope}` : `entry ${hash}`;
 }
 
-/** Lists the names of the result that is stored under `hash`. For remote execution, the origin names the worker too. */
-export function listResultNames(hash: string, origin: ResultOrigin | undefined): string[] {
-  const names = [formatEntryName(hash)];
+/**
+ * Lists the names of the result that is stored under `hash`. For remote execution, the origin names the worker too. A
+ * cache scope's result goes by the hash that clients know, and not by that of its derived key.
+ */
+export function listResultNames(hash: string, origin: Partial<ResultOrigin> | undefined): string[] {
+  const actionHash = origin?.actionHash || hash;
+  const names = [formatEntryName(actionHash)];
+  if (origin?.scope) names.push(formatEntryName(actionHash, origin.scope), `scope ${origin.scope}`);
   if (origin?.invocation) names.push(`invocation ${origin.invocation}`);
   if (origin?.caller) names.push(...listCallerNames(origin.caller));
   if (origin?.worker) names.push(...listCallerNames(origin.worker));

@@ -113,7 +113,9 @@ export class Purges implements AsyncDisposable {
       if (!result) return undefined;
       const origin = decodeOrigin(result);
       const writtenAt = origin?.at ?? 0;
-      const names = listResultNames(key.digest.hash, origin);
+      // A remote action cache keeps no origins, so the key says which scope a result is in.
+      const { digest, scope } = key.derivedFrom ?? key;
+      const names = listResultNames(digest.hash, scope ? { ...origin, scope } : origin);
       if (!names.some((name) => rules.mayCover(name, writtenAt))) return result;
       const covering = await rules.findCovering(names, writtenAt);
       if (covering.length === 0) return result;

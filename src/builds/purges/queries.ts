@@ -52,9 +52,11 @@ export async function listPurges(deps: PurgesDeps, request: PurgeQuery): Promise
   return { rows, next: found.length > limit ? String(rows.at(-1)?.id) : undefined };
 }
 
-/** Lists the purges of a build, and those of its caller that were made after it began. */
-export function listBuildPurges(deps: PurgesDeps, { id, caller, created_at }: BuildRow): Promise<CoveringPurge[]> {
-  return listCovering(deps, [`invocation ${id}`, ...listCallerNames(caller)], created_at);
+/** Lists the purges of a build, and those of its caller and its cache scope that were made after it began. */
+export function listBuildPurges(deps: PurgesDeps, build: BuildRow): Promise<CoveringPurge[]> {
+  const { id, caller, cache_scope, created_at } = build;
+  const scopeNames = cache_scope ? [`scope ${cache_scope}`] : [];
+  return listCovering(deps, [`invocation ${id}`, ...listCallerNames(caller), ...scopeNames], created_at);
 }
 
 /** Lists the purges that cover the result which is stored under `hash`. */

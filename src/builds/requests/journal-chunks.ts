@@ -1,5 +1,5 @@
 import { fromBinary } from '@bufbuild/protobuf';
-import { peekOriginInvocation } from '../../cache/services/provenance.ts';
+import { isFromScope, peekOriginInvocation } from '../../cache/services/provenance.ts';
 import { type CacheRequest, RequestKind } from '../../cache/services/request-observer.ts';
 import { copyBytes } from '../../lib/bytes.ts';
 import { KiB } from '../../lib/units.ts';
@@ -47,6 +47,8 @@ export enum RequestFlag {
   FORCED = 8,
   /** The action's exit code was not 0. */
   FAILED = 16,
+  /** The hit was of a result in the caller's cache scope. */
+  FROM_SCOPE = 32,
 }
 
 export interface CallRecord {
@@ -91,18 +93,21 @@ export class JournalChunkWriter {
     this.#writeField(metadata);
   }
 
-  writeRequest({
-    kind,
-    code,
-    digest,
-    digestCount = 0,
-    sent = 0,
-    compressed,
-    missReason,
-    skipCacheLookup,
-    result,
-    execution,
-  }: CacheRequest): void {
+  writeRequest(
+    {
+      kind,
+      code,
+      digest,
+      digestCount = 0,
+      sent = 0,
+      compressed,
+      missReason,
+      skipCacheLookup,
+      result,
+      execution,
+    }: CacheRequest,
+    hasScope = false,
+  ): void {
     const hashLength = digest?.fn.hashLength ?? 0;
     // Four u8 fields, two f64 fields and the hash's length prefix take 24 bytes.
     const at = this.#beginRecord(JournalRecordType.REQUEST, 24 + hashLength);
@@ -114,7 +119,8 @@ export class JournalChunkWriter {
       (missReason === 'outputs-evicted' ? RequestFlag.OUTPUTS_EVICTED : 0) |
       (missReason === 'purged' ? RequestFlag.PURGED : 0) |
       (skipCacheLookup ? RequestFlag.FORCED : 0) |
-      (result?.exitCode ? RequestFlag.FAILED : 0);
+      (result?.exitCode ? RequestFlag.FAILED : 0) |
+      (hasScope && result && kind === RequestKind.READ_RESULT && isFromScope(result) ? RequestFlag.FROM_SCOPE : 0);
     bytes[at + 3] = digest?.fn.value ?? 0;
     this.#view.setFloat64(at + 4, digest?.size ?? digestCount, true);
     this.#view.setFloat64(at + 12, sent, true);

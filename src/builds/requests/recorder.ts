@@ -5,9 +5,11 @@ import { splitIntoBatches } from '../../lib/async/batches.ts';
 import { coalesce } from '../../lib/async/coalesce.ts';
 import { Code, errorMessage } from '../../lib/errors.ts';
 import { DAY, KiB } from '../../lib/units.ts';
+import type { Scope } from '../../protocol/scope.ts';
 import { isBuildId } from '../build-ids.ts';
 import { createRequestCounts } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
+import { isTrustedBy } from '../scopes.ts';
 import { type RequestTotals, SQL_BATCH_LIMITS } from '../tables.ts';
 import type { BuildsThread } from '../thread/builds-thread.ts';
 import { type FlushedRequests, MAX_INSTANCES, mergeInstances } from './build-totals.ts';
@@ -59,11 +61,13 @@ export class RequestRecorder {
     if (invocation === '') return;
     const durationMs = context.elapsedMs;
     const start = this.#deps.clock.now() - durationMs;
-    let build = this.#pending.get(invocation);
+    const { scope } = context.identity;
+    let build = this.#pending.get(getPendingKey(invocation, scope));
     if (!build && isBuildId(invocation)) {
       const { toolName = '', toolVersion = '' } = call.requestMetadata.toolDetails ?? {};
       build = this.#addPending(invocation, {
         caller: context.caller,
+        scope,
         tool: `${toolName} ${toolVersion}`.trim(),
         startedAt: start,
       });
@@ -82,16 +86,17 @@ export class RequestRecorder {
     }
     const before = chunk.length;
     chunk.writeCall({ start, durationMs, instance, metadata: call.encodedMetadata as Buffer });
-    for (const request of requests) chunk.writeRequest(request);
+    for (const request of requests) chunk.writeRequest(request, scope !== undefined);
     build.buffered += requests.length;
     this.#bufferedBytes += chunk.length - before;
   };
 
   /** Records the names that a build's events give to blobs, for its request log. `formatFileLine` makes the lines. */
-  recordFileNames(id: string, lines: string): void {
+  recordFileNames(id: string, lines: string, scope: Scope | undefined): void {
     if (lines === '') return;
     const build =
-      this.#pending.get(id) ?? this.#addPending(id, { caller: '', tool: '', startedAt: this.#deps.clock.now() });
+      this.#pending.get(getPendingKey(id, scope)) ??
+      this.#addPending(id, { caller: '', scope, tool: '', startedAt: this.#deps.clock.now() });
     const chunk = build && this.#getWritableChunk(build);
     if (!chunk) return;
     const before = chunk.length;
@@ -124,7 +129,10 @@ export class RequestRecorder {
     this.#bufferedBytes -= bytes;
   });
 
-  #addPending(id: string, first: Pick<PendingBuild, 'caller' | 'tool' | 'startedAt'>): PendingBuild | undefined {
+  #addPending(
+    id: string,
+    first: Pick<PendingBuild, 'caller' | 'scope' | 'tool' | 'startedAt'>,
+  ): PendingBuild | undefined {
     if (this.#pending.size >= MAX_PENDING_BUILDS) return undefined;
     const build = {
       id,
@@ -135,7 +143,7 @@ export class RequestRecorder {
       buffered: 0,
       journalBytes: 0,
     };
-    this.#pending.set(id, build);
+    this.#pending.set(getPendingKey(id, first.scope), build);
     return build;
   }
 
@@ -158,14 +166,24 @@ export class RequestRecorder {
   /** Writes the builds' chunks to the journal, and resets `buffered` for each build whose chunks were written. */
   async #writeJournal(batch: readonly PendingBuild[]): Promise<void> {
     const { db, journal, limits } = this.#deps;
+    // A scoped build's row is made first, so that the check below also holds between two callers that name a new build.
+    const scopedIds = new Set(batch.filter(({ scope }) => scope).map(({ id }) => id));
+    const firstRequests = batch.filter(({ id }) => scopedIds.has(id));
+    const claims = firstRequests.map(({ id, caller, scope, startedAt }) => ({ id, caller, scope, startedAt }));
+    if (claims.length > 0) await this.#thread.run('createBuildRows', claims);
     const ids = batch.map(({ id }) => id);
     const rows = await db.query
       .selectFrom('kiln_builds')
-      .select(['id', 'requests', 'dropped', 'instances'])
+      .select(['id', 'requests', 'dropped', 'instances', 'cache_scope'])
       .where('id', 'in', ids)
       .execute();
     const known = new Map(rows.map((row) => [row.id, row]));
     const accepted = batch.filter((build) => {
+      // A scoped caller may not add to a build of another scope, or of none. `addRequestTotals` leaves it out too.
+      if (!isTrustedBy(known.get(build.id)?.cache_scope, build.scope)) {
+        build.buffered = 0;
+        return false;
+      }
       const { requests = 0, dropped = 0, instances = '[]' } = known.get(build.id) ?? {};
       // Access to a build is checked against its list of instances, so drop the requests if the list would overflow.
       return requests - dropped < limits.buildRequests && mergeInstances(instances, build).length <= MAX_INSTANCES;
@@ -184,8 +202,9 @@ export class RequestRecorder {
   #requeueCounts(batch: readonly PendingBuild[], error: unknown): void {
     this.#logFailure('totals', error);
     for (const failed of batch) {
-      const { id, caller, tool, startedAt } = failed;
-      const build = this.#pending.get(id) ?? this.#addPending(id, { caller, tool, startedAt });
+      const { id, caller, scope, tool, startedAt } = failed;
+      const build =
+        this.#pending.get(getPendingKey(id, scope)) ?? this.#addPending(id, { caller, scope, tool, startedAt });
       if (!build) continue;
       for (const name of Object.keys(build.counts) as (keyof RequestTotals)[])
         build.counts[name] += failed.counts[name];
@@ -199,6 +218,11 @@ export class RequestRecorder {
     if (this.#failing.size === 0) this.#deps.telemetry.log.warn(`cannot store the request log: ${errorMessage(error)}`);
     this.#failing.add(step);
   }
+}
+
+/** The requests of each scope are kept apart until it is known whose build it is. No build's id has a newline. */
+function getPendingKey(id: string, scope: Scope | undefined): string {
+  return scope === undefined ? id : `${id}\n${scope}`;
 }
 
 function countRequest(counts: RequestTotals, { kind, code, sent = 0, result, execution }: CacheRequest): void {

@@ -160,5 +160,6 @@ function toRequestView(table: RequestTable, row: number, group: string): Request
     durationMs: table.getNumber('duration', row),
     savedMs: table.getNumber('saved', row),
     origin: table.getText('origin', row),
+    fromScope: (table.getNumber('flags', row) & RequestFlag.FROM_SCOPE) !== 0,
   };
 }

@@ -56,6 +56,10 @@ const INHERITED_VARIABLE_HINT =
   "Set --incompatible_strict_action_env, so that actions do not get the client's value, and do not pass it with --action_env.";
 /** These causes have better advice than that for their kind. */
 const HINTS_BY_CAUSE = new Map([
+  [
+    'not-cached actions were stored only in another cache scope',
+    'Scoped builds do not share what they build. An unscoped CI build of the same targets fills the cache for everyone.',
+  ],
   ['env PATH', INHERITED_VARIABLE_HINT],
   ['env LD_LIBRARY_PATH', INHERITED_VARIABLE_HINT],
   [

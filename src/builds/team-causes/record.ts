@@ -13,10 +13,11 @@ const ROW_OVERHEAD = 150;
  */
 export function recordCauses(
   db: BuildsDb,
-  { id, revision }: Pick<BuildRow, 'id' | 'revision'>,
+  { id, revision, cache_scope }: Pick<BuildRow, 'id' | 'revision' | 'cache_scope'>,
   { causes, executionLog }: Pick<Explanation, 'causes' | 'executionLog'>,
 ): Promise<void> {
-  const costs = computeCosts(causes);
+  // A scoped build's outputs are not trusted, so they cannot show the team that an action is nondeterministic.
+  const costs = computeCosts(cache_scope ? causes.filter(({ kind }) => kind !== 'nondeterministic') : causes);
   return db.transaction(async ({ query, lock }) => {
     const build = await lock(query.selectFrom('kiln_builds').selectAll().where('id', '=', id)).executeTakeFirst();
     if (!build?.listed) return;

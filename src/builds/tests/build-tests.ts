@@ -1,7 +1,7 @@
 import { parseJsonItem, readItem } from '../items.ts';
 import type { BuildRow, BuildsDb } from '../tables.ts';
 import type { BuildFacts, TestRun } from '../views.ts';
-import { describeConfiguration, getSeriesKey } from './configurations.ts';
+import { describeConfiguration, getScopePrefix, getSeriesKey } from './configurations.ts';
 import type { ConfigurationFacts } from './test-events.ts';
 import type { TestConfiguration } from './views.ts';
 
@@ -11,7 +11,9 @@ export interface ConfiguredTest {
   readonly configuration: TestConfiguration;
   /** The name of the configuration's output directory, or empty if it is unknown. */
   readonly mnemonic: string;
+  /** The series that the build's result belongs in. It differs from the team's if the build has a cache scope. */
   readonly series: string;
+  readonly teamSeries: string;
   /** The attempts in the order of their run, shard and number. */
   readonly runs: TestRun[];
 }
@@ -71,8 +73,11 @@ export class BuildTests {
       ids.add(id);
       const described = this.#configurations.get(id) ?? (await this.#describe(id));
       const { key } = described.configuration;
-      if (!tests.has(key))
-        tests.set(key, { label, ...described, series: getSeriesKey(label, this.#build.source_repo, key), runs: [] });
+      if (!tests.has(key)) {
+        const teamSeries = getSeriesKey(label, this.#build.source_repo, key);
+        const series = getScopePrefix(this.#build.cache_scope) + teamSeries;
+        tests.set(key, { label, ...described, series, teamSeries, runs: [] });
+      }
       tests.get(key)?.runs.push(run);
     }
     return [...tests.values()].sort((a, b) => a.configuration.name.localeCompare(b.configuration.name));

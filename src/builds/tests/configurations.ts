@@ -1,4 +1,6 @@
+import { SCOPED_SERIES_PREFIX } from './tables.ts';
 import { hash } from 'node:crypto';
+import type { StoredScope } from '../scopes.ts';
 import type { BuildFacts } from '../views.ts';
 import type { ConfigurationFacts } from './test-events.ts';
 import type { TestConfiguration } from './views.ts';
@@ -46,6 +48,11 @@ export function getLabelPrefix(label: string): string {
 /** A series is the history of one label in one repository and one configuration. */
 export function getSeriesKey(label: string, repo: string, configurationKey: string): string {
   return getLabelPrefix(label) + shortHash(`${repo}\n${configurationKey}`);
+}
+
+/** A cache scope's results are kept in series of their own, which the team's history and flaky tests leave out. */
+export function getScopePrefix(scope: StoredScope): string {
+  return scope ? SCOPED_SERIES_PREFIX + hash('sha256', scope, 'base64url').slice(0, 22) : '';
 }
 
 function shortHash(text: string): string {

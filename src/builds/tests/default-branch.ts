@@ -25,6 +25,7 @@ export async function findDefaultBranches(db: BuildsDb, build: BuildRow, isVisib
     .select(['facts', 'instances', 'is_ci', 'created_at'])
     .where('source_repo', '=', build.source_repo)
     .where('listed', '=', 1)
+    .where('cache_scope', 'is', null)
     .orderBy('created_at', 'desc')
     .limit(MAX_BUILDS_SEARCHED);
   const naming = await db.query

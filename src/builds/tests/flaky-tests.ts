@@ -16,7 +16,7 @@ import {
   toTestSeries,
   type Visibility,
 } from './results.ts';
-import { IS_FLAKE } from './tables.ts';
+import { IS_FLAKE, IS_TEAM_SERIES } from './tables.ts';
 import type { FlakeKind, FlakyTest, FlakyTests, FlakyTestsQuery, TestCaseName, TestResultView } from './views.ts';
 
 interface SeriesTotal extends Pick<FlakyTest, 'flakes'> {
@@ -51,6 +51,7 @@ export async function listFlakyTests(
     .select([sql<number>`count(*)`.as('count'), sql<number>`cast(sum(cost_ms) as bigint)`.as('cost')])
     .where(IS_FLAKE)
     .where('at', '>=', from)
+    .where(IS_TEAM_SERIES)
     .groupBy(['flake', 'series', 'repo', 'instances'])
     .orderBy('cost', 'desc')
     .limit(MAX_GROUPS)

@@ -8,7 +8,7 @@ import type { BuildFacts, TargetStatus } from '../views.ts';
 import { BuildTests, type ConfiguredTest } from './build-tests.ts';
 import { type CaseList, encodeCaseList, summarizeCases } from './case-list.ts';
 import type { CaseLists } from './case-lists.ts';
-import { findTestFilter } from './configurations.ts';
+import { findTestFilter, getScopePrefix } from './configurations.ts';
 import { findDefaultBranches, normalizeBranch } from './default-branch.ts';
 import { computeOutcome, isFailedResult, type TestOutcome } from './outcome.ts';
 import { measureResult, type RecordedResult, replaceResults } from './result-writer.ts';
@@ -80,6 +80,7 @@ class TestRecorder {
   readonly #options: RecorderOptions;
   readonly #tests: BuildTests;
   readonly #branch: string;
+  readonly #isTeamCi: 0 | 1;
   readonly #startedAt = performance.now();
   #actions: Promise<TestActions> | undefined;
   #pending: RecordedResult[] = [];
@@ -92,12 +93,13 @@ class TestRecorder {
     this.#options = options;
     this.#tests = new BuildTests(deps.db, build);
     this.#branch = normalizeBranch(build.branch);
+    this.#isTeamCi = build.cache_scope ? 0 : build.is_ci;
   }
 
   async recordAll(): Promise<void> {
     const { statuses, signal } = this.#options;
     const defaultBranches = await findDefaultBranches(this.#deps.db, this.#build, async () => true);
-    const isDefaultBranch = defaultBranches.includes(this.#branch);
+    const isDefaultBranch = !this.#build.cache_scope && defaultBranches.includes(this.#branch);
     for (const labels of splitIntoBatches(statuses.keys(), { maxCount: LABELS_PER_READ })) {
       for await (const tests of this.#tests.iterate(labels)) {
         const judged = tests.flatMap((test) => this.#judge(test, tests) ?? []);
@@ -138,12 +140,12 @@ class TestRecorder {
    */
   async #readLatestStatuses(tests: readonly JudgedTest[]): Promise<Map<string, TestResultStatus | null>> {
     if (tests.length === 0) return new Map();
-    const { id, is_ci, created_at } = this.#build;
+    const { id, created_at } = this.#build;
     const { rows } = await sql<{ series: string; status: TestResultStatus | null }>`
       with wanted (series) as (values ${sql.join(tests.map(({ test }) => sql`(${test.series})`))})
       select series, (
         select status from kiln_test_results as result
-        where result.series = wanted.series and branch = ${this.#branch} and is_ci = ${is_ci}
+        where result.series = wanted.series and branch = ${this.#branch} and is_ci = ${this.#isTeamCi}
           and at <= ${created_at} and build <> ${id}
           and (status in ('failed', 'timeout') or detail not like '%"filter":%')
         order by at desc limit 1
@@ -183,7 +185,7 @@ class TestRecorder {
         configuration: test.configuration.key,
         at: build.created_at,
         branch: this.#branch,
-        is_ci: build.is_ci,
+        is_ci: this.#isTeamCi,
         instances: JSON.stringify([...new Set([...JSON.parse(build.instances), ...(list?.instances ?? [])])].sort()),
         status: outcome.status,
         cached: outcome.cached ? 1 : 0,
@@ -232,6 +234,7 @@ class TestRecorder {
     await markSameInputFlakes(
       this.#deps.db,
       results.flatMap(({ row: { instances }, inputs }) => inputs.map((input) => ({ ...input, instances }))),
+      getScopePrefix(this.#build.cache_scope),
     );
   }
 }

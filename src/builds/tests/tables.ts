@@ -8,7 +8,7 @@ import type { FlakeKind, TestResultStatus } from './views.ts';
  */
 export interface TestResultRow {
   build: string;
-  /** Identifies the label, the repository and the configuration. See `getSeriesKey`. */
+  /** Identifies the label, the repository and the configuration. See `getSeriesKey` and `getScopePrefix`. */
   series: string;
   label: string;
   repo: string;
@@ -53,6 +53,10 @@ export interface TestTables {
 
 /** SQLite uses a partial index only if the query has the index's condition as a literal. */
 export const IS_FLAKE = sql<boolean>`flake <> ''`;
+
+/** A cache scope's series start with this character. It sorts after all of the team's, in both databases. */
+export const SCOPED_SERIES_PREFIX = '~';
+export const IS_TEAM_SERIES = sql<boolean>`series < ${SCOPED_SERIES_PREFIX}`;
 
 export const addTestTables: Migration = async (query, dialect) => {
   const create = createTableBuilder(query, dialect);

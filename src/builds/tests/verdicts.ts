@@ -63,23 +63,23 @@ interface History extends Pick<TestVerdict, 'baseline' | 'previous'> {
 
 async function readHistory(
   { db, build, isVisible }: { db: BuildsDb; build: BuildRow; isVisible: Visibility },
-  { series }: ConfiguredTest,
+  { series, teamSeries }: ConfiguredTest,
   defaultBranches: readonly string[],
 ): Promise<History> {
   const read = async (query: ResultsQuery, limit: number): Promise<TestResultView[]> =>
     (await filterVisible(await query.selectAll().limit(limit).execute(), isVisible)).map(toResultView);
-  const others = selectSeries(db, series).where('build', '!=', build.id);
-  const findLatest = async (branches: readonly string[], roles: readonly (0 | 1)[]) => {
+  const selectOthers = (key: string): ResultsQuery => selectSeries(db, key).where('build', '!=', build.id);
+  const findLatest = async (branches: readonly string[], roles: readonly (0 | 1)[], key = teamSeries) => {
     const found: TestResultView[] = [];
     for (const branch of branches) {
-      const earlier = others.where('branch', '=', branch).where('at', '<=', build.created_at);
+      const earlier = selectOthers(key).where('branch', '=', branch).where('at', '<=', build.created_at);
       for (const role of roles) found.push(...(await read(earlier.where('is_ci', '=', role), MAX_RESULTS_READ)));
     }
     // A pass of some cases does not show that the others pass.
     return found.sort((a, b) => b.at - a.at).find((result) => !result.filter || isFailedResult(result));
   };
   const branch = normalizeBranch(build.branch);
-  const nearby = others
+  const nearby = selectOthers(teamSeries)
     .where('at', '>=', build.created_at - FLAKE_WINDOW)
     .where('at', '<=', build.created_at + FLAKE_WINDOW);
   const ownRow = db.query.selectFrom('kiln_test_results').where('build', '=', build.id).where('series', '=', series);
@@ -88,7 +88,9 @@ async function readHistory(
     flakes: await read(nearby.where(IS_FLAKE), MAX_JUDGED_FLAKES),
     // A developer's workspace may have edits, so CI's results on the default branch are preferred.
     baseline: (await findLatest(defaultBranches, [1])) ?? (await findLatest(defaultBranches, [0])),
-    previous: await findLatest([branch], [0, 1]),
+    previous:
+      (series === teamSeries ? undefined : await findLatest([branch], [0], series)) ??
+      (await findLatest([branch], [0, 1])),
   };
 }
 

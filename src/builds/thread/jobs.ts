@@ -2,7 +2,12 @@ import { MiB } from '../../lib/units.ts';
 import type { BuildsDeps } from '../deps.ts';
 import type { EventQuery } from '../events/event-query.ts';
 import type { EventBatch, IngestedBatch } from '../events/ingest.ts';
-import { addRequestTotals, type FlushedRequests } from '../requests/build-totals.ts';
+import {
+  addRequestTotals,
+  createBuildRows,
+  type FirstRequest,
+  type FlushedRequests,
+} from '../requests/build-totals.ts';
 import type { RequestJournal } from '../requests/journals.ts';
 import type { RequestLogs } from '../requests/request-logs.ts';
 import type { RequestQuery } from '../requests/request-page.ts';
@@ -22,6 +27,7 @@ export interface BuildsJobs {
   ingestEvents(batch: EventBatch, context: BuildsJobContext): Promise<IngestedBatch>;
   /** Returns an encoded `QueryEventStreamsResponse`. */
   queryEventStreams(query: EventQuery, context: BuildsJobContext): Promise<Uint8Array>;
+  createBuildRows(builds: readonly FirstRequest[], context: BuildsJobContext): Promise<void>;
   addRequestTotals(builds: readonly FlushedRequests[], context: BuildsJobContext): Promise<void>;
   /** Returns a `RequestPage` as JSON. */
   getRequestPage(input: { build: BuildRow; query: RequestQuery }, context: BuildsJobContext): Promise<Uint8Array>;
@@ -37,6 +43,8 @@ export function createBuildsJobs(deps: BuildsJobDeps): BuildsJobs {
 
     queryEventStreams: async (query, context) =>
       (await import('../events/event-query.ts')).queryEventStreams(deps, query, context),
+
+    createBuildRows: (builds) => createBuildRows(deps.db, builds),
 
     addRequestTotals: (builds, { now }) => addRequestTotals(deps.db, builds, now),
 

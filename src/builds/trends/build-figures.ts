@@ -23,7 +23,7 @@ export function getTrendNames(build: BuildRow): Record<KeyField, string> {
     repo: build.source_repo,
     branch: build.branch,
     user: build.author,
-    role: build.is_ci ? 'ci' : 'developer',
+    role: build.is_ci ? (build.cache_scope ? 'scoped-ci' : 'ci') : 'developer',
     command: build.command_name,
   };
 }

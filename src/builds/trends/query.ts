@@ -24,7 +24,7 @@ const NO_VALUE = '""';
 export function parseTrendsQuery(query: TrendsQuery, now: number): TrendFilter {
   const kind = parseChoice('kind', query.kind, ['build', 'run'] as const) ?? 'build';
   const split = parseChoice('split', query.split, TREND_DIMENSIONS);
-  parseChoice('role', query.role, ['ci', 'developer']);
+  parseChoice('role', query.role, ['ci', 'developer', 'scoped-ci']);
   const names: TrendFilter['names'] = { kind };
   for (const dimension of TREND_DIMENSIONS) {
     const value = query[dimension];

@@ -1,6 +1,6 @@
 /* The JSON of `GET /api/trends`. Times are milliseconds since the Unix epoch. */
 
-/** What builds can be filtered and split by. A role is `ci` or `developer`. */
+/** What builds can be filtered and split by. A role is `ci`, `developer` or, for CI with a cache scope, `scoped-ci`. */
 export type TrendDimension = 'repo' | 'branch' | 'user' | 'role' | 'command';
 
 /**

@@ -7,12 +7,11 @@ import { type ActionResult, ActionResultSchema, ExecutedActionMetadataSchema } f
 import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import { computeNamedKey, getEntryBlob } from '../services/named-entries.ts';
 import { type ResultOrigin, withOrigin } from '../services/provenance.ts';
-import type { ActionCache, ActionKey } from '../storage/action-cache.ts';
+import type { ActionCache, ActionKey, CacheNamespace } from '../storage/action-cache.ts';
 import type { Qualifiers } from './qualifiers.ts';
 
 /** The parts of a Fetch or Push request that identify an asset. */
-export interface AssetName {
-  readonly instance: string;
+export interface AssetName extends CacheNamespace {
   readonly kind: 'blob' | 'directory';
   readonly uris: readonly string[];
   readonly qualifiers: Qualifiers;
@@ -75,7 +74,8 @@ export class AssetIndex {
       // A match by checksum has no URI of its own, so it is reported under the request's first one.
       if (digest) return { uri: uri || (uris[0] ?? ''), digest };
     }
-    return undefined;
+    // A cache scope's own entry comes first, but one that has expired must not hide the shared one.
+    return name.scope && this.find({ ...name, scope: undefined }, notBefore, signal);
   }
 
   record(name: AssetName, uri: string, record: AssetRecord, signal?: AbortSignal): Promise<void> {
@@ -106,6 +106,6 @@ export function toAssetEntry({ blobs, directories }: AssetContents): ActionResul
 }
 
 /** The key includes every qualifier but those that give HTTP headers, which do not change which asset is meant. */
-function computeAssetKey({ instance, fn, kind, qualifiers }: AssetName, uri: string): ActionKey {
-  return computeNamedKey(instance, fn, 'asset', kind, uri, qualifiers.identifying);
+function computeAssetKey({ instance, scope, fn, kind, qualifiers }: AssetName, uri: string): ActionKey {
+  return computeNamedKey({ instance, scope }, fn, 'asset', kind, uri, qualifiers.identifying);
 }

@@ -11,6 +11,7 @@ import { Fetch, type FetchBlobRequest, Push, type PushBlobRequest } from '../../
 import type { Digest as DigestMessage } from '../../protocol/proto/reapi.ts';
 import { type Status, StatusSchema } from '../../protocol/proto/status.ts';
 import { parseInstanceName } from '../../protocol/resource-name.ts';
+import type { Scope } from '../../protocol/scope.ts';
 import { errorToStatus } from '../../protocol/status.ts';
 import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import type { ServerCall } from '../../transport/grpc/call.ts';
@@ -46,7 +47,12 @@ export function createFetchService(instances: InstanceLookup<AssetDeps>, counter
     request: FetchRequest,
     { context, signal }: ServerCall,
   ): Promise<AssetFetchResult> => {
-    const name = parseAssetName(kind, request, parseDigestFunction(request.digestFunction) ?? SHA256);
+    const name = parseAssetName(
+      kind,
+      request,
+      parseDigestFunction(request.digestFunction) ?? SHA256,
+      context.identity.scope,
+    );
     const { index, fetcher } = instances(name.instance);
     const notBefore = request.oldestContentAccepted ? timestampMs(request.oldestContentAccepted) : 0;
     const cached = countLookup(counter, await index.find(name, notBefore, signal));
@@ -104,7 +110,7 @@ export function createPushService(instances: InstanceLookup<AssetDeps>, clock: C
     digest: Digest,
     { signal, context, invocation }: ServerCall,
   ): Promise<object> => {
-    const name = parseAssetName(kind, request, digest.fn);
+    const name = parseAssetName(kind, request, digest.fn, context.identity.scope);
     const { index, blobs, limits } = instances(name.instance);
     const source = { blobs, limits, signal };
     const missing = await findMissingContents(
@@ -151,13 +157,14 @@ function parseAssetName(
   kind: AssetName['kind'],
   { instanceName, uris, qualifiers }: Pick<FetchRequest, 'instanceName' | 'uris' | 'qualifiers'>,
   fn: DigestFunction,
+  scope: Scope | undefined,
 ): AssetName {
   if (uris.length === 0 || uris.length > MAX_URIS)
     throw invalidArgument('uris', `expected 1 to ${MAX_URIS} URIs; this limit is fixed`);
   if (uris.some((uri) => uri === '' || uri.length > MAX_URI_LENGTH)) {
     throw invalidArgument('uris', `each URI must have 1 to ${MAX_URI_LENGTH} characters; this limit is fixed`);
   }
-  return { instance: parseInstanceName(instanceName), kind, uris, qualifiers: new Qualifiers(qualifiers), fn };
+  return { instance: parseInstanceName(instanceName), scope, kind, uris, qualifiers: new Qualifiers(qualifiers), fn };
 }
 
 /**

@@ -5,7 +5,9 @@ import { formatDuration } from '../../lib/units.ts';
 import type { Digest } from '../../protocol/digest.ts';
 import { serverBusyError } from '../../protocol/status.ts';
 import type { TreeLimits } from '../../protocol/tree.ts';
+import type { ScopeAllowances } from '../services/scope-allowances.ts';
 import type { Spool } from '../services/spool.ts';
+import { withScopeAllowance } from '../services/upload-guards.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 import { ANY_URI, type Asset, type AssetIndex, type AssetName } from './asset-index.ts';
 import { downloadUrl, formatUrlForDisplay, OriginError } from './download.ts';
@@ -20,6 +22,7 @@ export interface AssetFetcherOptions {
   /** Buffers a download in memory or in a temporary file until its digest is known. */
   readonly spool: Spool;
   readonly policy: FetchPolicy;
+  readonly allowances: ScopeAllowances;
   /** How long a download that has no checksum may be served from the cache. With 0 it is downloaded each time. */
   readonly reuseUncheckedMs: number;
   /** `fetchTimeout` bounds one fetch, in milliseconds, and `fetches` is how many may be in flight. */
@@ -64,14 +67,14 @@ export class AssetFetcher implements AsyncDisposable {
     { timeoutMs, notBefore }: { timeoutMs?: number; notBefore: number },
   ): Promise<AssetFetchResult> {
     // The request's digest function, `fn`, is the one that the downloaded asset is hashed with.
-    const { instance, kind, uris, qualifiers, fn } = name;
+    const { instance, scope, kind, uris, qualifiers, fn } = name;
     const { limits, clock } = this.#options;
     const sources = uris.flatMap((uri, index) =>
       isDownloadable(uri) ? { uri, headers: qualifiers.getHeaders(uri, index) } : [],
     );
     const allowedMs = Math.min(timeoutMs ?? limits.fetchTimeout, limits.fetchTimeout);
     // `qualifiers.identifying` omits the HTTP headers, but `sources` has them.
-    const key = JSON.stringify([instance, kind, fn.name, qualifiers.identifying, sources, allowedMs]);
+    const key = JSON.stringify([instance, scope, kind, fn.name, qualifiers.identifying, sources, allowedMs]);
     const duplicate = this.#latestByKey.get(key);
     if (duplicate && duplicate.startedAt >= notBefore) return duplicate.result;
     if (this.#inFlight.size >= limits.fetches) {
@@ -79,6 +82,8 @@ export class AssetFetcher implements AsyncDisposable {
         `the limit of ${limits.fetches} downloads at once is reached (raise it with --limit fetches=COUNT)`,
       );
     }
+
+    if (scope) this.#options.allowances.assertRoom(scope);
 
     const abort = new AbortController();
     const startedAt = clock.now();
@@ -132,11 +137,12 @@ export class AssetFetcher implements AsyncDisposable {
 
   /** Spools the download first, so that nothing reaches the CAS until its checksum has been verified. */
   async #downloadToCas(
-    { kind, qualifiers, fn }: AssetName,
+    { kind, qualifiers, fn, scope }: AssetName,
     { uri, headers }: Source,
     signal: AbortSignal,
   ): Promise<Digest> {
-    const { blobs, spool, policy, maxBlobSize, limits, clock, log } = this.#options;
+    const { spool, policy, maxBlobSize, limits, clock, log, allowances } = this.#options;
+    const blobs = scope ? withScopeAllowance(this.#options.blobs, scope, allowances) : this.#options.blobs;
     const url = new URL(uri);
     const { checksums, directory } = qualifiers;
     const chunks = downloadUrl(url, { policy, headers, hasChecksum: checksums.length > 0, clock, signal });

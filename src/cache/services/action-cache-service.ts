@@ -6,6 +6,7 @@ import { parseDigestFunction } from '../../protocol/digest-function.ts';
 import type { InstanceLookup } from '../../protocol/instances.ts';
 import { ActionCache, ActionResultSchema, type UpdateActionResultRequest } from '../../protocol/proto/reapi.ts';
 import { parseInstanceName } from '../../protocol/resource-name.ts';
+import type { Scope } from '../../protocol/scope.ts';
 import { GET_RESULT_CODEC, UPDATE_RESULT_CODEC } from '../../protocol/wire/action-cache-codecs.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import { readDigest } from '../../protocol/wire/read-digest.ts';
@@ -36,7 +37,7 @@ export function createActionCacheService(
       try {
         // `pooledSignal` is a cheaper abort signal, which is valid only until this handler returns.
         result = await actionCache.get(
-          { instance, digest, onMiss: (reason) => (missReason = reason) },
+          { instance, digest, scope: call.context.identity.scope, onMiss: (reason) => (missReason = reason) },
           call.pooledSignal,
         );
       } catch (error) {
@@ -53,7 +54,7 @@ export function createActionCacheService(
     }),
 
     updateActionResult: withCodec(UPDATE_RESULT_CODEC, async (request, call) => {
-      const key = parseActionKey(request);
+      const key = parseActionKey(request, call.context.identity.scope);
       const { actionResult } = request;
       if (!actionResult) throw invalidArgument('action_result', 'a result is required');
       const kind = RequestKind.WRITE_RESULT;
@@ -72,9 +73,11 @@ export function createActionCacheService(
 
 export function parseActionKey(
   request: Pick<UpdateActionResultRequest, 'instanceName' | 'actionDigest' | 'digestFunction'>,
+  scope: Scope | undefined,
 ): ActionKey {
   return {
     instance: parseInstanceName(request.instanceName),
     digest: parseDigest(request.actionDigest, 'action_digest', parseDigestFunction(request.digestFunction)),
+    scope,
   };
 }

@@ -11,9 +11,18 @@ import type { Channel } from '../../transport/grpc/channel.ts';
 import type { BlobStore } from '../storage/blob-store.ts';
 import { receiveWrite, type WriteCallOutcome } from './bytestream-write.ts';
 import { RequestKind, type RequestObserver, reportAndRethrow } from './request-observer.ts';
-import { withSecretGuard } from './secret-guard.ts';
+import type { ScopeAllowances } from './scope-allowances.ts';
 import { findSiblingUpload, forwardWrite } from './sibling-uploads.ts';
+import { withUploadGuards } from './upload-guards.ts';
 import type { UploadRegistry } from './upload-registry.ts';
+
+interface BlobResourceOptions {
+  readonly uploads: UploadRegistry;
+  readonly observer: RequestObserver;
+  readonly siblings: readonly Channel[];
+  /** This is absent for uploads that have an allowance of their own. */
+  readonly allowances?: ScopeAllowances;
+}
 
 /** A read reserves this much memory, for the next message that it sends. */
 const READ_WINDOW = 512 * KiB;
@@ -27,7 +36,7 @@ const WRITE_WINDOW = 4 * MiB;
  */
 export function createBlobResources(
   stores: InstanceLookup<BlobStore>,
-  { uploads, observer, siblings }: { uploads: UploadRegistry; observer: RequestObserver; siblings: readonly Channel[] },
+  { uploads, observer, siblings, allowances }: BlobResourceOptions,
 ): ByteStreamHandler {
   return {
     async *read(request, call) {
@@ -66,10 +75,9 @@ export function createBlobResources(
         first.writeOffset > 0n && first.writeOffset > (uploads.get(formatUploadName(resource))?.received ?? 0);
       const owner = isAheadOfLocalUpload && (await findSiblingUpload(siblings, first.resourceName, call));
       const write = { resource, first, rest, reserve: (bytes: number) => call.context.reserve(bytes) };
-      // `withSecretGuard` rejects a blob that contains one of a CI run's secrets.
       const writing = owner
         ? forwardWrite(owner.channel, write, call)
-        : receiveWrite(withSecretGuard(call.context, stores(instance)), uploads, write);
+        : receiveWrite(withUploadGuards(call.context, stores(instance), allowances), uploads, write);
       const outcome = await writing.catch(reportAndRethrow(report, kind, [digest]));
       // `paused` means that the client closed the stream early, and `present` that the blob was already stored. For
       // `finished`, `offset` is where the client's last message ended.

@@ -20,8 +20,16 @@ import type { BlobStore } from '../storage/blob-store.ts';
 import { batchReadBlobs, batchUpdateBlobs, type CasCall, type CasLimits } from './cas-batches.ts';
 import { createLookupCounter } from './lookups.ts';
 import { RequestKind, type RequestObserver, reportAndRethrow } from './request-observer.ts';
-import { withSecretGuard } from './secret-guard.ts';
+import type { ScopeAllowances } from './scope-allowances.ts';
 import { readTreePages } from './tree-pages.ts';
+import { withUploadGuards } from './upload-guards.ts';
+
+interface CasServiceOptions {
+  readonly limits: CasLimits;
+  readonly metrics: Metrics;
+  readonly observer: RequestObserver;
+  readonly allowances: ScopeAllowances;
+}
 
 /** FindMissingBlobs decodes and looks up this many digests at a time, and yields to other calls in between. */
 const DIGESTS_PER_STEP = 5000;
@@ -29,15 +37,14 @@ const DIGESTS_PER_STEP = 5000;
 /** Creates the ContentAddressableStorage service. */
 export function createCasService(
   stores: InstanceLookup<BlobStore>,
-  { limits, metrics, observer }: { limits: CasLimits; metrics: Metrics; observer: RequestObserver },
+  { limits, metrics, observer, allowances }: CasServiceOptions,
 ): RpcService {
   const countClientLookups = createLookupCounter(metrics, 'blob');
   const countRunnerLookups = createLookupCounter(metrics, 'runner');
   const resolve = (request: CasScope, call: ServerCall): CasCall => {
     const instance = parseInstanceName(request.instanceName);
     const fn = parseDigestFunction(request.digestFunction);
-    // If the caller is a CI run, the guard rejects any blob that contains one of the run's secrets.
-    const store = withSecretGuard(call.context, stores(instance));
+    const store = withUploadGuards(call.context, stores(instance), allowances);
     // `report` records the call's requests in the request log of the build that made it.
     return { call, store, fn, limits, report: (requests) => observer(call, instance, requests) };
   };

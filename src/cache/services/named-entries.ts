@@ -4,12 +4,13 @@ import type { DigestFunction } from '../../protocol/digest-function.ts';
 import { type ActionResult, ActionResultSchema } from '../../protocol/proto/reapi.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import { readDigest } from '../../protocol/wire/read-digest.ts';
-import type { ActionKey } from '../storage/action-cache.ts';
+import type { ActionKey, CacheNamespace } from '../storage/action-cache.ts';
 
 /*
  * A named entry is an action cache entry whose key is derived from a name, and whose outputs are its contents. Named
  * entries hold the values of the HTTP store under /kv/, the Remote Asset API's assets and the HTTP cache's records.
  * That makes them as durable, as shared and as bounded as results, and one whose contents were evicted is a miss.
+ * Cache scopes apply to them as they do to results.
  */
 
 /**
@@ -24,12 +25,13 @@ export type NamedEntryKind = 'kv' | 'size' | 'result' | 'asset';
  * no `Action` has this digest, and executing an action cannot overwrite the entry.
  */
 export function computeNamedKey(
-  instance: string,
+  { instance, scope }: CacheNamespace,
   fn: DigestFunction,
   kind: NamedEntryKind,
   ...name: unknown[]
 ): ActionKey {
-  return { instance, digest: computeDigest(fn, Buffer.from(`\0${JSON.stringify([kind, ...name])}`)) };
+  const digest = computeDigest(fn, Buffer.from(`\0${JSON.stringify([kind, ...name])}`));
+  return { instance, digest, scope, isMutable: kind !== 'result' };
 }
 
 /** Creates an entry that holds one blob or, without a digest, an empty entry that reads as a miss. */

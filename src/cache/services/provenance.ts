@@ -13,8 +13,9 @@ import { peekField, viewSpan } from '../../protocol/wire/field-cursor.ts';
  * action cache. It uses a field number that the protocol does not define, and clients can neither set it nor see it.
  */
 
-/** `worker` is set if the result came from remote execution. */
-export type ResultOrigin = Omit<EntryOrigin, '$typeName' | 'worker'> & { readonly worker?: string };
+/** `worker` is set if the result came from remote execution. `ScopedActionCache` sets `scope` and `actionHash`. */
+export type ResultOrigin = Pick<EntryOrigin, 'caller' | 'invocation' | 'at'> &
+  Partial<Pick<EntryOrigin, 'worker' | 'scope' | 'actionHash'>>;
 
 const NO_ORIGIN = new Uint8Array(0);
 const MAX_INVOCATION_LENGTH = 256;
@@ -41,6 +42,11 @@ export function withoutOrigin(result: ActionResult): ActionResult {
 export function decodeOrigin({ origin }: EncodedResult): ResultOrigin | undefined {
   const decoded = origin && tryOrError(() => fromBinary(EntryOriginSchema, viewSpan(origin)));
   return decoded instanceof KilnError ? undefined : decoded;
+}
+
+/** Whether a result that the action cache served is a cache scope's own, and not a shared one. */
+export function isFromScope({ origin }: EncodedResult): boolean {
+  return origin !== undefined && peekField(viewSpan(origin), EntryOriginSchema.field.scope.number).length > 0;
 }
 
 /** Returns the bytes of the origin's invocation id without decoding them, because this runs for every recorded hit. */

@@ -33,7 +33,7 @@ export class ValidatingActionCache implements ActionCache {
     const result = message === original.message ? original : EncodedResult.encode(message);
     // Parsing throws if a digest is malformed.
     parseResultDigests(result, key.digest.fn);
-    if (await this.#isDoNotCache(key, signal)) return;
+    if (await this.#isDoNotCache(key.derivedFrom ?? key, signal)) return;
     await this.#cache.put(key, result, signal);
   }
 
@@ -41,7 +41,7 @@ export class ValidatingActionCache implements ActionCache {
    * Returns false if the key is not the digest of a stored `Action`. The protocol says to upload the `Action` first,
    * but several tools key their results by a hash of their own.
    */
-  async #isDoNotCache({ digest }: ActionKey, signal?: AbortSignal): Promise<boolean> {
+  async #isDoNotCache({ digest }: Pick<ActionKey, 'digest'>, signal?: AbortSignal): Promise<boolean> {
     try {
       const source = { field: 'action_digest', maxSize: MAX_ACTION_SIZE, signal };
       const action = await readMessage(this.#blobs, ActionSchema, digest, source);

@@ -1,4 +1,5 @@
 import type { Digest } from '../../protocol/digest.ts';
+import type { Scope } from '../../protocol/scope.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 
 /**
@@ -7,9 +8,18 @@ import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
  */
 export type MissReason = 'outputs-evicted' | 'purged';
 
+/** The entries that one caller reads and writes. */
+export type CacheNamespace = Pick<ActionKey, 'instance' | 'scope'>;
+
 export interface ActionKey {
   readonly instance: string;
   readonly digest: Digest;
+  /** The caller's cache scope. The field is required, so that no code can write a shared entry by leaving it out. */
+  readonly scope: Scope | undefined;
+  /** Whether the entry is a value that clients replace, and not an action's result. A scope then reads its own first. */
+  readonly isMutable?: boolean;
+  /** `ScopedActionCache` sets this on the keys that it derives, for the layers below it. */
+  readonly derivedFrom?: Pick<ActionKey, 'digest' | 'scope'>;
   /** Called when a result is stored but is not served. It is not called for an ordinary miss. */
   readonly onMiss?: (reason: MissReason, purgedResult?: EncodedResult) => void;
 }

@@ -7,6 +7,7 @@ import type { VerifiedCredential } from '../../transport/auth/credential-cache.t
 import { RUN_CREDENTIAL_PREFIX, unauthenticated } from '../../transport/auth/identity.ts';
 import { findRunOperation } from './completion.ts';
 import { findRun, type RunsDeps } from './deps.ts';
+import { decodeRunIdentity } from './run-identity.ts';
 
 /** How long a successful verification is cached, and so how long a credential can outlive its attempt. */
 const VERIFICATION_TTL_MS = 2 * SECOND;
@@ -26,7 +27,7 @@ export async function findRunByCredential(deps: RunsDeps, secret: string): Promi
 
 /**
  * Authenticates a call from inside a run. The run acts as whoever started it, limited to one instance and to at most
- * the role `write`. Throws UNAUTHENTICATED unless the attempt that was issued `secret` is still executing.
+ * the role `write`, and keeps their cache scope. Throws UNAUTHENTICATED unless the attempt that was issued `secret` is still executing.
  */
 export async function verifyRunCredential(deps: RunsDeps, secret: string): Promise<VerifiedCredential> {
   const run = await findRunByCredential(deps, secret);
@@ -36,6 +37,6 @@ export async function verifyRunCredential(deps: RunsDeps, secret: string): Promi
     throw unauthenticated('this credential has expired, because its run is over');
   // The masker hides the run's secrets in what the run publishes.
   const secrets = await deps.secretsProvider.getIssuedValues(run);
-  const identity = { ...JSON.parse(run.identity), masker: secrets.length > 0 ? new Masker(secrets) : undefined };
+  const identity = { ...decodeRunIdentity(run), masker: secrets.length > 0 ? new Masker(secrets) : undefined };
   return { identity, validUntil: deps.builds.deps.clock.now() + VERIFICATION_TTL_MS };
 }

@@ -12,10 +12,12 @@ export interface RunInitiator {
   /** The name that the run's build and job are attributed to. */
   readonly caller: string;
   /**
-   * The role that the run acts in. A run with `write` is trusted: it may write to the action cache. `fork` is for a
-   * pull request from a fork, which may not execute remotely either.
+   * The role that the run acts in. A run with `write` is trusted: it may write shared results. `fork` is for a
+   * pull request from a fork, which may not execute remotely either. A run whose identity has a cache scope is never trusted.
    */
   readonly role: 'write' | 'execute' | 'fork';
+  /** Whether a run with the role `execute` may write results to its identity's cache scope. A fork's run always may. */
+  readonly writesToScope?: boolean;
   /** Runs share workspaces and snapshots only if they have the same value here. */
   readonly owner: string;
   /** The platform properties that the runner must advertise, in addition to those in the run's spec. */
@@ -35,8 +37,8 @@ export function authorizeRunInitiator(
   { mayBeTrusted = true } = {},
 ): RunInitiator {
   const { identity, caller } = context;
-  const isTrusted =
-    mayBeTrusted && context.hasPermission('write', 'UpdateActionResult', parseInstanceName(spec.instanceName));
+  const instance = parseInstanceName(spec.instanceName);
+  const isTrusted = mayBeTrusted && context.hasPermission('write-shared', 'UpdateActionResult', instance);
   assertCallerIsNotRun(context);
   if (trustsAddressOrHeaders && !isTrusted) {
     const reason = "this server trusts callers by their address or headers, and a run calls from its runner's address";
@@ -44,6 +46,10 @@ export function authorizeRunInitiator(
   }
   if (spec.useSystemGitCredentials && !isTrusted)
     throw permissionDenied("only a caller who may write results may use a runner's git credentials");
+  if (identity.scope) {
+    const writesToScope = context.hasPermission('write', 'UpdateActionResult', instance);
+    return { identity, caller, role: 'execute', writesToScope, owner: `scope ${identity.scope} of ${caller}` };
+  }
   return { identity, caller, role: isTrusted ? 'write' : 'execute', owner: isTrusted ? '' : `caller ${caller}` };
 }
 

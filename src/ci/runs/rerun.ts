@@ -7,6 +7,7 @@ import type { RequestContext } from '../../transport/admission/request-context.t
 import type { RunsDeps } from './deps.ts';
 import { authorizeRunInitiator, type RunInitiator } from './initiators.ts';
 import { computeRequestKey } from './repeated-requests.ts';
+import { decodeRunIdentity } from './run-identity.ts';
 import { computeWorkspaceKeys } from './specs.ts';
 import { findMissingRunBlobs, startRunOnce } from './start-run.ts';
 
@@ -42,12 +43,20 @@ function authorizeRerun(deps: RunsDeps, { run, build }: StoredRun, context: Requ
   const spec = fromBinary(RunSpecSchema, run.spec);
   const initiator = authorizeRunInitiator(deps, context, spec);
   // A run's variables and address may hold its caller's credentials.
-  if (build.caller !== context.caller && initiator.role !== 'write')
-    throw new KilnError(Code.PERMISSION_DENIED, "running another caller's run again requires the role write");
+  if (!context.isOwnerOf(build) && initiator.role !== 'write')
+    throw new KilnError(
+      Code.PERMISSION_DENIED,
+      "running another caller's run again requires the role write, with no cache scope",
+    );
   if (computeWorkspaceKeys(spec, initiator.owner).scope === run.scope) return initiator;
   // The steps and patches of an untrusted run must not gain the trust of whoever clicks, or reach their workspaces.
   const untrusted = authorizeRunInitiator(deps, context, spec, { mayBeTrusted: false });
-  return { ...untrusted, owner: `rerun of ${run.scope} by ${context.caller}` };
+  const owner = `rerun of ${run.scope} by ${context.caller}`;
+  const { scope, role } = decodeRunIdentity(run);
+  if (!scope) return { ...untrusted, owner };
+  // Nor may they leave their cache scope.
+  const writesToScope = role === 'write' && context.hasPermission('write', 'UpdateActionResult', run.instance);
+  return { ...untrusted, owner, identity: { ...untrusted.identity, scope }, writesToScope };
 }
 
 async function assertChangesAreCached(deps: RunsDeps, spec: RunSpec): Promise<void> {

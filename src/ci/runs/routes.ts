@@ -26,7 +26,10 @@ export function createRunRoutes(deps: RunsDeps): HttpRoute[] {
     defineApiRoute('POST /runs/:id/cancel', { permission: 'execute', request: 'CancelOperation' }, async (exchange) => {
       const { run, build } = await getVisibleRun(deps, exchange);
       if (!mayCancel(exchange, run, build))
-        throw new KilnError(Code.PERMISSION_DENIED, "cancelling another caller's run requires the role write");
+        throw new KilnError(
+          Code.PERMISSION_DENIED,
+          "cancelling another caller's run requires the role write, with no cache scope",
+        );
       await cancelRun(deps, run, { reason: 'requested', caller: exchange.context.caller });
       return {};
     }),
@@ -50,6 +53,6 @@ export async function getVisibleRun(
   return { run, build: await deps.builds.find(id, canSee) };
 }
 
-function mayCancel({ context }: HttpExchange, { instance }: RunRow, { caller }: BuildRow): boolean {
-  return context.hasPermission(caller === context.caller ? 'execute' : 'write', 'CancelOperation', instance);
+function mayCancel({ context }: HttpExchange, { instance }: RunRow, build: BuildRow): boolean {
+  return context.hasPermission(context.isOwnerOf(build) ? 'execute' : 'write-shared', 'CancelOperation', instance);
 }

@@ -12,7 +12,7 @@ import { ActionSchema, ExecutionStage_Value as Stage } from '../../protocol/prot
 import { type RunLease, Runners, type RunSpec, RunSpecSchema, type SnapshotSchema } from '../../protocol/proto/runs.ts';
 import { parseDigestText, parseInstanceName } from '../../protocol/resource-name.ts';
 import { encodeMessage } from '../../protocol/wire/codec.ts';
-import type { Identity } from '../../transport/auth/identity.ts';
+import { roleGrants } from '../../transport/auth/roles.ts';
 import { defineService, type RpcService } from '../../transport/grpc/service.ts';
 import { HAS_CONTAINERS, parseRunSettings } from '../run-settings.ts';
 import { getBranchLookupOrder, getRunBranches } from '../snapshots/policy.ts';
@@ -21,6 +21,7 @@ import { createRunCredential, findRunByCredential } from './credentials.ts';
 import { findRun, type RunsDeps } from './deps.ts';
 import { addStepToProgress, createProgress } from './progress.ts';
 import { recordAttemptStart } from './queue-time.ts';
+import { decodeRunIdentity } from './run-identity.ts';
 import { computeWorkspaceKeys } from './specs.ts';
 
 /** The event stream for the lines that the server adds to a run's log. Attempts are numbered from 1. */
@@ -71,7 +72,7 @@ export function createRunnersService(deps: RunsDeps): RpcService {
       // Runs with the same `key` share workspaces, and those with the same `scope` may resume each other's snapshots.
       // The key and the scope depend on the owner, which for a workflow's run may have changed since it was recorded.
       const { key, scope } = owner === undefined ? run : computeWorkspaceKeys(spec, owner);
-      const { role }: Identity = JSON.parse(run.identity);
+      const { role, scope: cacheScope } = decodeRunIdentity(run);
       const progress = createProgress(run, {
         at: buildsDeps.clock.now(),
         logBytes: run.attempt > 0 ? await measureLog(run) : 0,
@@ -87,8 +88,9 @@ export function createRunnersService(deps: RunsDeps): RpcService {
         credential: secret,
         key,
         scope,
-        isTrusted: role === 'write',
-        buildsLocally: role === 'fork',
+        isTrusted: role === 'write' && !cacheScope,
+        writesToScope: cacheScope !== undefined && roleGrants(role, 'write'),
+        buildsLocally: !roleGrants(role, 'execute'),
         snapshots: await findCandidateSnapshots(deps, sharing, spec),
         resultsUrl: deps.resultsUrl(),
         ...issued,

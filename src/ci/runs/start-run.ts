@@ -19,7 +19,6 @@ import { type RunSpec, RunSpecSchema } from '../../protocol/proto/runs.ts';
 import { formatScopedName, parseInstanceName } from '../../protocol/resource-name.ts';
 import { errorToStatus, missingBlobsError } from '../../protocol/status.ts';
 import { encodeAsBlob } from '../../protocol/wire/messages.ts';
-import type { Identity } from '../../transport/auth/identity.ts';
 import { parseRepo } from '../git/git-names.ts';
 import { ACCEPTS_UNTRUSTED_RUNS, HAS_CONTAINERS, parseRunSettings } from '../run-settings.ts';
 import { getBranchLookupOrder, getRunBranches } from '../snapshots/policy.ts';
@@ -28,6 +27,7 @@ import { cancelRunJob, endRun, getRunPublisher } from './completion.ts';
 import { findRun, type RunsDeps } from './deps.ts';
 import type { RunInitiator } from './initiators.ts';
 import { findRunOfRequest, type RepeatableRequest } from './repeated-requests.ts';
+import { encodeRunIdentity } from './run-identity.ts';
 import { checkRunSpec, computeWorkspaceKeys } from './specs.ts';
 
 interface NewRun {
@@ -112,7 +112,7 @@ export async function recordRun(
 ): Promise<RunRow> {
   const instance = parseInstanceName(spec.instanceName);
   const now = deps.clock.now();
-  const identity: Identity = { ...initiator.identity, role: initiator.role, instance };
+  const { identity } = initiator;
   const run: RunRow = {
     build: id,
     instance,
@@ -121,7 +121,7 @@ export async function recordRun(
     ended: 0,
     ...computeWorkspaceKeys(spec, initiator.owner),
     branch: spec.branch,
-    identity: JSON.stringify(identity),
+    identity: encodeRunIdentity(initiator, instance),
     spec: toBinary(RunSpecSchema, spec),
     runner: '',
     attempt: 0,
@@ -146,7 +146,7 @@ export async function recordRun(
     commit: spec.commit,
   };
   // `lockBuild` inserts the row, since the id is new.
-  const build = await lockBuild(tx, id, initiator.caller, now);
+  const build = await lockBuild(tx, id, initiator.caller, now, identity.scope);
   const columns = {
     // `listed` makes the build visible. Only `publisher` may add events to it. `heard_at` is when it was last known to
     // be alive, which keeps it from showing as disconnected.
@@ -178,7 +178,7 @@ export async function queueRun(deps: RunsDeps, run: RunRow, initiator: RunInitia
     targetId: formatTitle(spec, initiator),
   });
   const job = {
-    key: { instance, action_digest: formatDigest(action.digest) },
+    key: { instance, action_digest: formatDigest(action.digest), cache_scope: initiator.identity.scope ?? null },
     action: action.data,
     platform: computePlatform(spec, initiator),
     prefers: await findWarmRunner(deps, scheduler, run, spec),

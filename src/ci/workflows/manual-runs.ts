@@ -94,8 +94,8 @@ export async function rerunWorkflowAction(
 
 export function mayStartWorkflow(context: RequestContext, { instance }: Repo): boolean {
   return (
-    context.hasPermission('write', 'Execute', instance) &&
-    context.hasPermission('write', 'UpdateActionResult', instance)
+    context.hasPermission('write-shared', 'Execute', instance) &&
+    context.hasPermission('write-shared', 'UpdateActionResult', instance)
   );
 }
 

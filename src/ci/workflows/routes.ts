@@ -17,7 +17,7 @@ import type { WorkflowRunRow } from './tables.ts';
 import type { WorkflowTrigger } from './triggers.ts';
 import type { RepoDetail, RepoView, StartedAction, WorkflowRunDetail } from './views.ts';
 
-const START_ACCESS = { permission: 'write', request: 'Execute' } as const;
+const START_ACCESS = { permission: 'write-shared', request: 'Execute' } as const;
 const WORKFLOW_RESUMPTION = {
   refusal:
     "A workflow's snapshot may hold secrets, so it is encrypted, and only the runs of the same action resume it.",

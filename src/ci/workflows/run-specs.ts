@@ -1,11 +1,15 @@
 import { create } from '@bufbuild/protobuf';
+import { tryOrError } from '../../lib/results.ts';
 import { type RunSpec, RunSpecSchema } from '../../protocol/proto/runs.ts';
+import { expandScopeTemplate, parseScopeTemplate, type Scope } from '../../protocol/scope.ts';
 import { HAS_CONTAINERS, ISOLATES_SECRETS } from '../run-settings.ts';
 import type { RunInitiator } from '../runs/initiators.ts';
 import type { WorkflowAction } from './file/actions.ts';
 import { getForkLane } from './lanes.ts';
 import type { Repo } from './repos.ts';
 import type { WorkflowTrigger } from './triggers.ts';
+
+const FORK_SCOPE = parseScopeTemplate('fork/{repository}/{number}');
 
 /**
  * Returns the spec of the CI run that executes an action (a job in the workflow file) for a trigger, such as a push.
@@ -65,13 +69,20 @@ export function createWorkflowInitiator(repo: Repo, action: string, { pull }: Wo
       actor: forkPullNumber ? 'kiln-fork' : 'kiln-workflow',
       subject: repo.name,
       workflow: action,
+      scope: forkPullNumber ? getForkScope(repo, forkPullNumber) : undefined,
     },
     caller: name,
-    // A fork may not even execute remotely: its Bazel actions could run on a worker with no sandbox, and be cached.
+    // A fork may not even execute remotely: its Bazel actions could run on a worker with no sandbox.
     role: forkPullNumber ? 'fork' : 'write',
     owner: JSON.stringify(['workflow', repo.id, forkPullNumber ?? repo.epoch, action]),
     // The runner must have these properties: containers for a fork, and otherwise isolation from untrusted runs.
     needs: [forkPullNumber ? HAS_CONTAINERS : ISOLATES_SECRETS],
     title: { command: 'workflow', name: action },
   };
+}
+
+/** All runs of a fork's pull request share a cache scope. A repository whose name is too long for one goes by its id. */
+function getForkScope({ name, id }: Repo, number: number): Scope {
+  const named = tryOrError(() => expandScopeTemplate(FORK_SCOPE, { repository: name, number }));
+  return named instanceof Error ? expandScopeTemplate(FORK_SCOPE, { repository: id, number }) : named;
 }

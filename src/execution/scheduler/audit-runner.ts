@@ -51,7 +51,7 @@ export async function runAuditJob(
   // With the original's target and mnemonic, the copy gets its learned size.
   const metadata = { toolDetails: { toolName: 'kiln-audit' }, targetId: target, actionMnemonic: mnemonic };
   const requester = toRequester(create(RequestMetadataSchema, metadata), AUDIT_CALLER);
-  const copyKey = { instance: key.instance, digest: copy.digest };
+  const copyKey = { instance: key.instance, digest: copy.digest, scope: undefined };
   const job = await prepareJob(deps, { key: copyKey, priority: LOWEST_PRIORITY, requester, signal });
   // `needsWatcher` has the job cancelled if this process dies: see store/abandonment.ts.
   const operation = await deps.store.submitJobIfIdle({ ...job, lookedUpAt: undefined, needsWatcher: true }, requester);

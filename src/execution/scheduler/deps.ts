@@ -1,17 +1,19 @@
 import type { InstanceCache } from '../../cache/services/cache.ts';
+import type { ScopeAllowances } from '../../cache/services/scope-allowances.ts';
 import type { DutyCycleQueue } from '../../lib/async/duty-cycle.ts';
 import type { Clock } from '../../lib/clock.ts';
 import type { Database } from '../../lib/db/database.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import type { InstanceLookup } from '../../protocol/instances.ts';
 import type { UnreadProperties } from '../../protocol/known-properties.ts';
+import type { TreeLimits } from '../../protocol/tree.ts';
 import type { ActionLogs } from './action-logs.ts';
 import type { PropertyRules } from './property-rules.ts';
 import type { QueueLimits } from './store/deps.ts';
 import type { JobStore } from './store/job-store.ts';
 
 /** Sizes are in bytes and durations in milliseconds. app/config/limits.ts describes each limit. */
-export interface ExecutionLimits extends QueueLimits {
+export interface ExecutionLimits extends QueueLimits, TreeLimits {
   readonly messageSize: number;
   /** The longest ListOperations filter. */
   readonly filterSize: number;
@@ -49,6 +51,7 @@ export interface SchedulerDeps {
   /** Whether no other kinds of worker are expected than those that are connected: see store/fixed-fleet.ts. */
   readonly fixedFleet: boolean;
   readonly caches: InstanceLookup<InstanceCache>;
+  readonly allowances: ScopeAllowances;
   readonly logs: ActionLogs;
   readonly policy: ExecutionPolicy;
   readonly limits: ExecutionLimits;

@@ -127,7 +127,7 @@ export function createExecutionService(pools: InstanceLookup<SchedulerPool>, obs
 
   return defineService(Execution, {
     execute: withCodec(createEncodedReplyCodec(ExecuteRequestSchema), async function* (request, call) {
-      const key = parseActionKey(request);
+      const key = parseActionKey(request, call.context.identity.scope);
       const { instance, digest } = key;
       const { skipCacheLookup } = request;
       const report = observer.bind(null, call, instance);

@@ -18,6 +18,7 @@ import type { Job, OperationRow } from './tables.ts';
 
 export const JOB_STATE_COLUMNS = [
   'action_digest',
+  'cache_scope',
   'platform',
   'learned_cpus',
   'learned_memory',

@@ -27,14 +27,14 @@ export function createOperationsService(
   const getPool = (name: string): SchedulerPool => pools(parseScopedName(name, 'name').instance);
   /**
    * One developer must not be able to stop another's build, so cancelling or deleting another caller's operation needs
-   * the role `write`.
+   * the permission `write-shared`.
    */
   const getOperationToEnd = async (method: string, name: string, { context }: ServerCall): Promise<OperationRecord> => {
     const record = await getPool(name).operations.get(name);
-    if (record.caller === context.caller || context.hasPermission('write', method, record.instance)) return record;
+    if (context.isOwnerOf(record) || context.hasPermission('write-shared', method, record.instance)) return record;
     throw new KilnError(
       Code.PERMISSION_DENIED,
-      'the operation belongs to another caller; cancelling or deleting it requires the role write',
+      'the operation belongs to another caller; cancelling or deleting it requires the role write, with no cache scope',
     );
   };
   return defineService(Operations, {

@@ -1,9 +1,21 @@
 import { create } from '@bufbuild/protobuf';
 import { type RequestMetadata, RequestMetadataSchema } from '../../protocol/proto/reapi.ts';
+import type { Scope } from '../../protocol/scope.ts';
+import type { RequestContext } from '../../transport/admission/request-context.ts';
 import type { OperationRow } from './tables.ts';
 
 /** The caller that requested an operation and its `RequestMetadata`, as they are stored in the operation's row. */
 export type Requester = Omit<OperationRow, 'id' | 'job_id' | 'instance' | 'cancelled_at' | 'watcher' | 'abandon_at'>;
+
+/** A caller whose own operations are wanted. One with a cache scope owns only those in that scope. */
+export interface OperationOwner {
+  readonly caller: string;
+  readonly scope: Scope | undefined;
+}
+
+export function toOperationOwner({ caller, identity }: RequestContext): OperationOwner {
+  return { caller: toRequesterText(caller), scope: identity.scope };
+}
 
 /** The caller of the determinism audit's operations. A client's is an address or has a prefix, so it is never this. */
 export const AUDIT_CALLER = 'audit';

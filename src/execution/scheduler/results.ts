@@ -19,6 +19,7 @@ import { decodeMessage } from '../../protocol/wire/messages.ts';
 import type { SchedulerDeps } from './deps.ts';
 import { encodeEnding, type JobEnding } from './ending.ts';
 import { learnSize } from './learned-sizes.ts';
+import { chargeOutputs } from './scoped-jobs.ts';
 import type { ReportedJob } from './store/lease-reports.ts';
 import type { Job } from './tables.ts';
 
@@ -57,18 +58,22 @@ async function processResult(
   // The action failed without a result, as when an input is missing.
   if (status.code !== Code.OK && !lease.result?.typeUrl) return encodeEnding({ status });
 
-  const key = { instance: job.instance, digest: parseDigestText(job.action_digest, 'action_digest') };
+  const digest = parseDigestText(job.action_digest, 'action_digest');
+  const key = { instance: job.instance, digest, scope: job.cache_scope ?? undefined };
   const result = await storeInlined(deps.caches(job.instance).blobs, unpackResult(lease), key.digest.fn);
+  const encoded = EncodedResult.encode(result);
   // This call only validates: it throws if any of the result's digests is malformed.
-  parseResultDigests(EncodedResult.encode(result), key.digest.fn);
+  parseResultDigests(encoded, key.digest.fn);
   setServerTimestamps(result, job, deps.clock.now());
-  if (status.code === Code.OK && !fromBinary(ActionSchema, job.action).doNotCache) {
+  // A scope's job always has `do_not_cache` set. The action cache looks at the original, and discards what it must.
+  if (status.code === Code.OK && (key.scope || !fromBinary(ActionSchema, job.action).doNotCache)) {
     // A purge is an admin's rule that hides cache entries from before it was made. The entry is dated from when the job
     // was queued, so that a purge also covers the actions that were running at the time.
     const { caller = '', invocation_id: invocation = '' } = requester ?? {};
     const origin = { caller, invocation, worker, at: job.queued_at };
     await cacheResult(deps, key, withOrigin(result, origin));
   }
+  await chargeOutputs(deps, job, encoded, key.digest.fn);
   return { ...encodeEnding({ result, status }), learnedSize: learnSize(job, result, status.code) };
 }
 
@@ -93,7 +98,7 @@ async function cacheResult({ caches, log }: SchedulerDeps, key: ActionKey, resul
   try {
     await caches(key.instance).actionCache.put(key, result);
   } catch (error) {
-    // An action cache that is configured as read-only or write-once refuses writes with this code.
+    // An action cache that is configured as read-only or write-once refuses writes with this code, as does a full scope.
     const isExpected = hasCode(error, Code.PERMISSION_DENIED);
     log[isExpected ? 'debug' : 'warn'](
       { action: key.digest.hash },

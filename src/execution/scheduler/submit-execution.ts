@@ -27,6 +27,7 @@ import { inspectInputRoot } from './input-root.ts';
 import { encodeJobPlatform } from './matching.ts';
 import type { WantedProperties } from './property-rules.ts';
 import type { Requester } from './requester.ts';
+import { encodeScopedAction } from './scoped-jobs.ts';
 import { isSizeProperty, roundEstimate, toSizeProperties } from './sizes.ts';
 import type { JobAction, JobRequest, NewOperation } from './store/queue.ts';
 
@@ -61,6 +62,7 @@ export async function submitExecution(deps: SchedulerDeps, request: ExecutionReq
     const { response } = encodeEnding({ result: withoutOrigin(cached.message), cachedResult: true });
     return store.recordHit({ key: toJobAction(key), response }, requester);
   }
+  if (key.scope) deps.allowances.assertRoom(key.scope);
   const needsWatcher = policy.discardsUnwatchedJobs || isBuildTool(requester.tool_name);
   return store.submitJob({ ...(await prepareJob(deps, request)), lookedUpAt, needsWatcher }, requester);
 }
@@ -107,13 +109,14 @@ export async function prepareJob(
   const affinity = computeAffinity({ instance: key.instance, settings, identity, root: inputRoot.directory });
   // Only an action that gives no estimate is sized by its history.
   const historyKey = ESTIMATE_PROPERTIES.some((name) => settings.has(name)) ? undefined : identity;
-  const job = { key: toJobAction(key), action: encoded, platform, priority, timeoutMs, affinity, historyKey };
+  const queued = key.scope ? encodeScopedAction(action, properties, key.scope) : encoded;
+  const job = { key: toJobAction(key), action: queued, platform, priority, timeoutMs, affinity, historyKey };
   // Identical requests share one job if it is `mergeable`.
   return { ...job, optional, mergeable: !action.doNotCache };
 }
 
-function toJobAction({ instance, digest }: ActionKey): JobAction {
-  return { instance, action_digest: formatDigest(digest) };
+function toJobAction({ instance, digest, scope }: ActionKey): JobAction {
+  return { instance, action_digest: formatDigest(digest), cache_scope: scope ?? null };
 }
 
 async function readAction(blobs: BlobStore, digest: Digest, signal?: AbortSignal): Promise<Uint8Array> {

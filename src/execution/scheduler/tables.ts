@@ -2,6 +2,7 @@ import { type ColumnDefinitionBuilder, sql } from 'kysely';
 import { createTableBuilder, type DatabaseSchema, type Migration } from '../../lib/db/migrations.ts';
 import type { LeaseState } from '../../protocol/proto/bots.ts';
 import { ExecutionStage_Value } from '../../protocol/proto/reapi.ts';
+import type { Scope } from '../../protocol/scope.ts';
 
 /*
  * The scheduler's tables. The fields of these row types are column names, so renaming one needs a migration. Times are
@@ -15,11 +16,13 @@ export interface Job {
   pool: string;
   instance: string;
   action_digest: string;
-  /** The encoded `Action`, so that a queued job does not depend on the CAS keeping it. */
+  /** The cache scope of the job's callers, in which its result is cached. It is null if they have none. */
+  cache_scope: Scope | null;
+  /** The encoded `Action`, so that a queued job does not depend on the CAS keeping it. See also scoped-jobs.ts. */
   action: Uint8Array;
   /**
-   * The action digest and instance, by which an identical request finds this job and shares it. It is null while the
-   * job may not be shared.
+   * The action digest, instance and cache scope, by which an identical request finds this job and shares it. It is null
+   * while the job may not be shared.
    */
   merge_key: string | null;
   /** The properties that a worker must offer, encoded by `encodeProperties`. */
@@ -260,7 +263,10 @@ const addPlacement: Migration = async (query, dialect) => {
   await query.schema.alterTable('kiln_jobs').addColumn('learned_memory', 'bigint').execute();
 };
 
+const addCacheScope: Migration = (query, { text }) =>
+  query.schema.alterTable('kiln_jobs').addColumn('cache_scope', text).execute();
+
 export const EXECUTION_SCHEMA: DatabaseSchema = {
   name: 'execution',
-  migrations: [createTables, addLogs, addPreference, addAbandonment, addPlacement],
+  migrations: [createTables, addLogs, addPreference, addAbandonment, addPlacement, addCacheScope],
 };

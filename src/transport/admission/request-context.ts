@@ -87,6 +87,12 @@ export class RequestContext {
     return { actor: name || this.caller, role, address: forwardedFor ? `${peer} (for ${forwardedFor})` : peer, via };
   }
 
+  /** Whether this caller started some work. Tokens with one subject may have different cache scopes, and so owners. */
+  isOwnerOf({ caller, cache_scope }: { caller: string; cache_scope?: string | null }): boolean {
+    const { scope } = this.identity;
+    return caller === this.caller && (scope === undefined || scope === cache_scope);
+  }
+
   /** Whether the request says that it is a runner's own, and not that of a tool inside a run. It grants nothing. */
   get isFromRunner(): boolean {
     return this.#request.header(WORKER_HEADER) === RUNNER_HEADER_VALUE;

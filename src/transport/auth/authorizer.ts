@@ -14,7 +14,7 @@ import {
   RUN_CREDENTIAL_PREFIX,
   unauthenticated,
 } from './identity.ts';
-import { PERMISSION_DESCRIPTIONS, type Permission, type Role, roleGrants } from './roles.ts';
+import { PERMISSION_DESCRIPTIONS, type Permission, type Role, roleGrants, scopeAllows } from './roles.ts';
 
 /** The permission that a caller needs for a gRPC method or an HTTP route. */
 export interface RequiredPermission {
@@ -130,6 +130,10 @@ export class PolicyAuthorizer implements Authorizer, Disposable {
     }
     if (!roleGrants(identity.role, permission) && !(isAnonymousInOpenInstance && roleGrants('trusted', permission))) {
       return missingPermissionError(identity, permission);
+    }
+    if (identity.scope !== undefined && !scopeAllows(permission)) {
+      const confined = `${quote(identity.name)} is confined to the cache scope ${quote(identity.scope)}`;
+      return new KilnError(Code.PERMISSION_DENIED, `${confined}, and may not ${PERMISSION_DESCRIPTIONS[permission]}`);
     }
     if (!acl || request === undefined || instance === undefined || acl.current.allows(identity, instance, request)) {
       return undefined;

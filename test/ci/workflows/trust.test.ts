@@ -207,7 +207,7 @@ describeWith(['git'], 'a pull request from a fork', () => {
 
 describeWith(['git', 'snapshots'], 'in snapshots', () => {
   test(
-    'a fork has no secret, writes no result and leaves nothing; and nobody else can read a trusted one',
+    'a fork has no secret, writes no shared result and leaves nothing; and nobody else can read a trusted one',
     LONG,
     async () => {
       const [server, leak] = [await guardedServer(), 'echo "$DEPLOY" >>~/kept'];
@@ -230,16 +230,16 @@ describeWith(['git', 'snapshots'], 'in snapshots', () => {
 
       // The fork's branch has the default branch's name, and the test uses the credential that its Bazel would.
       const sleeper = longSleep();
-      const showKey = `grep -o 'build --remote_executor=$' ~/.bazelrc; ${sleeper.command}`;
+      const showKey = `grep -oE 'build --remote_(executor=$|upload_local_results.*)' ~/.bazelrc; ${sleeper.command}`;
       const fork = await propose(workflow({ Test: script, Key: showKey }), { isFork: true, branch: 'main' });
       await hub.until(fork.commit, APPROVAL, 'pending');
       await deliver(hook, reviewed(fork, 'maintainer'));
       const showing = await hub.until(fork.commit, 'Key', 'pending');
       await expect.poll(() => logOf(showing)).toContain('build --remote_executor=\n');
+      expect(await logOf(showing)).not.toContain('upload_local_results=');
       const asFork = server.holding(tap.credentials.findLast((credential) => credential.includes(showing.id)));
-      await expect(asFork.cache(blob('action'), {})).rejects.toEqual(
-        failure(Code.PERMISSION_DENIED, 'may not write results'),
-      );
+      await asFork.cache(blob('action'), {});
+      await expect(server.admin.cached(blob('action'))).rejects.toEqual(failure(Code.NOT_FOUND));
       await expect(asFork.run({})).rejects.toEqual(failure(Code.PERMISSION_DENIED, 'may not run actions'));
       await api(server, `/runs/${showing.id}/cancel`, { method: 'POST', key: server.keys.write });
       const forked = await untilSaved(fork.commit);

@@ -3,6 +3,7 @@ import type { ReactNode } from 'react';
 import { Link, Redirect } from 'wouter';
 import { useApi } from '../api.ts';
 import { AuditNotice } from '../audit/audit-notice.tsx';
+import { ScopeLink } from '../build/scope-link.tsx';
 import { CancelActionButton } from '../components/cancel-button.tsx';
 import { Snippet } from '../components/controls.tsx';
 import { DirectoryContents } from '../components/files.tsx';
@@ -57,6 +58,7 @@ export function ActionPage({ path }: { path: string }): ReactNode {
               <div className="row loose muted">
                 <code>{digest}</code>
                 {instance && <span>Instance {instance}</span>}
+                <ScopeLink scope={action.scope} />
                 {execution?.size && <span>{describeSize(execution.size)}</span>}
                 {build && <Link href={buildPageUrl(build)}>View build</Link>}
               </div>

@@ -4,7 +4,7 @@ import { Callout, Card, DataTable, DefinitionList } from '../components/layout.t
 import { capitalize, formatDateTime } from '../format.ts';
 import { PurgeButton } from '../purges/purge-button.tsx';
 import { PurgeNotices } from '../purges/purge-notices.tsx';
-import { buildPageUrl } from '../urls.ts';
+import { actionPageUrl, buildPageUrl } from '../urls.ts';
 import type { ActionView } from '../views.ts';
 
 const CACHE_STATE_LABELS: Record<ActionView['cache'], string> = {
@@ -17,7 +17,7 @@ const CACHE_STATE_LABELS: Record<ActionView['cache'], string> = {
 
 /** Shows where an action's cached result came from, and which builds missed it. */
 export function CacheEntryCard({
-  action: { cache, origin, runs, mnemonic, purges },
+  action: { cache, origin, runs, mnemonic, purges, scope, fromScope, otherScopes },
   digest,
   instance,
 }: {
@@ -30,20 +30,23 @@ export function CacheEntryCard({
   const isNondeterministic = mnemonic !== 'TestRunner' && runs.some(({ variant }) => variant > 1);
   const tools = cache === 'cached' && (
     <>
-      <PurgeButton kind="entry" value={digest} instance={instance} />
+      <PurgeButton kind="entry" value={fromScope ? `${digest}@${scope}` : digest} instance={instance} />
       {origin && <PurgeButton kind="caller" value={origin.caller} />}
     </>
   );
   const writer = origin?.invocation ? (
     <Link href={buildPageUrl(origin.invocation)}>{origin.invocation}</Link>
   ) : undefined;
+  const owner = fromScope ? `The cache scope ${scope}` : 'The shared results';
+  const isStored = cache === 'cached' || cache === 'purged';
   return (
     <Card title="Cache entry" tools={tools}>
       <DefinitionList
         of={[
-          ['Status', CACHE_STATE_LABELS[cache]],
+          ['Status', cache === 'absent' && otherScopes.length > 0 ? describeAbsence(scope) : CACHE_STATE_LABELS[cache]],
+          ['Belongs to', scope && isStored ? owner : undefined],
           ['Written', origin && formatDateTime(origin.at)],
-          ['Written by', origin?.caller],
+          ['Written by', origin?.caller || undefined],
           ['Build', writer],
           ['Worker', origin?.worker || undefined],
         ]}
@@ -68,6 +71,24 @@ export function CacheEntryCard({
           ))}
         </DataTable>
       )}
+      {otherScopes.length > 0 && (
+        <DataTable headings={['Results stored in other scopes', '>Time']}>
+          {otherScopes.map((write) => (
+            <tr key={write.build}>
+              <td className="main">
+                <Link href={actionPageUrl({ instance, digest }, { build: write.build })} className="clip">
+                  {write.scope}
+                </Link>
+              </td>
+              <td className="number muted">{formatDateTime(write.at)}</td>
+            </tr>
+          ))}
+        </DataTable>
+      )}
     </Card>
   );
+}
+
+function describeAbsence(scope: string | undefined): string {
+  return scope ? `Not among the shared results, or in the scope ${scope}` : 'Not among the shared results';
 }

@@ -23,6 +23,7 @@ import { DetailsTab } from './details.tsx';
 import { MissesTab } from './misses.tsx';
 import { OverviewTab } from './overview.tsx';
 import { RequestsTab } from './requests.tsx';
+import { ScopeLink } from './scope-link.tsx';
 import { TargetsTab } from './targets.tsx';
 import { useExplanation } from './use-build.ts';
 
@@ -114,6 +115,7 @@ function Heading({ build }: { build: BuildDetail }): ReactNode {
         <BuildFact icon={Clock} text={formatDateTime(build.startedAt)} />
         {build.facts.run && <BuildFact icon={Timer} text={formatRunTime(build)} />}
         <BuildFact icon={Hash} text={shortenBuildId(build.id)} />
+        <ScopeLink scope={build.scope} />
         {build.facts.parent && <Link href={buildPageUrl(build.facts.parent)}>Parent run</Link>}
       </div>
     </div>

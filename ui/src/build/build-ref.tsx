@@ -5,6 +5,7 @@ import { shortenBuildId } from '../explanation-text.ts';
 import { formatDateTime } from '../format.ts';
 import { buildPageUrl } from '../urls.ts';
 import type { Explanation } from '../views.ts';
+import { ScopeLink } from './scope-link.tsx';
 
 /** Shows one fact about a build after its icon, or nothing if the fact is not known. */
 export function BuildFact({ icon: Icon, text }: { icon: LucideIcon; text: string | undefined }): ReactNode {
@@ -39,6 +40,7 @@ export function OtherBuild({ label, id, builds }: OtherBuildProps): ReactNode {
       <BuildFact icon={GitBranch} text={build?.branch} />
       <BuildFact icon={GitCommitHorizontal} text={build?.commit?.slice(0, 8)} />
       <BuildFact icon={Clock} text={build && formatDateTime(build.startedAt)} />
+      <ScopeLink scope={build?.scope} />
     </p>
   );
 }

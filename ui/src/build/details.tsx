@@ -7,12 +7,13 @@ import { PurgeButton } from '../purges/purge-button.tsx';
 import type { BuildDetail } from '../views.ts';
 
 /** Shows a build's `facts`, which are what its build events reported about the build as a whole. */
-export function DetailsTab({ build: { id, caller, startedAt, facts } }: { build: BuildDetail }): ReactNode {
+export function DetailsTab({ build: { id, caller, scope, startedAt, facts } }: { build: BuildDetail }): ReactNode {
   const { options = [], metadata = [], logs = [], timings } = facts;
   const formatTiming = (ms: number | undefined): ReactNode => Boolean(ms) && formatElapsed(ms ?? 0);
   const rows: [string, ReactNode][] = [
     ['Invocation', id],
     ['Caller', caller],
+    ['Cache scope', scope],
     ['Tool', facts.tool],
     // For a CI run, `patterns` holds its title, and `startedAt` is when it entered the queue.
     ['Targets', !facts.run && facts.patterns?.join(' ')],
@@ -26,9 +27,15 @@ export function DetailsTab({ build: { id, caller, startedAt, facts } }: { build:
     ['Tool CPU time', formatTiming(timings?.cpuMs)],
     ["Actions by Bazel's count", timings && `${formatCount(timings.actions)}, including its internal ones`],
   ];
+  const tools = (
+    <>
+      <PurgeButton kind="invocation" value={id} />
+      {scope && <PurgeButton kind="scope" value={scope} />}
+    </>
+  );
   return (
     <>
-      <Card title="Invocation" tools={<PurgeButton kind="invocation" value={id} />}>
+      <Card title="Invocation" tools={tools}>
         <DefinitionList of={rows.filter(([, value]) => value)} />
       </Card>
       {options.length > 0 && (

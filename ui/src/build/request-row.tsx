@@ -69,7 +69,7 @@ export function RequestRow({ build, row, span: [firstStart, lastEnd], columns, i
         </td>
         <td>{cache}</td>
         <td>
-          <Badge tone={TONES[status]}>{capitalize(status)}</Badge>
+          <Badge tone={TONES[status]}>{row.fromScope ? 'Hit in scope' : capitalize(status)}</Badge>
         </td>
         {columns.origin && (
           <td className="mono labelled">{origin && <Link href={buildPageUrl(origin)}>{origin.slice(0, 8)}</Link>}</td>
@@ -127,6 +127,7 @@ function listDetails(row: RequestView, firstStart: number): [string, string][] {
     Digest: row.digest,
     Error: row.status === 'error' && row.code,
     Origin: row.origin,
+    Source: row.fromScope && "The build's cache scope, not the shared results",
     Size: isTransfer && formatBytes(row.size),
     [row.compressed ? 'Transferred (compressed)' : 'Transferred']: isTransfer && formatBytes(row.sent),
     Start: `${formatDateTime(row.start)} (+${formatElapsed(row.start - firstStart)})`,

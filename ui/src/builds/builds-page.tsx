@@ -26,7 +26,7 @@ const STATES: SelectOptions = [
   ['ended', 'Ended'],
 ];
 const SEARCH_HINT =
-  'Any words, or exact terms: branch:main user:ana commit:3f9c repo:owner/name role:ci host:laptop command:test kind:run';
+  'Any words, or exact terms: branch:main user:ana commit:3f9c repo:owner/name role:ci host:laptop command:test kind:run scope:user/ana';
 
 export function BuildsPage(): ReactNode {
   const [search, setSearch] = useParam('search');

@@ -49,6 +49,11 @@ function BuildRow({ build }: { build: BuildView }): ReactNode {
             {formatBuildAuthor(build)}
           </RefiningLink>
         </small>
+        {build.scope && (
+          <small className="muted">
+            <RefiningLink name="scope" value={build.scope}>{`Scope ${build.scope}`}</RefiningLink>
+          </small>
+        )}
       </td>
       <td>
         {branch && (

@@ -26,11 +26,17 @@ const LABELS: Record<PurgeKind, { button: string; what: string; field: string }>
     what: 'every result written so far by',
     field: 'Caller, such as key:old-ci',
   },
+  scope: {
+    button: "Purge this scope's results",
+    what: 'every result written so far to the cache scope',
+    field: 'Cache scope, such as user/ana',
+  },
 };
 
 const KINDS: SelectOptions = [
   ['invocation', "A build's results"],
   ['caller', "A caller's results"],
+  ['scope', "A cache scope's results"],
   ['entry', "One action's result"],
 ];
 

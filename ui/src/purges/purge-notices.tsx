@@ -32,11 +32,12 @@ export function PurgeNotices({ purges, on }: PurgeNoticesProps): ReactNode {
 function describeSubject({ kind, value }: CoveringPurge, on: PurgeNoticesProps['on']): string {
   if (kind === 'entry') return 'This result was';
   if (kind === 'invocation') return on === 'build' ? "This build's results were" : 'The build that wrote it was';
+  if (kind === 'scope') return `Everything in the cache scope ${value} was`;
   return on === 'build' ? `The results of this build's caller, ${value}, were` : `Everything from ${value} was`;
 }
 
 function describeEffect({ kind, state }: CoveringPurge, on: PurgeNoticesProps['on']): string {
   if (state === 'ended') return 'The purge has ended, because none of them was left in the cache.';
   if (on === 'action') return '';
-  return `The cache does not serve what this build wrote${kind === 'caller' ? ' before then' : ''}.`;
+  return `The cache does not serve what this build wrote${kind === 'invocation' ? '' : ' before then'}.`;
 }

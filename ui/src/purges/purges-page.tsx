@@ -7,7 +7,7 @@ import { Badge, PageTitle, type Tone } from '../components/layout.tsx';
 import { EmptyState, LoadMore, QueryBoundary } from '../components/states.tsx';
 import { capitalize, formatDateTime } from '../format.ts';
 import { useSession } from '../session.ts';
-import { actionPageUrl, buildPageUrl, useParam, withParams } from '../urls.ts';
+import { actionPageUrl, buildListUrl, buildPageUrl, useParam, withParams } from '../urls.ts';
 import type { PurgeDetail, PurgeKind, PurgeState, ResultPage } from '../views.ts';
 import { NewPurgeButton } from './purge-button.tsx';
 import { UndoPurgeButton } from './undo-button.tsx';
@@ -20,6 +20,7 @@ const STATES: SelectOptions = [
 ];
 const STATE_TONES: Record<PurgeState, Tone> = { active: 'warn', ended: 'good', undone: 'plain' };
 const COVERAGE: Record<PurgeKind, string> = {
+  scope: 'Every earlier result in the cache scope',
   entry: 'The result of the action',
   invocation: 'Every result of the build',
   caller: 'Every earlier result of the caller',
@@ -104,11 +105,20 @@ function PurgeItem({ purge }: { purge: PurgeDetail }): ReactNode {
 }
 
 function PurgeSubjectLink({ purge: { kind, value, instance } }: { purge: PurgeDetail }): ReactNode {
+  const [digest = '', scope] = kind === 'entry' ? value.split(/@(.*)/s) : [];
+  if (scope) {
+    return (
+      <>
+        <code>{digest.replace(/\/1$/, '')}</code> in the cache scope <code>{scope}</code>
+      </>
+    );
+  }
   // The size 1 is the placeholder of an entry that was purged by its hash alone, and an action's page needs the size.
   if (kind === 'entry' && value.endsWith('/1')) return <code>{value.slice(0, -2)}</code>;
   const urls = {
     entry: actionPageUrl({ instance, digest: value }),
     invocation: buildPageUrl(value),
+    scope: buildListUrl({ scope: value }),
     caller: withParams('/', { search: value }),
   };
   return (

@@ -39,6 +39,7 @@ export function toFilterValue(name: string): string {
 export function formatGroupName(dimension: TrendDimension, name: string): string {
   if (name === '' || name === EMPTY_VALUE) return `(no ${DIMENSION_LABELS[dimension].toLowerCase()})`;
   if (dimension !== 'role') return name;
+  if (name === 'scoped-ci') return 'CI with a cache scope';
   return name === 'ci' ? 'CI' : 'Developers';
 }
 

@@ -50,7 +50,7 @@ export function TrendFilterBar({ choices }: { choices: Trends['choices'] | undef
       <MenuFilter dimension="repo" names={choices?.repo} />
       <TextFilter dimension="branch" names={choices?.branch} />
       <TextFilter dimension="user" names={choices?.user} />
-      <MenuFilter dimension="role" names={['ci', 'developer']} />
+      <MenuFilter dimension="role" names={['ci', 'developer', 'scoped-ci']} />
       <MenuFilter dimension="command" names={choices?.command} />
     </div>
   );

@@ -15,7 +15,7 @@ import { withRemote } from './connection.ts';
 import { formatResultRows, omitEmptyRows, toProtoJson } from './display.ts';
 
 export async function showCachedResult(action: string, flags: ClientFlags): Promise<void> {
-  const key = { instance: flags.instanceName, digest: parseDigestText(action, 'the action') };
+  const key = { instance: flags.instanceName, digest: parseDigestText(action, 'the action'), scope: undefined };
   const result = await withRemote(flags, (remote) => createRemoteActionCache(remote).get(key));
   if (!result) throw new KilnError(Code.NOT_FOUND, `action ${formatDigest(key.digest)} has no cached result`);
   // `printResult` prints its second argument with `--json`, and its third otherwise.
@@ -27,7 +27,7 @@ export async function showCachedResult(action: string, flags: ClientFlags): Prom
 }
 
 export async function updateCachedResult(action: string, resultDigest: string, flags: ClientFlags): Promise<void> {
-  const key = { instance: flags.instanceName, digest: parseDigestText(action, 'the action') };
+  const key = { instance: flags.instanceName, digest: parseDigestText(action, 'the action'), scope: undefined };
   // `field` is what an error calls this argument.
   const source = { field: 'the result', maxSize: DEFAULT_LIMITS.messageSize };
   const digest = parseDigestText(resultDigest, source.field);

@@ -29,7 +29,8 @@ async function diagnoseCalls(flags: ClientFlags): Promise<DoctorFinding[]> {
   const caller =
     server.status === 'FAIL' ? undefined : await remote.call(Access.method.whoAmI, {}).catch(() => undefined);
   if (!caller) return [server];
-  return [server, { subject: 'Caller', status: 'ok', detail: `${caller.name}, with the role ${caller.role}` }];
+  const scope = caller.scope && `, in the cache scope ${caller.scope}`;
+  return [server, { subject: 'Caller', status: 'ok', detail: `${caller.name}, with the role ${caller.role}${scope}` }];
 }
 
 /** Turns a failed call into a result with advice on how to fix the likely cause. */

@@ -17,6 +17,7 @@ import { deref } from '../../config/schema/tags.ts';
 import { acceptsResults, findOutputStorage, openBlobStore, openConfiguredActionCache } from './action-caches.ts';
 import { openRemoteServer } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
+import { addScopes, openScopeAllowances } from './scopes.ts';
 import { openConfiguredStorage } from './storages.ts';
 
 /* Opens an instance's CAS and action cache in the form that each cache service needs. */
@@ -48,11 +49,12 @@ export async function openServedResults(
   const { limits, telemetry } = registry.context;
   const actionCache = await openConfiguredActionCache(registry, config, name);
   const storage = findOutputStorage(config) ?? cas?.storage;
-  if (!storage) return { actionCache };
-  return addResultChecks(
+  if (!storage) return { actionCache: await addScopes(registry, actionCache) };
+  const checked = addResultChecks(
     { actionCache, blobs: await openBlobStore(registry, storage, name) },
     { limits, log: telemetry.log },
   );
+  return { ...checked, actionCache: await addScopes(registry, checked.actionCache) };
 }
 
 /**
@@ -78,6 +80,7 @@ export async function openHttpCache(
     maxBlobSize: Math.min(maxBlobSize, limits.blobSize),
     limits,
     spool,
+    allowances: await openScopeAllowances(registry),
     clock,
   };
 }

@@ -29,6 +29,7 @@ import { openBlobStore, openConfiguredActionCache } from './action-caches.ts';
 import { openRemoteServer, openThreadDatabase } from './connections.ts';
 import { openLogStreams } from './logs.ts';
 import type { ComponentRegistry } from './registry.ts';
+import { addScopes, openScopeAllowances } from './scopes.ts';
 
 /**
  * The longest gap between updates on an operation stream. Proxies close a stream that is silent for a minute, and so
@@ -70,6 +71,7 @@ export async function openPools(
       instanceNames: executing.filter((other) => other.execution.pool === pool).map((other) => other.name),
       fixedFleet,
       caches,
+      allowances: await openScopeAllowances(registry),
       logs,
       policy: toExecutionPolicy(execution, ignoredProperties),
       limits,
@@ -108,10 +110,8 @@ async function openSchedulerCache(
     { blobs, actionCache: await openConfiguredActionCache(registry, actionCache, instance) },
     { limits, log: telemetry.log },
   );
-  return {
-    blobs,
-    actionCache: withLookupCounting(checked.actionCache, createLookupCounter(telemetry.metrics, 'execute')),
-  };
+  const scoped = await addScopes(registry, checked.actionCache);
+  return { blobs, actionCache: withLookupCounting(scoped, createLookupCounter(telemetry.metrics, 'execute')) };
 }
 
 /** Opens what creates the stdout and stderr streams of an instance's actions, if it has a LogStream service to use. */

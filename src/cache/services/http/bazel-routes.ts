@@ -17,7 +17,7 @@ import type { HttpExchange } from '../../../transport/http/exchange.ts';
 import type { HttpRoute } from '../../../transport/http/route.ts';
 import { countLookup, createLookupCounter } from '../lookups.ts';
 import { parseResultDigests } from '../result-digests.ts';
-import { withSecretGuard } from '../secret-guard.ts';
+import { withUploadGuards } from '../upload-guards.ts';
 import { type HttpCacheDeps, sendBlob, spoolBody, withHttpOrigin } from './bodies.ts';
 import { HashCache } from './hash-cache.ts';
 
@@ -41,7 +41,7 @@ export function createBazelCacheRoutes(caches: InstanceLookup<HttpCacheDeps>, me
 
   const get = async (exchange: HttpExchange, { instance, isResult, hash }: CachePath): Promise<void> => {
     const deps = caches(instance);
-    const cache = new HashCache(deps, instance);
+    const cache = new HashCache(deps, { instance, scope: exchange.context.identity.scope });
     if (isResult) {
       const result = countLookup(resultCounter, await cache.getResult(hash, exchange.signal));
       if (!result) throw new KilnError(Code.NOT_FOUND, `action ${hash.hash} has no cached result`);
@@ -57,7 +57,8 @@ export function createBazelCacheRoutes(caches: InstanceLookup<HttpCacheDeps>, me
   const put = async (exchange: HttpExchange, { instance, isResult, hash }: CachePath): Promise<void> => {
     const { bodySize, signal } = exchange;
     const deps = caches(instance);
-    const cache = new HashCache({ ...deps, blobs: withSecretGuard(exchange.context, deps.blobs) }, instance);
+    const blobs = withUploadGuards(exchange.context, deps.blobs, deps.allowances);
+    const cache = new HashCache({ ...deps, blobs }, { instance, scope: exchange.context.identity.scope });
     if (isResult) {
       const result = await readResultBody(exchange, hash, deps.limits.messageSize);
       await cache.putResult(hash, withHttpOrigin(exchange, deps, result), signal);

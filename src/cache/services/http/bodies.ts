@@ -9,6 +9,7 @@ import type { EncodedResult } from '../../../protocol/wire/encoded-result.ts';
 import type { HttpExchange } from '../../../transport/http/exchange.ts';
 import type { BlobStore } from '../../storage/blob-store.ts';
 import { withOrigin } from '../provenance.ts';
+import type { ScopeAllowances } from '../scope-allowances.ts';
 import { MAX_SPOOL_MEMORY, type Spool, type SpooledBlob } from '../spool.ts';
 import type { HashCacheDeps } from './hash-cache.ts';
 
@@ -17,6 +18,7 @@ export interface HttpCacheDeps extends HashCacheDeps {
   readonly maxBlobSize: number;
   /** Holds an upload in memory or in a temporary file until its digest is known. */
   readonly spool: Spool;
+  readonly allowances: ScopeAllowances;
   readonly clock: Clock;
 }
 

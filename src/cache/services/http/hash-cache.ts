@@ -4,7 +4,7 @@ import type { BlobStream } from '../../../protocol/blob.ts';
 import { type Digest, toSizedDigest, type UnsizedDigest } from '../../../protocol/digest.ts';
 import type { TreeLimits } from '../../../protocol/tree.ts';
 import { EncodedResult } from '../../../protocol/wire/encoded-result.ts';
-import type { ActionKey } from '../../storage/action-cache.ts';
+import type { ActionKey, CacheNamespace } from '../../storage/action-cache.ts';
 import type { StorageBackend } from '../../storage/backend.ts';
 import type { InstanceCache } from '../cache.ts';
 import { computeNamedKey, createBlobEntry, getEntryBlob } from '../named-entries.ts';
@@ -23,11 +23,11 @@ const MAX_CONCURRENT_SIZE_WRITES = 16;
  */
 export class HashCache {
   readonly #deps: HashCacheDeps;
-  readonly #instance: string;
+  readonly #namespace: CacheNamespace;
 
-  constructor(deps: HashCacheDeps, instance: string) {
+  constructor(deps: HashCacheDeps, namespace: CacheNamespace) {
     this.#deps = deps;
-    this.#instance = instance;
+    this.#namespace = namespace;
   }
 
   /** Returns the full digest of a stored blob, and delays its eviction. Returns undefined if it is not stored. */
@@ -55,7 +55,7 @@ export class HashCache {
     // Try both of the keys that `putResult` may have used.
     const digest = await this.findBlob(hash, signal);
     const result =
-      (digest && (await actionCache.get({ instance: this.#instance, digest }, signal))) ??
+      (digest && (await actionCache.get({ ...this.#namespace, digest }, signal))) ??
       (await actionCache.get(this.#computeKey('result', hash), signal));
     if (!result || findSize) return result;
     try {
@@ -76,7 +76,7 @@ export class HashCache {
    */
   async putResult(hash: UnsizedDigest, result: EncodedResult, signal: AbortSignal): Promise<void> {
     const digest = await this.findBlob(hash, signal);
-    const key = digest ? { instance: this.#instance, digest } : this.#computeKey('result', hash);
+    const key = digest ? { ...this.#namespace, digest } : this.#computeKey('result', hash);
     await this.#deps.actionCache.put(key, result, signal);
   }
 
@@ -90,6 +90,8 @@ export class HashCache {
   }
 
   #computeKey(kind: 'size' | 'result', { fn, hash }: UnsizedDigest): ActionKey {
-    return computeNamedKey(this.#instance, fn, kind, hash);
+    // A size is a fact about the CAS, which the server has checked, so all cache scopes share it.
+    const namespace = kind === 'size' ? { ...this.#namespace, scope: undefined } : this.#namespace;
+    return computeNamedKey(namespace, fn, kind, hash);
   }
 }

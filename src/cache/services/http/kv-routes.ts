@@ -8,7 +8,7 @@ import type { HttpRoute } from '../../../transport/http/route.ts';
 import type { ActionKey } from '../../storage/action-cache.ts';
 import { countLookup, createLookupCounter } from '../lookups.ts';
 import { computeNamedKey, createBlobEntry, getEntryBlob } from '../named-entries.ts';
-import { withSecretGuard } from '../secret-guard.ts';
+import { withUploadGuards } from '../upload-guards.ts';
 import { type HttpCacheDeps, sendBlob, spoolBody, withHttpOrigin } from './bodies.ts';
 
 const MAX_KEY_LENGTH = 1024;
@@ -34,24 +34,25 @@ export function createKvRoutes(cache: HttpCacheDeps, instance: string, metrics: 
     }
     // The digest is unknown until the whole body has arrived, so the body is buffered in memory or in a file.
     await using value = await spoolBody(exchange, cache, SHA256);
-    await withSecretGuard(exchange.context, blobs).write(value.stream(), exchange.signal);
+    await withUploadGuards(exchange.context, blobs, cache.allowances).write(value.stream(), exchange.signal);
     // The entry's origin records who wrote it and when, so that `kiln purge` can hide a caller's values.
     await actionCache.put(key, withHttpOrigin(exchange, cache, createBlobEntry(value.digest)), exchange.signal);
     await exchange.sendEmptyOk();
   };
 
   const remove = async (exchange: HttpExchange, key: ActionKey): Promise<void> => {
-    // An action cache cannot delete, so overwrite the entry with one that has no blob.
+    // An action cache cannot delete, so overwrite the entry with one that has no blob. In a cache scope, that
+    // entry also hides the shared value from the scope.
     await actionCache.put(key, EncodedResult.encode(createBlobEntry(undefined)), exchange.signal);
     await exchange.sendEmptyOk();
   };
 
-  const parseKey = ({ pathParam, query }: HttpExchange): ActionKey => {
+  const parseKey = ({ pathParam, query, context }: HttpExchange): ActionKey => {
     if (query.size > 0) throw invalidArgument('path', 'a key cannot have a query string; write ? as %3F');
     if (pathParam === '' || pathParam.length > MAX_KEY_LENGTH) {
       throw invalidArgument('path', `a key of 1 to ${MAX_KEY_LENGTH} characters must follow /kv/`);
     }
-    return computeNamedKey(instance, SHA256, 'kv', pathParam);
+    return computeNamedKey({ instance, scope: context.identity.scope }, SHA256, 'kv', pathParam);
   };
 
   const route = (method: HttpRoute['method'], handle: typeof get, rule: AccessRule): HttpRoute => ({

@@ -38,7 +38,7 @@ export function createWriteOnceActionCache(cache: ActionCache): ActionCache {
       if (await cache.get(key, signal)) {
         throw new KilnError(
           Code.PERMISSION_DENIED,
-          `action ${formatDigest(key.digest)} already has a result, and this action cache is write-once`,
+          `action ${formatDigest((key.derivedFrom ?? key).digest)} already has a result, and this action cache is write-once`,
         );
       }
       await cache.put(key, result, signal);

@@ -99,8 +99,8 @@ function listDefaults(options: BazelrcOptions): Record<string, string> {
     ...(usesKilnEvents && { bes_results_url: assignment.resultsUrl }),
     ...(usesKilnCache && { remote_cache: url }),
     ...(usesKilnCache && spec.instanceName && { remote_instance_name: spec.instanceName }),
-    // Only a trusted run may write to the action cache.
-    ...(!assignment.isTrusted && { remote_upload_local_results: 'false' }),
+    // An untrusted run may write results only if it has a cache scope for them.
+    ...(!assignment.isTrusted && !assignment.writesToScope && { remote_upload_local_results: 'false' }),
     ...(assignment.buildsLocally && { remote_executor: '' }),
     ...(takesExecutionLog && { execution_log_compact_file: `${home}/${EXECUTION_LOG_PATH}` }),
   };

@@ -4,6 +4,7 @@ import { type Expression, type RawBuilder, type SelectQueryBuilder, type SqlBool
 import { splitIntoBatches } from '../../../lib/async/batches.ts';
 import { ExecutionStage_Value as Stage } from '../../../protocol/proto/reapi.ts';
 import { ABANDONED_ENDING, CANCELLED_ENDING, type JobEnding } from '../ending.ts';
+import type { OperationOwner } from '../requester.ts';
 import type { ExecutionTables, Job } from '../tables.ts';
 import { schedulerTopics } from '../topics.ts';
 import type { JobStoreDeps, JobStoreTx } from './deps.ts';
@@ -33,27 +34,35 @@ export interface CancelOptions {
 /** One transaction changes at most this many operations, so that it does not hold up the queue for long. */
 export const MAX_OPERATIONS_PER_STEP = 200;
 
-export async function countWaiting(deps: JobStoreDeps, scope: OperationScope, caller: string): Promise<WaitingCount[]> {
+export async function countWaiting(
+  deps: JobStoreDeps,
+  scope: OperationScope,
+  owner: OperationOwner,
+): Promise<WaitingCount[]> {
   const rows = await selectWaiting(deps, scope)
-    .select(({ fn }) => ['kiln_jobs.instance', fn.countAll().as('total'), countOwn(caller).as('own')])
+    .select(({ fn }) => ['kiln_jobs.instance', fn.countAll().as('total'), countOwn(owner).as('own')])
     .groupBy('kiln_jobs.instance')
     .execute();
   return rows.map(({ instance, total, own }) => ({ instance, total: Number(total), own: Number(own) }));
 }
 
 /** An aggregate that counts a caller's operations. */
-export function countOwn(caller: string): RawBuilder<number> {
-  return sql<number>`sum(case when caller = ${caller} then 1 else 0 end)`;
+export function countOwn(owner: OperationOwner): RawBuilder<number> {
+  return sql<number>`sum(case when ${isOwnedBy(owner)} then 1 else 0 end)`;
 }
 
-/** Cancels the scope's operations in one instance, and only those of `caller` if that is given. */
+function isOwnedBy({ caller, scope }: OperationOwner): RawBuilder<boolean> {
+  return scope ? sql`(caller = ${caller} and cache_scope = ${scope})` : sql`caller = ${caller}`;
+}
+
+/** Cancels the scope's operations in one instance, and only those of `owner` if that is given. */
 export async function cancelWaiting(
   deps: JobStoreDeps,
   scope: OperationScope,
-  { instance, caller }: { instance: string; caller: string | undefined },
+  { instance, owner }: { instance: string; owner: OperationOwner | undefined },
 ): Promise<void> {
   const inInstance = selectWaiting(deps, scope).where('kiln_jobs.instance', '=', instance);
-  await cancelInSteps(deps, caller === undefined ? inInstance : inInstance.where('caller', '=', caller), {});
+  await cancelInSteps(deps, owner ? inInstance.where(isOwnedBy(owner)) : inInstance, {});
 }
 
 /** Abandons the operations that a caller's build has left unfinished, except any that go on without a stream. */

@@ -1,6 +1,7 @@
 import { sql } from 'kysely';
 import { ExecutionStage_Value as Stage } from '../../../protocol/proto/reapi.ts';
 import { decodeProperties, isRunPlatform, WorkerPlatform } from '../matching.ts';
+import type { OperationOwner } from '../requester.ts';
 import { AUDIT_CALLER } from '../requester.ts';
 import { decodeSize, describeJobSize, getLearnedSize, type LearnedColumns } from '../sizes.ts';
 import { IS_QUEUED, type Job } from '../tables.ts';
@@ -22,7 +23,7 @@ type ListedJob = Pick<Job, 'platform' | 'worker'> & LearnedColumns & QueuedRun;
  * Returns the current jobs (queued and running actions) and workers of a pool (one job queue), for the web UI. `viewer`
  * is the caller that asks.
  */
-export async function getPoolOverview(deps: JobStoreDeps, viewer: string): Promise<PoolView> {
+export async function getPoolOverview(deps: JobStoreDeps, viewer: OperationOwner): Promise<PoolView> {
   const { db, pool } = deps;
   const workers = await listWorkers(deps);
   const connected = workers
@@ -98,7 +99,7 @@ async function countQueuedRuns({ db, pool }: JobStoreDeps): Promise<number> {
 /** Lists the first jobs of a stage. One that no operation waits for is left out, since nothing describes it. */
 async function listJobs(
   { db: { query }, pool }: JobStoreDeps,
-  { stage, viewer, getDetail }: { stage: Stage; viewer: string; getDetail: (job: ListedJob) => string },
+  { stage, viewer, getDetail }: { stage: Stage; viewer: OperationOwner; getDetail: (job: ListedJob) => string },
 ): Promise<JobView[]> {
   const jobs = await query
     .selectFrom('kiln_jobs')
@@ -119,7 +120,7 @@ async function listJobs(
   const waiting = query
     .selectFrom('kiln_operations')
     .select(({ fn }) => [fn.countAll().as('total'), countOwn(viewer).as('own')])
-    .select(sql<string>`coalesce(min(case when caller = ${viewer} then id end), min(id))`.as('shown'))
+    .select(sql<string>`coalesce(min(case when caller = ${viewer.caller} then id end), min(id))`.as('shown'))
     .where(
       'job_id',
       'in',

@@ -20,7 +20,7 @@ import { findLearnedSize } from './size-history.ts';
 export type NewOperation = Pick<OperationRow, 'id' | 'instance' | 'job_id' | 'watcher'>;
 
 /** Names an action. The digest is written as `HASH/SIZE`. */
-export type JobAction = Pick<Job, 'instance' | 'action_digest'>;
+export type JobAction = Pick<Job, 'instance' | 'action_digest' | 'cache_scope'>;
 
 /** Reserves a job for one worker until `until`, in epoch milliseconds. After that, any matching worker may take it. */
 export interface WorkerPreference {
@@ -65,10 +65,11 @@ export async function submitJob(
   request: JobRequest,
   requester: Requester,
 ): Promise<NewOperation> {
-  const { instance, action_digest } = request.key;
+  const { instance, action_digest, cache_scope } = request.key;
   const earlier = request.isOnce && (await findEarlierOperation(tx, request.key, requester));
   if (earlier) return earlier;
-  const mergeKey = request.mergeable ? `${action_digest} ${instance}` : null;
+  // No digest starts with `@`, and no scope has a space, so requests share a job only within one cache scope.
+  const mergeKey = request.mergeable ? `${cache_scope ? `@${cache_scope} ` : ''}${action_digest} ${instance}` : null;
   const duplicate = mergeKey ? await mergeWithDuplicate(deps, tx, mergeKey, request) : undefined;
   const job = duplicate ?? (await enqueue(deps, tx, request, { mergeKey, build: getFairShareKey(requester) }));
   return addOperation(tx, job, requester, request.needsWatcher ? deps.watcher : null);
@@ -117,6 +118,10 @@ async function enqueue(
   const { key, action, priority, prefers, affinity = null, historyKey = null } = request;
   const routed = await addRoutingProperties(deps, tx, request.platform, request.optional);
   const platform = await fitToFleet(deps, tx, routed);
+  // A cache scope starts from the sizes that the team's actions needed, and keeps what it learns to itself.
+  const ownHistoryKey = historyKey && key.cache_scope ? `${historyKey} ${key.cache_scope}` : historyKey;
+  let learned = ownHistoryKey ? await findLearnedSize(deps, tx, ownHistoryKey) : undefined;
+  if (historyKey && key.cache_scope) learned ??= await findLearnedSize(deps, tx, historyKey);
   const now = clock.now();
   const job: Job = {
     ...createBlankJob(pool, key, now),
@@ -130,8 +135,8 @@ async function enqueue(
     prefers: prefers?.worker ?? null,
     prefers_until: prefers?.until ?? null,
     affinity,
-    history_key: historyKey,
-    ...(historyKey && (await findLearnedSize(deps, tx, historyKey))),
+    history_key: ownHistoryKey,
+    ...learned,
     timeout_ms: request.timeoutMs,
     // `due_at` is when the job times out in its current stage.
     due_at: now + limits.queueTimeout,
@@ -189,12 +194,13 @@ async function addOperation(
   return key;
 }
 
-function createBlankJob(pool: string, { instance, action_digest }: JobAction, now: number): Job {
+function createBlankJob(pool: string, { instance, action_digest, cache_scope }: JobAction, now: number): Job {
   return {
     id: newId(),
     pool,
     instance,
     action_digest,
+    cache_scope,
     action: new Uint8Array(0),
     merge_key: null,
     platform: '[]',
