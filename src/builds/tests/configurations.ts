@@ -1,7 +1,7 @@
-import { SCOPED_SERIES_PREFIX } from './tables.ts';
 import { hash } from 'node:crypto';
 import type { StoredScope } from '../scopes.ts';
 import type { BuildFacts } from '../views.ts';
+import { SCOPED_SERIES_PREFIX } from './tables.ts';
 import type { ConfigurationFacts } from './test-events.ts';
 import type { TestConfiguration } from './views.ts';
 

@@ -1,8 +1,8 @@
 import { sql } from 'kysely';
 import { splitIntoBatches } from '../../lib/async/batches.ts';
 import { type BuildsDb, SQL_BATCH_LIMITS, UNSYNCED } from '../tables.ts';
-import { SCOPED_SERIES_PREFIX } from './tables.ts';
 import type { TestInputRow } from './tables.ts';
+import { SCOPED_SERIES_PREFIX } from './tables.ts';
 
 /** A digest with which a result passed or failed, and the result's `instances`. */
 export type ResultInput = TestInputRow & { readonly instances: string };

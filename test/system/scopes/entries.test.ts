@@ -79,7 +79,8 @@ const PATHS = {
     write: (server, who, { digest }, value) =>
       server.as(who).call(ReferenceStorage.method.updateReference, { keys: [digest.hash], digest: value.wire }),
     read: async (server, who, { digest }) =>
-      (await server.as(who).call(ReferenceStorage.method.getReference, { key: digest.hash }).catch(orMiss))?.digest.hash,
+      (await server.as(who).call(ReferenceStorage.method.getReference, { key: digest.hash }).catch(orMiss))?.digest
+        .hash,
   },
 };
 
@@ -166,18 +167,22 @@ describe('memory, in write-once, mirrored and sharded layers, with blobs in SQL'
 describe('another Kiln', () =>
   checkBackend(async (scope) => {
     const { grpcUrl } = await testServer({ scope });
-    return [`!remote-action-cache {url: "${grpcUrl}"}`, `!remote-storage {url: "${grpcUrl}"}`];
+    return [`!remote-action-cache {url: "${grpcUrl}", instance-name: main}`, `!remote-storage {url: "${grpcUrl}", instance-name: main}`];
   }));
 
 describeWith(['Redis'], 'Redis, behind memory', () =>
   checkBackend(async (scope) => {
     const redis = `!redis-action-cache {storage: *store, ${(await startRedis(scope)).newDatabase().keys}}`;
-    return [`!with-cache-action-cache {cache: !lru-action-cache {storage: *store, max-cached-refs: 1}, fallback: ${redis}}`];
+    return [
+      `!with-cache-action-cache {cache: !lru-action-cache {storage: *store, max-cached-refs: 1}, fallback: ${redis}}`,
+    ];
   }),
 );
 
 describeWith(['seaweedfs'], 'S3', () =>
-  checkBackend(async (scope) => [`!s3action-cache {storage: *store, ${(await (await startS3(scope)).newBucket()).keys}}`]),
+  checkBackend(async (scope) => [
+    `!s3action-cache {storage: *store, ${(await (await startS3(scope)).newBucket()).keys}}`,
+  ]),
 );
 
 test('every process of a server keeps scopes apart, for a key that the CLI made', async () => {

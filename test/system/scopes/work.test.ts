@@ -73,12 +73,14 @@ describe('with one server', () => {
     await server.admin.call(Access.method.revokeKey, { idOrName: 'twin' });
     const second = await key('pr/2');
     await expect(server.holding(second).call(Operations.method.cancelOperation, { name })).rejects.toEqual(denied());
-    expect((await apiRequest(server, '/jobs/cancel', { ...params, key: second, operation: name.slice(1) })).status).toBe(403);
+    expect(
+      (await apiRequest(server, '/jobs/cancel', { ...params, key: second, operation: name.slice(1) })).status,
+    ).toBe(403);
     for (const each of [other, name]) await cancel('write', each);
   });
 
   test("a worker keeps a scope's recycled workspace from others, and do_not_cache holds in a scope", async () => {
-    await testWorker(server.grpcUrl, { apiKey: server.keys.worker, credentials: { token: server.keys.worker } });
+    await testWorker(server.grpcUrl, { credentials: { token: server.keys.worker } });
     const platform = { 'recycle-runner': 'true', 'preserve-workspace': 'true' };
     const run = async (who) => (await server.as(who).run({ run: `ls; touch ${who}`, platform })).stdout;
     const seen = [];
@@ -114,8 +116,10 @@ describe('with one server', () => {
   });
 
   test("a run keeps its starter's scope, is not trusted, and stays in the scope when it is run again", async () => {
-    const runner = await scriptedRunner(server.as('worker'), 'runner', ['takes-untrusted']);
-    await expect(queueRun(server.as('ana'), { useSystemGitCredentials: true })).rejects.toEqual(denied('git credentials'));
+    const runner = await scriptedRunner(server.as('worker'), 'runner', ['untrusted-runs']);
+    await expect(queueRun(server.as('ana'), { useSystemGitCredentials: true })).rejects.toEqual(
+      denied('git credentials'),
+    );
     const id = await queueRun(server.as('ana'));
     const post = (who, path) => apiRequest(server, `/runs/${id}/${path}`, { method: 'POST', key: server.keys[who] });
     expect([(await post('bob', 'cancel')).status, (await post('bob', 'again')).status]).toEqual([403, 403]);
@@ -142,7 +146,7 @@ describeWith(['git'], "a fork's pull request", () => {
   test('reuses the results of its earlier push, which nobody else is served', async () => {
     const server = await serverWithScopes();
     const { hub, hook, propose } = await project(server, workflow({ Test: 'true' }));
-    const runner = await scriptedRunner(server.as('worker'), 'runner', ['containers', 'takes-untrusted']);
+    const runner = await scriptedRunner(server.as('worker'), 'runner', ['containers', 'untrusted-runs']);
     const [shared, built] = [blob('shared'), blob('built')];
     await server.as('write').cache(shared, {});
     const runPush = async (changes, options) => {
@@ -210,7 +214,9 @@ test("a purge does not end while a scope's copy of its entry is stored", async (
   for (const value of [digestText(action), `${digestText(action)}@user/ana`, `${digestText(action)}@user/bob`])
     await purge(server.admin, 'entry', value);
   for (const scope of ['user/ana', 'user/bob']) await purge(server.admin, 'scope', scope);
-  await expect(purge(server.admin, 'scope', 'a b')).rejects.toEqual(failure(Code.INVALID_ARGUMENT, 'not a valid scope'));
+  await expect(purge(server.admin, 'scope', 'a b')).rejects.toEqual(
+    failure(Code.INVALID_ARGUMENT, 'not a valid scope'),
+  );
   const states = (await scanTwice(server.admin, clock)).map(({ state }) => state);
   expect(states).toEqual(['active', 'active', 'ended', 'active', 'ended']);
 });

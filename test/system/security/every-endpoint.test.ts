@@ -21,11 +21,13 @@ import { guardedServer } from '../../support/keys.ts';
 import { suiteScope, tempDir, thisTest } from '../../support/scope.ts';
 import { recordingLog } from '../../support/server.ts';
 
-const ANYONE = ['none', 'wrong', 'expired', 'revoked', ...ROLES];
-const READERS = ['read', 'execute', 'write', 'worker', 'admin'];
-const UPLOADERS = ['execute', 'write', 'worker', 'admin'];
-const EXECUTORS = ['execute', 'write', 'admin'];
-const WRITERS = ['write', 'admin'];
+const ANYONE = ['none', 'wrong', 'expired', 'revoked', 'scoped', ...ROLES];
+const READERS = ['scoped', 'read', 'execute', 'write', 'worker', 'admin'];
+const UPLOADERS = ['scoped', 'execute', 'write', 'worker', 'admin'];
+const EXECUTORS = ['scoped', 'execute', 'write', 'admin'];
+const WRITERS = ['scoped', 'write', 'admin'];
+/** `scoped` has the role `write` and a cache scope, so it is not trusted with everyone's builds. */
+const TRUSTED = ['write', 'admin'];
 const WORKERS = ['worker', 'admin'];
 const ADMINS = ['admin'];
 
@@ -97,14 +99,14 @@ const ADMITTED = {
   'Repos/SetSecret': ADMINS,
   'Repos/ListSecrets': ADMINS,
   'Repos/RemoveSecret': ADMINS,
-  'ApiService/ExecuteWorkflow': WRITERS,
+  'ApiService/ExecuteWorkflow': TRUSTED,
   'ApiService/Run': EXECUTORS,
   'ApiService/GetInvocation': READERS,
   'ApiService/GetLog': READERS,
   'POST /api/v1/Run': EXECUTORS,
   'POST /api/v1/GetInvocation': READERS,
   'POST /api/v1/GetLog': READERS,
-  'POST /api/v1/ExecuteWorkflow': WRITERS,
+  'POST /api/v1/ExecuteWorkflow': TRUSTED,
   // Only a signature opens it.
   'POST /webhooks/github': [],
   'GET /repos': ANYONE,
@@ -150,8 +152,8 @@ const ADMITTED = {
   'GET /api/repos': READERS,
   'GET /api/repo': READERS,
   'GET /api/repo/runs': READERS,
-  'POST /api/repo/runs': WRITERS,
-  'GET /api/repo/workflow': WRITERS,
+  'POST /api/repo/runs': TRUSTED,
+  'GET /api/repo/workflow': TRUSTED,
   'GET /api/action': READERS,
   'GET /api/folder': READERS,
   'GET /api/blob': READERS,
@@ -201,7 +203,8 @@ beforeAll(async () => {
   await server.admin.call(Access.method.revokeKey, { idOrName: 'revoked' });
   clock.advance(SECOND);
   const wrong = server.keys.admin.replace(/.$/, (last) => (last === '0' ? '1' : '0'));
-  credentials = { none: undefined, wrong, expired, revoked, ...server.keys };
+  const scoped = await server.newKey({ name: 'scoped', role: 'write', scope: 'user/ana' });
+  credentials = { none: undefined, scoped, wrong, expired, revoked, ...server.keys };
   channel = new grpc.Client(new URL(server.grpcUrl).host, grpc.credentials.createInsecure());
   scope.defer(() => channel.close());
 });
@@ -232,7 +235,7 @@ test('the table here names all that the server serves', () => {
 
 test.each(ANYONE)('every RPC and route answers the credential "%s" as the table says', async (caller) => {
   const headers = credentials[caller] ? { authorization: `Bearer ${credentials[caller]}` } : {};
-  const refusal = ROLES.includes(caller) ? 'forbidden' : 'unknown';
+  const refusal = READERS.includes(caller) ? 'forbidden' : 'unknown';
   const [found, expected] = [{}, {}];
   for (const endpoint of server.endpoints) {
     const [verb, route] = endpoint.split(' ');
