@@ -167,7 +167,10 @@ describe('memory, in write-once, mirrored and sharded layers, with blobs in SQL'
 describe('another Kiln', () =>
   checkBackend(async (scope) => {
     const { grpcUrl } = await testServer({ scope });
-    return [`!remote-action-cache {url: "${grpcUrl}", instance-name: main}`, `!remote-storage {url: "${grpcUrl}", instance-name: main}`];
+    return [
+      `!remote-action-cache {url: "${grpcUrl}", instance-name: main}`,
+      `!remote-storage {url: "${grpcUrl}", instance-name: main}`,
+    ];
   }));
 
 describeWith(['Redis'], 'Redis, behind memory', () =>
