@@ -12,8 +12,8 @@ import { FullLogPage } from './log/log-page.tsx';
 import { PurgesPage } from './purges/purges-page.tsx';
 import { RepoPage } from './repos/repo-page.tsx';
 import { ReposPage } from './repos/repos-page.tsx';
-import { useSession } from './session.ts';
-import { SignInPage } from './sign-in-page.tsx';
+import { getReturnPath, useSession } from './session.ts';
+import { SignedOutNotice, SignInPage } from './sign-in-page.tsx';
 import { FlakyTestsPage } from './tests/flaky-page.tsx';
 import { TestHistoryPage } from './tests/history-page.tsx';
 import { TopBar } from './top-bar.tsx';
@@ -31,6 +31,7 @@ export function App(): ReactNode {
       </a>
       <TopBar />
       <main id="main" tabIndex={-1}>
+        {session.data?.takesCredentials && !session.data.isSignedIn && <SignedOutNotice />}
         <QueryBoundary query={session}>
           {(view) => (view ? <AppRoutes isSignedIn={view.isSignedIn} /> : <SignInPage />)}
         </QueryBoundary>
@@ -55,7 +56,7 @@ function AppRoutes({ isSignedIn }: { isSignedIn: boolean }): ReactNode {
       <Route path="/repo/*">{() => <RepoPage key={getPathSuffix()} name={getPathSuffix()} />}</Route>
       <Route path="/cluster" component={ClusterPage} />
       <Route path="/purges" component={PurgesPage} />
-      <Route path="/sign-in">{isSignedIn ? <Redirect to="/" replace /> : <SignInPage />}</Route>
+      <Route path="/sign-in">{isSignedIn ? <Redirect to={getReturnPath()} replace /> : <SignInPage />}</Route>
       <NotFoundPage />
     </Switch>
   );

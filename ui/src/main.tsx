@@ -18,6 +18,7 @@ import './styles/tests.css';
 import './styles/timing.css';
 import './styles/builds.css';
 import './styles/runs.css';
+import './styles/sign-in.css';
 import './styles/narrow-tables.css';
 
 removeStraySlashes();

@@ -1,48 +1,73 @@
 import { type UseQueryResult, useQuery } from '@tanstack/react-query';
 import { ApiError, fetchApi, fetchApiJson, hasStatus, queryClient } from './api.ts';
-import type { SessionView } from './views.ts';
+import type { SessionView, SignInView } from './views.ts';
 
-/** Records that this browser has a sign-in cookie, which scripts cannot see because it is HttpOnly. */
-const SIGNED_IN_STORAGE_KEY = 'kiln-signed-in';
-
-/** Counts the sign-ins that this page has begun. */
-let signInCount = 0;
+/** The server shortens a longer address anyway, and would refuse a request with a much longer one. */
+const MAX_RETURN_LENGTH = 4000;
+const SIGN_IN_QUERY = { queryKey: ['sign-in'], queryFn: () => fetchApiJson<SignInView>('/sign-in') };
 
 /** Fetches the current session. Its data is null if the user must sign in. */
 export function useSession(): UseQueryResult<SessionView | null> {
   return useQuery({ queryKey: ['session'], queryFn: readSession, staleTime: 60_000 });
 }
 
-export async function signIn(key: string): Promise<void> {
-  signInCount++;
+/** Fetches the ways to sign in, and the reason why this browser is not signed in. */
+export function useSignInView(): UseQueryResult<SignInView> {
+  return useQuery({ ...SIGN_IN_QUERY, staleTime: 60_000 });
+}
+
+export async function signInWithKey(key: string): Promise<void> {
   // The status is 0 because no request is made.
   if (!/^[!-~]+$/.test(key)) throw new ApiError(0, 'an API key or token cannot contain spaces or non-ASCII characters');
   await fetchApi('/session', {}, { method: 'POST', headers: { authorization: `Bearer ${key}` } });
-  localStorage.setItem(SIGNED_IN_STORAGE_KEY, 'true');
   await queryClient.resetQueries();
 }
 
+/** Leaves for the provider's page. The browser comes back to `getReturnPath()`. */
+export async function signInWithProvider(): Promise<void> {
+  const next = getReturnPath().slice(0, MAX_RETURN_LENGTH);
+  const { url } = await fetchApiJson<{ url: string }>('/oidc/start', { next }, { method: 'POST' });
+  location.assign(url);
+}
+
+/** Ends the session on the server. If this rejects, the user is still signed in. */
 export async function signOut(): Promise<void> {
-  await dropCookie();
+  await fetchApi('/session', {}, { method: 'DELETE' });
   await queryClient.resetQueries();
+}
+
+/** Returns the page to show after signing in: this one, or the one that `/sign-in?next=` names if it is Kiln's own. */
+export function getReturnPath(): string {
+  const { pathname, search, hash, origin } = location;
+  const wanted = pathname === '/sign-in' ? new URLSearchParams(search).get('next') : pathname + search + hash;
+  const url = wanted?.startsWith('/') && URL.canParse(wanted, origin) ? new URL(wanted, origin) : undefined;
+  // A path that starts with two slashes would be taken for a host.
+  if (url?.origin !== origin || /^\/(?:\/|sign-in\/?$)/.test(url.pathname)) return '/';
+  return url.pathname + url.search + url.hash;
 }
 
 async function readSession(): Promise<SessionView | null> {
-  // These are read before the request, so that a late refusal cannot drop the cookie of a sign-in that came meanwhile.
-  const hadCookie = localStorage.getItem(SIGNED_IN_STORAGE_KEY) !== null;
-  const signInsBefore = signInCount;
   try {
     return await fetchApiJson<SessionView>('/session');
   } catch (error) {
-    if (!hasStatus(error, 401, 403)) throw error;
-    if (!hadCookie || signInCount !== signInsBefore) return null;
-    // The cookie's API key was rejected. Try again without the cookie, because the server may allow anonymous access.
-    await dropCookie();
-    return readSession();
+    if (!hasStatus(error, 401, 403, 503)) throw error;
+    const { notice, hasDroppedCookie } = await queryClient.fetchQuery(SIGN_IN_QUERY);
+    if (hasDroppedCookie) return readAnonymousSession();
+    // While the provider is down, the sign-in page says so, and still takes an API key.
+    if (hasStatus(error, 503) && notice?.kind !== 'unchecked') throw error;
+    return null;
   }
 }
 
-async function dropCookie(): Promise<void> {
-  await fetchApi('/session', {}, { method: 'DELETE' });
-  localStorage.removeItem(SIGNED_IN_STORAGE_KEY);
+/** Tries again after the cookie of an ended session has gone, because the server may allow anonymous access. */
+async function readAnonymousSession(): Promise<SessionView | null> {
+  try {
+    const session = await fetchApiJson<SessionView>('/session');
+    // The page's other requests were refused with that cookie too.
+    void queryClient.invalidateQueries({ predicate: ({ queryKey }) => String(queryKey[0]).startsWith('/') });
+    return session;
+  } catch (error) {
+    if (hasStatus(error, 401, 403)) return null;
+    throw error;
+  }
 }

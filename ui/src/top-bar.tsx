@@ -1,8 +1,10 @@
-import { LogOut, Moon, Sun } from 'lucide-react';
+import { Moon, Sun } from 'lucide-react';
 import { type ReactNode, useLayoutEffect, useState } from 'react';
 import { Link, useLocation } from 'wouter';
 import logo from './logo.svg';
-import { signOut, useSession } from './session.ts';
+import { useSession } from './session.ts';
+import { SignInLink } from './sign-in-page.tsx';
+import { UserMenu } from './user-menu.tsx';
 
 const THEME_STORAGE_KEY = 'kiln-theme';
 const SECTIONS = [
@@ -33,17 +35,8 @@ export function TopBar(): ReactNode {
             </Link>
           ))}
       </nav>
-      {session?.isSignedIn && (
-        <>
-          <span className="muted clip wide-only">
-            {session.caller} · {session.role}
-          </span>
-          <button type="button" className="icon" aria-label="Sign out" title="Sign out" onClick={signOut}>
-            <LogOut />
-          </button>
-        </>
-      )}
-      {session?.takesCredentials && !session.isSignedIn && <Link href="/sign-in">Sign in</Link>}
+      {session?.isSignedIn && <UserMenu session={session} />}
+      {session?.takesCredentials && !session.isSignedIn && <SignInLink>Sign in</SignInLink>}
       <ThemeButton />
     </header>
   );

@@ -1,5 +1,6 @@
 /* The types of the server's API responses. */
 
+export type * from '../../src/app/web/sign-in/views.ts';
 export type * from '../../src/app/web/views.ts';
 export type * from '../../src/builds/audit/views.ts';
 export type * from '../../src/builds/explain/views.ts';

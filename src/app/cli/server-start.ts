@@ -13,6 +13,7 @@ import { LIMIT_KEYS } from '../config/limits.ts';
 import type { ServerConfig } from '../config/server-config.ts';
 import type { RunningServer } from '../server/server.ts';
 import { loadConfigArgument } from './config-argument.ts';
+import { addOidcOptions } from './oidc-options.ts';
 import {
   addServiceOptions,
   addWorkerOptions,
@@ -107,6 +108,7 @@ export function addServerStartCommand(server: Command): void {
       flagParser(parsePercent),
     )
     .action(run);
+  addOidcOptions(command);
   addWorkerOptions(command);
   addServiceOptions(command, LIMIT_KEYS);
   command.addHelpText(

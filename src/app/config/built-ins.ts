@@ -135,7 +135,14 @@ function collectPrivatePaths(
     ];
   });
   const keys = [...channels, http].map((listener) => listener?.tls?.key);
-  return [path, authorization?.secret, builds?.secretKey, ...keys, ...paths].filter((path) => path !== undefined);
+  return [
+    path,
+    authorization?.secret,
+    authorization?.oidc?.clientSecretFile,
+    builds?.secretKey,
+    ...keys,
+    ...paths,
+  ].filter((path) => path !== undefined);
 }
 
 function servesWorkers({ execution, cas, byteStream }: InstanceConfig): boolean {

@@ -7,6 +7,7 @@ import { toKebabCase } from '../../lib/yaml/kebab-case.ts';
 import { DEFAULT_ROOT_PATH } from '../../protocol/sandbox-settings.ts';
 import { RUNNER_DEFAULTS, SERVER_DEFAULTS, type ServerFlags, WARM_DEFAULTS } from './flags.ts';
 import { formatLimit, type Limits } from './limits.ts';
+import { formatOidcLines } from './oidc-flags.ts';
 import { defaultDatabaseUrl, defaultDataDir } from './paths.ts';
 
 /**
@@ -125,14 +126,17 @@ function formatTlsLines({ tlsCert, tlsKey, tlsClientCa }: ServerFlags): string {
       tls-server-cert: ${toYaml(tlsCert)}${tlsClientCa ? `\n      tls-client-certs: ${toYaml(tlsClientCa)}` : ''}`;
 }
 
-function formatAuthorizationLines({ auth, anonymousRole }: ServerFlags, dataDir: string): string {
+function formatAuthorizationLines(flags: ServerFlags, dataDir: string): string {
+  const { anonymousRole } = flags;
+  const oidcLines = formatOidcLines(flags);
+  const auth = flags.auth || oidcLines !== '';
   if (anonymousRole && !auth) {
     throw invalidArgument('--anonymous-role', 'it needs --auth; without --auth, everyone may do everything');
   }
   if (!auth) return '  method: none';
   return `  method: keys
   api-keys:
-    connection-string: ${toYaml(defaultDatabaseUrl(dataDir))}${anonymousRole ? `\n  anonymous-role: ${anonymousRole}` : ''}`;
+    connection-string: ${toYaml(defaultDatabaseUrl(dataDir))}${anonymousRole ? `\n  anonymous-role: ${anonymousRole}` : ''}${oidcLines}`;
 }
 
 /** Quotes a value for the template. JSON is valid YAML, and always fits on one line. */

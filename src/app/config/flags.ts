@@ -3,6 +3,7 @@ import { GiB, MINUTE } from '../../lib/units.ts';
 import type { PlatformProperty } from '../../protocol/platform.ts';
 import type { Role } from '../../transport/auth/roles.ts';
 import type { Limits } from './limits.ts';
+import { OIDC_FLAG_KEYS, type OidcFlags } from './oidc-flags.ts';
 
 export const SANDBOX_KINDS = ['auto', 'bubblewrap', 'none'] as const;
 export type SandboxKind = (typeof SANDBOX_KINDS)[number];
@@ -26,7 +27,7 @@ export interface WorkerFlags extends ActionLimitSettings {
 }
 
 /** The flags of `kiln server start`. A flag that is given overrides the config file. */
-export interface ServerFlags extends WorkerFlags {
+export interface ServerFlags extends WorkerFlags, OidcFlags {
   host?: string;
   port?: number;
   httpPort?: number;
@@ -81,6 +82,7 @@ export const NO_CONFIG_FILE_FLAGS = {
   maxSize: "the storage's size",
   auth: 'authorization',
   anonymousRole: 'authorization.anonymous-role',
+  ...OIDC_FLAG_KEYS,
   tlsCert: "the channel's credentials",
   tlsKey: "the channel's credentials",
   tlsClientCa: "the channel's credentials",

@@ -33,7 +33,7 @@ export function resolveListenConfig(file: ConfigFile, rawFlags: ServerFlags): Li
   const channels = resolveChannels(file, flags);
   const http = resolveHttpListener(file, flags, channels);
   const listening = { channels, http, publicGrpcUrl: flags.publicGrpcUrl ?? file.publicGrpcUrl };
-  if (flags.allowInsecure || ['keys', 'jwt'].includes(file.authorization?.method ?? '')) return listening;
+  if (flags.allowInsecure || ['keys', 'jwt', 'oidc'].includes(file.authorization?.method ?? '')) return listening;
 
   // A channel from the file lacks TLS only in `insecure-mode`. That accepts the risk for the address in the file, but
   // not for one that `--host` puts in its place.

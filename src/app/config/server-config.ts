@@ -82,6 +82,9 @@ function resolveServerConfig(file: ConfigFile, flags: ServerFlags): ServerConfig
   if (runner && !builds) {
     throw invalidArgument('runner', 'runs are stored as builds, so the config needs `builds` too; add `builds: {}`');
   }
+  if (authorization?.oidc && !(builds && listening.http)) {
+    throw invalidArgument('authorization.oidc', 'users sign in to the web UI, so the config needs `http` and `builds`');
+  }
   // A limiter's default of 0 means that it sets no limit of its own.
   const concurrentCalls = (limiter && deref(limiter).concurrentRequestLimit) || maximumConcurrentRpcs;
   return {

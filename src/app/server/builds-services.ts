@@ -31,6 +31,7 @@ import { startAudit } from './components/audit.ts';
 import { openAuditLog } from './components/audit-log.ts';
 import { openBuilds, openPurges } from './components/builds.ts';
 import type { ComponentRegistry } from './components/registry.ts';
+import { openSignIn } from './components/sessions.ts';
 import { createStoreUsageReader, openInstanceComponents } from './components/web-ui.ts';
 import { allowsAnonymousWrites, openRepos, trustsAddressOrHeaders } from './components/workflows.ts';
 import { METHOD_RULES } from './rules.ts';
@@ -100,7 +101,7 @@ export async function createBuildsServices(
     onCancel: createCancellationObserver(runs),
     auditPercent: config.builds.audit ?? 0,
     cacheRetentionMs: config.limits.cacheRetention,
-    takesCredentials: config.authorization?.method === 'jwt' || config.authorization?.apiKeys !== undefined,
+    ...(await openSignIn(registry, config, config.builds)),
   };
   const workflows = {
     ...repoDeps,

@@ -20,6 +20,7 @@ import { createAuthorizer } from './components/access.ts';
 import { openAuditLog } from './components/audit-log.ts';
 import { ComponentRegistry } from './components/registry.ts';
 import { assertNoNewerTables, listTableOwners } from './components/schemas.ts';
+import { openSignIn } from './components/sessions.ts';
 import { openSiblingChannels, type ProcessCluster } from './processes/cluster.ts';
 import { METHOD_RULES } from './rules.ts';
 import { createServices } from './services.ts';
@@ -84,7 +85,8 @@ export async function createServerCore(config: ServerConfig, options: ServerCore
   const auditLog = await openAuditLog(registry, config.auditLogDatabase);
   const services = serviceSet.services.map((service) => auditService(service, auditLog));
   const routes = serviceSet.routes.map((route) => auditHttpRoute(route, auditLog));
-  const authorizer = await createAuthorizer(registry, config.authorization, verifyRun);
+  const sessions = builds && (await openSignIn(registry, config, builds)).sessions;
+  const authorizer = await createAuthorizer(registry, config.authorization, { verifyRun, sessions });
   services.push(createHealthService({ services, isReady, stopping, clock }));
   if (config.serverReflection) services.push(...createReflectionServices(services));
   routes.push(...createStatusRoutes(isReady, telemetry.metrics));

@@ -203,7 +203,7 @@ function replaceHost(url: string, host: string): string {
 }
 
 function warnAboutPlaintextCredentials({ authorization, channels, http }: ServerConfig, log: Logger): void {
-  const usesCredentials = authorization?.method === 'keys' || authorization?.method === 'jwt';
+  const usesCredentials = ['keys', 'jwt', 'oidc'].includes(authorization?.method ?? '');
   const hasPlaintextPort = [...channels, http].some((listener) => listener && isExposed(listener) && !listener.tls);
   if (usesCredentials && hasPlaintextPort) {
     log.warn(

@@ -9,7 +9,9 @@ import { createClusterRoutes } from './cluster-routes.ts';
 import type { WebDeps } from './deps.ts';
 import { createLogRoutes } from './log-routes.ts';
 import { createPurgeRoutes } from './purge-routes.ts';
-import { SignIn } from './sign-in.ts';
+import { createSessionAdminRoutes } from './sign-in/admin-routes.ts';
+import { createOidcRoutes } from './sign-in/oidc-routes.ts';
+import { createSessionRoutes } from './sign-in/session-routes.ts';
 import { createTestRoutes } from './test-routes.ts';
 import { createTimelineRoutes } from './timeline-routes.ts';
 import { createTimingRoutes } from './timing-routes.ts';
@@ -20,10 +22,10 @@ import { createTrendRoutes } from './trend-routes.ts';
  * API routes, including the extra ones, accept the sign-in cookie as a credential. No other route of the server does.
  */
 export async function createWebRoutes(deps: WebDeps, extraRoutes: readonly HttpRoute[]): Promise<HttpRoute[]> {
-  const { db, clock } = deps.builds.deps;
-  const signIn = await SignIn.open(db, clock);
   const routes = [
-    ...signIn.createRoutes(deps),
+    ...createSessionRoutes(deps),
+    ...createOidcRoutes(deps),
+    ...createSessionAdminRoutes(deps),
     ...createBazelSetupRoutes(deps),
     ...createBuildRoutes(deps),
     ...createTimelineRoutes(deps),
@@ -39,7 +41,7 @@ export async function createWebRoutes(deps: WebDeps, extraRoutes: readonly HttpR
     ...extraRoutes,
   ];
   return [
-    ...routes.map((route) => ({ ...route, findCookieCredential: signIn.findCookieCredential })),
+    ...routes.map((route) => ({ ...route, findCookieCredential: deps.cookies.findSessionSecret })),
     ...(await createAppRoutes()),
   ];
 }

@@ -12,9 +12,14 @@ export interface SessionView {
   readonly caller: string;
   /** The caller's role, such as `read` or `admin`. */
   readonly role: string;
-  /** Whether the server accepts API keys or tokens, so that signing in is possible. */
+  /** The cache scope that the caller's writes are confined to, if any. */
+  readonly scope?: string;
+  /** Whether the server accepts API keys, tokens or single sign-on, so that signing in is possible. */
   readonly takesCredentials: boolean;
   readonly isSignedIn: boolean;
+  /** How the browser signed in, and when its session expires. Both are absent unless it is signed in. */
+  readonly method?: 'sso' | 'key' | 'token';
+  readonly expiresAt?: number;
   /** The server's version of Kiln. */
   readonly version: string;
   /** Lines for a .bazelrc. The browser replaces `{host}` and `{origin}` with those of its own address. */

@@ -31,7 +31,7 @@ interface Rule {
 
 /** Each format's prefixes, and the pattern of what follows them. */
 const TOKEN_FORMATS: [prefixes: string, rest: string][] = [
-  ['kiln_', '(?:run_)?[0-9a-f-]{4,64}_[0-9a-f]{16,}'],
+  ['kiln_', '(?:run_|login_|access_|ticket_)?[0-9a-f-]{4,64}_[0-9a-f]{16,}'],
   // GitHub's app tokens may be `ghs_APPID_JWT`. The lookahead tells a token from a name such as `ghs_token_is_hidden`.
   ['ghs_ ghu_', '(?=[\\w.-]*?(?:[A-Za-z0-9]{16}|eyJ)|\\d+_)[\\w.-]{19,}[\\w-]'],
   ['ghp_ gho_ ghr_ github_pat_', '(?=\\w*?(?:[A-Za-z0-9]{16}|[A-Z0-9]{2}))\\w{20,}'],

@@ -16,7 +16,7 @@ import type { Purge, PurgeKind } from './views.ts';
 export type PurgeSubject = Pick<Purge, 'kind' | 'value'>;
 
 export const PURGE_KINDS: readonly PurgeKind[] = ['entry', 'invocation', 'caller', 'scope'];
-const CALLER_PREFIX = /^(key|jwt|headers|cert):/;
+const CALLER_PREFIX = /^(key|jwt|sso|oidc|headers|cert):/;
 
 export function parsePurgeSubject(request: { kind: string; value: string }): PurgeSubject {
   const { value } = request;

@@ -5,6 +5,7 @@ export interface LoadLimits {
   readonly concurrentCalls: number;
   readonly waitingCalls: number;
   readonly monitoringCalls: number;
+  readonly signInCalls: number;
   readonly bufferedBytes: number;
 }
 
@@ -15,8 +16,9 @@ export interface LoadLimits {
  * - `streams`: log streams and build event streams, which stay open as long as their build, and hold buffers.
  * - `monitoring`: requests for the metrics.
  * - `health`: health watches. They need no credential, so they must not be able to keep the metrics from being read.
+ * - `sign-in`: requests to sign in or out. They need no credential either, and may wait for an identity provider.
  */
-export type DedicatedClassName = 'waiting' | 'streams' | 'monitoring' | 'health';
+export type DedicatedClassName = 'waiting' | 'streams' | 'monitoring' | 'health' | 'sign-in';
 
 /**
  * Each traffic class has an allowance of calls and memory to itself, so that none can starve another. In metrics, the
@@ -43,5 +45,6 @@ export function createTrafficClasses(limits: LoadLimits): Record<TrafficClassNam
     streams: createClass(limits.waitingCalls, 'waiting-calls', 'log and build event streams'),
     monitoring: createClass(limits.monitoringCalls, 'monitoring-calls', 'requests for metrics'),
     health: createClass(limits.monitoringCalls, 'monitoring-calls', 'health watches'),
+    'sign-in': createClass(limits.signInCalls, 'sign-in-calls', 'requests to sign in'),
   };
 }

@@ -4,7 +4,7 @@ import { Code, KilnError, quote } from '../../lib/errors.ts';
 import type { Reloadable } from '../../lib/fs/reloadable.ts';
 import type { Acl } from './acl.ts';
 import { API_KEY_PREFIX, type ApiKeys } from './api-keys.ts';
-import { CredentialCache, type VerifiedCredential } from './credential-cache.ts';
+import { CredentialCache, type CredentialVerifier } from './credential-cache.ts';
 import {
   API_KEY_HEADER,
   anonymousIdentity,
@@ -15,6 +15,8 @@ import {
   unauthenticated,
 } from './identity.ts';
 import { PERMISSION_DESCRIPTIONS, type Permission, type Role, roleGrants, scopeAllows } from './roles.ts';
+import { isSessionSecret } from './sessions/secrets.ts';
+import type { Sessions } from './sessions/sessions.ts';
 
 /** The permission that a caller needs for a gRPC method or an HTTP route. */
 export interface RequiredPermission {
@@ -54,14 +56,17 @@ export interface Authorizer {
 /** The config's `authorization` section, with the verifiers that it calls for. */
 export interface AccessPolicy {
   /**
-   * How callers are identified: not at all, by API keys, by JSON Web Tokens, or by the headers that a proxy adds. With
-   * `jwt` or `headers`, API keys are accepted too if `keys` is set.
+   * How callers are identified: not at all, by API keys, by JSON Web Tokens, by OpenID Connect, or by the headers that
+   * a proxy adds. With any but `none`, API keys are accepted too if `keys` is set.
    */
-  readonly method: 'none' | 'keys' | 'jwt' | 'headers';
+  readonly method: 'none' | 'keys' | 'jwt' | 'oidc' | 'headers';
   readonly keys?: ApiKeys;
-  readonly verifyToken?: (token: string) => Promise<VerifiedCredential>;
+  /** Verifies the tokens of the method `jwt`, and those of trusted issuers. */
+  readonly verifyToken?: CredentialVerifier;
+  /** Verifies browsers' sessions, and the access tokens of `kiln login`. */
+  readonly sessions?: Sessions;
   /** Verifies the credential of a CI run. It applies whatever `method` is. */
-  readonly verifyRun?: (credential: string) => Promise<VerifiedCredential>;
+  readonly verifyRun?: CredentialVerifier;
   readonly acl?: Reloadable<Acl>;
   /** The secrets that credentials are verified with. When one changes, every credential is verified again. */
   readonly secrets?: readonly Reloadable<unknown>[];
@@ -76,12 +81,14 @@ export interface AccessPolicy {
 const NO_INSTANCES: readonly string[] = [];
 const HOW_TO_AUTHENTICATE = `send a bearer token, basic auth or ${API_KEY_HEADER}`;
 
-/** Enforces an `AccessPolicy`. It caches verified credentials, and invalidates the cache when a key is revoked. */
+/** Enforces an `AccessPolicy`. It caches verified credentials, until a key is revoked or a session ends. */
 export class PolicyAuthorizer implements Authorizer, Disposable {
   readonly dependsOnInstance: boolean;
   readonly #policy: AccessPolicy;
   readonly #cache: CredentialCache;
   readonly #revocations: Disposable | undefined;
+  readonly #sessionEnds: Disposable | undefined;
+  readonly #verifyKeyOrToken: CredentialVerifier;
   readonly #anonymous: Identity;
 
   constructor(policy: AccessPolicy, clock: Clock) {
@@ -89,6 +96,10 @@ export class PolicyAuthorizer implements Authorizer, Disposable {
     this.#policy = policy;
     this.#cache = new CredentialCache(clock);
     this.#revocations = policy.keys?.onRevocation(this.#cache.invalidateAll);
+    this.#sessionEnds = policy.sessions?.store.onEnd((id) =>
+      id ? this.#cache.invalidateSession(id) : this.#cache.invalidateAll(),
+    );
+    this.#verifyKeyOrToken = createPolicyVerifier(policy);
     for (const secret of policy.secrets ?? []) secret.onChange(this.#cache.invalidateAll);
     // A server without authentication lets everyone do everything.
     this.#anonymous = anonymousIdentity(policy.method === 'none' ? 'admin' : (policy.anonymousRole ?? 'none'));
@@ -145,17 +156,28 @@ export class PolicyAuthorizer implements Authorizer, Disposable {
 
   [Symbol.dispose](): void {
     this.#revocations?.[Symbol.dispose]();
+    this.#sessionEnds?.[Symbol.dispose]();
   }
 
   /** Chooses how to verify a credential. Returns undefined if the policy ignores it. */
-  #findVerifier(credential: string): ((credential: string) => Promise<VerifiedCredential>) | undefined {
-    const { method, keys, verifyToken, verifyRun } = this.#policy;
+  #findVerifier(credential: string): CredentialVerifier | undefined {
+    const { method, keys, sessions, verifyRun } = this.#policy;
     if (verifyRun && credential.startsWith(RUN_CREDENTIAL_PREFIX)) return verifyRun;
     if (method === 'none') return undefined;
-    return keys && (method === 'keys' || credential.startsWith(API_KEY_PREFIX))
-      ? (key) => keys.verify(key)
-      : verifyToken;
+    if (sessions && isSessionSecret(credential)) return (secret) => sessions.verify(secret);
+    // A proxy may pass on a token that was meant for itself.
+    const isForProxy = method === 'headers' && !(keys && credential.startsWith(API_KEY_PREFIX));
+    return isForProxy ? undefined : this.#verifyKeyOrToken;
   }
+}
+
+/** Returns a function that verifies any API key or token that a policy accepts. It caches nothing. */
+export function createPolicyVerifier({ keys, verifyToken }: AccessPolicy): CredentialVerifier {
+  return async (credential) => {
+    if (keys && (!verifyToken || credential.startsWith(API_KEY_PREFIX))) return keys.verify(credential);
+    if (verifyToken) return verifyToken(credential);
+    throw unauthenticated('this server takes no API keys or tokens; sign in with `kiln login`');
+  };
 }
 
 /**

@@ -7,7 +7,14 @@ export interface VerifiedCredential {
   readonly identity: Identity;
   /** The time, in milliseconds since the Unix epoch, after which the credential must be verified again. */
   readonly validUntil: number;
+  /** When the credential itself expires, if it is a token. */
+  readonly expiresAt?: number;
+  /** The session that the credential belongs to, if any. */
+  readonly sessionId?: string;
 }
+
+/** Verifies a credential. It throws UNAUTHENTICATED if the credential is not valid. */
+export type CredentialVerifier = (credential: string) => Promise<VerifiedCredential>;
 
 /** Caches valid credentials, so that a build's thousands of calls cost one database query or one signature check. */
 export class CredentialCache {
@@ -35,7 +42,7 @@ export class CredentialCache {
   }
 
   /** Verifies a credential and caches the result. Concurrent calls with the same credential share one verification. */
-  verify(credential: Credential, verify: (credential: string) => Promise<VerifiedCredential>): Promise<Identity> {
+  verify(credential: Credential, verify: CredentialVerifier): Promise<Identity> {
     const key = credential.fingerprint;
     return this.#pending.get(key) ?? this.#startVerification(key, () => verify(credential.text));
   }
@@ -46,6 +53,16 @@ export class CredentialCache {
     for (const [key, { identity }] of [...this.#entries]) this.#entries.set(key, { identity, validUntil: 0 });
     this.#pending.clear();
   };
+
+  /** Marks the entries of one session as stale. Anyone can sign out, and that must not cost other callers their entries. */
+  invalidateSession(id: string): void {
+    const stale: [string, Identity][] = [];
+    this.#entries.forEach(({ identity, sessionId }, key) => {
+      if (sessionId === id) stale.push([key, identity]);
+    });
+    for (const [key, identity] of stale) this.#entries.set(key, { identity, validUntil: 0 });
+    this.#pending.clear();
+  }
 
   #startVerification(key: string, verify: () => Promise<VerifiedCredential>): Promise<Identity> {
     // A verification that began before `invalidateAll` may have read a key that is now revoked, so it is not cached.

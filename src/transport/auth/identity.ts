@@ -13,7 +13,7 @@ export interface AclClaims {
 
 /** An authenticated or anonymous caller. A CI run stores its identity as JSON, so the field names must not change. */
 export interface Identity extends AclClaims {
-  /** A name such as `key:NAME` or `jwt:SUBJECT`. It is empty for an anonymous caller. */
+  /** A name such as `key:NAME`, `sso:EMAIL` or `jwt:SUBJECT`. It is empty for an anonymous caller. */
   readonly name: string;
   readonly role: EffectiveRole;
   /** The cache scope that the caller's writes are confined to. Whatever sets it must call `assertRoleTakesScope`. */

@@ -1,5 +1,5 @@
 import { createPublicKey, createSecretKey, type KeyObject } from 'node:crypto';
-import { createRemoteJWKSet, errors, type JWTPayload, type JWTVerifyGetKey, jwtVerify } from 'jose';
+import { createRemoteJWKSet, decodeJwt, errors, type JWTPayload, type JWTVerifyGetKey, jwtVerify } from 'jose';
 import type { Clock } from '../../lib/clock.ts';
 import { Code, errorMessage, invalidArgument, KilnError, quote } from '../../lib/errors.ts';
 import { MINUTE, SECOND } from '../../lib/units.ts';
@@ -36,6 +36,11 @@ export function createJwtVerifier(settings: JwtSettings, clock: Clock): (token: 
   const getKey =
     'secret' in keys ? createFixedKeyResolver(algorithm, keys.secret) : createJwksResolver(keys.urls, keys.refreshMs);
   return async (token) => {
+    // The signature is checked before the claims, so a token of another issuer would make the server fetch its keys.
+    const claimed = issuers && readTokenIssuer(token);
+    if (claimed && !issuers.includes(claimed)) {
+      throw unauthenticated(`the token is not valid: this server does not trust its issuer, ${quote(claimed)} ("iss")`);
+    }
     const { payload } = await jwtVerify(token, getKey, {
       algorithms: [algorithm.toUpperCase()],
       requiredClaims: ['exp'],
@@ -58,8 +63,19 @@ export function createJwtVerifier(settings: JwtSettings, clock: Clock): (token: 
       actor: payload.act ? stringOrEmpty(payload.act) : subject,
       workflow: stringOrEmpty([payload.aud].flat()[0]),
     };
-    return { identity, validUntil: Math.min(Number(payload.exp) * SECOND, clock.now() + CACHE_TTL) };
+    const expiresAt = Number(payload.exp) * SECOND;
+    return { identity, expiresAt, validUntil: Math.min(expiresAt, clock.now() + CACHE_TTL) };
   };
+}
+
+/** Returns the issuer that a token claims to have, without verifying it. */
+export function readTokenIssuer(token: string): string | undefined {
+  try {
+    const { iss } = decodeJwt(token);
+    return typeof iss === 'string' ? iss : undefined;
+  } catch {
+    return undefined;
+  }
 }
 
 function createFixedKeyResolver(algorithm: string, secret: string): JWTVerifyGetKey {

@@ -62,6 +62,20 @@ export class HttpExchange {
     this.#response.setHeader(name, value);
   }
 
+  /** Adds a value to a header that may have several, such as Set-Cookie. */
+  appendHeader(name: string, value: string): void {
+    this.#response.appendHeader(name, value);
+  }
+
+  get peerAddress(): string {
+    return this.#request.socket.remoteAddress ?? '';
+  }
+
+  /** The scheme and the host that the request was sent to. A proxy's own TLS does not show here. */
+  get ownOrigin(): string {
+    return `${'encrypted' in this.#request.socket ? 'https' : 'http'}://${this.header('host')}`;
+  }
+
   /** The declared size of the request body, or undefined if it uses chunked encoding. */
   get bodySize(): number | undefined {
     const { 'content-length': length = '0', 'transfer-encoding': encoding } = this.#request.headers;

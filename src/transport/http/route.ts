@@ -17,6 +17,11 @@ export interface HttpRoute {
   readonly getRule: (pathParam: string) => AccessRule | undefined;
   /** The route's own traffic class. Without one, a request is in the class of its caller. */
   readonly trafficClass?: DedicatedClassName;
+  /**
+   * A route with the rule `probe` is open to every connection, unless it has a guard. It then needs a client certificate
+   * and a known Host as other routes do. With `same-origin`, it also refuses a request from another site.
+   */
+  readonly guard?: 'same-origin' | 'any-origin';
   /** Returns the instance to authorize the request against, if the path names one. */
   readonly getInstance?: (pathParam: string) => string;
   /** Finds a browser's credential in the Cookie header. Only the web UI's routes accept cookies. */

@@ -122,8 +122,7 @@ export class HttpServer {
     const exchange = new HttpExchange(request, response, { context, pathParam, lingerMs: stallTimeoutMs });
     response.setHeader('x-content-type-options', 'nosniff');
     try {
-      // A route with the rule `probe`, such as a health check, is open to every caller.
-      if (rule !== 'probe') this.#checkConnection(request, response);
+      if (rule !== 'probe' || route.guard) this.#checkConnection(request, response, route);
       await context.admit(route.trafficClass);
       const { getInstance } = route;
       if (getInstance) context.authorizeInstance(() => getInstance(pathParam));
@@ -147,9 +146,9 @@ export class HttpServer {
     }
   }
 
-  #checkConnection({ headers }: IncomingMessage, response: ServerResponse): void {
+  #checkConnection({ headers }: IncomingMessage, response: ServerResponse, { guard }: HttpRoute): void {
     this.#clientCertificates?.assertTrusted(response);
-    const problem = findCrossSiteProblem(headers, this.#hostNames);
+    const problem = findCrossSiteProblem(guard === 'any-origin' ? { host: headers.host } : headers, this.#hostNames);
     if (problem) throw new KilnError(Code.PERMISSION_DENIED, problem);
   }
 }

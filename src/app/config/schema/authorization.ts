@@ -20,6 +20,7 @@ import { ANONYMOUS_ROLES, ROLES, type Role } from '../../../transport/auth/roles
 import { aclFileType } from './acl-file.ts';
 import { httpUrlType, SQL_USER_FIELDS } from './connections.ts';
 import { instanceNameType } from './names.ts';
+import { checkOidcKeys, oidcSection, trustedIssuerType } from './oidc.ts';
 
 /*
  * The schema of a config's `authorization` section. Its descriptions are published in docs/config-reference.md. Kiln
@@ -49,13 +50,13 @@ export const authorizationSection = mappingType({
   fields: {
     // The method `headers` trusts a proxy to name the caller, in headers such as `x-request-actor`.
     method: required(
-      enumType('none', 'keys', 'jwt', 'headers', 'server'),
-      'How callers authenticate. `keys` is Kiln only, and `server` is not supported.',
+      enumType('none', 'keys', 'jwt', 'oidc', 'headers', 'server'),
+      'How callers authenticate. `keys` and `oidc` are Kiln only, and `server` is not supported.',
     ),
     apiKeys: optional(
       // The docs list these keys under `!sql-connection`, so they are not repeated for this section.
       hideKeysFromReference(apiKeysType),
-      'Kiln only. The database for API keys: `sql`, or the keys of a `!sql-connection`. API keys also work together with `jwt` and `headers`.',
+      'Kiln only. The database for API keys: `sql`, or the keys of a `!sql-connection`. API keys also work together with `jwt`, `oidc` and `headers`.',
     ),
     provisionedKeys: optional(
       hideKeysFromReference(provisionedKeysType),
@@ -75,6 +76,15 @@ export const authorizationSection = mappingType({
       60,
       'How long to cache a key set. A token with an unknown key ID causes an earlier fetch.',
     ),
+    oidc: optional(
+      oidcSection,
+      'Kiln only. Lets users [sign in](sign-in.md) at an OpenID Connect provider. It works with the methods `keys`, `jwt` and `oidc`.',
+    ),
+    trustedIssuers: withDefault(
+      listType(trustedIssuerType),
+      [],
+      'Kiln only. The issuers whose [tokens CI jobs may use](sign-in.md#ci-providers-tokens), with the same three methods.',
+    ),
     aclConfig: optional(aclFileType, 'An [ACL file](security.md#the-acl-file), which restricts callers by instance.'),
     anonymousRole: optional(enumType(...ANONYMOUS_ROLES), 'Kiln only. The role of a caller with no credential.'),
     allowUnauthenticatedInstances: withDefault(instanceListType, [], 'Instances that need no credential.'),
@@ -92,7 +102,11 @@ export const authorizationSection = mappingType({
   // These keys are accepted with a notice, and have no effect.
   ignored: { url: ONLY_FOR_SERVER, 'request-timeout': ONLY_FOR_SERVER, credentials: ONLY_FOR_SERVER },
   // `report` takes a problem and, optionally, the key at which to show it.
-  check({ method, apiKeys, provisionedKeys, algorithm, secret, jwksUrl, audience, anonymousRole }, report) {
+  check(
+    { method, apiKeys, provisionedKeys, algorithm, secret, jwksUrl, audience, anonymousRole, oidc, trustedIssuers },
+    report,
+  ) {
+    checkOidcKeys({ method, hasProvider: Boolean(oidc), issuers: trustedIssuers }, report);
     if (method === 'server')
       report('the method server is not supported: Kiln has no external authorization; use keys or jwt', 'method');
     if (method === 'keys' && !apiKeys) report('api-keys is required: the database that stores the keys');
@@ -112,3 +126,8 @@ export const authorizationSection = mappingType({
       report(`${algorithm} needs a shared secret, which a public key set cannot hold; use secret`, 'algorithm');
   },
 });
+
+/** Whether a server accepts any kind of credential that a browser can sign in with. */
+export function takesCredentials({ method, apiKeys }: { method: string; apiKeys?: object }): boolean {
+  return method === 'jwt' || method === 'oidc' || apiKeys !== undefined;
+}

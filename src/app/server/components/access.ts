@@ -21,18 +21,18 @@ export function openApiKeys(registry: ComponentRegistry, database: DatabaseConfi
 }
 
 /**
- * Creates the authorizer for the config's `authorization` section. With no section, every call is allowed. `verifyRun`
- * checks the credentials that the server issues to CI runs.
+ * Creates the authorizer for the config's `authorization` section. With no section, every call is allowed. `issued`
+ * checks the credentials that the server itself issues, to CI runs and to sessions.
  */
 export async function createAuthorizer(
   registry: ComponentRegistry,
   section: Authorization | undefined,
-  verifyRun: AccessPolicy['verifyRun'],
+  issued: Pick<AccessPolicy, 'verifyRun' | 'sessions'>,
 ): Promise<Authorizer> {
   const { teardown, clock } = registry.context;
   if (section && registry.runsMaintenance) await provisionKeys(registry, section);
-  const policy = section ? await createAccessPolicy(registry, section) : ({ method: 'none' } as const);
-  return teardown.use(new PolicyAuthorizer({ ...policy, verifyRun }, clock));
+  const policy = section ? await openAccessPolicy(registry, section) : ({ method: 'none' } as const);
+  return teardown.use(new PolicyAuthorizer({ ...policy, ...issued }, clock));
 }
 
 async function provisionKeys(registry: ComponentRegistry, { apiKeys, provisionedKeys }: Authorization): Promise<void> {
@@ -45,13 +45,18 @@ async function provisionKeys(registry: ComponentRegistry, { apiKeys, provisioned
   }
 }
 
+/** Opens the keys, the token verifiers and the ACL that an `authorization` section calls for. */
+export function openAccessPolicy(registry: ComponentRegistry, section: Authorization): Promise<AccessPolicy> {
+  return registry.getOrCreate(section, 'policy', () => createAccessPolicy(registry, section));
+}
+
 async function createAccessPolicy(registry: ComponentRegistry, section: Authorization): Promise<AccessPolicy> {
   const { method, apiKeys, aclConfig, anonymousRole } = section;
   return {
     // The schema has already refused `server`, the one method that a policy cannot have.
     method: method as AccessPolicy['method'],
     keys: apiKeys && (await openApiKeys(registry, apiKeys)),
-    ...(method === 'jwt' && (await createTokenVerifier(registry, section))),
+    ...(await createTokenVerifiers(registry, section)),
     acl: aclConfig && watchAcl(registry, aclConfig.path),
     anonymousRole,
     // In these instances, a caller with no credential may do everything but administration.
@@ -65,7 +70,17 @@ function watchAcl(registry: ComponentRegistry, path: string): AccessPolicy['acl'
   return registry.watchFiles({ name: 'the ACL', paths: [path], read: () => new Acl(readAclFile(path)) });
 }
 
-async function createTokenVerifier(
+async function createTokenVerifiers(
+  registry: ComponentRegistry,
+  section: Authorization,
+): Promise<Pick<AccessPolicy, 'verifyToken' | 'secrets'>> {
+  const jwt = section.method === 'jwt' ? await createJwtMethodVerifier(registry, section) : {};
+  if (section.trustedIssuers.length === 0) return jwt;
+  const { addTrustedIssuers } = await import('./trusted-issuers.ts');
+  return addTrustedIssuers(registry, section.trustedIssuers, jwt);
+}
+
+async function createJwtMethodVerifier(
   registry: ComponentRegistry,
   section: Authorization,
 ): Promise<Pick<AccessPolicy, 'verifyToken' | 'secrets'>> {

@@ -12,6 +12,7 @@ import { ThreadDatabase } from '../../../lib/db/thread/thread-database.ts';
 import { invalidArgument } from '../../../lib/errors.ts';
 import { parseServerAddress } from '../../../lib/net/address.ts';
 import type { ComponentConfig } from '../../../lib/yaml/components.ts';
+import { SESSIONS_SCHEMA } from '../../../transport/auth/sessions/tables.ts';
 import { RemoteInstance } from '../../../transport/client/remote-instance.ts';
 import { Channel } from '../../../transport/grpc/channel.ts';
 import type { ClientCredentials } from '../../../transport/grpc/credentials.ts';
@@ -71,7 +72,7 @@ export async function openSchemaDatabase(
   config: DatabaseConfig,
   schema: DatabaseSchema,
 ): Promise<Database> {
-  const isOfBuilds = schema === BUILDS_SCHEMA || schema === WORKFLOWS_SCHEMA;
+  const isOfBuilds = [BUILDS_SCHEMA, WORKFLOWS_SCHEMA, SESSIONS_SCHEMA].includes(schema);
   const remote = isOfBuilds ? (await openBuildsThread(registry, config)).sqlite : undefined;
   return remote ?? openComponentDatabase(registry, config);
 }

@@ -8,7 +8,9 @@ import { assertSchemaNotNewer, type DatabaseSchema } from '../../../lib/db/migra
 import type { ComponentConfig } from '../../../lib/yaml/components.ts';
 import { KEYS_SCHEMA } from '../../../transport/auth/api-keys.ts';
 import { AUDIT_LOG_SCHEMA } from '../../../transport/auth/audit-log/tables.ts';
+import { SESSIONS_SCHEMA } from '../../../transport/auth/sessions/tables.ts';
 import type { ConfigFile } from '../../config/config-file.ts';
+import { takesCredentials } from '../../config/schema/authorization.ts';
 import type { BuildsConfig } from '../../config/server-config.ts';
 import { type DatabaseConfig, openSchemaDatabase } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
@@ -51,6 +53,11 @@ export function listTableOwners(
     })),
     { name: 'API keys', config: authorization?.apiKeys, schema: KEYS_SCHEMA },
     { name: 'builds', config: storedBuilds, schema: BUILDS_SCHEMA },
+    {
+      name: 'sessions',
+      config: authorization && takesCredentials(authorization) ? storedBuilds : undefined,
+      schema: SESSIONS_SCHEMA,
+    },
     { name: 'workflows', config: storedBuilds, schema: WORKFLOWS_SCHEMA },
     { name: 'audit log', config: auditLogDatabase, schema: AUDIT_LOG_SCHEMA },
   ];
