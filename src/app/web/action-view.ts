@@ -56,8 +56,9 @@ export async function loadActionView(
     missReason = reason;
     purged = purgedResult;
   };
-  const operation = await scheduler?.store.findOperation(search);
-  const scope = operation ? (operation.cache_scope ?? undefined) : await findViewedScope(builds, search, exchange);
+  const viewedScope = await findViewedScope(builds, search, exchange);
+  const operation = await scheduler?.store.findOperation({ ...search, scope: viewedScope ?? null });
+  const scope = operation ? (operation.cache_scope ?? undefined) : viewedScope;
   const [definition, cached, runs, otherWrites] = await Promise.all([
     new ActionReader(() => blobs, signal).readDefinition(search),
     actionCache?.get({ instance, digest, scope, onMiss }, signal),

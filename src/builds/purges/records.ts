@@ -129,6 +129,8 @@ function createRow(purge: Pick<PurgeRow, 'kind' | 'value' | 'at' | 'caller'>, id
 
 /** Writes a purge to the table that replicas of earlier releases read. */
 async function writeLatest({ query }: BuildsTransaction, { kind, value, at, caller }: PurgeRow): Promise<void> {
+  // Those replicas serve no scope's results, and could load no more purges after an entry of the form `DIGEST@SCOPE`.
+  if (kind === 'scope' || (kind === 'entry' && value.includes('@'))) return;
   const change = { at, caller, recorded_at: at };
   await query
     .insertInto('kiln_purges')

@@ -95,6 +95,9 @@ function checkPages(createDatabase) {
     await expect(publish(server, trusted.id, [started()], { key: server.keys.ana })).rejects.toMatchObject(
       failure(Code.PERMISSION_DENIED, 'began outside the cache scope'),
     );
+    const planted = await intruder.client().action();
+    await intruder.client().start(planted);
+    expect((await read('/action', { digest: digestText(planted), build: trusted.id })).execution).toBeUndefined();
     await trusted.end();
     const { scope, counts } = await trusted.read();
     expect([scope, counts.requests]).toEqual([undefined, 1]);

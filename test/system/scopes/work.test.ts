@@ -1,6 +1,9 @@
-import { randomUUID } from 'node:crypto';
+import { hash, randomUUID } from 'node:crypto';
+import { join } from 'node:path';
 import { anyUnpack } from '@bufbuild/protobuf/wkt';
 import { beforeAll, describe, expect, test } from 'vitest';
+import { readSamplePage } from '../../../src/builds/audit/sample.ts';
+import { openSqlite } from '../../../src/lib/db/sqlite.ts';
 import { Code } from '../../../src/lib/errors.ts';
 import { DAY, KiB } from '../../../src/lib/units.ts';
 import { Access } from '../../../src/protocol/proto/access.ts';
@@ -9,7 +12,7 @@ import { Operations } from '../../../src/protocol/proto/operations.ts';
 import { ActionSchema } from '../../../src/protocol/proto/reapi.ts';
 import { blob, failure } from '../../support/blobs.ts';
 import { TestBot } from '../../support/bot.ts';
-import { api, apiRequest, digestText } from '../../support/builds.ts';
+import { api, apiRequest, buildOf, digestText } from '../../support/builds.ts';
 import { serverWithScopes } from '../../support/cache-scopes.ts';
 import { ManualClock } from '../../support/clock.ts';
 import { deliver, reviewed } from '../../support/github.ts';
@@ -219,4 +222,25 @@ test("a purge does not end while a scope's copy of its entry is stored", async (
   );
   const states = (await scanTwice(server.admin, clock)).map(({ state }) => state);
   expect(states).toEqual(['active', 'active', 'ended', 'active', 'ended']);
+});
+
+test('what is stored of scopes misleads neither a replica that knows none nor the audit', async () => {
+  const server = await serverWithScopes();
+  await queueRun(server.as('ana'));
+  await purge(server.admin, 'entry', `${digestText(blob('action'))}@user/ana`);
+  // Explaining a build puts the earlier builds' actions into the history, from which the audit takes its sample.
+  for (const who of ['ana', 'write', 'bob', 'bob']) {
+    const build = await buildOf(server, { [`//:${who}`]: { run: randomUUID() } }, { key: server.keys[who] });
+    await build.read('/explain');
+  }
+  await server.drain();
+
+  await using keys = await openSqlite(join(server.dataDir, 'kiln.sqlite'));
+  await using builds = await openSqlite(join(server.dataDir, 'builds.sqlite'));
+  const readAll = (db, table) => db.query.selectFrom(table).selectAll().execute();
+  const hashes = (await readAll(keys, 'kiln_keys')).map(({ secret_hash }) => secret_hash);
+  expect(['write', 'ana'].map((who) => hashes.includes(hash('sha256', server.keys[who])))).toEqual([true, false]);
+  expect((await readAll(builds, 'kiln_runs')).map(({ identity }) => JSON.parse(identity).role)).toEqual(['fork']);
+  expect(await readAll(builds, 'kiln_purges')).toEqual([]);
+  expect((await readSamplePage(builds, 100, '')).actions.map(({ target }) => target)).toEqual(['//:write']);
 });

@@ -53,11 +53,15 @@ export function CacheEntryCard({
       />
       <PurgeNotices purges={purges} on="action" />
       {isNondeterministic && (
-        <Callout tone="warn">This action is not deterministic: its outputs differ from run to run.</Callout>
+        <Callout tone="warn">
+          {scope
+            ? `The outputs differ from run to run, counting the untrusted builds of the scope ${scope}.`
+            : 'This action is not deterministic: its outputs differ from run to run.'}
+        </Callout>
       )}
       {runs.length > 0 && (
         // A heading that starts with `>` is aligned to the right, like its column.
-        <DataTable headings={['Builds that missed', 'Outcome', '>Time']}>
+        <DataTable headings={['Builds that missed', 'Outcome', '>Time']} wraps>
           {runs.map(({ build, at, outcome, variant }) => (
             <tr key={build}>
               <td className="main">
@@ -72,7 +76,7 @@ export function CacheEntryCard({
         </DataTable>
       )}
       {otherScopes.length > 0 && (
-        <DataTable headings={['Results stored in other scopes', '>Time']}>
+        <DataTable headings={['Results stored in other scopes', '>Time']} wraps>
           {otherScopes.map((write) => (
             <tr key={write.build}>
               <td className="main">

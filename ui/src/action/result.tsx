@@ -44,7 +44,7 @@ export function TimingsCard({ result: { phases, worker, usage } }: { result: Res
   // A leading `>` in a heading marks a right-aligned column. A bar's start and length are fractions of its row.
   return (
     <Card title="Timings" tools={<span className="muted">{worker}</span>}>
-      <DataTable className="with-bars" headings={['Phase', '>Duration', 'Waterfall']}>
+      <DataTable className="with-bars" headings={['Phase', '>Duration', 'Waterfall']} wraps>
         {phases.map(({ name, start, end }) => (
           <tr key={name}>
             <td>{name}</td>
