@@ -29,11 +29,11 @@ function checkPages(createDatabase) {
   });
   const read = (path, params) => api(server, path, { key: server.keys.read, ...params });
   const build = (who, steps) => {
-    clock.advance(SECOND);
+    clock.advance(10 * SECOND);
     return buildOf(server, steps, { key: server.keys[who] });
   };
   const runTests = (who, tests, options) => {
-    clock.advance(SECOND);
+    clock.advance(10 * SECOND);
     return testBuild(server, tests, { key: server.keys[who], metadata: ON_CI, ...options });
   };
 

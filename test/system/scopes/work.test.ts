@@ -156,6 +156,7 @@ describeWith(['git'], "a fork's pull request", () => {
       const pull = await propose(changes, { isFork: true, ...options });
       await hub.until(pull.commit, 'Kiln: approval', 'pending');
       await deliver(hook, reviewed(pull, 'maintainer'));
+      await hub.until(pull.commit, 'Test', 'pending');
       const run = await runner.begin();
       expect(run).toMatchObject({ isTrusted: false, writesToScope: true, buildsLocally: true });
       const client = server.holding(run.credential);
