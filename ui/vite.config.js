@@ -7,6 +7,7 @@ export default defineConfig({
     emptyOutDir: true,
     // The page's content security policy forbids data: URLs, so assets are never inlined.
     assetsInlineLimit: 0,
+    chunkSizeWarningLimit: 600,
     // These are the first browser versions that support light-dark().
     cssTarget: ['chrome123', 'firefox120', 'safari17.5'],
     license: { fileName: 'licenses.md' },

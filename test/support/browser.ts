@@ -5,7 +5,7 @@ import { thisTest } from './scope.ts';
 
 /**
  * One Chromium for a suite. Returns a function that opens a page in a profile of its own. The test fails if that page
- * logs an error which `allowed` does not match, shows a dialog, or asks another host for anything.
+ * logs an error which `allowed` does not match, shows a dialog, or asks any host but `otherOrigin` for anything.
  */
 export function useBrowser(scope) {
   let browser;
@@ -15,14 +15,15 @@ export function useBrowser(scope) {
     scope.defer(() => browser.close());
   });
 
-  return async ({ httpUrl }, path, { allowed, ...options } = {}) => {
+  return async ({ httpUrl }, path, { allowed, otherOrigin = httpUrl, ...options } = {}) => {
     const page = await browser.newPage({ baseURL: httpUrl, ...options });
     page.setDefaultTimeout(60_000);
     const errors = [];
     page.on('console', (line) => line.type() === 'error' && !allowed?.test(line.text()) && errors.push(line.text()));
     page.on('pageerror', (error) => errors.push(error.stack));
     page.on('dialog', (dialog) => errors.push(`a dialog said ${dialog.message()}`));
-    page.on('request', (request) => request.url().startsWith(httpUrl) || errors.push(`it asked for ${request.url()}`));
+    const isExpected = (url) => url.startsWith(httpUrl) || url.startsWith(otherOrigin);
+    page.on('request', (request) => isExpected(request.url()) || errors.push(`it asked for ${request.url()}`));
     thisTest.defer(async () => {
       const seen = [...errors];
       await page.close();

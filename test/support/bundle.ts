@@ -32,7 +32,7 @@ export async function buildBundle() {
   return BUNDLE;
 }
 
-/** Returns the command's module, and those that the code names in a string, such as a thread's or a child process's. */
+/** Returns the commands' modules, and those that the code names in a string, such as a thread's or a child process's. */
 function findEntryPoints() {
   const modules = new Set(readdirSync(DIST, { recursive: true }).filter((path) => /^(?!ui\/).*\.js$/.test(path)));
   const named = [...modules].flatMap((path) => {
@@ -42,7 +42,7 @@ function findEntryPoints() {
     // A name is relative to dist/, or to the module that has it.
     return (names ?? []).flatMap((name) => [name, relative(DIST, join(DIST, path, '..', name))]);
   });
-  return ['app/cli/main.js', ...named.filter((path) => modules.has(path))];
+  return ['app/cli/main.js', 'app/cli/login/credential-helper.js', ...named.filter((path) => modules.has(path))];
 }
 
 async function bundleModules(entryPoints) {

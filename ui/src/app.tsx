@@ -2,6 +2,7 @@ import { SearchX } from 'lucide-react';
 import type { ReactNode } from 'react';
 import { Link, Redirect, Route, Switch, useLocation } from 'wouter';
 import { ActionPage } from './action/action-page.tsx';
+import { AdminPage } from './admin/admin-page.tsx';
 import { BuildPage } from './build/build-page.tsx';
 import { BuildsPage } from './builds/builds-page.tsx';
 import { CausesPage } from './causes/causes-page.tsx';
@@ -9,6 +10,7 @@ import { ClusterPage } from './cluster/cluster-page.tsx';
 import { PageTitle } from './components/layout.tsx';
 import { EmptyState, QueryBoundary } from './components/states.tsx';
 import { FullLogPage } from './log/log-page.tsx';
+import { LoginPage } from './login-page.tsx';
 import { PurgesPage } from './purges/purges-page.tsx';
 import { RepoPage } from './repos/repo-page.tsx';
 import { ReposPage } from './repos/repos-page.tsx';
@@ -18,6 +20,7 @@ import { FlakyTestsPage } from './tests/flaky-page.tsx';
 import { TestHistoryPage } from './tests/history-page.tsx';
 import { TopBar } from './top-bar.tsx';
 import { TrendsPage } from './trends/trends-page.tsx';
+import type { SessionView } from './views.ts';
 
 export function App(): ReactNode {
   // The session's data (`view` below) is null if the user must sign in.
@@ -33,14 +36,15 @@ export function App(): ReactNode {
       <main id="main" tabIndex={-1}>
         {session.data?.takesCredentials && !session.data.isSignedIn && <SignedOutNotice />}
         <QueryBoundary query={session}>
-          {(view) => (view ? <AppRoutes isSignedIn={view.isSignedIn} /> : <SignInPage />)}
+          {(view) => (view ? <AppRoutes session={view} /> : <SignInPage />)}
         </QueryBoundary>
       </main>
     </>
   );
 }
 
-function AppRoutes({ isSignedIn }: { isSignedIn: boolean }): ReactNode {
+function AppRoutes({ session }: { session: SessionView }): ReactNode {
+  const { isSignedIn, takesCredentials } = session;
   if (!isDecodable(location.pathname)) return <NotFoundPage />;
   return (
     <Switch>
@@ -57,6 +61,19 @@ function AppRoutes({ isSignedIn }: { isSignedIn: boolean }): ReactNode {
       <Route path="/cluster" component={ClusterPage} />
       <Route path="/purges" component={PurgesPage} />
       <Route path="/sign-in">{isSignedIn ? <Redirect to={getReturnPath()} replace /> : <SignInPage />}</Route>
+      <Route path="/login">{isSignedIn || !takesCredentials ? <LoginPage session={session} /> : <SignInPage />}</Route>
+      <Route path="/admin">
+        <Redirect to="/admin/keys" replace />
+      </Route>
+      <Route path="/admin/keys">
+        <AdminPage tab="keys" />
+      </Route>
+      <Route path="/admin/sessions">
+        <AdminPage tab="sessions" />
+      </Route>
+      <Route path="/admin/audit-log">
+        <AdminPage tab="audit-log" />
+      </Route>
       <NotFoundPage />
     </Switch>
   );

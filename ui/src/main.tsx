@@ -19,6 +19,7 @@ import './styles/timing.css';
 import './styles/builds.css';
 import './styles/runs.css';
 import './styles/sign-in.css';
+import './styles/admin.css';
 import './styles/narrow-tables.css';
 
 removeStraySlashes();

@@ -14,6 +14,7 @@ const SECTIONS = [
   ['/trends', 'Trends'],
   ['/repos', 'Workflows'],
   ['/cluster', 'Cluster'],
+  ['/admin/keys', 'Admin'],
 ] as const;
 
 export function TopBar(): ReactNode {
@@ -29,7 +30,7 @@ export function TopBar(): ReactNode {
       </Link>
       <nav aria-label="Main" className="tabs grow">
         {session &&
-          SECTIONS.map(([href, label]) => (
+          SECTIONS.filter(([, label]) => label !== 'Admin' || session.role === 'admin').map(([href, label]) => (
             <Link key={href} href={href} aria-current={href === current ? 'page' : undefined}>
               {label}
             </Link>
@@ -45,6 +46,8 @@ export function TopBar(): ReactNode {
 /** Returns the link in SECTIONS that the page at `path` belongs under. */
 function findSection(path: string): string {
   if (path === '/tests/history') return '/tests';
+  if (path.startsWith('/admin')) return '/admin/keys';
+  if (path === '/login') return '';
   if (path === '/purges') return '/cluster';
   if (SECTIONS.some(([href]) => href === path)) return path;
   return path.startsWith('/repo') ? '/repos' : '/';

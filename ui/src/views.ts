@@ -1,5 +1,7 @@
 /* The types of the server's API responses. */
 
+export type * from '../../src/app/web/admin/views.ts';
+export type * from '../../src/app/web/login/views.ts';
 export type * from '../../src/app/web/sign-in/views.ts';
 export type * from '../../src/app/web/views.ts';
 export type * from '../../src/builds/audit/views.ts';
@@ -17,3 +19,4 @@ export type * from '../../src/builds/views.ts';
 export type * from '../../src/ci/runs/views.ts';
 export type * from '../../src/ci/workflows/views.ts';
 export type * from '../../src/execution/scheduler/views.ts';
+export type * from '../../src/transport/auth/audit-log/views.ts';

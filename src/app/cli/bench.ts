@@ -2,7 +2,7 @@ import { type Command, Option } from 'commander';
 import { formatSize, KiB, MiB, parseDuration, parseSize, SECOND } from '../../lib/units.ts';
 import type { Measurement } from '../loadgen/measure.ts';
 import { WORKLOAD_NAMES, WORKLOAD_SUMMARIES, type WorkloadName } from '../loadgen/names.ts';
-import { addRemoteOptions, type RemoteFlags, resolveCredentials } from './connection-options.ts';
+import { addRemoteOptions, type RemoteFlags } from './connection-options.ts';
 import { countParser, flagParser, formatExamples } from './options.ts';
 import { formatTable, print, printNotice } from './output.ts';
 
@@ -45,9 +45,10 @@ export function addBenchCommand(program: Command): void {
 
 async function run(flags: Flags): Promise<void> {
   const { runBench } = await import('../loadgen/bench.ts');
+  const { resolveUserCredentials } = await import('./login/user-credentials.ts');
   const results = await runBench({
     address: flags.remote,
-    credentials: resolveCredentials(flags),
+    credentials: resolveUserCredentials(flags),
     instance: flags.instanceName,
     workloads: flags.only,
     durationMs: flags.duration ?? 3 * SECOND,

@@ -34,8 +34,6 @@ export interface ClientFlags extends RemoteFlags {
 }
 
 export function addRemoteOptions(command: Command): void {
-  const fileOption = (flags: string, help: string, variable: string): Option =>
-    new Option(flags, help).env(variable).argParser(parsePathFlag);
   command
     .optionsGroup('Server:')
     .addOption(
@@ -50,11 +48,18 @@ export function addRemoteOptions(command: Command): void {
         'the API key to send; prefer the environment variable, because other users can see flags',
       ).env('KILN_API_KEY'),
     )
-    .option('--auth-token <file>', 'a file that contains the token or API key to send', parsePathFlag)
+    .option('--auth-token <file>', 'a file that contains the token or API key to send', parsePathFlag);
+  addTlsOptions(command);
+  command.optionsGroup('Options:');
+}
+
+export function addTlsOptions(command: Command): void {
+  const fileOption = (flags: string, help: string, variable: string): Option =>
+    new Option(flags, help).env(variable).argParser(parsePathFlag);
+  command
     .addOption(fileOption('--server-cert <file>', 'the CA certificate to verify the server with', 'KILN_SERVER_CERT'))
     .addOption(fileOption('--client-cert <file>', 'the client certificate, for mutual TLS', 'KILN_CLIENT_CERT'))
-    .addOption(fileOption('--client-key <file>', 'the private key for --client-cert', 'KILN_CLIENT_KEY'))
-    .optionsGroup('Options:');
+    .addOption(fileOption('--client-key <file>', 'the private key for --client-cert', 'KILN_CLIENT_KEY'));
 }
 
 export function addCasOptions(command: Command): void {

@@ -16,6 +16,7 @@ import { addExecuteCommand, joinPropertyPairs } from './execute.ts';
 import { addExplainCommand } from './explain.ts';
 import { addIndexCommand } from './index-command.ts';
 import { addKeyCommand } from './key.ts';
+import { addLoginCommands } from './login.ts';
 import { addLogstreamCommand } from './logstream.ts';
 import { addMigrateCommand } from './migrate.ts';
 import { addOperationCommand } from './operation.ts';
@@ -57,6 +58,7 @@ export async function main(argv: readonly string[]): Promise<void> {
   addCausesCommand(program);
   addAuditCommand(program);
   addPurgeCommand(program);
+  addLoginCommands(program);
   addKeyCommand(program);
   addBazelrcCommand(program);
   addAuditLogCommand(program);

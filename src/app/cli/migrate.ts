@@ -1,4 +1,5 @@
 import type { Command } from 'commander';
+import { VERSION } from '../../lib/version.ts';
 import { loadConfigArgument } from './config-argument.ts';
 import { print } from './output.ts';
 
@@ -12,8 +13,9 @@ export function addMigrateCommand(program: Command): void {
 
 async function run(path: string): Promise<void> {
   const file = await loadConfigArgument(path);
-  const [{ migrateAll, withComponents }, { createLogger }] = await Promise.all([
+  const [{ migrateAll, withComponents }, { recordCommand }, { createLogger }] = await Promise.all([
     import('../server/maintenance.ts'),
+    import('../server/record-command.ts'),
     import('../../lib/telemetry/log.ts'),
   ]);
   // `alwaysMigrate` overrides `automigrate: no`. An `owner` is the name of a component that has tables.
@@ -21,4 +23,9 @@ async function run(path: string): Promise<void> {
     for await (const { owner, version } of migrateAll(registry, file))
       print(`The tables of the ${owner} are at version ${version}.`);
   });
+  // A data directory belongs to one server, and may be on another machine.
+  await recordCommand(
+    { ...file, dataDir: undefined },
+    { action: 'database.migrate', target: path, detail: `to release ${VERSION}` },
+  );
 }

@@ -69,6 +69,7 @@ const LIMITS = {
   monitoringCalls: defineLimit(COUNT, '1000', 'the number of requests for metrics; health watches get as many again'),
   signInCalls: defineLimit(COUNT, '1000', 'the number of requests to sign in or out that are in progress'),
   signInLifetime: defineLimit(DURATION, '14d', 'how long the session of a browser or of `kiln login` lasts'),
+  accessTokenLifetime: defineLimit(DURATION, '15m', 'how long a token from the credential helper is valid'),
   signInSessions: defineLimit(COUNT, '200', 'the number of sessions that one user or API key may have'),
   bufferedBytes: defineLimit(SIZE, '1G', 'the memory that the calls of one traffic class may hold'),
   spooledBytes: defineLimit(SIZE, '16G', 'the disk space for transfers whose digest is not yet known'),

@@ -10,6 +10,11 @@ export function defaultWorkDir(role: 'worker' | 'runner'): string {
   return join(getXdgDirectory('XDG_CACHE_HOME', '.cache'), 'kiln', role);
 }
 
+/** Returns the directory in which `kiln login` keeps the user's sessions. */
+export function loginsDir(): string {
+  return join(getXdgDirectory('XDG_CONFIG_HOME', '.config'), 'kiln', 'logins');
+}
+
 /** Returns an XDG base directory. The specification says to ignore a relative path in the variable. */
 function getXdgDirectory(variable: string, fallbackInHome: string): string {
   const value = process.env[variable] ?? '';

@@ -1,12 +1,13 @@
 import type { DescMessage, DescMethod, MessageShape } from '@bufbuild/protobuf';
 import type { Purge, UndoOutcome } from '../../builds/purges/views.ts';
-import { Access } from '../../protocol/proto/access.ts';
+import { Access, type Key } from '../../protocol/proto/access.ts';
 import { Builds } from '../../protocol/proto/builds.ts';
 import { type AddRepoRequest, Repos } from '../../protocol/proto/repos.ts';
 import { type WorkerRequest, Workers } from '../../protocol/proto/workers.ts';
 import type { AuditLogAction } from '../../transport/auth/audit-log/actions.ts';
 import type { AuditLogSubject } from '../../transport/auth/audit-log/entry.ts';
 import { describeKeyForAudit } from '../../transport/auth/key-messages.ts';
+import type { CreatedKeyView, KeyView } from '../web/admin/views.ts';
 
 /** Says how the audit log describes the calls of one admin's method or route. */
 export interface AuditedCall<Request = unknown, Result = unknown> {
@@ -35,6 +36,17 @@ function auditMethod<Input extends DescMessage, Output extends DescMessage>(
 const auditRoute = <Result>(label: string, call: AuditedCall<Params, Result>): Entry => [label, call];
 const skipMethod = (method: DescMethod): Entry => [formatMethodLabel(method), 'changes nothing'];
 
+const CREATE_KEY = {
+  action: 'key.create',
+  describeRequest: ({ name, role = '' }: { name?: string; role?: string }) => ({
+    target: name,
+    detail: `role ${role}`,
+  }),
+  describeResult: ({ key }: { key?: Key | KeyView }) => (key ? describeKeyForAudit(key) : {}),
+} as const;
+
+const REVOKE_KEY = { action: 'key.revoke', describeResult: describeKeyForAudit } as const;
+
 const PURGE = {
   action: 'purge.add',
   describeRequest: ({ kind = '', value = '' }: { kind?: string; value?: string }) => ({ target: `${kind} ${value}` }),
@@ -53,22 +65,17 @@ const UNDO_PURGE = {
  * is refused to everyone, so a new one cannot go unrecorded. A route must come from `defineApiRoute`.
  */
 export const AUDITED_CALLS: ReadonlyMap<string, Entry[1]> = new Map([
-  auditMethod(Access.method.createKey, {
-    action: 'key.create',
-    describeRequest: ({ name, role }) => ({ target: name, detail: `role ${role}` }),
-    describeResult: ({ key }) => (key ? describeKeyForAudit(key) : {}),
-  }),
-  auditMethod(Access.method.revokeKey, {
-    action: 'key.revoke',
-    describeRequest: ({ idOrName }) => ({ target: idOrName }),
-    describeResult: describeKeyForAudit,
-  }),
+  auditMethod(Access.method.createKey, CREATE_KEY),
+  auditRoute<CreatedKeyView>('POST /api/keys', CREATE_KEY),
+  auditMethod(Access.method.revokeKey, { ...REVOKE_KEY, describeRequest: ({ idOrName }) => ({ target: idOrName }) }),
+  auditRoute<KeyView>('POST /api/keys/revoke', { ...REVOKE_KEY, describeRequest: ({ id }) => ({ target: id }) }),
   skipMethod(Access.method.listKeys),
   skipMethod(Access.method.listAuditLog),
 
-  auditRoute<{ ended: number }>('POST /api/sessions/end', {
+  auditRoute<{ ended: number; caller: string }>('POST /api/sessions/end', {
     action: 'session.end',
-    describeRequest: ({ id, caller }) => ({ target: caller || `session ${id}` }),
+    describeRequest: ({ id, caller }) => ({ target: caller, detail: id ? `session ${id}` : 'all of their sessions' }),
+    describeResult: ({ caller }) => ({ target: caller }),
   }),
 
   auditMethod(Builds.method.purge, PURGE),

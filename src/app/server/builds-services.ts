@@ -101,6 +101,7 @@ export async function createBuildsServices(
     onCancel: createCancellationObserver(runs),
     auditPercent: config.builds.audit ?? 0,
     cacheRetentionMs: config.limits.cacheRetention,
+    accessTokenLifetimeMs: config.limits.accessTokenLifetime,
     ...(await openSignIn(registry, config, config.builds)),
   };
   const workflows = {

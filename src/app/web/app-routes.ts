@@ -19,6 +19,11 @@ const PAGE_PATHS = [
   '/cluster',
   '/purges',
   '/sign-in',
+  '/login',
+  '/admin',
+  '/admin/keys',
+  '/admin/sessions',
+  '/admin/audit-log',
 ];
 const CONTENT_TYPES: Record<string, string> = { '.js': 'text/javascript', '.css': 'text/css', '.svg': 'image/svg+xml' };
 

@@ -9,7 +9,13 @@ import { mapSequentially } from '../../lib/async/batches.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
 import { DAY, HOUR } from '../../lib/units.ts';
 import type { RequestContext } from '../../transport/admission/request-context.ts';
-import { defineApiRoute, getIntegerParam, getStringParam, READ_ACCESS } from '../../transport/http/api.ts';
+import {
+  ADMIN_ACCESS,
+  defineApiRoute,
+  getIntegerParam,
+  getStringParam,
+  READ_ACCESS,
+} from '../../transport/http/api.ts';
 import type { HttpExchange } from '../../transport/http/exchange.ts';
 import type { HttpRoute } from '../../transport/http/route.ts';
 import { countCancellable } from './cancel-routes.ts';
@@ -17,7 +23,6 @@ import type { WebDeps } from './deps.ts';
 import type { ClusterJobView, ClusterView } from './views.ts';
 
 const CHART_POINTS = 48;
-const ADMIN_ONLY = { permission: 'admin' } as const;
 
 /**
  * Creates the API routes behind the cluster page: queues, workers, storage and traffic (the history of cache hits,
@@ -57,9 +62,9 @@ export function createClusterRoutes({ builds, schedulers, stores, cacheRetention
       };
     }),
 
-    defineApiRoute('POST /workers/drain', ADMIN_ONLY, (exchange) => changeDrain(exchange, true)),
+    defineApiRoute('POST /workers/drain', ADMIN_ACCESS, (exchange) => changeDrain(exchange, true)),
 
-    defineApiRoute('POST /workers/undrain', ADMIN_ONLY, (exchange) => changeDrain(exchange, false)),
+    defineApiRoute('POST /workers/undrain', ADMIN_ACCESS, (exchange) => changeDrain(exchange, false)),
   ];
 }
 

@@ -10,6 +10,7 @@ import type { ApiKeys } from '../../transport/auth/api-keys.ts';
 import type { AuditLog } from '../../transport/auth/audit-log/audit-log.ts';
 import type { OidcProvider } from '../../transport/auth/oidc/provider.ts';
 import type { Sessions } from '../../transport/auth/sessions/sessions.ts';
+import type { LoginRequests } from './login/login-requests.ts';
 import type { SignInCookies } from './sign-in/cookies.ts';
 import type { StoreView } from './views.ts';
 
@@ -23,6 +24,7 @@ export interface InstanceComponents extends Partial<InstanceCache> {
 export interface SignInDeps {
   readonly cookies: SignInCookies;
   readonly sessions?: Sessions;
+  readonly loginRequests?: LoginRequests;
   /** The OpenID Connect provider at which users sign in. */
   readonly provider?: OidcProvider;
   /** Whether a user can sign in with an API key or a token of their own. */
@@ -49,6 +51,8 @@ export interface WebDeps extends SignInDeps {
   readonly stores: () => Promise<StoreView[]>;
   /** The `cache-retention` limit: how long an entry should stay in the cache after its last use. */
   readonly cacheRetentionMs: number;
+  /** How long a token that the credential helper fetches is valid. */
+  readonly accessTokenLifetimeMs: number;
   /** Returns the .bazelrc lines that connect Bazel to this server. */
   readonly bazelrc: () => string[];
   /** Describes what the server offers to the Bazel of a request's caller. */

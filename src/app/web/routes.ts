@@ -1,5 +1,7 @@
 import type { HttpRoute } from '../../transport/http/route.ts';
 import { createActionRoutes } from './action-routes.ts';
+import { createAuditLogRoutes } from './admin/audit-log-routes.ts';
+import { createKeyRoutes } from './admin/key-routes.ts';
 import { createAppRoutes } from './app-routes.ts';
 import { createAuditRoutes } from './audit-routes.ts';
 import { createBazelSetupRoutes } from './bazel-routes.ts';
@@ -8,6 +10,7 @@ import { createCancelRoutes } from './cancel-routes.ts';
 import { createClusterRoutes } from './cluster-routes.ts';
 import type { WebDeps } from './deps.ts';
 import { createLogRoutes } from './log-routes.ts';
+import { createLoginRoutes } from './login/login-routes.ts';
 import { createPurgeRoutes } from './purge-routes.ts';
 import { createSessionAdminRoutes } from './sign-in/admin-routes.ts';
 import { createOidcRoutes } from './sign-in/oidc-routes.ts';
@@ -26,6 +29,9 @@ export async function createWebRoutes(deps: WebDeps, extraRoutes: readonly HttpR
     ...createSessionRoutes(deps),
     ...createOidcRoutes(deps),
     ...createSessionAdminRoutes(deps),
+    ...createLoginRoutes(deps),
+    ...createKeyRoutes(deps),
+    ...createAuditLogRoutes(deps),
     ...createBazelSetupRoutes(deps),
     ...createBuildRoutes(deps),
     ...createTimelineRoutes(deps),

@@ -20,8 +20,16 @@ export function toKeyMessage(key: ApiKey): Key {
 }
 
 /** Describes a key for the audit log. Its id tells it apart from earlier and later keys of the same name. */
-export function describeKeyForAudit({ id, name, role, scope, expiresAt }: Key): AuditLogSubject {
-  const expiry = expiresAt ? `expires ${timestampDate(expiresAt).toISOString().slice(0, 16)}Z` : 'no expiry';
-  const facts = [`role ${role}`, scope && `scope ${scope}`, expiry, `id ${id}`];
+export function describeKeyForAudit(
+  key: Pick<Key, 'id' | 'name' | 'role' | 'scope'> & { expiresAt?: Timestamp | number },
+): AuditLogSubject {
+  const { id, name, role, scope, expiresAt } = key;
+  const expiry = typeof expiresAt === 'number' ? new Date(expiresAt) : expiresAt && timestampDate(expiresAt);
+  const facts = [
+    `role ${role}`,
+    scope && `scope ${scope}`,
+    expiry ? `expires ${expiry.toISOString().slice(0, 10)}` : 'no expiry',
+    `id ${id}`,
+  ];
   return { target: name, detail: facts.filter(Boolean).join(', ') };
 }

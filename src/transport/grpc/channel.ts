@@ -55,6 +55,7 @@ export class Channel implements Disposable {
   readonly #reloads: Disposable | undefined;
   readonly #headers: Readonly<Record<string, string>>;
   readonly #getToken: () => string | undefined;
+  readonly #fetchToken: ClientCredentials['fetchToken'];
 
   /** An address without a scheme uses TLS if any certificate is given. The connection is made at the first call. */
   constructor(address: string, { credentials = {}, files, headers = {}, transport }: ChannelOptions = {}) {
@@ -64,6 +65,7 @@ export class Channel implements Disposable {
     }
     this.#headers = headers;
     this.#getToken = createTokenSource(credentials, files);
+    this.#fetchToken = credentials.fetchToken;
     const options = {
       ...createTransportOptions(MAX_MESSAGE_SIZE),
       // Without this option, grpc-js would share one connection among all channels to the same server.
@@ -89,13 +91,21 @@ export class Channel implements Disposable {
     request: MessageInitShape<Input>,
     options: CallOptions = {},
   ): Promise<MessageShape<Output>> {
+    const token = this.#fetchToken ? await this.#fetchToken() : this.#getToken();
     options.signal?.throwIfAborted();
     const [reply, callback] = createPendingReply(options);
     const bytes = encodeMessage(method.input, request);
     const path = methodPath(method);
     attachCallOptions(
       this.#client.start((client) =>
-        client.makeUnaryRequest(path, passBytes, passBytes, bytes, ...this.#buildCallArguments(options), callback),
+        client.makeUnaryRequest(
+          path,
+          passBytes,
+          passBytes,
+          bytes,
+          ...this.#buildCallArguments(options, token),
+          callback,
+        ),
       ),
       options,
     );
@@ -108,6 +118,7 @@ export class Channel implements Disposable {
     request: MessageInitShape<Input>,
     options: CallOptions = {},
   ): AsyncGenerator<MessageShape<Output>> {
+    const token = this.#fetchToken ? await this.#fetchToken() : this.#getToken();
     options.signal?.throwIfAborted();
     const bytes = encodeMessage(method.input, request);
     const call = this.#client.start((client) =>
@@ -116,7 +127,7 @@ export class Channel implements Disposable {
         passBytes,
         passBytes,
         bytes,
-        ...this.#buildCallArguments(options),
+        ...this.#buildCallArguments(options, token),
       ),
     );
     attachCallOptions(call, options);
@@ -141,6 +152,7 @@ export class Channel implements Disposable {
     requests: AsyncIterable<MessageInitShape<Input>> | Iterable<MessageInitShape<Input>>,
     options: CallOptions = {},
   ): Promise<MessageShape<Output>> {
+    const token = this.#fetchToken ? await this.#fetchToken() : this.#getToken();
     options.signal?.throwIfAborted();
     const [reply, callback] = createPendingReply(options);
     const call = this.#client.start((client) =>
@@ -148,7 +160,7 @@ export class Channel implements Disposable {
         methodPath(method),
         passBytes,
         passBytes,
-        ...this.#buildCallArguments(options),
+        ...this.#buildCallArguments(options, token),
         callback,
       ),
     );
@@ -181,9 +193,11 @@ export class Channel implements Disposable {
     this.#client[Symbol.dispose]();
   }
 
-  #buildCallArguments({ headers, timeoutMs }: CallOptions): [grpc.Metadata, grpc.CallOptions] {
+  #buildCallArguments(
+    { headers, timeoutMs }: CallOptions,
+    token: string | undefined,
+  ): [grpc.Metadata, grpc.CallOptions] {
     const metadata = new grpc.Metadata();
-    const token = this.#getToken();
     if (token) metadata.set('authorization', `Bearer ${token}`);
     for (const [name, value] of Object.entries<string | Uint8Array>({ ...this.#headers, ...headers })) {
       metadata.set(name, typeof value === 'string' ? value : asBuffer(value));

@@ -5,13 +5,15 @@ import type { CredentialFiles } from '../../lib/net/credential-files.ts';
 import type { ClientTls, ClientTlsFiles } from '../../lib/net/tls.ts';
 import { MINUTE } from '../../lib/units.ts';
 
-/** How a client authenticates itself and verifies its server. This is plain data: keys and certificates are paths. */
+/** How a client authenticates itself and verifies its server. Keys and certificates are paths. */
 export interface ClientCredentials extends ClientTlsFiles {
   /** An API key or a token. */
   readonly token?: string;
   /** A file that holds a token. It is reread every `tokenRefreshMs`, so the token can be replaced before it expires. */
   readonly tokenFile?: string;
   readonly tokenRefreshMs?: number;
+  /** Gives each call its token, in place of the fields above. Credentials that have it cannot go to another process. */
+  readonly fetchToken?: () => Promise<string>;
 }
 
 /** Whether the credentials imply TLS. `extraServerCert` does not: it only adds trust if the address asks for TLS. */

@@ -5,6 +5,7 @@ import type { HttpExchange } from './exchange.ts';
 import type { HttpRoute } from './route.ts';
 
 export const READ_ACCESS: AccessRule = { permission: 'read' };
+export const ADMIN_ACCESS: AccessRule = { permission: 'admin' };
 
 /**
  * Defines a route under /api. The handler's result is sent as JSON, unless it is bytes, which are taken to be JSON

@@ -194,6 +194,12 @@ describeWith(['git'], 'a pull request from a fork', () => {
     await propose({ c: '' }, { isFork: true, from: second.commit, action: 'synchronize' });
     await expectNote().toContain('is waiting for approval');
     expect(await runs()).toMatchObject([{ commit: second.commit, lane: 'fork #7' }]);
+    await expect
+      .poll(async () => (await api(server, '/audit-log', { key: server.keys.admin, search: 'widgets' })).rows)
+      .toMatchObject([
+        { action: 'fork.approve', actor: 'github:maintainer', detail: `commit ${second.commit}` },
+        { action: 'repo.add', actor: 'key:admin', outcome: 'ok' },
+      ]);
   });
 
   test('does not run on a server where it could write results with no key', async () => {

@@ -4,7 +4,7 @@ import { Link, useSearchParams } from 'wouter';
 import type { BazelUser } from '../../../src/builds/bazelrc/lines.ts';
 import { hasStatus, usePagedApi } from '../api.ts';
 import { BazelLines } from '../bazel-lines.tsx';
-import { SearchBox, Select, type SelectOptions } from '../components/controls.tsx';
+import { SearchBox, Select, type SelectOptions, Snippet } from '../components/controls.tsx';
 import { Callout, Collapsible, PageTitle } from '../components/layout.tsx';
 import { EmptyState, LoadMore, QueryBoundary, useLastError } from '../components/states.tsx';
 import { capitalize } from '../format.ts';
@@ -133,6 +133,19 @@ function HowToConnect(): ReactNode {
   const session = useSession().data;
   if (!session) return null;
   const { caller, role, takesCredentials } = session;
+  if (session.method === 'sso') {
+    return (
+      <div className="stack tight">
+        <p>Log this machine in:</p>
+        <Snippet>{`kiln login ${location.origin}`}</Snippet>
+        <p>Then add these lines to your workspace and run Bazel. The build appears here when it starts.</p>
+        <BazelLines
+          role={role as BazelUser['role']}
+          credential={{ kind: 'helper', program: 'kiln-credential-helper' }}
+        />
+      </div>
+    );
+  }
   // Bazel is to act as whoever is looking at this page.
   const kind = !takesCredentials || caller === '' ? 'none' : caller.startsWith('jwt:') ? 'token' : 'key';
   return (

@@ -18,11 +18,13 @@ const PERIODS: SelectOptions = [
   [CUSTOM, 'Between…'],
 ];
 
-/** Chooses when builds started, in the browser's time zone. */
+/** Chooses a range of times, in the browser's time zone. */
 export function DateRangePicker({
+  label: title = 'Started',
   range,
   onChange,
 }: {
+  label?: string;
   range: DateRange;
   onChange: (range: DateRange) => void;
 }): ReactNode {
@@ -49,7 +51,7 @@ export function DateRangePicker({
   );
   return (
     <>
-      <Select label="Started" value={period} onChange={choose} options={PERIODS} />
+      <Select label={title} value={period} onChange={choose} options={PERIODS} />
       {period === CUSTOM && (
         <div className="row end date-range">
           {renderEnd('from', 'From')}

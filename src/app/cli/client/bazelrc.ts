@@ -13,7 +13,9 @@ import { ApiService } from '../../../protocol/proto/api.ts';
 import { Setup } from '../../../protocol/proto/setup.ts';
 import type { EffectiveRole } from '../../../transport/auth/roles.ts';
 import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
-import { type ClientFlags, resolveCredentials } from '../connection-options.ts';
+import type { ClientFlags } from '../connection-options.ts';
+import { findHelperProgram } from '../login/helper-program.ts';
+import { resolveUserCredentials } from '../login/user-credentials.ts';
 import { print } from '../output.ts';
 import { withRemote } from './connection.ts';
 
@@ -36,6 +38,7 @@ export async function printBazelrc(flags: ClientFlags & { bazelVersion?: number 
     let credential: BazelCredential = { kind: 'none' };
     if (apiKey) credential = { kind: 'key', secret: apiKey.trim() };
     else if (authToken) credential = { kind: 'token', secret: (await readFile(authToken, 'utf8')).trim() };
+    else if (resolveUserCredentials(flags).fetchToken) credential = { kind: 'helper', program: findHelperProgram() };
     const bazel = bazelVersion === undefined ? undefined : bazelVersion < FIRST_RECENT_BAZEL ? 'any' : 'recent';
     return formatBazelrc(server, { role: role as EffectiveRole, credential, bazel, tls: findTlsFiles(flags) });
   });
@@ -61,7 +64,7 @@ export async function fetchBazelServer(remote: RemoteInstance, flags: ClientFlag
 
 /** Returns the TLS files with which a command reaches the server, since Bazel needs the same ones. */
 export function findTlsFiles(flags: ClientFlags): BazelUser['tls'] {
-  const { serverCert, extraServerCert, clientCert, clientKey } = resolveCredentials(flags);
+  const { serverCert, extraServerCert, clientCert, clientKey } = resolveUserCredentials(flags);
   return { serverCert: serverCert ?? extraServerCert, clientCert, clientKey };
 }
 

@@ -4,7 +4,8 @@ import { SECOND } from '../../../lib/units.ts';
 import { VERSION } from '../../../lib/version.ts';
 import { RemoteInstance } from '../../../transport/client/remote-instance.ts';
 import { Channel } from '../../../transport/grpc/channel.ts';
-import { type ClientFlags, resolveCredentials } from '../connection-options.ts';
+import type { ClientFlags } from '../connection-options.ts';
+import { resolveUserCredentials } from '../login/user-credentials.ts';
 
 /** Matches the UNAVAILABLE errors that come from the local gRPC client, rather than from the server. */
 const UNREACHABLE_MESSAGE = /^(No connection|Name resolution|Connection dropped|(read|write) E[A-Z]+$)/;
@@ -28,7 +29,7 @@ export function openRemote(
   flags: ClientFlags,
   { headers, retries = 4, timeoutMs }: OpenRemoteOptions = {},
 ): RemoteInstance & Disposable {
-  const channel = new Channel(flags.remote, { credentials: resolveCredentials(flags), headers });
+  const channel = new Channel(flags.remote, { credentials: resolveUserCredentials(flags), headers });
   const requestMetadata = {
     toolDetails: { toolName: 'kiln', toolVersion: VERSION },
     actionId: flags.actionId,

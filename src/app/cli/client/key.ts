@@ -67,11 +67,15 @@ async function revokeUnscopedKey(remote: RemoteInstance, name: string): Promise<
   );
 }
 
-export async function listKeys(flags: ServerPlaceFlags): Promise<void> {
-  const keys = await withKeyStore(flags, {
+function readKeys(flags: ServerPlaceFlags): Promise<Key[]> {
+  return withKeyStore(flags, {
     remotely: async (remote) => (await remote.call(Access.method.listKeys, {})).keys,
     locally: async (keys) => (await keys.list()).map(toKeyMessage),
   });
+}
+
+export async function listKeys(flags: ServerPlaceFlags): Promise<void> {
+  const keys = await readKeys(flags);
   const rows = keys.map((key) => [
     key.id,
     key.name,
@@ -102,6 +106,15 @@ export async function revokeKey(idOrName: string, flags: ServerPlaceFlags): Prom
       ),
   });
   printResult(flags, toProtoJson(KeySchema, key), `Revoked the key ${key.name}.`);
+  if (key.role === 'admin') await warnOfKeysMadeBy(key, flags);
+}
+
+/** The keys that an admin's key created outlive it. A caller who has revoked their own key can no longer list them. */
+async function warnOfKeysMadeBy({ name }: Key, flags: ServerPlaceFlags): Promise<void> {
+  const keys = await readKeys(flags).catch(() => []);
+  const made = keys.filter((key) => key.createdBy === `key:${name}` && formatKeyState(key).startsWith('active'));
+  if (made.length > 0)
+    printNotice(`It created these keys, which still work: ${made.map((key) => key.name).join(', ')}`);
 }
 
 /** The two implementations of one key command: through a server's API, and directly on its database. */

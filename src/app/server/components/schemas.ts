@@ -12,6 +12,7 @@ import { SESSIONS_SCHEMA } from '../../../transport/auth/sessions/tables.ts';
 import type { ConfigFile } from '../../config/config-file.ts';
 import { takesCredentials } from '../../config/schema/authorization.ts';
 import type { BuildsConfig } from '../../config/server-config.ts';
+import { LOGINS_SCHEMA } from '../../web/login/tables.ts';
 import { type DatabaseConfig, openSchemaDatabase } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
 
@@ -45,6 +46,7 @@ export function listTableOwners(
 ): TableOwner[] {
   // Builds that name no database get a temporary one, which has no earlier tables to check or migrate.
   const storedBuilds = builds?.sql || builds?.connectionString ? builds : undefined;
+  const signIns = authorization && takesCredentials(authorization) ? storedBuilds : undefined;
   const candidates: Partial<TableOwner>[] = [
     ...components.map((component) => ({
       name: `!${component.tag}`,
@@ -53,11 +55,8 @@ export function listTableOwners(
     })),
     { name: 'API keys', config: authorization?.apiKeys, schema: KEYS_SCHEMA },
     { name: 'builds', config: storedBuilds, schema: BUILDS_SCHEMA },
-    {
-      name: 'sessions',
-      config: authorization && takesCredentials(authorization) ? storedBuilds : undefined,
-      schema: SESSIONS_SCHEMA,
-    },
+    { name: 'sessions', config: signIns, schema: SESSIONS_SCHEMA },
+    { name: 'logins', config: signIns, schema: LOGINS_SCHEMA },
     { name: 'workflows', config: storedBuilds, schema: WORKFLOWS_SCHEMA },
     { name: 'audit log', config: auditLogDatabase, schema: AUDIT_LOG_SCHEMA },
   ];

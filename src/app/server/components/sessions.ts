@@ -10,6 +10,8 @@ import { SESSIONS_SCHEMA, type SessionTables } from '../../../transport/auth/ses
 import { takesCredentials } from '../../config/schema/authorization.ts';
 import type { BuildsConfig, ServerConfig } from '../../config/server-config.ts';
 import type { SignInDeps } from '../../web/deps.ts';
+import { LoginRequests } from '../../web/login/login-requests.ts';
+import { LOGINS_SCHEMA, type LoginTables } from '../../web/login/tables.ts';
 import { SignInCookies } from '../../web/sign-in/cookies.ts';
 import { openAccessPolicy } from './access.ts';
 import { openMigratedDatabase } from './connections.ts';
@@ -46,8 +48,18 @@ export function openSignIn(
       limits,
       log: telemetry.log,
     });
+    const loginsDb = await openMigratedDatabase<LoginTables>(registry, builds, LOGINS_SCHEMA);
+    const loginRequests = new LoginRequests(loginsDb, deriveKey(key, 'login requests'), clock);
     const takesKeys = Boolean(policy.keys) || authorization.method === 'jwt';
-    return { cookies, sessions, provider, takesKeys, signInKeys: policy.keys, publicUrl: http?.publicUrl };
+    return {
+      cookies,
+      sessions,
+      loginRequests,
+      provider,
+      takesKeys,
+      signInKeys: policy.keys,
+      publicUrl: http?.publicUrl,
+    };
   });
 }
 

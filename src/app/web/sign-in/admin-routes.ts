@@ -1,22 +1,21 @@
 import { Code, invalidArgument, KilnError, quote } from '../../../lib/errors.ts';
 import type { ApiKeys } from '../../../transport/auth/api-keys.ts';
 import type { Session } from '../../../transport/auth/sessions/tables.ts';
-import { defineApiRoute, getStringParam, getStringParams } from '../../../transport/http/api.ts';
+import { ADMIN_ACCESS, defineApiRoute, getStringParam, getStringParams } from '../../../transport/http/api.ts';
 import type { HttpRoute } from '../../../transport/http/route.ts';
 import type { WebDeps } from '../deps.ts';
 import type { SessionListView, SessionRowView } from './views.ts';
 
 const PAGE_SIZE = 100;
-const ADMIN_ONLY = { permission: 'admin' } as const;
 
 /** Creates the API routes with which an admin lists sessions, and ends one of them or all of a caller's. */
 export function createSessionAdminRoutes({ sessions, cookies, signInKeys, builds }: WebDeps): HttpRoute[] {
   return [
-    defineApiRoute('GET /sessions', ADMIN_ONLY, async (exchange): Promise<SessionListView> => {
+    defineApiRoute('GET /sessions', ADMIN_ACCESS, async (exchange): Promise<SessionListView> => {
       if (!sessions) return { sessions: [] };
-      const caller = getStringParam(exchange, 'caller');
+      const filters = getStringParams(exchange, ['caller', 'search']);
       const after = parseCursor(getStringParam(exchange, 'after'));
-      const found = await sessions.store.list({ caller, after, limit: PAGE_SIZE + 1 });
+      const found = await sessions.store.list({ ...filters, after, limit: PAGE_SIZE + 1 });
       const page = found.slice(0, PAGE_SIZE);
       const last = found.length > PAGE_SIZE ? page.at(-1) : undefined;
       const current = await sessions.find(cookies.findSessionSecret(exchange.header('cookie')) ?? '');
@@ -27,7 +26,7 @@ export function createSessionAdminRoutes({ sessions, cookies, signInKeys, builds
       };
     }),
 
-    defineApiRoute('POST /sessions/end', ADMIN_ONLY, async (exchange) => {
+    defineApiRoute('POST /sessions/end', ADMIN_ACCESS, async (exchange) => {
       const { id, caller } = getStringParams(exchange, ['id', 'caller']);
       if (Boolean(id) === Boolean(caller)) throw invalidArgument('id', 'give either the id of a session, or a caller');
       const reason = `an admin, ${quote(exchange.context.caller)}, ended this session`;
@@ -38,7 +37,7 @@ export function createSessionAdminRoutes({ sessions, cookies, signInKeys, builds
           : `${quote(caller)} has no active session`;
         throw new KilnError(Code.NOT_FOUND, problem);
       }
-      return { ended: ended.length };
+      return { ended: ended.length, caller: ended[0]?.caller };
     }),
   ];
 }

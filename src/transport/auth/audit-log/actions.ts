@@ -32,7 +32,6 @@ const PROTECTIVE_ACTIONS: ReadonlySet<string> = new Set<AuditLogAction>([
   'repo.remove',
   'secret.remove',
   'session.end',
-  'login.deny',
 ]);
 
 /** Whether an action goes ahead even if its entry cannot be stored. */

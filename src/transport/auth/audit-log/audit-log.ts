@@ -40,6 +40,10 @@ export class AuditLog {
     this.#deps = deps;
   }
 
+  get limits(): AuditLogLimits | undefined {
+    return this.#deps.limits;
+  }
+
   /**
    * Stores an entry, runs `work`, and then stores its outcome, so that not even a crash leaves an action unrecorded. If
    * the entry cannot be stored, it throws and does not run `work`, unless the action is a protective one.

@@ -1,5 +1,6 @@
 import { type SqlBool, sql } from 'kysely';
 import { yieldIfDue } from '../../../lib/async/yield.ts';
+import { containsText } from '../../../lib/db/contains-text.ts';
 import type { Database } from '../../../lib/db/database.ts';
 import { invalidArgument, quote } from '../../../lib/errors.ts';
 import { AUDIT_LOG_ACTIONS } from './actions.ts';
@@ -46,10 +47,7 @@ export async function searchAuditLog(db: Database<AuditLogTables>, query: AuditL
   if (from) matching = matching.where(sql<SqlBool>`at + 0 >= ${from}`);
   if (to) matching = matching.where(sql<SqlBool>`at + 0 < ${to}`);
   const text = sql`actor || ' ' || address || ' ' || action || ' ' || target || ' ' || detail || ' ' || error`;
-  for (const word of words) {
-    const pattern = `%${word.replace(/[%_!]/g, '!$&')}%`;
-    matching = matching.where(sql<SqlBool>`lower(${text}) like lower(${pattern}) escape '!'`);
-  }
+  for (const word of words) matching = matching.where(containsText(text, word));
 
   const rows: AuditLogEntry[] = [];
   let end = after ? Number(after) : Number.MAX_SAFE_INTEGER;

@@ -1,4 +1,6 @@
+import { sql } from 'kysely';
 import type { Clock } from '../../../lib/clock.ts';
+import { containsText } from '../../../lib/db/contains-text.ts';
 import type { Database, Transaction } from '../../../lib/db/database.ts';
 import { Topics } from '../../../lib/db/topics.ts';
 import { quote } from '../../../lib/errors.ts';
@@ -53,15 +55,24 @@ export class SessionStore {
     return this.#db.query.selectFrom('kiln_sign_ins').selectAll().where('id', '=', id).executeTakeFirst();
   }
 
-  /** Lists the sessions that are not over, newest first. `after` is the last session of the previous page. */
-  list(options: { caller?: string; after?: Pick<Session, 'created_at' | 'id'>; limit: number }): Promise<Session[]> {
-    const { caller, after, limit } = options;
+  /**
+   * Lists the sessions that are not over, newest first. `search` is a part of a caller's name, and
+   * `after` is the last session of the previous page.
+   */
+  list(options: {
+    caller?: string;
+    search?: string;
+    after?: Pick<Session, 'created_at' | 'id'>;
+    limit: number;
+  }): Promise<Session[]> {
+    const { caller, search, after, limit } = options;
     let select = this.#db.query
       .selectFrom('kiln_user_sessions')
       .select(SHOWN_COLUMNS)
       .where('end_reason', 'is', null)
       .where('expires_at', '>', this.#clock.now());
     if (caller) select = select.where('caller', '=', caller);
+    if (search) select = select.where(containsText(sql.ref('caller'), search.trim()));
     if (after) {
       select = select.where((eb) => eb(eb.refTuple('created_at', 'id'), '<', eb.tuple(after.created_at, after.id)));
     }

@@ -91,7 +91,11 @@ export class Sessions {
         'the secret of `kiln login` is not a credential; the credential helper exchanges it for one',
       );
     }
-    const { identity, validUntil, row } = await this.#open(secret, 'web', 'access');
+    const { identity, validUntil, row } = await this.#open(secret, 'web', 'access').catch((error) => {
+      // Bazel shows this message as it is, and may still hold a token when its session ends.
+      const needsLogin = secret.startsWith('kiln_access_') && hasCode(error, Code.UNAUTHENTICATED);
+      throw needsLogin ? unauthenticated(`${error.message}; run \`kiln login\``) : error;
+    });
     return { identity, validUntil, sessionId: row.id };
   }
 
