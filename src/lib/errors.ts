@@ -82,6 +82,8 @@ export function hasErrno(error: unknown, ...names: string[]): boolean {
 }
 
 export function errorMessage(error: unknown): string {
+  // Node's error for a host name whose addresses all refuse a connection has no message of its own.
+  if (error instanceof AggregateError && !error.message) return error.errors.map(errorMessage).join(', ');
   return error instanceof Error ? error.message : String(error);
 }
 

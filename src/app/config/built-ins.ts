@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import type { RunnerSettings } from '../../ci/runner/runner.ts';
 import { checkReservation, type WorkerOffer } from '../../execution/worker/host-properties.ts';
 import type { ActionLimitSettings } from '../../execution/worker/limits/action-limits.ts';
+import { parsePostgresUrl } from '../../lib/db/postgres/url.ts';
 import { Code, KilnError } from '../../lib/errors.ts';
 import type { ConfigFile } from './config-file.ts';
 import {
@@ -15,8 +16,9 @@ import {
 } from './flags.ts';
 import type { InstanceConfig } from './instances.ts';
 import type { ListenConfig } from './listen-config.ts';
-import { defaultSecretKeyPath, parseSqlitePath, type RemoteSettings } from './schema/connections.ts';
+import { defaultSecretKeyPath, parseSqlitePath, type RemoteSettings, type SqlSettings } from './schema/connections.ts';
 import { ANY_INSTANCE } from './schema/names.ts';
+import type { RedisSettings } from './schema/redis.ts';
 
 /*
  * Resolves the settings of the worker and the runner that a server starts for itself. A worker runs single actions, and
@@ -117,23 +119,34 @@ function collectPrivatePaths(
   { path, components, instances, authorization, builds }: ConfigFile,
   { channels, http }: ListenConfig,
 ): string[] {
-  const sections: { path?: string; connectionString?: string; credentials?: RemoteSettings['credentials'] }[] = [
+  const sections: {
+    path?: string;
+    connectionString?: string;
+    connectArgs?: SqlSettings['connectArgs'];
+    credentials?: RemoteSettings['credentials'];
+    sentinelCredentials?: RedisSettings['sentinelCredentials'];
+  }[] = [
     ...(components as object[]),
     ...instances.map(({ execution }) => execution?.logServer ?? {}),
     authorization?.apiKeys ?? {},
     builds ?? {},
   ];
-  const paths = sections.flatMap(({ path, connectionString = '', credentials }) => {
-    const database = parseSqlitePath(connectionString);
-    return [
-      path,
-      // Beside a database are SQLite's write-ahead log, and Kiln's logs of the cache calls that running builds made.
-      ...(database ? [database, `${database}-wal`, `${database}-requests`] : []),
-      defaultSecretKeyPath(connectionString),
-      credentials?.tlsClientKey,
-      credentials?.authToken,
-    ];
-  });
+  const paths = sections.flatMap(
+    ({ path, connectionString = '', connectArgs = [], credentials, sentinelCredentials }) => {
+      const database = parseSqlitePath(connectionString);
+      return [
+        path,
+        // Beside a database are SQLite's write-ahead log, and Kiln's logs of the cache calls that running builds made.
+        ...(database ? [database, `${database}-wal`, `${database}-requests`] : []),
+        defaultSecretKeyPath(connectionString),
+        credentials?.tlsClientKey,
+        sentinelCredentials?.tlsClientKey,
+        connectionString.startsWith('postgresql:') ? parsePostgresUrl(connectionString).tls.key : undefined,
+        new Map(connectArgs).get('sslkey'),
+        credentials?.authToken,
+      ];
+    },
+  );
   const keys = [...channels, http].map((listener) => listener?.tls?.key);
   return [
     path,

@@ -62,4 +62,7 @@ export interface Database<Tables = unknown> {
    * Listens to a topic. The listener is also called, with an empty payload, when notifications may have been missed.
    */
   subscribe(topic: string, listener: TopicListener): Disposable;
+
+  /** Counts the times that the connections have moved to a server which may lack the latest commits. */
+  readonly countFailovers?: () => number;
 }

@@ -57,7 +57,15 @@ test.each([
   ['description: >\n\t- one\n\t- two\n', '2:1 error YAML cannot be indented with tabs'],
   ['a:\u00a0b\nc: d', '1:3 error this is a no-break space'],
   [`${VALID_CONFIG}authorisation: {method: jwt, audience: &audience kiln}`, 'did you mean authorization?'],
-  [configWith(casOver('!sql-storage {connect-args: {sslmode: prefer}}')), 'not supported'],
+  [
+    configWith(casOver('!sql-storage {connection-string: "postgresql://a/b?sslmode=verify"}')),
+    'sslmode must be one of',
+  ],
+  [
+    configWith(casOver('!sql-storage {connection-string: "postgresql:///b?host=a,b,c&port=1,2"}')),
+    '3 hosts and 2 ports',
+  ],
+  [configWith(casOver('!redis-storage {sentinels: ["a:26379"]}')), 'sentinel-master-name is required'],
   ['server: [', '1:10 error not valid YAML'],
   ['- a list', 'expected a mapping'],
   [configWith('&self !cas {storage: !sql-index {storage: *self}}'), 'cannot be used as the storage'],

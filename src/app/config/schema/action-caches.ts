@@ -2,6 +2,7 @@ import { listType, mappingType, optional, required, withDefault } from '../../..
 import { componentType, defineTag } from '../../../lib/yaml/components.ts';
 import { booleanType, enumType, integerType, stringType } from '../../../lib/yaml/scalars.ts';
 import * as shared from './connections.ts';
+import { checkRedisSettings, REDIS_IGNORED, REDIS_USER_FIELDS } from './redis.ts';
 import { checkShardNames, shardNameField, storageRef } from './storages.ts';
 
 /* The schema of the action cache tags. In a description, "Kiln only" marks what BuildGrid's config does not have. */
@@ -53,9 +54,9 @@ export const ACTION_CACHE_TAGS = {
     },
   }),
   'redis-action-cache': defineTag('Stores results in Redis.', {
-    fields: { ...ENTRY_FIELDS, ...shared.REDIS_USER_FIELDS },
-    ignored: shared.REDIS_IGNORED,
-    unsupported: shared.REDIS_UNSUPPORTED,
+    fields: { ...ENTRY_FIELDS, ...REDIS_USER_FIELDS },
+    ignored: REDIS_IGNORED,
+    check: (settings, report) => checkRedisSettings(settings, report),
   }),
   's3action-cache': defineTag('Stores results in S3. The bucket must not also hold blobs.', {
     fields: { ...ENTRY_FIELDS, ...shared.S3_FIELDS },

@@ -1,5 +1,6 @@
 import { resolve } from 'node:path';
 import { excluding } from '../../../lib/async/batches.ts';
+import { parsePostgresUrl } from '../../../lib/db/postgres/url.ts';
 import { parseServerAddress } from '../../../lib/net/address.ts';
 import { MINUTE, SECOND } from '../../../lib/units.ts';
 import {
@@ -15,6 +16,7 @@ import {
 import { componentType, defineTag } from '../../../lib/yaml/components.ts';
 import { toKebabCase } from '../../../lib/yaml/kebab-case.ts';
 import { booleanType, existingFileType, integerType, scalarType, stringType } from '../../../lib/yaml/scalars.ts';
+import { checkRedisSettings, REDIS_FIELDS, REDIS_IGNORED } from './redis.ts';
 
 /*
  * The config keys for connecting to a SQL database, Redis, S3 or another gRPC server, which many tags share. Kiln reads
@@ -26,8 +28,6 @@ import { booleanType, existingFileType, integerType, scalarType, stringType } fr
 
 export const NO_THREAD_POOLS = 'Kiln has no thread pools';
 
-const NO_OPTIONAL_TLS = 'sslmode prefer and allow are not supported; use disable, require, verify-ca or verify-full';
-
 /**
  * Converts a SQLAlchemy URL to a standard one. SQLAlchemy takes everything up to the `@` as the password, so this
  * escapes the characters in it that a URL parser would treat as the end of the host.
@@ -36,18 +36,9 @@ function normalizePostgresUrl(text: string): string {
   // This splits `SCHEME://USER:PASSWORD@REST` after the `@`. The scheme is dropped, since it may name a Python driver.
   const [, credentials = '', rest = ''] = /^[^:]+:\/\/([^:/]*:[^@]*@)?(.*)$/s.exec(text) ?? [];
   const url = `postgresql://${credentials.replace(/[#/?]/g, encodeURIComponent)}${rest}`;
-  // A URL for a Unix socket has a user but no host, which the URL parser would reject.
-  if (!URL.canParse(url.replace('@/', '@localhost/')))
-    throw new Error('expected postgresql://USER:PASSWORD@HOST:PORT/DATABASE');
-  if (/[?&]sslmode=(prefer|allow)/.test(url)) throw new Error(NO_OPTIONAL_TLS);
+  parsePostgresUrl(url);
   return url;
 }
-
-/** A value in `connect-args`. The type cannot see its key, so it refuses these two values of `sslmode` for any key. */
-const connectArgumentType = scalarType('text', (value) => {
-  if (value === 'prefer' || value === 'allow') throw new Error(NO_OPTIONAL_TLS);
-  return value;
-});
 
 /** Returns the absolute path in a `sqlite:///` URL, or undefined for any other URL. */
 export function parseSqlitePath(url: string): string | undefined {
@@ -80,11 +71,17 @@ export const SQL_FIELDS = {
   poolTimeout: withDefault(durationType(), 30 * SECOND, 'PostgreSQL: how long to wait when the pool is full.', '30s'),
   poolRecycle: optional(integerType(-1), 'PostgreSQL: the age in seconds at which a connection is replaced.'),
   connectArgs: withDefault(
-    dictionaryType(connectArgumentType),
+    dictionaryType(stringType),
     [],
-    'PostgreSQL: parameters to add to the URL. TLS is off unless `sslmode` is set.',
+    'PostgreSQL: parameters to add to the URL, such as [those for TLS](failover.md#postgresql-with-tls).',
   ),
 };
+/** Adds `connect-args` to a PostgreSQL URL. */
+export function appendConnectArgs(url: string, { connectArgs }: Pick<SqlSettings, 'connectArgs'>): string {
+  if (connectArgs.length === 0) return url;
+  return `${url}${url.includes('?') ? '&' : '?'}${new URLSearchParams(Object.fromEntries(connectArgs))}`;
+}
+
 const SQL_IGNORED = { 'pool-pre-ping': 'the pool drops broken connections automatically' };
 export type SqlSettings = FieldValues<typeof SQL_FIELDS>;
 
@@ -100,30 +97,6 @@ export const SQL_USER_FIELDS = {
 export const SQL_USER_IGNORED = {
   ...SQL_IGNORED,
   'sql-ro': 'reads go to the primary, since a lagging replica would give false misses',
-};
-
-export const REDIS_FIELDS = {
-  host: withDefault(stringType, 'localhost'),
-  port: withDefault(integerType(1, 65535), 6379),
-  password: optional(stringType),
-  db: withDefault(integerType(), 0),
-  retries: withDefault(integerType(0, 100), 3, 'How many reconnection attempts a command waits for before it fails.'),
-};
-export const REDIS_IGNORED = { protocol: 'Kiln uses RESP2, which every Redis supports' };
-const NO_SENTINEL = 'does not discover Redis through Sentinel; set host and port';
-export const REDIS_UNSUPPORTED = { 'dns-srv-record': NO_SENTINEL, 'sentinel-master-name': NO_SENTINEL };
-export type RedisSettings = FieldValues<typeof REDIS_FIELDS>;
-
-/** The keys of a component that uses Redis, either inline or by reference. */
-export const REDIS_USER_FIELDS = {
-  redis: superseding(
-    Object.keys(REDIS_FIELDS),
-    optional(
-      componentType('Redis connection'),
-      "The connection to use. Alternatively, set the connection's keys here.",
-    ),
-  ),
-  ...REDIS_FIELDS,
 };
 
 const clientCredentialsType = mappingType({
@@ -202,10 +175,10 @@ export const CONNECTION_TAGS = {
     fields: SQL_FIELDS,
     ignored: { ...SQL_IGNORED, name: 'connections are not named in metrics' },
   }),
-  'redis-connection': defineTag('A Redis server.', {
+  'redis-connection': defineTag('A Redis server, or a primary that Sentinel watches.', {
     fields: REDIS_FIELDS,
     ignored: REDIS_IGNORED,
-    unsupported: REDIS_UNSUPPORTED,
+    check: checkRedisSettings,
   }),
 };
 

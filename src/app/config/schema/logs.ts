@@ -2,6 +2,7 @@ import { mappingType, optional, withDefault } from '../../../lib/yaml/collection
 import { componentType, defineTag } from '../../../lib/yaml/components.ts';
 import { stringType } from '../../../lib/yaml/scalars.ts';
 import * as shared from './connections.ts';
+import { checkRedisSettings, REDIS_USER_FIELDS } from './redis.ts';
 
 /* The schema of log stream storages. In a description, "Kiln only" marks what BuildGrid's config does not have. */
 
@@ -16,7 +17,8 @@ export const LOG_STORAGE_TAGS = {
     fields: shared.SQL_USER_FIELDS,
   }),
   'redis-logstream-storage': defineTag('Kiln only. Stores log streams in Redis, for any number of replicas.', {
-    fields: shared.REDIS_USER_FIELDS,
+    fields: REDIS_USER_FIELDS,
+    check: checkRedisSettings,
   }),
 };
 

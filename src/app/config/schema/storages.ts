@@ -11,6 +11,7 @@ import {
 import { componentType, defineTag } from '../../../lib/yaml/components.ts';
 import { booleanType, integerType, pathType, sizeType, stringType } from '../../../lib/yaml/scalars.ts';
 import * as shared from './connections.ts';
+import { checkRedisSettings, REDIS_IGNORED, REDIS_USER_FIELDS } from './redis.ts';
 
 /* The schema of the storage tags. In a description, "Kiln only" marks what BuildGrid's config does not have. */
 
@@ -60,9 +61,9 @@ export const STORAGE_TAGS = {
     },
   }),
   'redis-storage': defineTag('Stores each blob in a Redis string, of up to 512 MiB.', {
-    fields: shared.REDIS_USER_FIELDS,
-    ignored: shared.REDIS_IGNORED,
-    unsupported: shared.REDIS_UNSUPPORTED,
+    fields: REDIS_USER_FIELDS,
+    ignored: REDIS_IGNORED,
+    check: checkRedisSettings,
   }),
   'sql-storage': defineTag('Stores each blob in a database row, of up to 64 MiB.', {
     fields: shared.SQL_USER_FIELDS,

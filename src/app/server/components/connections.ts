@@ -6,6 +6,7 @@ import { WORKFLOWS_SCHEMA } from '../../../ci/workflows/tables.ts';
 import type { Database } from '../../../lib/db/database.ts';
 import { type DatabaseLocation, openDatabase } from '../../../lib/db/location.ts';
 import { type DatabaseSchema, migrate } from '../../../lib/db/migrations.ts';
+import { describeMissingGrants } from '../../../lib/db/postgres/grants.ts';
 import type { RedisConnection } from '../../../lib/db/redis.ts';
 import { openScratchDirectory } from '../../../lib/db/scratch.ts';
 import { ThreadDatabase } from '../../../lib/db/thread/thread-database.ts';
@@ -17,13 +18,15 @@ import { RemoteInstance } from '../../../transport/client/remote-instance.ts';
 import { Channel } from '../../../transport/grpc/channel.ts';
 import type { ClientCredentials } from '../../../transport/grpc/credentials.ts';
 import {
+  appendConnectArgs,
   parseSqlitePath,
-  type RedisSettings,
   type RemoteSettings,
   type S3Settings,
   type SqlSettings,
 } from '../../config/schema/connections.ts';
+import { REDIS_FIELDS, type RedisSettings } from '../../config/schema/redis.ts';
 import { deref } from '../../config/schema/tags.ts';
+import { toRedisOptions } from './redis-options.ts';
 import type { ComponentRegistry } from './registry.ts';
 
 /* Opens connections to other servers. The PostgreSQL, Redis and S3 clients are imported only when first used. */
@@ -49,7 +52,14 @@ export async function openMigratedDatabase<Tables>(
     registry.context.alwaysMigrate || (config.automigrate !== false && getSqlSettings(config).automigrate !== false);
   const database = await openSchemaDatabase(registry, config, schema);
   // Each schema is migrated only once in each database, however many components use it.
-  return registry.getOrCreate(database, schema.name, () => migrate<Tables>(database, schema, { automigrate }));
+  const migrated = await registry.getOrCreate(database, schema.name, () =>
+    migrate<Tables>(database, schema, { automigrate }),
+  );
+  await registry.getOrCreate(database, 'check of grants', async () => {
+    const problem = await describeMissingGrants(database);
+    if (problem) registry.context.telemetry.log.warn(problem);
+  });
+  return migrated;
 }
 
 /** Migrates a database as `openMigratedDatabase` does, and opens it in the database thread. */
@@ -130,11 +140,14 @@ export function locateDatabase(registry: ComponentRegistry, config: DatabaseConf
 /** Configs with the same settings share one connection. */
 export function openRedisConnection(
   registry: ComponentRegistry,
-  config: Partial<RedisSettings> & { redis?: ComponentConfig<'Redis connection'> },
+  config: Partial<RedisSettings> & { redis?: ComponentConfig<'Redis connection'>; allowUpdates?: boolean },
 ): Promise<RedisConnection> {
-  const { host, port, password, db, retries } = config.redis ? deref(config.redis) : (config as RedisSettings);
-  const options = { host, port, password, db, retries };
-  return registry.getOrCreate(JSON.stringify(options), 'redis', async () => {
+  const settings = config.redis ? deref(config.redis) : (config as RedisSettings);
+  // An action cache that takes no updates may be pointed at a replica on purpose.
+  const acceptsReplica = config.allowUpdates === false && !settings.sentinelMasterName;
+  const values = Object.keys(REDIS_FIELDS).map((key) => settings[key as keyof RedisSettings]);
+  return registry.getOrCreate(JSON.stringify([values, acceptsReplica]), 'redis', async () => {
+    const options = { ...toRedisOptions(settings, registry.credentialFiles), acceptsReplica };
     const { RedisConnection } = await import('../../../lib/db/redis.ts');
     return registry.context.teardown.use(new RedisConnection(options, registry.context.telemetry.log));
   });
@@ -194,9 +207,4 @@ function toClientCredentials({ url, credentials }: RemoteSettings): ClientCreden
 
 function getSqlSettings(config: DatabaseConfig): Partial<SqlSettings> {
   return config.sql ? deref(config.sql) : config;
-}
-
-/** Adds `connect-args` to a URL. `uselibpqcompat` gives `sslmode` the meaning that it has in libpq and BuildGrid. */
-function appendConnectArgs(url: string, { connectArgs }: Pick<SqlSettings, 'connectArgs'>): string {
-  return `${url}${url.includes('?') ? '&' : '?'}${new URLSearchParams([['uselibpqcompat', 'true'], ...connectArgs])}`;
 }

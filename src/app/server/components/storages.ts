@@ -7,7 +7,7 @@ import { BLOBS_SCHEMA, SqlDriver } from '../../../cache/storage/backends/sql.ts'
 import { type EmbeddedStore, openEmbeddedStore } from '../../../cache/storage/embedded/embedded-store.ts';
 import { IndexedStore } from '../../../cache/storage/index/indexed-store.ts';
 import { RedisIndex } from '../../../cache/storage/index/redis-index.ts';
-import { INDEX_SCHEMA, SqlIndex } from '../../../cache/storage/index/sql-index.ts';
+import { INDEX_SCHEMA, type IndexTables, SqlIndex } from '../../../cache/storage/index/sql-index.ts';
 import { BlobCopier } from '../../../cache/storage/layers/copier.ts';
 import { ExistenceCachingStore } from '../../../cache/storage/layers/existence-cache.ts';
 import { ReplicatedStore } from '../../../cache/storage/layers/replicated.ts';
@@ -132,7 +132,8 @@ async function createStorage(
         maxInlineSize: config.maxInlineBlobSize,
         refreshAfterMs: config.refreshAccesstimeOlderThan,
       };
-      const index = new SqlIndex(await openMigratedDatabase(registry, config, INDEX_SCHEMA), options);
+      const db = await openMigratedDatabase<IndexTables>(registry, config, INDEX_SCHEMA);
+      const index = new SqlIndex(db, options);
       const windowSize = Math.min(
         config.windowSize,
         config.inclauseLimit > 0 ? config.inclauseLimit : MAX_WINDOW_SIZE,
@@ -143,16 +144,19 @@ async function createStorage(
         store: await openInner(config.storage),
         windowSize,
         fallbackOnGet: config.fallbackOnGet,
+        countFailovers: db.countFailovers,
         clock,
       });
     }
     case 'redis-index': {
-      const index = new RedisIndex(await openRedisConnection(registry, config), config.prefix, clock);
+      const redis = await openRedisConnection(registry, config);
+      const index = new RedisIndex(redis, config.prefix, clock);
       return new IndexedStore({
         index,
         store: await openInner(config.storage),
         windowSize: REDIS_WINDOW_SIZE,
         fallbackOnGet: false,
+        countFailovers: redis.countFailovers,
         clock,
       });
     }

@@ -1,4 +1,4 @@
-import { HOUR, SECOND } from '../../../lib/units.ts';
+import { HOUR, MiB, SECOND } from '../../../lib/units.ts';
 import type { Blob } from '../../../protocol/blob.ts';
 import type { Digest, UnsizedDigest } from '../../../protocol/digest.ts';
 
@@ -23,6 +23,9 @@ export const TOMBSTONE_TIMEOUT = 60 * SECOND;
  * An entry that has been `writing` for this long was left by an upload that crashed, perhaps after storing its object.
  */
 export const MAX_UPLOAD_TIME = 24 * HOUR;
+
+/** An index may store a small blob's bytes itself (inline). Reads of a blob above this size do not look there. */
+export const MAX_INLINE_BLOB_SIZE = 4 * MiB;
 
 export interface BlobIndexEntry {
   readonly digest: Digest;

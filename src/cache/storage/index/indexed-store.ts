@@ -4,13 +4,14 @@ import { concatChunks } from '../../../lib/bytes.ts';
 import type { Clock } from '../../../lib/clock.ts';
 import { Code, hasCode, KilnError } from '../../../lib/errors.ts';
 import { tryOrError } from '../../../lib/results.ts';
-import { MiB, SECOND } from '../../../lib/units.ts';
+import { SECOND } from '../../../lib/units.ts';
 import { type Blob, type BlobStream, blobNotFoundError, verifyBlob } from '../../../protocol/blob.ts';
 import { type Digest, formatDigest, uniqueDigests } from '../../../protocol/digest.ts';
 import type { StorageBackend } from '../backend.ts';
 import type { ReadOptions, ReadOutcome, WriteOutcome } from '../blob-store.ts';
 import { writeBlobs } from '../blob-store.ts';
-import { type BlobIndex, TOMBSTONE_TIMEOUT } from './blob-index.ts';
+import { type BlobIndex, MAX_INLINE_BLOB_SIZE, TOMBSTONE_TIMEOUT } from './blob-index.ts';
+import { FailoverCheck } from './failover-check.ts';
 
 export interface IndexedStoreOptions {
   readonly index: BlobIndex;
@@ -20,10 +21,10 @@ export interface IndexedStoreOptions {
   /** On a read of an unindexed blob, looks in the underlying store and indexes the blob if it is there. */
   readonly fallbackOnGet: boolean;
   readonly clock: Clock;
+  /** Counts the failovers of the index's database, if it can have any. */
+  readonly countFailovers?: () => number;
 }
 
-/** An index may store a small blob's bytes itself (inline). Reads of a blob above this size do not look there. */
-const MAX_INLINE_BLOB_SIZE = 4 * MiB;
 /** As a cutoff for access times, this selects every entry. */
 const ANY_ACCESS_TIME = Number.MAX_SAFE_INTEGER;
 const MAX_WRITE_ATTEMPTS = 8;
@@ -45,16 +46,22 @@ export class IndexedStore implements StorageBackend {
   readonly findSize: StorageBackend['findSize'];
   readonly index: BlobIndex;
   readonly #options: IndexedStoreOptions;
+  readonly #failoverCheck: FailoverCheck;
 
   constructor(options: IndexedStoreOptions) {
     this.maxBlobSize = options.store.maxBlobSize;
     this.findSize = options.index.findSize;
     this.index = options.index;
     this.#options = options;
+    const { index, store, countFailovers = () => 0 } = options;
+    const removeEntries = (digests: readonly Digest[]): Promise<void> => this.#removeLostEntries(digests);
+    this.#failoverCheck = new FailoverCheck({ index, store, countFailovers, removeEntries });
   }
 
   async findMissing(digests: readonly Digest[]): Promise<Digest[]> {
-    const present = new Set((await this.#mapInBatches(digests, (batch) => this.index.access(batch))).map(formatDigest));
+    const present = new Set(
+      (await this.#mapInBatches(digests, (batch) => this.#failoverCheck.access(batch))).map(formatDigest),
+    );
     return digests.filter((digest) => !present.has(formatDigest(digest)));
   }
 
@@ -173,6 +180,8 @@ export class IndexedStore implements StorageBackend {
   /** Reserves digests, polling until any tombstones are gone. Returns the digests that the caller must write. */
   async #reserve(digests: readonly Digest[], signal?: AbortSignal): Promise<Digest[]> {
     const { clock } = this.#options;
+    // An upload is skipped if the index lists its blob, so a false entry must go first.
+    if (this.#failoverCheck.isInDoubt) await this.findMissing(digests);
     const deadline = clock.now() + MAX_TOMBSTONE_WAIT;
     const all: Digest[] = [];
     for (let waiting = digests; ; ) {
