@@ -52,6 +52,7 @@ export function daemon(scope, [program, ...args], { ready, stopSignal = 'SIGKILL
         running.exited.then(() => reject(new Error(`${program} ended:\n${output}`)), reject);
       });
     },
+    pid: () => running?.child.pid,
     async stop(signal = stopSignal) {
       const stopped = running;
       running = undefined;
@@ -74,12 +75,13 @@ function createCluster(folder, user) {
   emptyCluster = execFileSync('tar', ['-cf', '-', '-C', folder, '.'], options);
 }
 
-export async function startPostgres(scope) {
+/** `prepare` is given the data directory in place of `initdb`'s work, and a function that does that work. */
+export async function startPostgres(scope, { prepare = (_, initialize) => initialize() } = {}) {
   const [folder, port] = [memoryDir(scope), await freePort()];
   // It refuses to run as root.
   const user = IS_ROOT ? { uid: 65534, gid: 65534 } : {};
   if (IS_ROOT) chownSync(folder, user.uid, user.gid);
-  createCluster(folder, user);
+  await prepare({ folder, user }, () => createCluster(folder, user));
   const argv = [postgresProgram('postgres'), '-D', folder, '-p', String(port), '-h', '127.0.0.1', '-k', '', '-F'];
   const service = daemon(scope, argv, { ready: /ready to accept/, stopSignal: 'SIGINT', ...user });
   await service.start();
@@ -94,7 +96,7 @@ export async function startPostgres(scope) {
     await query(urlOf('postgres'), `create database ${name}`);
     return urlOf(name);
   };
-  return { ...service, query, newDatabase };
+  return { ...service, port, query, newDatabase, urlOf };
 }
 
 export async function startRedis(scope) {

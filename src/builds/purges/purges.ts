@@ -10,6 +10,7 @@ import { parseInstanceName } from '../../protocol/resource-name.ts';
 import { rejectShortId } from '../build-queries.ts';
 import { PurgeChecker } from './checker.ts';
 import { recordSightings } from './ending.ts';
+import { LostPurges } from './lost-purges.ts';
 import { listResultNames, parsePurgeSubject } from './names.ts';
 import { toPurge } from './queries.ts';
 import { insertPurge, PURGES_TOPIC, type PurgesDeps, recordForeignPurges, undoPurges } from './records.ts';
@@ -48,6 +49,7 @@ export class Purges implements AsyncDisposable {
   readonly #teardown = new Teardown();
   readonly #rules: PurgeRules;
   readonly #checker: PurgeChecker;
+  readonly #lost: LostPurges;
   /** The ended rules that are being made active again. */
   readonly #resuming = new Set<string>();
 
@@ -66,6 +68,7 @@ export class Purges implements AsyncDisposable {
   private constructor(deps: PurgesDeps, options: PurgesOptions) {
     this.deps = deps;
     this.#options = options;
+    this.#lost = new LostPurges(deps);
     this.#rules = new PurgeRules(deps.db, options.maxHeld);
     this.#checker = new PurgeChecker(deps, this.#rules, this.#load);
   }
@@ -157,6 +160,7 @@ export class Purges implements AsyncDisposable {
 
   /** Loads the changes to the purges. Concurrent callers share one run, which starts after their calls. */
   readonly #load = coalesce(async () => {
+    await this.#lost.restore();
     await recordForeignPurges(this.deps);
     await this.#rules.load();
   });

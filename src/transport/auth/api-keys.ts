@@ -78,7 +78,7 @@ const COLUMNS = [
  * key, and refuses it. Otherwise it would let the key write shared results.
  */
 const SCOPED_HASH_PREFIX = 'scoped:';
-const REVOCATION_CHANNEL = 'keys';
+export const REVOCATION_CHANNEL = 'keys';
 const MAX_KEYS = 10_000;
 const MAX_LIFETIME = 36_500 * DAY;
 /** A revocation normally takes effect immediately, by a database notification. If that is lost, it takes this long. */

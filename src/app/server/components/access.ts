@@ -1,8 +1,9 @@
 import { readTextFile } from '../../../lib/fs/text-file.ts';
 import { MINUTE } from '../../../lib/units.ts';
 import { Acl } from '../../../transport/auth/acl.ts';
-import { ApiKeys, KEYS_SCHEMA } from '../../../transport/auth/api-keys.ts';
+import { ApiKeys, KEYS_SCHEMA, type KeyTables } from '../../../transport/auth/api-keys.ts';
 import { type AccessPolicy, type Authorizer, PolicyAuthorizer } from '../../../transport/auth/authorizer.ts';
+import { restoreLostRevocations } from '../../../transport/auth/lost-revocations.ts';
 import { ROLES } from '../../../transport/auth/roles.ts';
 import type { ConfigFile } from '../../config/config-file.ts';
 import { readAclFile } from '../../config/schema/acl-file.ts';
@@ -31,8 +32,15 @@ export async function createAuthorizer(
 ): Promise<Authorizer> {
   const { teardown, clock } = registry.context;
   if (section && registry.runsMaintenance) await provisionKeys(registry, section);
+  if (section?.apiKeys && registry.runsMaintenance) await guardRevocations(registry, section.apiKeys);
   const policy = section ? await openAccessPolicy(registry, section) : ({ method: 'none' } as const);
   return teardown.use(new PolicyAuthorizer({ ...policy, ...issued }, clock));
+}
+
+async function guardRevocations(registry: ComponentRegistry, database: DatabaseConfig): Promise<void> {
+  const { teardown, telemetry } = registry.context;
+  const db = await openMigratedDatabase<KeyTables>(registry, database, KEYS_SCHEMA);
+  if (db.countFailovers) teardown.use(restoreLostRevocations(db, telemetry.log));
 }
 
 async function provisionKeys(registry: ComponentRegistry, { apiKeys, provisionedKeys }: Authorization): Promise<void> {

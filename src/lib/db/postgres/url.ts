@@ -52,7 +52,7 @@ export function parsePostgresUrl(url: string): PostgresAddress {
  */
 function listHosts(authority: string, parameters: URLSearchParams): { host: string; port: string }[] {
   const splitList = (name: string): string[] => parameters.getAll(name).flatMap((list) => list.split(','));
-  const inAuthority = authority.split(',').map((entry) => splitHostAndPort(decodeURIComponent(entry)));
+  const inAuthority = authority.split(',').map((entry) => splitHostAndPort(entry));
   const hosts = parameters.get('host') ? splitList('host').map(splitHostAndPort) : inAuthority;
   const ports = parameters.get('port') ? splitList('port') : undefined;
   if (ports && ports.length !== 1 && ports.length !== hosts.length) {
@@ -62,7 +62,7 @@ function listHosts(authority: string, parameters: URLSearchParams): { host: stri
   return hosts.map(({ host, port: ownPort }, index) => {
     const port = ports?.[index] ?? ports?.[0] ?? (ownPort || sharedPort || '');
     if (!/^\d{0,5}$/.test(port) || Number(port) > 65535) throw new Error(EXPECTED_FORM);
-    return { host, port };
+    return { host: hosts === inAuthority ? decodeURIComponent(host) : host, port };
   });
 }
 
