@@ -137,7 +137,6 @@ describeWith(['PostgreSQL', 'Redis'], 'a fleet whose PostgreSQL fails over', () 
     const before = await readRequests();
     await writeResult(clients[0]);
     await expect.poll(readRequests).not.toBe(before);
-    if (process.env.KILN_SHOW) console.log(replicas[0].logged);
   });
 });
 

@@ -127,7 +127,6 @@ describeWith(['Redis', 'openssl'], 'a fleet on Redis with TLS, an ACL user and S
     reportOutage('Redis', load, lostCount);
     expect(await replica.call('ACL', 'LOG')).toEqual([]);
     expect(replicas.flatMap(({ logged }) => logged).join()).not.toMatch(/for-kiln|for-sentinel/);
-    if (process.env.KILN_SHOW) console.log(replicas[0].logged);
   });
 });
 

@@ -62,7 +62,12 @@ export class PostgresListener {
   async #listen(node: PostgresNode, client: pg.Client): Promise<void> {
     const { signal } = this.#closing;
     const connectionError = new Notifier();
-    client.on('error', connectionError.notify).on('notification', ({ payload = '' }) => {
+    let failure: Error | undefined;
+    client.on('error', (error) => {
+      failure ??= error;
+      connectionError.notify();
+    });
+    client.on('notification', ({ payload = '' }) => {
       // The payload is `[topic, payload]` as JSON. Anything else on the channel is ignored.
       const notification = tryOrError((): unknown => JSON.parse(payload));
       if (Array.isArray(notification)) this.#topics.publish(String(notification[0]), String(notification[1]));
@@ -76,8 +81,8 @@ export class PostgresListener {
     // The pings detect a dead server, which a connection that only listens would never notice.
     while (!signal.aborted) {
       await node.query(client, 'select 1');
-      // An error ends this wait early. The next ping then throws, which causes the reconnection.
       await connectionError.wait(systemClock, PING_INTERVAL, signal);
+      if (failure) throw failure;
     }
   }
 }
