@@ -19,8 +19,8 @@ function tlsFlags(folder) {
   return [`--host_jvm_args=-Djava.library.path=${folder}:/usr/share/bazel`];
 }
 
-/** A copy of the example, with a Bazel server of its own. */
-export async function exampleWorkspace(scope) {
+/** A copy of the example, with a Bazel server of its own. `startupFlags` are for that server. */
+export async function exampleWorkspace(scope, startupFlags = []) {
   const folder = tempDir(scope);
   const path = join(folder, 'workspace');
   const startup = [
@@ -29,6 +29,7 @@ export async function exampleWorkspace(scope) {
     '--max_idle_secs=300',
     QUICK_JVM,
     ...tlsFlags(folder),
+    ...startupFlags,
   ];
   const bazel = (...args) => run('bazel', [...startup, ...args], { cwd: path });
   cpSync(join(PROJECT, 'examples/bazel'), path, { recursive: true });

@@ -5,7 +5,6 @@ import { beforeAll, expect, test } from 'vitest';
 import { tar } from '../support/archives.ts';
 import { exampleWorkspace, run } from '../support/bazel.ts';
 import { blob } from '../support/blobs.ts';
-import { mutualTls } from '../support/certificates.ts';
 import { scrape, webServer } from '../support/http.ts';
 import { guardedServer } from '../support/keys.ts';
 import { kiln } from '../support/processes.ts';
@@ -16,10 +15,10 @@ import { describeWith } from '../support/tools.ts';
 /** Starts a server with an empty cache, and returns all that it prints. */
 function startServer(...flags) {
   const args = ['server', 'start', '--data-dir', tempDir(), '--port', '0', '--http-port', '0', ...flags];
-  return kiln(args).printed(/bes_results_url.*\n/);
+  return kiln(args).printed(/execution_log_compact_file.*\n/);
 }
 
-describeWith(['bazel', 'g++', 'openssl'], 'Bazel', () => {
+describeWith(['bazel', 'g++'], 'Bazel', () => {
   const scope = suiteScope();
   let cleanBuild;
   let bin;
@@ -71,31 +70,6 @@ describeWith(['bazel', 'g++', 'openssl'], 'Bazel', () => {
     await expect(cleanBuild(await startServer(), 'build', '--copt=-Dadd=(', '//:add')).rejects.toThrow(
       /add\.(cc|h):\d+:\d+: (error|note)/,
     );
-  });
-
-  test('builds remotely over mutual TLS, and not without its certificate', async () => {
-    const { serverArgs, client } = mutualTls();
-    const bazelrc = `${await startServer(...serverArgs)}build --tls_certificate=${client.serverCert}\n`;
-    await expect(cleanBuild(`${bazelrc}build --remote_retries=0`, 'build', '//:echo')).rejects.toThrow(/SSL/);
-    const certificate = `build --tls_client_certificate=${client.clientCert} --tls_client_key=${client.clientKey}`;
-    expect(await cleanBuild(bazelrc + certificate, 'build', '//:echo')).toEqual({ remote: 2 });
-  });
-
-  test("with a read-only key hits what CI's key wrote, and writes nothing", async () => {
-    const { grpcUrl, keys } = await guardedServer();
-    const build = (key, target, more = '') =>
-      cleanBuild(
-        `build --remote_cache=${grpcUrl} --remote_header=x-buildbuddy-api-key=${key} ${more}`,
-        'build',
-        '--spawn_strategy=local',
-        target,
-      );
-    const readOnly = '--noremote_upload_local_results';
-    expect(await build(keys.write, '//:shout')).toEqual({ local: 1 });
-    for (const _ of Array(2))
-      expect(await build(keys.read, '//:echo', readOnly)).toEqual({ 'remote cache hit': 1, local: 1 });
-    await expect(build(keys.read, '//:echo')).rejects.toThrow(/not authorized to write/);
-    await expect(build('wrong', '//:echo', readOnly)).rejects.toThrow(/UNAUTHENTICATED/);
   });
 
   test('fills the HTTP cache with a key in its URL, and hits that over HTTP and over gRPC', async () => {

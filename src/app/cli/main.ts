@@ -12,6 +12,7 @@ import { addCasCommand } from './cas.ts';
 import { addCausesCommand } from './causes.ts';
 import { addCleanupCommand } from './cleanup.ts';
 import { addDoctorCommand } from './doctor.ts';
+import { adviseOnError } from './error-advice.ts';
 import { addExecuteCommand, joinPropertyPairs } from './execute.ts';
 import { addExplainCommand } from './explain.ts';
 import { addIndexCommand } from './index-command.ts';
@@ -83,7 +84,7 @@ export async function main(argv: readonly string[]): Promise<void> {
     await program.parseAsync(joinPropertyPairs(separateBazelCommand(program, argv.slice(2))), { from: 'user' });
   } catch (error) {
     if (!(error instanceof KilnError || (error instanceof Error && 'syscall' in error))) throw error;
-    printNotice(`kiln: ${error.message}`);
+    printNotice(`kiln: ${adviseOnError(error)}`);
     process.exitCode = 1;
   }
 }

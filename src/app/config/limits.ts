@@ -89,12 +89,12 @@ const LIMITS = {
   buildRequests: defineLimit(COUNT, '1000000', 'the number of cache requests recorded for one build', 4_000_000),
   requestBuffer: defineLimit(SIZE, '64M', 'the memory for recorded cache requests that are waiting to be stored'),
   analysisMemory: defineLimit(SIZE, '1G', 'the JavaScript heap of the thread that explains and compacts builds'),
-  readerLogSize: defineLimit(SIZE, '64M', 'the size of an execution log that a caller with the role read uploads'),
-  readerLogBytes: defineLimit(
+  readerLogSize: defineLimit(
     SIZE,
-    '512M',
-    'the total size of the execution logs that one such caller uploads in a day',
+    '64M',
+    'the size of a profile, log or other file of build events that a caller with the role read uploads',
   ),
+  readerLogBytes: defineLimit(SIZE, '1G', 'the total size of those files that one such caller uploads in a day'),
   auditLogRetention: defineLimit(DURATION, '400d', 'how long an entry of the audit log is kept'),
   auditLogEntries: defineLimit(
     COUNT,

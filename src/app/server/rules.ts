@@ -1,5 +1,5 @@
 import type { DescMessage, DescMethod, MessageShape } from '@bufbuild/protobuf';
-import { mayBeExecutionLog } from '../../cache/services/execution-log-uploads.ts';
+import { isReaderUpload } from '../../cache/services/reader-uploads.ts';
 import { isLogName, parseLogName, parseLogParent } from '../../execution/logstream/log-name.ts';
 import { parseOperationsInstance } from '../../execution/scheduler/operations-service.ts';
 import { Access } from '../../protocol/proto/access.ts';
@@ -52,9 +52,9 @@ function withAclName(request: string, [method, entry]: RuleEntry): RuleEntry {
   return [method, { ...entry, rule: { ...(entry.rule as RequiredPermission), request } }];
 }
 
-/** Admits a reader's call if it may be the upload of an execution log. `ExecutionLogUploads` then decides. */
-function orExecutionLog([method, entry]: RuleEntry): RuleEntry {
-  return [method, { ...entry, rule: { ...(entry.rule as RequiredPermission), mayBeException: mayBeExecutionLog } }];
+/** Admits a reader's call if it uploads a file of its build's events. `ReaderUploads` then holds it to an allowance. */
+function orReaderUpload([method, entry]: RuleEntry): RuleEntry {
+  return [method, { ...entry, rule: { ...(entry.rule as RequiredPermission), mayBeException: isReaderUpload } }];
 }
 
 /** Gives a method whose calls stay open an allowance other than that of the cache's calls. */
@@ -142,8 +142,8 @@ export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
     instanceRule(ContentAddressableStorage.method.spliceBlob, 'upload', fromInstanceName),
   ),
   byteStreamRule(ByteStream.method.read, 'read', parseReadName),
-  orExecutionLog(byteStreamRule(ByteStream.method.write, 'upload', parseUploadName)),
-  byteStreamRule(ByteStream.method.queryWriteStatus, 'upload', parseUploadName),
+  orReaderUpload(byteStreamRule(ByteStream.method.write, 'upload', parseUploadName)),
+  orReaderUpload(byteStreamRule(ByteStream.method.queryWriteStatus, 'upload', parseUploadName)),
   instanceRule(ActionCache.method.getActionResult, 'read', fromInstanceName),
   instanceRule(ActionCache.method.updateActionResult, 'write', fromInstanceName),
   instanceRule(ReferenceStorage.method.status, 'read', fromInstanceName),

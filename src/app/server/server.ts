@@ -8,6 +8,7 @@ import { type Clock, systemClock } from '../../lib/clock.ts';
 import { claimDirectory } from '../../lib/db/owned-directory.ts';
 import { clearAbandonedScratch, openScratchDirectory } from '../../lib/db/scratch.ts';
 import { isDiskFull } from '../../lib/fs/full-disk.ts';
+import { listCertificateHosts } from '../../lib/net/certificate-names.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { SECOND } from '../../lib/units.ts';
 import { methodPath } from '../../transport/grpc/service.ts';
@@ -87,7 +88,9 @@ export async function startServerFromConfig(
 
   const { credentialFiles } = core.registry;
   const httpTls = config.http?.tls && credentialFiles.watchServerTls(config.http.tls);
-  const hosts = config.http ? [config.http.address.host, ...config.http.hosts] : [];
+  // The printed links may use a name from the certificate, so the HTTP port must accept those.
+  const certifiedHosts = httpTls ? listCertificateHosts(httpTls.current.cert) : [];
+  const hosts = config.http ? [config.http.address.host, ...config.http.hosts, ...certifiedHosts] : [];
   const http = new HttpServer({
     routes,
     admission: core.admission,

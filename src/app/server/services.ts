@@ -4,10 +4,10 @@ import { createActionCacheService } from '../../cache/services/action-cache-serv
 import { createBlobResources } from '../../cache/services/blob-resources.ts';
 import { createCapabilitiesService } from '../../cache/services/capabilities-service.ts';
 import { createCasService } from '../../cache/services/cas-service.ts';
-import { ExecutionLogUploads } from '../../cache/services/execution-log-uploads.ts';
 import { createBazelCacheRoutes } from '../../cache/services/http/bazel-routes.ts';
 import { createKvRoutes } from '../../cache/services/http/kv-routes.ts';
 import { createLookupCounter, withLookupCounting } from '../../cache/services/lookups.ts';
+import { ReaderUploads } from '../../cache/services/reader-uploads.ts';
 import { createReferenceService } from '../../cache/services/reference-service.ts';
 import type { RequestObserver } from '../../cache/services/request-observer.ts';
 import { Spool } from '../../cache/services/spool.ts';
@@ -135,11 +135,8 @@ async function createCacheServices(
     siblings: registry.context.siblings ?? [],
     allowances,
   });
-  // A server that records no builds has no use for a reader's execution log.
-  if (builds) {
-    const logUploads = teardown.use(new ExecutionLogUploads(streamedStores, { limits, observer, clock }));
-    blobHandler.writeAsException = (...args) => logUploads.write(...args);
-  }
+  // A server that records no builds has no use for the files of a reader's build events.
+  if (builds) blobHandler.exceptions = teardown.use(new ReaderUploads(streamedStores, { limits, observer, clock }));
   const logHandler = createLogResources(createInstanceLookup(logs, 'log streams'));
   return [
     ...createServiceIfUsed(capabilities, 'a service', createCapabilitiesService),

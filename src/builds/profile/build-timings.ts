@@ -143,6 +143,6 @@ function createMissingProfileError({ instance }: ProfileBlob): NoProfileError {
   const place = instance === '' ? 'the cache' : `the cache of the instance ${quote(instance)}`;
   return new NoProfileError(
     'missing',
-    `The profile is not in ${place}. Bazel did not upload it, or it was evicted before it was read. A key with the role read may not upload it, so use one with the role execute or write, and check that --remote_cache names this server.`,
+    `The profile is not in ${place}. It was evicted before it was read, or its upload failed or was refused, which Bazel prints as a warning. Check that --remote_cache names this server.`,
   );
 }

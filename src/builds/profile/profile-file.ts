@@ -40,7 +40,7 @@ export function findProfileBlob(build: BuildRow, now: number): ProfileBlob | NoP
     file.blob ??
     new NoProfileError(
       'not-uploaded',
-      "Bazel wrote a profile, but left it on the client's machine. To have it uploaded, set --remote_cache or --remote_executor to the gRPC address of this server, with a key whose role is execute or write.",
+      "Bazel wrote a profile, but left it on the client's machine. To have it uploaded, set --remote_cache or --remote_executor to the gRPC address of this server, with a credential if it takes them.",
     )
   );
 }

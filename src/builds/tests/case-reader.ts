@@ -35,7 +35,7 @@ export interface ReportSource {
 type Note = Omit<TestReportNote, 'attempts'>;
 
 const UPLOAD_ADVICE =
-  'Bazel uploads the report of a local test if --remote_cache names this server and its key has the role execute or write. --remote_build_event_upload=all makes it upload every file that its events name.';
+  'Bazel uploads the report of a local test if --remote_cache names this server, and prints a warning if the upload is refused. --remote_build_event_upload=all makes it upload every file that its events name.';
 
 function findReportFile({ files }: TestRun): FileRef | undefined {
   return files.find(({ name }) => name === 'test.xml');

@@ -10,7 +10,7 @@ import { TIME_GROUPS, TimeLegend } from './time-groups.tsx';
 const SHORT_LIST_LENGTH = 10;
 /** An action that is shorter than this is not worth a flag to name its target. */
 const MIN_UNLABELLED_MS = 1000;
-const LABEL_FLAGS = 'build --experimental_profile_include_target_label --experimental_profile_include_primary_output';
+const LABEL_FLAGS = 'build --experimental_profile_include_target_label';
 
 interface CardProps {
   build: BuildDetail;

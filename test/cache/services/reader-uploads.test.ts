@@ -1,7 +1,6 @@
 import { randomBytes, randomUUID } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { gzipSync } from 'node:zlib';
 import { SignJWT } from 'jose';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { sliceBytes } from '../../../src/lib/bytes.ts';
@@ -28,14 +27,14 @@ const NOT_AN_UPLOADER = failure(Code.PERMISSION_DENIED, 'has the role read, and 
 const newLog = (size = 20) => executionLog([{ args: [randomBytes(size).toString('base64')] }]);
 
 /** Writes a blob with ByteStream, in messages of 100 KiB. */
-function write({ channel, remote }, { data, digest }, { isCompressed, offset = 0, name } = {}) {
+function write({ channel, remote }, { data, digest }, { isCompressed, name } = {}) {
   const path = `uploads/${randomUUID()}/${isCompressed ? 'compressed-blobs/zstd' : 'blobs'}/${digest.hash}/${digest.size}`;
   const resourceName = name ?? [remote.instance, path].filter(Boolean).join('/');
   const parts = [...sliceBytes(isCompressed ? compress(data) : data, 100 * KiB)];
   const requests = parts.map((part, index) => ({
     resourceName,
     data: part,
-    writeOffset: BigInt(offset + index * 100 * KiB),
+    writeOffset: BigInt(index * 100 * KiB),
     finishWrite: index === parts.length - 1,
   }));
   return channel.clientStream(ByteStream.method.write, requests, { headers: remote.headers });
@@ -56,30 +55,38 @@ describe('a caller with the role read', () => {
     [20, true],
     [300 * KiB, false],
     [300 * KiB, true],
-  ])('uploads an execution log of %i bytes (compressed: %s), and no other blob', async (size, isCompressed) => {
+  ])("uploads a file of its build's events of %i bytes (compressed: %s)", async (size, isCompressed) => {
     const reader = server.as('read', FROM_BAZEL);
-    const log = newLog(size);
-    await write(reader, log, { isCompressed });
-    expect(Buffer.from(await reader.bytes(log.wire)).equals(log.data)).toBe(true);
+    const file = blob(randomBytes(size));
+    await write(reader, file, { isCompressed });
+    expect(Buffer.from(await reader.bytes(file.wire)).equals(file.data)).toBe(true);
 
-    const noise = randomBytes(size);
-    const ofAnotherBuild = Buffer.from('\x12\x12\x10\x0a\x07SHA-256\x22\x05yours');
-    const others = [noise, gzipSync(noise), compress(noise), compress(Buffer.concat([ofAnotherBuild, noise]))];
-    for (const other of others.map((data) => blob(data))) {
-      await expect(write(reader, other, { isCompressed })).rejects.toEqual(NOT_AN_UPLOADER);
-      expect(await reader.has(other)).toBe(false);
-    }
-    const disguised = { data: log.data, digest: blob(randomBytes(log.data.length)).digest };
+    const disguised = { data: file.data, digest: blob(randomBytes(size)).digest };
     await expect(write(reader, disguised, { isCompressed })).rejects.toEqual(failure(Code.INVALID_ARGUMENT));
     expect(await reader.has(disguised)).toBe(false);
   });
 
-  test('uploads it in no other way, and writes no result', async () => {
+  test('resumes such an upload, as Bazel does after a failure', async () => {
+    const { data, digest } = blob(randomBytes(1000));
+    const resourceName = `uploads/${randomUUID()}/blobs/${digest.hash}/${digest.size}`;
+    const reader = server.as('read', FROM_BAZEL);
+    const send = (request) =>
+      reader.channel.clientStream(ByteStream.method.write, [{ resourceName, ...request }], {
+        headers: reader.remote.headers,
+      });
+    const query = (client) => client.remote.call(ByteStream.method.queryWriteStatus, { resourceName });
+    await send({ data: data.subarray(0, 400) });
+    expect(await query(reader)).toMatchObject({ committedSize: 400n, complete: false });
+    await expect(query(server.as('read'))).rejects.toEqual(NOT_AN_UPLOADER);
+    await send({ data: data.subarray(400), writeOffset: 400n, finishWrite: true });
+    expect(await query(reader)).toMatchObject({ committedSize: 1000n, complete: true });
+  });
+
+  test('uploads in no other way, and writes no result', async () => {
     const reader = server.as('read', FROM_BAZEL);
     const log = newLog();
     for (const requestMetadata of [{ actionId: 'bes-upload' }, { actionId: 'other', toolInvocationId: 'mine' }])
       await expect(write(server.as('read', { requestMetadata }), log)).rejects.toEqual(NOT_AN_UPLOADER);
-    await expect(write(reader, log, { offset: 1 })).rejects.toEqual(NOT_AN_UPLOADER);
     await expect(write(reader, log, { name: 'a/logStreams/b/c' })).rejects.toEqual(NOT_AN_UPLOADER);
     await expect(reader.put(log)).rejects.toEqual(NOT_AN_UPLOADER);
     await expect(
