@@ -39,7 +39,7 @@ describe('the banner', () => {
       '--remote_retries=14',
     ]);
     const withoutCache = executing('busy').replace(/.*!action-cache.*\n/, '');
-    const reserved = { slots: 1, reserved: true, platform: [['gpu', 'yes']] };
+    const reserved = { slots: 1, reserved: true, platform: [['Pool', 'gpu']] };
     for (const flags of [
       bannerOf(executing('idle') + withoutCache, { slots: 1 }),
       bannerOf(executing('busy'), reserved),
