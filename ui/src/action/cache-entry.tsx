@@ -76,12 +76,12 @@ export function CacheEntryCard({
         </DataTable>
       )}
       {otherScopes.length > 0 && (
-        <DataTable headings={['Results stored in other scopes', '>Time']} wraps>
+        <DataTable headings={['Other cache scopes', '>Time']} wraps>
           {otherScopes.map((write) => (
             <tr key={write.build}>
               <td className="main">
                 <Link href={actionPageUrl({ instance, digest }, { build: write.build })} className="clip">
-                  {write.scope}
+                  Stored in the scope {write.scope}
                 </Link>
               </td>
               <td className="number muted">{formatDateTime(write.at)}</td>
