@@ -30,7 +30,8 @@ const LOGIN_PAGE = `<!doctype html><link rel="icon" href="data:,"><h1>Test provi
  * server on 127.0.0.1. It rotates refresh tokens, and has groups only at its userinfo endpoint.
  *
  * `addUser('alice', {groups: ['admin']})` makes alice@example.com. `users` may be changed at any time, and deleting from
- * it disables a user. While `isDown` is true, every request gets a 503. `requests` lists the paths that were asked for.
+ * it disables a user. While `isDown` is true, every request gets a 503, and while it is a path, that one does.
+ * `requests` lists the paths that were asked for, and `refreshTokens` the tokens that were issued.
  */
 export async function startOidcProvider({ scope = thisTest, givesRefreshTokens = true, ...settings } = {}) {
   const server = createServer();
@@ -80,11 +81,12 @@ export async function startOidcProvider({ scope = thisTest, givesRefreshTokens =
   }
 
   const addUser = (name, claims) => users.set(name, { email: `${name}@example.com`, email_verified: true, ...claims });
-  const handle = { issuer, users, addUser, requests: [], isDown: false };
+  const handle = { issuer, users, addUser, requests: [], refreshTokens: [], isDown: false };
+  provider.on('refresh_token.saved', ({ jti }) => handle.refreshTokens.push(jti));
   const serve = provider.callback();
   server.on('request', (incoming, response) => {
     handle.requests.push(incoming.url.split('?')[0]);
-    if (handle.isDown) response.writeHead(503).end();
+    if (handle.isDown === true || handle.isDown === incoming.url) response.writeHead(503).end();
     else if (!incoming.url.startsWith('/interaction/')) serve(incoming, response);
     else interact(incoming, response).catch((error) => response.writeHead(500).end(String(error)));
   });
@@ -152,13 +154,13 @@ export class CookieJar {
   }
 
   /** Begins a sign-in at `server`, answers the provider's page with `form`, and returns the URL that leads back. */
-  async visitProvider(server, form, next = '/') {
+  async visitProvider(server, form, next = '/', changeUrl = (url) => url) {
     const start = `${server.httpUrl}/api/oidc/start?${new URLSearchParams({ next })}`;
     const started = await this.request(start, { method: 'POST', headers: { origin: server.httpUrl } });
     if (started.status !== 200) throw new Error(started.text);
     // The provider gets a jar of its own, so that it remembers no earlier user.
     const atProvider = new CookieJar();
-    let { url } = JSON.parse(started.text);
+    let url = changeUrl(JSON.parse(started.text).url);
     while (!url.startsWith(server.httpUrl)) {
       const options = url.includes('/interaction/') ? { method: 'POST', body: String(new URLSearchParams(form)) } : {};
       const { headers, text } = await atProvider.request(url, options);

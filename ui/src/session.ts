@@ -23,14 +23,18 @@ export async function signInWithKey(key: string): Promise<void> {
   await queryClient.resetQueries();
 }
 
-/** Leaves for the provider's page. The browser comes back to `getReturnPath()`. */
-export async function signInWithProvider(): Promise<void> {
+/** Leaves for the provider's page, and comes back to `getReturnPath()`. With `asksAccount`, the provider asks who it is. */
+export async function signInWithProvider({ asksAccount = false } = {}): Promise<void> {
   const next = getReturnPath().slice(0, MAX_RETURN_LENGTH);
-  const { url } = await fetchApiJson<{ url: string }>('/oidc/start', { next }, { method: 'POST' });
+  const { url } = await fetchApiJson<{ url: string }>(
+    '/oidc/start',
+    { next, account: asksAccount ? 'ask' : '' },
+    { method: 'POST' },
+  );
   location.assign(url);
 }
 
-/** Ends the session on the server. If this rejects, the user is still signed in. */
+/** Ends the session on the server. If this rejects, the user may still be signed in. */
 export async function signOut(): Promise<void> {
   await fetchApi('/session', {}, { method: 'DELETE' });
   await queryClient.resetQueries();
@@ -51,8 +55,8 @@ async function readSession(): Promise<SessionView | null> {
     return await fetchApiJson<SessionView>('/session');
   } catch (error) {
     if (!hasStatus(error, 401, 403, 503)) throw error;
-    const { notice, hasDroppedCookie } = await queryClient.fetchQuery(SIGN_IN_QUERY);
-    if (hasDroppedCookie) return readAnonymousSession();
+    const { notice } = await queryClient.fetchQuery(SIGN_IN_QUERY);
+    if (notice?.kind === 'ended') return readAnonymousSession();
     // While the provider is down, the sign-in page says so, and still takes an API key.
     if (hasStatus(error, 503) && notice?.kind !== 'unchecked') throw error;
     return null;

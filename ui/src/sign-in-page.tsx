@@ -48,6 +48,16 @@ function SignInCard({ view: { provider, takesKeys, notice } }: { view: SignInVie
           <LogIn /> <span className="clip">Continue with {provider}</span>
         </button>
       )}
+      {provider && (notice?.kind === 'failed' || notice?.kind === 'signed-out') && (
+        <button
+          type="button"
+          className="other-account"
+          disabled={isPending}
+          onClick={() => mutate(() => signInWithProvider({ asksAccount: true }))}
+        >
+          Use another account
+        </button>
+      )}
       {provider && takesKeys && <p className="divider">or</p>}
       {takesKeys && (
         <form className="stack" onSubmit={submit}>

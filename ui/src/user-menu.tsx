@@ -6,7 +6,7 @@ import { capitalize, formatDateTime } from './format.ts';
 import { signOut } from './session.ts';
 import type { SessionView } from './views.ts';
 
-const METHODS = { sso: 'Single sign-on', key: 'An API key', token: 'A token' };
+const METHODS = { sso: 'single sign-on', key: 'an API key', token: 'a token' };
 
 /** Shows who is signed in, with their session's details in a popover, and the button that signs out. */
 export function UserMenu({ session }: { session: SessionView }): ReactNode {
@@ -16,19 +16,20 @@ export function UserMenu({ session }: { session: SessionView }): ReactNode {
     <>
       <button type="button" className="user" popoverTarget="account" aria-label={`Account: ${caller}`}>
         <CircleUserRound />
-        <span className="clip wide-only">
-          {caller.replace(/^sso:/, '')} · {role}
-        </span>
+        <span className="clip wide-only">{caller.replace(/^sso:/, '')}</span>
+        <span className="badge plain wide-only">{role}</span>
         <ChevronDown className="wide-only" />
       </button>
       <section id="account" popover="auto" className="card dropdown" aria-label="Account">
+        <header>
+          <strong>{caller}</strong>
+          {method && <span className="muted">Signed in with {METHODS[method]}</span>}
+        </header>
         <DefinitionList
           of={[
-            ['Signed in as', caller],
-            ['With', method && METHODS[method]],
             ['Role', role],
-            ['Cache scope', scope],
-            ['Session expires', expiresAt && formatDateTime(expiresAt)],
+            ['Scope', scope],
+            ['Expires', expiresAt && formatDateTime(expiresAt)],
           ]}
         />
       </section>
@@ -45,8 +46,8 @@ export function UserMenu({ session }: { session: SessionView }): ReactNode {
       {error && (
         <div className="card dropdown">
           <Callout tone="bad">
-            <strong>You are still signed in</strong>
-            <p>{capitalize(error.message)}.</p>
+            <strong>Sign-out failed</strong>
+            <p>{capitalize(error.message)}. You may still be signed in.</p>
           </Callout>
           <footer>
             <button type="button" onClick={reset}>

@@ -24,7 +24,8 @@ export function createOidcRoutes({ provider, sessions, cookies, publicUrl, build
     const origin = exchange.header('origin') ?? publicUrl ?? exchange.ownOrigin;
     // The provider sends the browser back to the public URL, so the sign-in's cookie must be set there.
     if (publicUrl && origin !== publicUrl) return { url: publicUrl + formatSignInPath(returnTo) };
-    const { url, attempt } = await provider.begin(`${origin}/api/oidc/callback`);
+    const asksAccount = exchange.query.get('account') === 'ask';
+    const { url, attempt } = await provider.begin(`${origin}/api/oidc/callback`, { asksAccount });
     cookies.addAttempt(exchange, { ...attempt, returnTo });
     cookies.clearNotice(exchange);
     return { url };

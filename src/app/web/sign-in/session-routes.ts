@@ -83,8 +83,7 @@ export function createSessionRoutes(deps: WebDeps): HttpRoute[] {
 
     defineSignInRoute('GET /sign-in', async (exchange): Promise<SignInView> => {
       const problem = await findCookieProblem(exchange);
-      const hasDroppedCookie = problem?.kind === 'ended';
-      if (hasDroppedCookie) {
+      if (problem?.kind === 'ended') {
         // A request with a dead cookie is refused even where an anonymous one is allowed, so the cookie must go.
         cookies.clearSession(exchange);
         cookies.setNotice(exchange, problem);
@@ -93,7 +92,6 @@ export function createSessionRoutes(deps: WebDeps): HttpRoute[] {
         provider: deps.provider?.displayName,
         takesKeys: deps.takesKeys ?? false,
         notice: problem ?? cookies.findNotice(exchange),
-        hasDroppedCookie,
       };
     }),
   ];

@@ -18,8 +18,6 @@ export interface SignInView {
   /** Whether a user can sign in with an API key or a token. */
   readonly takesKeys: boolean;
   readonly notice?: SignInNotice;
-  /** Whether this response has removed the cookie of a session that is over. */
-  readonly hasDroppedCookie: boolean;
 }
 
 /** A session as admins see it. Times are milliseconds since the Unix epoch. */

@@ -68,14 +68,19 @@ export class OidcProvider {
     });
   }
 
-  /** Begins the authorization code flow, and returns the provider's page. Throws UNAVAILABLE if the provider is down. */
-  async begin(redirectUri: string): Promise<{ url: string; attempt: SignInAttempt }> {
+  /**
+   * Begins the authorization code flow, and returns the provider's page. With `asksAccount`, the provider does not take
+   * the account that is already signed in there. Throws UNAVAILABLE if the provider has never been reached.
+   */
+  async begin(redirectUri: string, { asksAccount = false } = {}): Promise<{ url: string; attempt: SignInAttempt }> {
     const config = await this.#discover();
     const state = openid.randomState();
     const nonce = openid.randomNonce();
     const codeVerifier = openid.randomPKCECodeVerifier();
+    const parameters = chooseRequestParameters(this.settings, config.serverMetadata().scopes_supported);
+    if (asksAccount) parameters.prompt = addAccountPrompt(this.settings.issuer, parameters.prompt);
     const url = openid.buildAuthorizationUrl(config, {
-      ...chooseRequestParameters(this.settings, config.serverMetadata().scopes_supported),
+      ...parameters,
       redirect_uri: redirectUri,
       state,
       nonce,
@@ -211,4 +216,10 @@ export function chooseRequestParameters(
     scope: [...new Set(['openid', ...scopes])].join(' '),
   };
   return Object.fromEntries(Object.entries(parameters).filter(([, value]) => value !== ''));
+}
+
+/** Every provider must support the prompt `login`. Google does not, and it and Entra have an account picker instead. */
+function addAccountPrompt(issuer: string, prompts = ''): string {
+  const added = isGoogle(issuer) || isEntra(issuer) ? 'select_account' : 'login';
+  return [...new Set([added, ...prompts.split(' ').filter(Boolean)])].join(' ');
 }
