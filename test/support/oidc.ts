@@ -4,6 +4,7 @@ import { createServer } from 'node:http';
 import { text } from 'node:stream/consumers';
 import { SignJWT } from 'jose';
 import Provider from 'oidc-provider';
+import MemoryAdapter from 'oidc-provider/lib/adapters/memory_adapter.js';
 import { formatDefaultConfig } from '../../src/app/config/default-config.ts';
 import { systemClock } from '../../src/lib/clock.ts';
 import { request, webServer } from './http.ts';
@@ -43,6 +44,8 @@ export async function startOidcProvider({ scope = thisTest, givesRefreshTokens =
   const issuer = `http://localhost:${server.address().port}`;
   const users = new Map();
   const provider = new Provider(issuer, {
+    // The provider prints a warning if it is given its own adapter as it is.
+    adapter: class extends MemoryAdapter {},
     clients: [
       {
         client_id: CLIENT.id,

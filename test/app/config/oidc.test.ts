@@ -62,6 +62,7 @@ test.each([
   [{ oidc: { ...OIDC, issuer: 'https://accounts.google.com' } }, 'Google sends no groups'],
   [withRule({ everyone: true }, { issuer: 'https://accounts.google.com' }), 'anyone can get a Google account'],
   [{ oidc: { ...OIDC, 'request-parameters': { redirect_uri: 'x' } } }, 'sets the parameter redirect_uri itself'],
+  [withRule({ group: 'g', scope: null }), 'scope has no value'],
   [withRule({}), 'a rule needs group'],
   [withRule({ claims: { team: null }, group: 'g' }), 'has no value to match'],
   [withRule({ group: 'g', role: 'admin', scope: 'user/{name}' }), 'cannot have a scope'],

@@ -8,7 +8,7 @@ import { GROUP_RULES, ssoServer, startOidcProvider } from '../../support/oidc.ts
 import { suiteScope, thisTest } from '../../support/scope.ts';
 import { describeWith } from '../../support/tools.ts';
 
-describeWith(['Chromium'], 'signing in', () => {
+describeWith(['chromium'], 'signing in', () => {
   const scope = suiteScope();
   const open = useBrowser(scope);
   const clock = new ManualClock();

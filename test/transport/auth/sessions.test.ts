@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { beforeAll, describe, expect, test } from 'vitest';
+import { beforeAll, describe, expect, test, vi } from 'vitest';
 import { formatDefaultConfig } from '../../../src/app/config/default-config.ts';
 import { encrypt } from '../../../src/lib/crypto/encryption.ts';
 import { SqliteHandle } from '../../../src/lib/db/sqlite-driver.ts';
@@ -207,8 +207,9 @@ describe('sessions on SQLite', () =>
     const query = (text) => {
       const handle = new SqliteHandle(path);
       thisTest.defer(() => handle.close());
-      handle.prepare('pragma busy_timeout = 60000').all([]);
-      return handle.prepare(text).all([]);
+      // The server needs this thread to finish a transaction, so waiting for its lock must not block.
+      handle.prepare('pragma busy_timeout = 0').all([]);
+      return vi.waitFor(() => handle.prepare(text).all([]), { timeout: MINUTE });
     };
     return { url: `sqlite:///${path}`, query };
   }));

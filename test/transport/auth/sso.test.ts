@@ -205,10 +205,12 @@ describe('single sign-on', () => {
     await signInAs('audited', {});
     const { jar } = await signInAs('audited', { groups: ['read'] });
     await jar.request(`${server.httpUrl}/api/session`, { method: 'DELETE' });
-    const lines = server.logged.filter((line) => line.includes('sso:audited@example.com'));
-    expect(lines).toEqual(
-      [/session.sign-in.*no role/, /session.sign-in/, /session.sign-out/].map((each) => expect.stringMatching(each)),
-    );
+    const { entries } = await server.admin.call(Access.method.listAuditLog, { actor: 'sso:audited@example.com' });
+    expect(entries.toReversed()).toMatchObject([
+      { action: 'session.sign-in', outcome: 'denied', error: expect.stringContaining('has no role') },
+      { action: 'session.sign-in', outcome: 'ok', role: 'read' },
+      { action: 'session.sign-out', outcome: 'ok' },
+    ]);
   });
 });
 

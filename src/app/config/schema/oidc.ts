@@ -86,8 +86,8 @@ const userRuleType = mappingType({
     ),
     ...RULE_FIELDS,
   },
-  // A condition with no value is ignored, which widens the rule.
-  emptyKeys: 'warning',
+  // Ignoring a condition or a scope that has no value would widen the rule.
+  emptyKeys: 'error',
   check(rule, report) {
     checkRule(rule, report);
     const hasCondition = Boolean(rule.group ?? rule.email ?? rule.domain) || rule.claims.length > 0;
@@ -189,7 +189,7 @@ export const trustedIssuerType = mappingType({
     ),
     caller: withDefault(nonEmptyType, '{sub}', "The rest of a caller's name, with claims in braces.", '`{sub}`'),
     rules: required(
-      listType(mappingType({ fields: RULE_FIELDS, emptyKeys: 'warning', check: checkRule }), { min: 1 }),
+      listType(mappingType({ fields: RULE_FIELDS, emptyKeys: 'error', check: checkRule }), { min: 1 }),
       'The first rule that matches gives the role. A token that matches none is refused.',
     ),
   },

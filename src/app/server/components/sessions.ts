@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { setMaxListeners } from 'node:events';
 import { BUILDS_SCHEMA, type BuildsDb, type BuildTables } from '../../../builds/tables.ts';
 import { deriveKey } from '../../../lib/crypto/encryption.ts';
 import { invalidArgument } from '../../../lib/errors.ts';
@@ -65,13 +66,17 @@ export function openSignIn(
 
 async function openOidcProvider(registry: ComponentRegistry, section: OidcSection): Promise<OidcProvider> {
   const { OidcProvider } = await import('../../../transport/auth/oidc/provider.ts');
-  const { clock, stopping, telemetry } = registry.context;
+  const { clock, teardown, telemetry } = registry.context;
+  // A refresh goes on during a drain, because cutting it short could lose the user's new refresh token.
+  const closed = new AbortController();
+  setMaxListeners(0, closed.signal);
+  teardown.defer(() => closed.abort());
   const { clientSecret, clientSecretFile: path, ...settings } = section;
   const file = path
     ? registry.watchFiles({ name: 'the OIDC client secret', paths: [path], read: () => readClientSecret(path) })
     : undefined;
   const getClientSecret = (): string | undefined => file?.current ?? clientSecret;
-  const provider = new OidcProvider(settings, { clock, stopping, log: telemetry.log, getClientSecret });
+  const provider = new OidcProvider(settings, { clock, stopping: closed.signal, log: telemetry.log, getClientSecret });
   // The server's start does not wait for this, so a provider that is down cannot delay it.
   if (registry.runsMaintenance) void provider.warnIfUnusable();
   return provider;

@@ -2,12 +2,13 @@ import { AuthorizationResponseError, ResponseBodyError, WWWAuthenticateChallenge
 import { quote } from '../../../lib/errors.ts';
 import { ProviderFetchError } from './fetch.ts';
 
-/** A refresh that fails with one of these OAuth errors was refused for that user, and would be refused again. */
-const USER_REFUSALS = ['invalid_grant', 'access_denied', 'interaction_required', 'login_required', 'consent_required'];
+/** These OAuth errors concern Kiln's own client, or the provider's health. They say nothing about a user. */
+const OUTAGE_ERRORS = ['invalid_client', 'unauthorized_client', 'server_error', 'temporarily_unavailable'];
 const MAX_DESCRIPTION_LENGTH = 300;
 
+/** Whether a refresh failed because of its user. Most providers then say `invalid_grant`, but some have their own codes. */
 export function isUserRefusal(error: unknown): boolean {
-  return error instanceof ResponseBodyError && USER_REFUSALS.includes(error.error);
+  return error instanceof ResponseBodyError && [400, 401, 403].includes(error.status) && !OUTAGE_ERRORS.includes(error.error);
 }
 
 /** Describes an error of openid-client, whose own messages leave the cause out. */
@@ -30,6 +31,6 @@ export function describeProviderError(error: unknown): string {
 
 function describeOAuthError(code: string, description: unknown): string {
   const text = typeof description === 'string' && description ? `${code}: ${description}` : code;
-  const advice = code === 'invalid_client' ? "; an admin should check Kiln's client id and secret" : '';
+  const advice = code.endsWith('_client') ? "; an admin should check Kiln's client id and secret" : '';
   return `${text.replace(/\p{Cc}+/gu, ' ').slice(0, MAX_DESCRIPTION_LENGTH)}${advice}`;
 }
