@@ -68,8 +68,8 @@ export interface MappingShape<F extends SchemaFields> {
   readonly acceptsUnknownKey?: (entry: MappingEntry, source: YamlSource) => boolean;
   /** Makes an unknown key a warning instead of an error, for a format whose other readers ignore unknown keys. */
   readonly unknownKeys?: 'warning';
-  /** Makes a key with no value a warning instead of a notice, where a reader could expect the key alone to act. */
-  readonly emptyKeys?: 'warning';
+  /** Makes a key with no value a warning or an error instead of a notice, where ignoring it could surprise a reader. */
+  readonly emptyKeys?: 'warning' | 'error';
   /** Checks rules that involve several keys. It runs only if every field was read without an error. */
   check?(values: FieldValues<F>, report: ReportProblem): void;
 }
@@ -123,6 +123,8 @@ export function mappingType<F extends SchemaFields>(
         } else {
           values[key] = field.fallback?.value;
           if (field.required) source.report(entry?.key ?? node, `${name} is required: ${field.type.name}`);
+          else if (entry && !entry.value && shape.emptyKeys === 'error')
+            source.report(entry.key, `${name} has no value; give it one, or remove it`);
           else if (entry && !entry.value)
             source.report(entry.key, `${name} has no value, so it is ignored`, shape.emptyKeys ?? 'notice');
         }

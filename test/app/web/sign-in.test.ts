@@ -22,7 +22,8 @@ describeWith(['chromium'], 'signing in', () => {
     server = await ssoServer({ scope, clock, provider, oidc: { rules, 'display-name': 'Example ID' } });
   });
 
-  const openPage = (target, path) => open(target, path, { otherOrigin: provider.issuer, allowed: /Failed to load resource/ });
+  const openPage = (target, path) =>
+    open(target, path, { otherOrigin: provider.issuer, allowed: /Failed to load resource/ });
   const expectMain = (page) => expectText(page.getByRole('main'));
   const account = (page) => page.getByRole('button', { name: /^Account/ });
 

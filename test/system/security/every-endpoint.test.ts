@@ -18,6 +18,14 @@ import { TestClient } from '../../support/client.ts';
 import { ManualClock } from '../../support/clock.ts';
 import { request } from '../../support/http.ts';
 import { guardedServer } from '../../support/keys.ts';
+import {
+  addSignIn,
+  GROUP_RULES,
+  signInWithKey,
+  signInWithProvider,
+  startOidcProvider,
+  startTokenIssuer,
+} from '../../support/oidc.ts';
 import { suiteScope, tempDir, thisTest } from '../../support/scope.ts';
 import { recordingLog } from '../../support/server.ts';
 
@@ -215,11 +223,23 @@ const scope = suiteScope();
 let server;
 let credentials;
 let channel;
+let provider;
+let issuer;
 
 beforeAll(async () => {
   const [clock, dataDir] = [new ManualClock(), tempDir(scope)];
   const byDefault = formatDefaultConfig({ port: 0, httpPort: 0, slots: 0, runnerSlots: 0, auth: true, dataDir });
-  const config = `${byDefault}      - !reference-cache {storage: *store, max-cached-refs: 9}\n`;
+  provider = await startOidcProvider({ scope });
+  issuer = await startTokenIssuer({ scope, clock });
+  const scopedRule = { role: 'write', scope: 'user/{sub}' };
+  const withSignIn = addSignIn(byDefault, {
+    provider,
+    oidc: { rules: [...GROUP_RULES, { group: 'scoped', ...scopedRule }] },
+    'trusted-issuers': [
+      { ...issuer.entry, rules: [...issuer.entry.rules, { claims: { role: 'scoped' }, ...scopedRule }] },
+    ],
+  });
+  const config = `${withSignIn}      - !reference-cache {storage: *store, max-cached-refs: 9}\n`;
   server = await guardedServer({ scope, clock, dataDir, config });
   const expired = await server.newKey({ name: 'expired', role: 'admin', lifetime: { seconds: 1n } });
   const revoked = await server.newKey({ name: 'revoked', role: 'admin' });
@@ -256,20 +276,61 @@ test('the table here names all that the server serves', () => {
   expect(new Set(server.endpoints.map(shortName))).toEqual(new Set(Object.keys(ADMITTED)));
 });
 
-test.each(ANYONE)('every RPC and route answers the credential "%s" as the table says', async (caller) => {
-  const headers = credentials[caller] ? { authorization: `Bearer ${credentials[caller]}` } : {};
-  const refusal = READERS.includes(caller) ? 'forbidden' : 'unknown';
+/** Only the web UI's routes take a browser's cookie. */
+const takesCookie = (endpoint) => /^\w+ \/api\/(?!v1\/)/.test(endpoint);
+
+/** Calls every endpoint with `headers`. They must count as `caller` where `applies` says so, and as nothing elsewhere. */
+async function expectAdmission(caller, headers, applies = () => true) {
   const [found, expected] = [{}, {}];
-  for (const endpoint of server.endpoints) {
+  // Signing out comes last, because it ends a browser's session.
+  const isSignOut = (endpoint) => endpoint === 'DELETE /api/session';
+  for (const endpoint of server.endpoints.toSorted((a, b) => isSignOut(a) - isSignOut(b))) {
     const [verb, route] = endpoint.split(' ');
     const entry = ADMITTED[shortName(endpoint)] ?? [];
+    const seenAs = applies(endpoint) ? caller : 'none';
+    const refusal = READERS.includes(seenAs) ? 'forbidden' : 'unknown';
     for (const [path, admitted] of Array.isArray(entry) ? [[route, entry]] : Object.entries(entry)) {
       const name = route ? `${verb} ${path}` : endpoint;
       found[name] = await (route ? callHttp(verb, path, headers) : callGrpc(endpoint, headers));
-      expected[name] = admitted.includes(caller) ? 'admitted' : admitted.length === 0 ? 'unknown' : refusal;
+      expected[name] = admitted.includes(seenAs) ? 'admitted' : admitted.length === 0 ? 'unknown' : refusal;
     }
   }
   expect(found).toEqual(expected);
+}
+
+const bearer = (credential) => (credential ? { authorization: `Bearer ${credential}` } : {});
+
+function signInAs(group) {
+  provider.addUser(group, { groups: [group] });
+  return signInWithProvider(server, group);
+}
+
+test.each(ANYONE)('every RPC and route answers the credential "%s" as the table says', (caller) =>
+  expectAdmission(caller, bearer(credentials[caller])),
+);
+
+test.each(READERS)('the session of a user whose rule is "%s" opens only the routes of the web UI', async (caller) => {
+  await expectAdmission(caller, { cookie: (await signInAs(caller)).cookie }, takesCookie);
+});
+
+test("a key's session has the key's scope", async () => {
+  await expectAdmission('scoped', { cookie: (await signInWithKey(server, credentials.scoped)).cookie }, takesCookie);
+});
+
+test("an admin's cookie opens nothing as a bearer token, or once its session has ended", async () => {
+  const { cookie } = await signInAs('admin');
+  await expectAdmission('wrong', bearer(cookie.split('=')[1]));
+  expect(await callHttp('GET', '/api/purges', { cookie })).toBe('admitted');
+  await callHttp('DELETE', '/api/session', { cookie });
+  await expectAdmission('revoked', { cookie });
+});
+
+test.each(READERS)('every RPC and route answers a CI token whose rule is "%s" as the table says', async (caller) => {
+  await expectAdmission(caller, bearer(await issuer.sign({ role: caller })));
+});
+
+test.each([{ aud: 'another' }, { exp: 1 }])('a CI token with the claims %j opens nothing', async (claims) => {
+  await expectAdmission('wrong', bearer(await issuer.sign({ role: 'admin', ...claims })));
 });
 
 test('a method or a route that has no rule is denied, even by a server that asks for no credential', async () => {

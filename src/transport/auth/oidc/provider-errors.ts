@@ -8,7 +8,9 @@ const MAX_DESCRIPTION_LENGTH = 300;
 
 /** Whether a refresh failed because of its user. Most providers then say `invalid_grant`, but some have their own codes. */
 export function isUserRefusal(error: unknown): boolean {
-  return error instanceof ResponseBodyError && [400, 401, 403].includes(error.status) && !OUTAGE_ERRORS.includes(error.error);
+  return (
+    error instanceof ResponseBodyError && [400, 401, 403].includes(error.status) && !OUTAGE_ERRORS.includes(error.error)
+  );
 }
 
 /** Describes an error of openid-client, whose own messages leave the cause out. */
