@@ -13,6 +13,7 @@ const MAX_QUALIFIER_BYTES = 64 * KiB;
 const QUALIFIER_OVERHEAD = 8;
 /** The digest size of each supported checksum algorithm, from the weakest to the strongest. */
 const DIGEST_BYTES: Record<string, number> = { sha1: 20, sha256: 32, sha384: 48, sha512: 64 };
+const SINGLE_HEADER_QUALIFIER = /^http_header(_url)?:/;
 /** These qualifiers say how to request an asset. They are not part of its identity. */
 const HEADER_QUALIFIER = /^(http_header:|http_header_url:|bazel\.auth_headers$)/;
 const SUPPORTED_QUALIFIERS = ['checksum.sri', 'bazel.canonical_id', 'resource_type'];
@@ -39,6 +40,11 @@ export class Qualifiers {
       throw invalidArgument('qualifiers', `they are larger than ${MAX_QUALIFIER_BYTES} bytes in total, a fixed limit`);
     }
     for (const { name, value } of qualifiers) {
+      // Bazel sends one qualifier for each value of a header that a credential helper gave it.
+      if (SINGLE_HEADER_QUALIFIER.test(name)) {
+        this.#addHeader(name.toLowerCase(), value);
+        continue;
+      }
       if (this.#values.has(name)) throw invalidArgument('qualifiers', `${quote(name)} is given twice`);
       this.#values.set(name, value);
     }
@@ -84,6 +90,13 @@ export class Qualifiers {
       ...getByPrefix(`http_header_url:${index}:`),
     ];
     return Object.fromEntries(headers.map(checkHeader));
+  }
+
+  /** HTTP gives a repeated header the meaning of its values joined by commas, or for a cookie by semicolons. */
+  #addHeader(name: string, value: string): void {
+    const earlier = this.#values.get(name);
+    const separator = name.endsWith(':cookie') ? '; ' : ', ';
+    this.#values.set(name, earlier === undefined ? value : earlier + separator + value);
   }
 
   /** Before version 7, Bazel sends headers as a JSON object that maps each URL to its headers. */

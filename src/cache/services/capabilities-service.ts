@@ -64,6 +64,8 @@ export function createCapabilitiesService(getFeatures: InstanceLookup<InstanceFe
         cacheCapabilities: {
           digestFunctions,
           actionCacheUpdateCapabilities: { updateEnabled },
+          // Bazel refuses a priority that is not advertised. Eviction goes by last use, whatever the priority.
+          cachePriorityCapabilities: ANY_PRIORITY,
           maxBatchTotalSizeBytes: smallestLimit(
             features.batchSize,
             directStores.map((store) => store.maxBatchTotalSizeBytes),

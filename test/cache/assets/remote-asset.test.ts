@@ -113,6 +113,26 @@ describe('FetchBlob', () => {
     expect(sent).toEqual(['all', 'second', 'second', undefined]);
   });
 
+  test('sends every value of a repeated header, and refuses any other qualifier twice', async () => {
+    const { fetchBlob, origin } = await setUp({ '/a': 'x' });
+    const fetchWith = (...pairs) =>
+      fetchBlob('/a', {}, { qualifiers: pairs.map(([name, value]) => ({ name, value })) });
+    const { status } = await fetchWith(
+      ['http_header:X-Team', 'for every URI'],
+      ['http_header_url:0:X-Team', 'a'],
+      ['http_header_url:0:x-team', 'b'],
+      ['http_header:Cookie', 'c=1'],
+      ['http_header:Cookie', 'd=2'],
+    );
+    expect([status.code, origin.requests[0].headers]).toMatchObject([
+      Code.OK,
+      { 'x-team': 'a, b', cookie: 'c=1; d=2' },
+    ]);
+    await expect(fetchWith(['bazel.canonical_id', 'a'], ['bazel.canonical_id', 'b'])).rejects.toEqual(
+      failure(Code.INVALID_ARGUMENT, 'is given twice'),
+    );
+  });
+
   test.each([
     [{ 'http_header:Host': 'inner' }, 'Host'],
     [{ 'http_header:A': 'b\r\nc: d' }, 'header'],

@@ -134,6 +134,11 @@ describe('batches', () => {
     expectBytes(responses[3].data, alsoGood.data);
   });
 
+  test('every priority of a cached result is advertised, since Bazel refuses one that is not', async () => {
+    const { priorities } = (await client.remote.capabilities()).cacheCapabilities.cachePriorityCapabilities;
+    expect(priorities).toMatchObject([{ minPriority: -(2 ** 31), maxPriority: 2 ** 31 - 1 }]);
+  });
+
   test('tiny blobs up to the advertised limit are accepted, and one byte more is refused by name', async () => {
     const limit = Number((await client.remote.capabilities()).cacheCapabilities.maxBatchTotalSizeBytes);
     expect(limit).toBe(3 * MiB);
