@@ -1,6 +1,6 @@
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { beforeAll, describe, expect, test } from 'vitest';
+import { beforeAll, describe, expect, test, vi } from 'vitest';
 import { writeBlobs } from '../../../src/cache/storage/blob-store.ts';
 import { backfillIndex } from '../../../src/cache/storage/index/backfill.ts';
 import { runCleanup } from '../../../src/cache/storage/index/cleanup.ts';
@@ -74,9 +74,47 @@ function cleanupContract(createYaml) {
     expect(await remaining()).toEqual([4, 5, 6, 7, 8, 9]);
   });
 
+  test('concurrent cleaners together stop at the low watermark', async () => {
+    const { clock, yaml, remaining } = await setUp();
+    const replicas = [await openStorage(yaml, { clock }), await openStorage(yaml, { clock })];
+    // The second cleaner does all the work after the first has counted, and before it lists anything.
+    const { index } = replicas[0].store;
+    const listOldest = index.listOldest.bind(index);
+    index.listOldest = async (...args) => {
+      index.listOldest = listOldest;
+      await runCleanup(replicas[1].store, watermarks(999, 500), { clock });
+      return listOldest(...args);
+    };
+    await runCleanup(replicas[0].store, watermarks(999, 500), { clock });
+    // An index that is counted for every batch may lose one batch too many.
+    expect(await remaining()).toEqual(index.findEvictionBoundary ? [5, 6, 7, 8, 9] : [7, 8, 9]);
+  });
+
+  test('a slow count is not repeated for each batch', async () => {
+    const { store, remaining, clean } = await setUp();
+    const usage = vi.spyOn(store.index, 'usage');
+    await clean(watermarks(999, 100, { batchBytes: 100 }));
+    expect(await remaining()).toEqual([9]);
+    expect(usage).toHaveBeenCalledTimes(store.index.findEvictionBoundary ? 1 : 11);
+  });
+
+  test('pages go through entries of one access time, and on from an entry that is gone', async () => {
+    const { store, clock } = await setUp();
+    await writeBlobs(
+      store,
+      Array.from({ length: 9 }, (_, n) => blob(20 + (n % 2))),
+    );
+    const list = (page) => store.index.listOldest(clock.now() + 1, page);
+    const all = await list({ limit: 100 });
+    expect(all).toHaveLength(19);
+    for (const [at, after] of all.entries()) expect(await list({ after, limit: 3 })).toEqual(all.slice(at + 1, at + 4));
+    await store.remove([all[13].digest]);
+    expect(await list({ after: all[13], limit: 100 })).toEqual(all.slice(14));
+  });
+
   test('indexing a live store does not change access times', async () => {
     const { store } = await setUp();
-    const entries = () => store.index.listOldest(Number.MAX_SAFE_INTEGER, { skip: 0, limit: 20 });
+    const entries = () => store.index.listOldest(Number.MAX_SAFE_INTEGER, { limit: 20 });
     const before = await entries();
     expect([await backfillIndex(store), await entries()]).toEqual([0, before]);
   });

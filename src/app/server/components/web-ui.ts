@@ -59,7 +59,7 @@ export async function createStoreUsageReader(
         async fetchMethod() {
           const [{ bytes, count }, [oldest]] = await Promise.all([
             index.usage(),
-            index.listOldest(clock.now(), { skip: 0, limit: 1 }),
+            index.listOldest(clock.now(), { limit: 1 }),
           ]);
           // This is the time since the least recently used blob was accessed.
           const oldestMs = oldest ? clock.now() - oldest.accessTime : 0;

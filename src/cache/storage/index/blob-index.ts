@@ -33,6 +33,20 @@ export interface BlobIndexEntry {
   readonly accessTime: number;
 }
 
+/** Selects a page of a listing. Each page starts from the last entry of the one before, so none costs more. */
+export interface BlobIndexPage {
+  readonly after?: BlobIndexEntry;
+  readonly limit: number;
+  /** An index may leave out the entries that are smaller than this. */
+  readonly minSize?: number;
+}
+
+/** A place in the order of `listOldest`. */
+export interface EvictionBoundary {
+  readonly accessTime: number;
+  readonly size: number;
+}
+
 export interface BlobIndexUsage {
   readonly bytes: number;
   readonly count: number;
@@ -59,7 +73,7 @@ export interface BlobIndex {
   commit(digests: readonly Digest[]): Promise<Digest[]>;
 
   /** Returns a page of the present entries that were last accessed before `before`, oldest first. */
-  listOldest(before: number, page: { skip: number; limit: number }): Promise<BlobIndexEntry[]>;
+  listOldest(before: number, page: BlobIndexPage): Promise<BlobIndexEntry[]>;
 
   /**
    * Tombstones the entries that are present and were last accessed before `before`. Returns the ones that it changed.
@@ -77,6 +91,13 @@ export interface BlobIndex {
 
   /** Returns the total size and number of the present entries. */
   usage(): Promise<BlobIndexUsage>;
+
+  /**
+   * Finds the last entry that must be evicted, oldest first, to bring the usage down to `target`. Returns undefined if
+   * none must. It is present if `usage` is too slow to call for each batch, and entries that have one access time must
+   * then be listed by size.
+   */
+  findEvictionBoundary?(target: BlobIndexUsage): Promise<EvictionBoundary | undefined>;
 
   /** Looks up a present entry's size by its hash alone, if the index supports that. */
   readonly findSize?: (hash: UnsizedDigest) => Promise<number | undefined>;

@@ -1,7 +1,7 @@
 import { splitIntoBatches } from '../../../lib/async/batches.ts';
 import type { Clock } from '../../../lib/clock.ts';
 import { type Digest, formatDigest } from '../../../protocol/digest.ts';
-import type { BlobIndexEntry, BlobIndexUsage } from './blob-index.ts';
+import type { BlobIndexEntry, BlobIndexUsage, EvictionBoundary } from './blob-index.ts';
 import type { IndexedStore } from './indexed-store.ts';
 
 export interface CleanupPolicy {
@@ -36,6 +36,8 @@ export interface CleanupReport {
 }
 
 const PAGE_SIZE = 500;
+/** A pass looks for the eviction boundary at most this often, since a busy store is never exactly at its watermark. */
+const MAX_ROUNDS = 3;
 
 /**
  * Runs one cleanup pass: finishes work that crashes left, expires large blobs, and then evicts the least recently used.
@@ -46,33 +48,30 @@ export async function runCleanup(
   policy: CleanupPolicy,
   options: CleanupOptions,
 ): Promise<CleanupReport> {
-  const pass = new CleanupPass(store, policy, options);
   const before = await store.index.usage();
+  const pass = new CleanupPass(store, policy, options, before);
   if (!options.dryRun) await pass.finishAbandoned();
   if (policy.large) await pass.expireLarge(policy.large);
-  const stuck = exceeds(await pass.usage(), policy.high) && !(await pass.shrink());
+  const stuck = exceeds(pass.usage, policy.high) && !(await pass.shrink());
   return { before, deleted: pass.deleted, shortestIdleMs: pass.shortestIdleMs, stuck };
 }
 
 class CleanupPass {
   deleted: BlobIndexUsage = { bytes: 0, count: 0 };
   shortestIdleMs: number | undefined;
+  /** The index's usage when it was last counted, less what this pass has deleted since. */
+  usage: BlobIndexUsage;
   readonly #store: IndexedStore;
   readonly #policy: CleanupPolicy;
   readonly #options: CleanupOptions;
   readonly #startedAt: number;
 
-  constructor(store: IndexedStore, policy: CleanupPolicy, options: CleanupOptions) {
+  constructor(store: IndexedStore, policy: CleanupPolicy, options: CleanupOptions, usage: BlobIndexUsage) {
+    this.usage = usage;
     this.#store = store;
     this.#policy = policy;
     this.#options = options;
     this.#startedAt = options.clock.now();
-  }
-
-  /** Queries the index every time, so that concurrent cleaners see each other's deletes and stop at the watermark. */
-  async usage(): Promise<BlobIndexUsage> {
-    const usage = await this.#store.index.usage();
-    return this.#options.dryRun ? subtractUsage(usage, this.deleted) : usage;
   }
 
   /** Deletes the blobs and index entries that crashed cleaners and uploads left half done. */
@@ -83,46 +82,73 @@ class CleanupPass {
     }
   }
 
-  async expireLarge({ lifetimeMs }: { lifetimeMs: number }): Promise<void> {
+  async expireLarge({ size, lifetimeMs }: { size: number; lifetimeMs: number }): Promise<void> {
     const before = this.#startedAt - lifetimeMs;
-    for (let skip = 0; ; ) {
-      const entries = await this.#store.index.listOldest(before, { skip, limit: PAGE_SIZE });
-      if (entries.length === 0) return;
-      const large = entries.filter((entry) => this.#hasExpired(entry));
-      await this.#delete(large, before);
-      // Deleted entries drop out of the list, so the next page skips only those that remain.
-      skip += entries.length - (this.#options.dryRun ? 0 : large.length);
-    }
+    let after: BlobIndexEntry | undefined;
+    do {
+      const entries = await this.#store.index.listOldest(before, { after, limit: PAGE_SIZE, minSize: size });
+      await this.#delete(
+        entries.filter((entry) => this.#hasExpired(entry)),
+        before,
+      );
+      after = entries.at(-1);
+    } while (after);
   }
 
-  /** Evicts the least recently used blobs. Returns whether it reached the low watermark. */
+  /**
+   * Evicts the least recently used blobs. Returns false if it ran out of blobs that it may evict.
+   *
+   * Concurrent cleaners must together stop at the low watermark, and none sees what the others delete. If the index's
+   * usage is cheap, each reads it again for every batch. Otherwise each finds the same boundary, and stops there.
+   */
   async shrink(): Promise<boolean> {
+    const { index } = this.#store;
+    const { low } = this.#policy;
+    if (this.#options.dryRun) return this.#evict({});
+    if (!index.findEvictionBoundary) return this.#evict({ recounts: true });
+    for (let round = 0; round < MAX_ROUNDS && exceeds(this.usage, low); round++) {
+      const boundary = await index.findEvictionBoundary(low);
+      if (!boundary) break;
+      const hadEnough = await this.#evict({ boundary });
+      // What is left over was deleted by another cleaner, or has been used since. Only a count can tell which.
+      if (exceeds(this.usage, low)) this.usage = await index.usage();
+      if (!hadEnough) return !exceeds(this.usage, low);
+    }
+    return true;
+  }
+
+  /** Evicts until the usage is at the low watermark, or up to `boundary`. Returns false if the blobs run out first. */
+  async #evict({ boundary, recounts }: { boundary?: EvictionBoundary; recounts?: boolean }): Promise<boolean> {
+    const { index } = this.#store;
     const { low, batchBytes, onlyIfUnusedForMs } = this.#policy;
     const before = this.#startedAt - onlyIfUnusedForMs;
-    for (let skip = 0, usage = await this.usage(); exceeds(usage, low); usage = await this.usage()) {
-      const entries = await this.#store.index.listOldest(before, { skip, limit: PAGE_SIZE });
-      const [batch] = splitIntoBatches(entries, {
+    for (let after: BlobIndexEntry | undefined; ; ) {
+      if (recounts) this.usage = await index.usage();
+      if (!exceeds(this.usage, low)) return true;
+      const entries = await index.listOldest(before, { after, limit: PAGE_SIZE });
+      if (entries.length === 0) return false;
+      const [batch] = splitIntoBatches(boundary ? entries.filter((entry) => isWithin(entry, boundary)) : entries, {
         maxCount: PAGE_SIZE,
         maxBytes: batchBytes,
         getSize: ({ digest }) => digest.size,
       });
-      if (!batch) return false;
+      if (!batch) return true;
       const victims: BlobIndexEntry[] = [];
-      // A dry run deletes nothing, so it must skip the large blobs that `expireLarge` has already counted.
-      const candidates = this.#options.dryRun ? batch.filter((entry) => !this.#hasExpired(entry)) : batch;
-      for (const entry of candidates) {
-        if (!exceeds(usage, low)) break;
+      let expected = this.usage;
+      for (const entry of batch) {
+        if (!exceeds(expected, low)) break;
+        after = entry;
+        // A dry run deletes nothing, so it must skip the large blobs that `expireLarge` has already counted.
+        if (this.#options.dryRun && this.#hasExpired(entry)) continue;
         victims.push(entry);
-        usage = subtractUsage(usage, { bytes: entry.digest.size, count: 1 });
+        expected = subtractUsage(expected, { bytes: entry.digest.size, count: 1 });
         this.shortestIdleMs = this.#startedAt - entry.accessTime;
       }
       const deleted = new Set((await this.#delete(victims, before)).map(formatDigest));
       for (const { digest, accessTime } of victims) {
         if (deleted.has(formatDigest(digest))) this.#options.onEviction?.(this.#startedAt - accessTime);
       }
-      if (this.#options.dryRun) skip += batch.length;
     }
-    return true;
   }
 
   #hasExpired({ digest, accessTime }: BlobIndexEntry): boolean {
@@ -147,8 +173,13 @@ class CleanupPass {
       : await this.#store.purge(await this.#store.index.tombstone(chosen, unusedSince));
     const bytes = deleted.reduce((sum, { size }) => sum + size, 0);
     this.deleted = { bytes: this.deleted.bytes + bytes, count: this.deleted.count + deleted.length };
+    this.usage = subtractUsage(this.usage, { bytes, count: deleted.length });
     return deleted;
   }
+}
+
+function isWithin({ accessTime, digest }: BlobIndexEntry, boundary: EvictionBoundary): boolean {
+  return accessTime === boundary.accessTime ? digest.size <= boundary.size : accessTime < boundary.accessTime;
 }
 
 function exceeds(usage: BlobIndexUsage, watermark: BlobIndexUsage): boolean {

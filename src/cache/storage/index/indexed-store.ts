@@ -10,7 +10,7 @@ import { type Digest, formatDigest, uniqueDigests } from '../../../protocol/dige
 import type { StorageBackend } from '../backend.ts';
 import type { ReadOptions, ReadOutcome, WriteOutcome } from '../blob-store.ts';
 import { writeBlobs } from '../blob-store.ts';
-import { type BlobIndex, MAX_INLINE_BLOB_SIZE, TOMBSTONE_TIMEOUT } from './blob-index.ts';
+import { type BlobIndex, type BlobIndexEntry, MAX_INLINE_BLOB_SIZE, TOMBSTONE_TIMEOUT } from './blob-index.ts';
 import { FailoverCheck } from './failover-check.ts';
 
 export interface IndexedStoreOptions {
@@ -115,11 +115,12 @@ export class IndexedStore implements StorageBackend {
 
   async *list(): AsyncGenerator<Digest> {
     const limit = this.#options.windowSize;
-    for (let skip = 0, more = true; more; skip += limit) {
-      const entries = await this.index.listOldest(ANY_ACCESS_TIME, { skip, limit });
+    let after: BlobIndexEntry | undefined;
+    do {
+      const entries = await this.index.listOldest(ANY_ACCESS_TIME, { after, limit });
       yield* entries.map(({ digest }) => digest);
-      more = entries.length > 0;
-    }
+      after = entries.at(-1);
+    } while (after);
   }
 
   /**

@@ -6,6 +6,7 @@ import { formatObjectName, parseObjectName } from '../object-names.ts';
 import {
   type BlobIndex,
   type BlobIndexEntry,
+  type BlobIndexPage,
   type BlobIndexUsage,
   MAX_UPLOAD_TIME,
   TOMBSTONE_TIMEOUT,
@@ -60,6 +61,29 @@ const TOMBSTONE_ABANDONED = createScript(`
     move(name, writing, doomed); return 'yes'
   end`);
 
+/**
+ * Lists up to ARGV[2] names and scores below the score ARGV[1], after the score ARGV[3] and the name ARGV[4]. It finds
+ * that place by bisection, because ZRANGEBYSCORE's offset walks every entry that it skips. Names are compared byte by
+ * byte, as a sorted set orders them, whereas Lua's `<` follows the locale.
+ */
+const LIST_AFTER = `
+  local function isAfter(name)
+    for at = 1, #name do
+      local byte, other = name:byte(at), ARGV[4]:byte(at) or -1
+      if byte ~= other then return byte > other end
+    end
+    return false
+  end
+  local low = redis.call('zcount', KEYS[1], '-inf', '(' .. ARGV[3])
+  local high = redis.call('zcount', KEYS[1], '-inf', ARGV[3])
+  while low < high do
+    local middle = math.floor((low + high) / 2)
+    if isAfter(redis.call('zrange', KEYS[1], middle, middle)[1]) then high = middle else low = middle + 1 end
+  end
+  local stop = math.min(low + tonumber(ARGV[2]), redis.call('zcount', KEYS[1], '-inf', '(' .. ARGV[1]))
+  if stop <= low then return {} end
+  return redis.call('zrange', KEYS[1], low, stop - 1, 'WITHSCORES')`;
+
 /** A blob index in Redis. Lua scripts make each batch of state changes atomic. */
 export class RedisIndex implements BlobIndex {
   readonly #redis: RedisConnection;
@@ -96,7 +120,7 @@ export class RedisIndex implements BlobIndex {
     return excluding(digests, withAnswer('yes'));
   }
 
-  listOldest(before: number, page: { skip: number; limit: number }): Promise<BlobIndexEntry[]> {
+  listOldest(before: number, page: BlobIndexPage): Promise<BlobIndexEntry[]> {
     return this.#listOlderThan('present', before, page);
   }
 
@@ -108,8 +132,8 @@ export class RedisIndex implements BlobIndex {
   async tombstoneAbandoned(limit: number): Promise<Digest[]> {
     const now = this.#clock.now();
     const entries = [
-      ...(await this.#listOlderThan('doomed', now - TOMBSTONE_TIMEOUT, { skip: 0, limit })),
-      ...(await this.#listOlderThan('writing', now - MAX_UPLOAD_TIME, { skip: 0, limit })),
+      ...(await this.#listOlderThan('doomed', now - TOMBSTONE_TIMEOUT, { limit })),
+      ...(await this.#listOlderThan('writing', now - MAX_UPLOAD_TIME, { limit })),
     ];
     const digests = entries.slice(0, limit).map(({ digest }) => digest);
     const withAnswer = await this.#runScript(TOMBSTONE_ABANDONED, digests);
@@ -129,13 +153,14 @@ export class RedisIndex implements BlobIndex {
     return { bytes: Number(bytes), count };
   }
 
-  async #listOlderThan(
-    state: string,
-    before: number,
-    { skip, limit }: { skip: number; limit: number },
-  ): Promise<BlobIndexEntry[]> {
+  async #listOlderThan(state: string, before: number, { after, limit }: BlobIndexPage): Promise<BlobIndexEntry[]> {
+    const key = this.#key(state);
     const namesAndScores = await this.#redis.run((redis) =>
-      redis.zrangebyscore(this.#key(state), '-inf', `(${before}`, 'WITHSCORES', 'LIMIT', skip, limit),
+      after
+        ? (redis.eval(LIST_AFTER, 1, key, before, limit, after.accessTime, formatObjectName(after.digest)) as Promise<
+            string[]
+          >)
+        : redis.zrangebyscore(key, '-inf', `(${before}`, 'WITHSCORES', 'LIMIT', 0, limit),
     );
     return [...splitIntoBatches(namesAndScores, { maxCount: 2 })].flatMap(([name = '', score]) => {
       const digest = parseObjectName(name);

@@ -3,12 +3,15 @@ import { excluding } from '../../../lib/async/batches.ts';
 import type { Clock } from '../../../lib/clock.ts';
 import type { Database, Transaction } from '../../../lib/db/database.ts';
 import type { DatabaseSchema } from '../../../lib/db/migrations.ts';
+import type { Blob } from '../../../protocol/blob.ts';
 import type { Digest, UnsizedDigest } from '../../../protocol/digest.ts';
 import { formatObjectName, parseObjectName } from '../object-names.ts';
 import {
   type BlobIndex,
   type BlobIndexEntry,
+  type BlobIndexPage,
   type BlobIndexUsage,
+  type EvictionBoundary,
   type InlineBlobs,
   MAX_UPLOAD_TIME,
   TOMBSTONE_TIMEOUT,
@@ -67,15 +70,7 @@ export class SqlIndex implements BlobIndex {
     this.#options = options;
     this.inline = {
       maxSize: options.maxInlineSize,
-      commit: (blobs) =>
-        db.transaction(async (tx) => {
-          // Lock all the rows up front and in order, because the loop below would lock them in the caller's order.
-          const digests = blobs.map(({ digest }) => digest);
-          await lockRows(tx, digests);
-          const lost: Digest[] = [];
-          for (const { digest, data } of blobs) lost.push(...(await this.#commit(tx, [digest], { data })));
-          return lost;
-        }),
+      commit: (blobs) => db.transaction((tx) => this.#commitInline(tx, blobs)),
       async get(digests) {
         const query = db.query.selectFrom('kiln_blob_index').select(['name', 'data']).where('data', 'is not', null);
         const rows = await query.where('name', 'in', digests.map(formatObjectName)).execute();
@@ -144,21 +139,27 @@ export class SqlIndex implements BlobIndex {
   }
 
   commit(digests: readonly Digest[]): Promise<Digest[]> {
-    return this.#db.transaction((tx) => this.#commit(tx, digests));
+    return this.#db.transaction(async (tx) => {
+      const changes = { state: 'present', stamp: this.#options.clock.now() } as const;
+      return excluding(digests, await updateRows(tx, digests, isCommittable, changes));
+    });
   }
 
-  async listOldest(before: number, { skip, limit }: { skip: number; limit: number }): Promise<BlobIndexEntry[]> {
-    const rows = await this.#db.query
+  async listOldest(before: number, { after, limit, minSize = 0 }: BlobIndexPage): Promise<BlobIndexEntry[]> {
+    let query = this.#db.query
       .selectFrom('kiln_blob_index')
       .select(['name', 'stamp'])
       .where('state', '=', 'present')
-      .where('stamp', '<', before)
-      .orderBy('stamp')
-      .orderBy('size')
-      .orderBy('name')
-      .limit(limit)
-      .offset(skip)
-      .execute();
+      .where('stamp', '<', before);
+    if (minSize > 0) query = query.where('size', '>=', minSize);
+    if (after) {
+      const { accessTime, digest } = after;
+      // The first comparison is one that the index on the age can start from.
+      query = query
+        .where(sql<boolean>`(stamp, size) >= (${accessTime}, ${digest.size})`)
+        .where(sql<boolean>`(stamp, size, name) > (${accessTime}, ${digest.size}, ${formatObjectName(digest)})`);
+    }
+    const rows = await query.orderBy('stamp').orderBy('size').orderBy('name').limit(limit).execute();
     return rows.flatMap(({ name, stamp }) =>
       parseRowDigests([{ name }]).map((digest) => ({ digest, accessTime: stamp })),
     );
@@ -204,6 +205,26 @@ export class SqlIndex implements BlobIndex {
     return { bytes: Number(bytes), count: Number(count) };
   }
 
+  /** One statement sees one state of the table, so the boundary holds whatever other cleaners are deleting. */
+  async findEvictionBoundary(target: BlobIndexUsage): Promise<EvictionBoundary | undefined> {
+    // A watermark that is not set is infinite, which SQL's integers cannot be.
+    const toInteger = (value: number) => sql`cast(${Math.floor(Math.min(value, Number.MAX_SAFE_INTEGER))} as bigint)`;
+    const { rows } = await sql<EvictionBoundary>`
+      with excess as (
+        select sum(size) - ${toInteger(target.bytes)} as bytes, count(*) - ${toInteger(target.count)} as entries
+        from kiln_blob_index where state = 'present'
+      )
+      select stamp as "accessTime", size from (
+        select stamp, size, sum(size) over oldest as bytes, count(*) over oldest as entries
+        from kiln_blob_index where state = 'present'
+        window oldest as (order by stamp, size rows unbounded preceding)
+      ) as running
+      where (select bytes > 0 or entries > 0 from excess)
+        and bytes >= (select bytes from excess) and entries >= (select entries from excess)
+      order by stamp, size limit 1`.execute(this.#db.query);
+    return rows[0];
+  }
+
   async #selectPresentRows(digests: readonly Digest[]): Promise<RowState[]> {
     // Filter by state here instead of in SQL, where it can make the planner scan every entry in that state.
     const query = this.#db.query.selectFrom('kiln_blob_index').select(['name', 'state', 'stamp']);
@@ -218,10 +239,25 @@ export class SqlIndex implements BlobIndex {
     return this.#db.transaction((tx) => updateRows(tx, digests, isPresent, { stamp: now }));
   }
 
-  /** Marks entries as present. Returns the digests whose entries have been tombstoned or deleted since `reserve`. */
-  async #commit(tx: Tx, digests: readonly Digest[], extraChanges: Partial<IndexRow> = {}): Promise<Digest[]> {
-    const changes = { state: 'present', stamp: this.#options.clock.now(), ...extraChanges } as const;
-    return excluding(digests, await updateRows(tx, digests, ({ state }) => state !== 'doomed', changes));
+  /** Marks entries as present, with their bytes. Returns the digests that have been tombstoned or deleted. */
+  async #commitInline(tx: Tx, blobs: readonly Blob[]): Promise<Digest[]> {
+    const digests = blobs.map(({ digest }) => digest);
+    const kept = new Set(filterByRows(digests, (await lockRows(tx, digests)).filter(isCommittable)));
+    const changes = { state: 'present', stamp: this.#options.clock.now() } as const;
+    const rows = blobs
+      .filter(({ digest }) => kept.has(digest))
+      .map(({ digest, data }) => ({ name: formatObjectName(digest), size: digest.size, data, ...changes }));
+    if (rows.length > 0) {
+      // Every row exists and is locked. An upsert is the one statement that gives each row a value of its own.
+      await tx.query
+        .insertInto('kiln_blob_index')
+        .values(rows)
+        .onConflict((conflict) =>
+          conflict.column('name').doUpdateSet((row) => ({ ...changes, data: row.ref('excluded.data') })),
+        )
+        .execute();
+    }
+    return digests.filter((digest) => !kept.has(digest));
   }
 }
 
@@ -245,6 +281,10 @@ async function updateRows(
   const names = rows.map(({ name }) => name);
   if (names.length > 0) await tx.query.updateTable('kiln_blob_index').set(changes).where('name', 'in', names).execute();
   return filterByRows(digests, rows);
+}
+
+function isCommittable({ state }: RowState): boolean {
+  return state !== 'doomed';
 }
 
 function isPresent({ state }: RowState): boolean {
