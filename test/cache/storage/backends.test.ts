@@ -1,13 +1,15 @@
 import { existsSync, mkdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { setImmediate } from 'node:timers/promises';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { writeBlobs } from '../../../src/cache/storage/blob-store.ts';
 import { concatChunks } from '../../../src/lib/bytes.ts';
-import { Code } from '../../../src/lib/errors.ts';
-import { KiB, MiB } from '../../../src/lib/units.ts';
+import { Code, KilnError } from '../../../src/lib/errors.ts';
+import { KiB, MINUTE, MiB } from '../../../src/lib/units.ts';
 import { toBlobStream, verifyStream } from '../../../src/protocol/blob.ts';
 import { toSizedDigest } from '../../../src/protocol/digest.ts';
 import { blob, collect, expectBytes, failure } from '../../support/blobs.ts';
+import { ManualClock } from '../../support/clock.ts';
 import { fileOf, flipByte } from '../../support/disk.ts';
 import { openStorage } from '../../support/parts.ts';
 import { S3_ACCESS_KEY, startS3 } from '../../support/s3.ts';
@@ -306,6 +308,41 @@ describe('layers', () => {
     await close();
     expect(await (await openStorage(disk(path))).store.findMissing(blobs.map(({ digest }) => digest))).toEqual([]);
   });
+
+  test.each(['queued', 'being written', 'waiting to be tried again'])(
+    'a deferred write that is %s does not bring back a removed blob',
+    async (state) => {
+      const clock = new ManualClock();
+      const { store, inner, close } = await openStorage(
+        `!with-cache-storage {cache: ${LRU}, fallback: ${LRU}, defer-fallback-writes: yes, fallback-writer-threads: 1}`,
+        { clock },
+      );
+      const fallback = await inner((part) => part.fallback);
+      const write = fallback.write.bind(fallback);
+      let letThrough;
+      const gate = new Promise((resolve) => (letThrough = resolve));
+      fallback.write = async (...args) => {
+        fallback.write = write;
+        if (state === 'waiting to be tried again') throw new KilnError(Code.UNAVAILABLE, 'down');
+        await gate;
+        return write(...args);
+      };
+      const removed = blob(10);
+      const kept = blob(10);
+      await writeBlobs(store, state === 'queued' ? [kept, removed] : [removed, kept]);
+      const removing = store.remove([removed.digest]);
+      await setImmediate();
+      letThrough();
+      await removing;
+      clock.advance(MINUTE);
+      await close();
+      expect([await has(fallback, kept), await has(fallback, removed), await has(store, removed)]).toEqual([
+        true,
+        false,
+        false,
+      ]);
+    },
+  );
 
   test('shards are chosen as BuildGrid chooses them', async () => {
     const shards = ['a', 'b', 'c'].map((name) => `{name: ${name}, storage: ${LRU}}`);

@@ -1,3 +1,4 @@
+import { raceAbort } from '../../../lib/async/on-abort.ts';
 import { type Clock, settlesWithin } from '../../../lib/clock.ts';
 import { errorMessage } from '../../../lib/errors.ts';
 import type { Logger } from '../../../lib/telemetry/log.ts';
@@ -42,6 +43,8 @@ export class BlobCopier implements AsyncDisposable {
   /** The copies that are queued or running, by digest. */
   readonly #unfinished = new Map<string, BlobCopy[]>();
   readonly #queued = new Set<string>();
+  /** The blobs that are being copied. Aborting `retries` lets the attempt in progress end, and starts no other. */
+  readonly #running = new Map<string, { readonly retries: AbortController; readonly done: Promise<void> }>();
   readonly #workers = new Set<Promise<void>>();
   readonly #stop = new AbortController();
   #activeWorkers = 0;
@@ -64,6 +67,23 @@ export class BlobCopier implements AsyncDisposable {
     return true;
   }
 
+  /**
+   * Drops the copies of these blobs, so that none brings back a blob that is about to be removed. A write in progress
+   * is awaited instead of aborted, because an aborted one might still arrive after the removal.
+   */
+  async cancel(digests: readonly Digest[], signal?: AbortSignal): Promise<void> {
+    const writes: Promise<void>[] = [];
+    for (const key of digests.map(formatDigest)) {
+      const running = this.#running.get(key);
+      running?.retries.abort();
+      if (running) writes.push(running.done);
+      if (!this.#queued.delete(key)) continue;
+      for (const copy of this.#unfinished.get(key) ?? []) copy.onEnd?.();
+      this.#unfinished.delete(key);
+    }
+    await (signal ? raceAbort(Promise.all(writes), signal) : Promise.all(writes));
+  }
+
   async [Symbol.asyncDispose](): Promise<void> {
     await settlesWithin(this.#options.clock, DRAIN_TIMEOUT, Promise.all(this.#workers));
     if (this.#unfinished.size > 0) {
@@ -71,29 +91,40 @@ export class BlobCopier implements AsyncDisposable {
     }
     this.#queued.clear();
     this.#stop.abort();
+    for (const { retries } of this.#running.values()) retries.abort();
     await Promise.all(this.#workers);
   }
 
   async #runWorker(): Promise<void> {
-    const { clock, log } = this.#options;
-    const { signal } = this.#stop;
     this.#activeWorkers++;
     // All workers iterate over the same set, which also yields keys added later. Deleting a key claims it.
     for (const key of this.#queued) {
       this.#queued.delete(key);
-      for (const copy of this.#unfinished.get(key) ?? []) {
-        const retry = {
-          retries: copy.retryForever ? Number.POSITIVE_INFINITY : MAX_RETRIES,
-          maxBackoffMs: 30 * SECOND,
-          clock,
-        };
-        await withRetries(retry, signal, () => copyBlob(copy, signal)).catch((error) =>
-          log.error({ blob: key }, `cannot copy a blob between stores: ${errorMessage(error)}`),
-        );
-        copy.onEnd?.();
-      }
+      const retries = new AbortController();
+      const done = this.#runCopies(key, retries.signal);
+      this.#running.set(key, { retries, done });
+      await done;
+      this.#running.delete(key);
       this.#unfinished.delete(key);
     }
     this.#activeWorkers--;
+  }
+
+  async #runCopies(key: string, cancelled: AbortSignal): Promise<void> {
+    const { clock, log } = this.#options;
+    const { signal } = this.#stop;
+    for (const copy of this.#unfinished.get(key) ?? []) {
+      const retry = {
+        retries: copy.retryForever ? Number.POSITIVE_INFINITY : MAX_RETRIES,
+        maxBackoffMs: 30 * SECOND,
+        clock,
+      };
+      if (!cancelled.aborted) {
+        await withRetries(retry, cancelled, () => copyBlob(copy, signal)).catch((error) => {
+          if (!cancelled.aborted) log.error({ blob: key }, `cannot copy a blob between stores: ${errorMessage(error)}`);
+        });
+      }
+      copy.onEnd?.();
+    }
   }
 }

@@ -98,6 +98,7 @@ export class ReplicatedStore implements StorageBackend {
   }
 
   async remove(digests: readonly Digest[], signal?: AbortSignal): Promise<void> {
+    await this.#options.copier.cancel(digests, signal);
     for (const replica of this.#options.replicas) await replica.remove(digests, signal);
   }
 

@@ -87,7 +87,7 @@ export class WithCacheStore implements StorageBackend {
   }
 
   async remove(digests: readonly Digest[], signal?: AbortSignal): Promise<void> {
-    for (const digest of digests) this.#deferredBlobs.delete(formatDigest(digest));
+    await this.#options.copier.cancel(digests, signal);
     await this.#options.fallback.remove(digests, signal);
     // If this fails, reads may still get the blob's correct bytes from the cache, but `findMissing` reports it missing.
     await this.#options.cache.remove(digests, signal).catch(() => {});
