@@ -7,7 +7,7 @@ import { createServer, request } from 'node:http';
 import { join } from 'node:path';
 import { pipeline } from 'node:stream';
 import { S3 } from '@aws-sdk/client-s3';
-import { tempDir } from './scope.ts';
+import { tempDir, thisTest } from './scope.ts';
 import { daemon, freePort } from './services.ts';
 import { clientProgram } from './tools.ts';
 
@@ -18,7 +18,8 @@ export const S3_SECRET_KEY = 'hunter2';
  * Starts the server. A suite that calls this must be a `describeWith(['seaweedfs'])`.
  *
  * `endpoint` is a proxy in front of the server. It records each request in `requests`, and `stop` and `start` take it
- * away and bring it back. `admin` is a client that bypasses the proxy.
+ * away and bring it back. `admin` is a client that bypasses the proxy. Until the test ends, `intercept(handler)` gives
+ * each request to `handler(request, response, forward)`, which answers it or calls `forward`.
  */
 export async function startS3(scope) {
   const port = await startSeaweedfs(scope);
@@ -84,15 +85,23 @@ async function startSeaweedfs(scope) {
 async function startRecordingProxy(scope, targetPort) {
   const port = await freePort();
   const requests = [];
+  let interceptor;
   const server = createServer((incoming, response) => {
     const { method, url: path, headers } = incoming;
     requests.push(`${method} ${path}`);
-    const outgoing = request({ host: '127.0.0.1', port: targetPort, method, path, headers }, (reply) =>
-      pipeline(reply, response.writeHead(reply.statusCode, reply.headers), () => {}),
-    );
-    outgoing.on('error', () => response.destroy());
-    pipeline(incoming, outgoing, () => {});
+    const relay = (reply) => pipeline(reply, response.writeHead(reply.statusCode, reply.headers), () => {});
+    const forward = (onReply = relay) => {
+      const outgoing = request({ host: '127.0.0.1', port: targetPort, method, path, headers }, onReply);
+      outgoing.on('error', () => response.destroy());
+      pipeline(incoming, outgoing, () => {});
+    };
+    if (interceptor) interceptor(incoming, response, forward);
+    else forward();
   });
+  const intercept = (handler) => {
+    interceptor = handler;
+    thisTest.defer(() => (interceptor = undefined));
+  };
   const start = async () => {
     if (!server.listening) await once(server.listen(port, '127.0.0.1'), 'listening');
   };
@@ -104,5 +113,12 @@ async function startRecordingProxy(scope, targetPort) {
   };
   scope.defer(stop);
   await start();
-  return { endpoint: `http://127.0.0.1:${port}`, requests, start, stop };
+  return { endpoint: `http://127.0.0.1:${port}`, requests, start, stop, intercept };
+}
+
+/** Answers with an error in S3's form. */
+export function sendS3Error(response, status, code, { message = code, headers = {} } = {}) {
+  response.req.resume();
+  const body = `<Error><Code>${code}</Code><Message>${message}</Message></Error>`;
+  response.writeHead(status, { 'content-type': 'application/xml', ...headers }).end(body);
 }

@@ -7,6 +7,9 @@ fc.configureGlobal({ seed: Number(KILN_TEST_SEED), numRuns: Number(KILN_TEST_RUN
 // Node would parse every certificate in this file at the start of each child process, and no test needs them.
 delete process.env.NODE_EXTRA_CA_CERTS;
 
+// The AWS SDK would otherwise ask EC2's metadata address for credentials and for a region.
+process.env.AWS_EC2_METADATA_DISABLED = 'true';
+
 // A digest keeps its hash in a private field, which `toEqual` would not see.
 const isDigest = (value) => typeof value?.copyHashTo === 'function';
 expect.addEqualityTesters([

@@ -29,3 +29,9 @@ export function parseObjectName(name: string): Digest | undefined {
   // Formatting the digest again rejects a name with an unknown or needless suffix.
   return digest instanceof KilnError || formatObjectName(digest) !== name ? undefined : digest;
 }
+
+/** Turns a config's directory in a bucket into the start of its objects' keys: `/a/b/` gives `a/b/`. */
+export function formatKeyDirectory(directory: string): string {
+  const path = directory.replace(/^\/+|\/+$/g, '');
+  return path && `${path}/`;
+}

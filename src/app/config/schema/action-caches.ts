@@ -60,6 +60,7 @@ export const ACTION_CACHE_TAGS = {
   }),
   's3action-cache': defineTag('Stores results in S3. The bucket must not also hold blobs.', {
     fields: { ...ENTRY_FIELDS, ...shared.S3_FIELDS },
+    check: (values, report) => shared.checkS3Keys(values, report),
   }),
   'remote-action-cache': defineTag("Uses another server's action cache.", { fields: shared.REMOTE_FIELDS }),
   'write-once-action-cache': defineTag('Refuses to replace a result whose outputs are still stored.', {

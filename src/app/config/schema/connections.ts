@@ -9,13 +9,21 @@ import {
   type FieldValues,
   mappingType,
   optional,
+  type ReportProblem,
   required,
   superseding,
   withDefault,
 } from '../../../lib/yaml/collections.ts';
 import { componentType, defineTag } from '../../../lib/yaml/components.ts';
 import { toKebabCase } from '../../../lib/yaml/kebab-case.ts';
-import { booleanType, existingFileType, integerType, scalarType, stringType } from '../../../lib/yaml/scalars.ts';
+import {
+  booleanType,
+  enumType,
+  existingFileType,
+  integerType,
+  scalarType,
+  stringType,
+} from '../../../lib/yaml/scalars.ts';
 import { checkRedisSettings, REDIS_FIELDS, REDIS_IGNORED } from './redis.ts';
 
 /*
@@ -138,11 +146,16 @@ export const REMOTE_FIELDS = {
 };
 export type RemoteSettings = FieldValues<typeof REMOTE_FIELDS>;
 
-export const httpUrlType = scalarType('an HTTP URL', (url) => {
+function parseHttpUrl(url: string): string {
   if (!/^https?:\/\//.test(url) || !URL.canParse(url))
     throw new Error('expected a URL that starts with http:// or https://');
   return url;
-});
+}
+
+export const httpUrlType = scalarType('an HTTP URL', parseHttpUrl);
+
+/** An empty value counts as none, so that a config can take it from a variable. */
+const s3EndpointType = scalarType('an HTTP URL', (url) => (url === '' ? undefined : parseHttpUrl(url)));
 
 const bucketNameType = scalarType("a bucket's name", (name) => {
   // A placeholder is `{digest[0]}` to `{digest[31]}`. Each different one multiplies the number of buckets by 16.
@@ -156,10 +169,26 @@ const bucketNameType = scalarType("a bucket's name", (name) => {
 
 export const S3_FIELDS = {
   bucket: required(bucketNameType, '`{digest[i]}` is replaced by digit i of the hash. The buckets must already exist.'),
-  endpoint: required(httpUrlType, 'The URL of the S3 server.'),
-  accessKey: required(stringType),
-  secretKey: required(stringType),
-  region: withDefault(stringType, 'us-east-1', "Kiln only. The bucket's region."),
+  endpoint: optional(
+    s3EndpointType,
+    "The URL of the S3 server. The default is `AWS_ENDPOINT_URL_S3`, or else AWS's own.",
+  ),
+  accessKey: optional(stringType, "With no keys, the AWS SDK's [credential chain](backends.md#s3) is used."),
+  secretKey: optional(stringType),
+  region: optional(
+    stringType,
+    "Kiln only. The bucket's region. The default is the endpoint's, or else the environment's, or else us-east-1.",
+  ),
+  addressingStyle: withDefault(
+    enumType('auto', 'path', 'virtual'),
+    'auto',
+    "Kiln only. Whether the bucket's name goes in the path or in the host name.",
+  ),
+  maxConnections: withDefault(
+    integerType(1, 10_000),
+    256,
+    'Kiln only. The most requests in progress at once. Others wait, for as long as a request may stall.',
+  ),
   readTimeoutMinSeconds: withDefault(
     durationType(),
     120 * SECOND,
@@ -169,6 +198,12 @@ export const S3_FIELDS = {
   writeTimeoutMinSeconds: withDefault(durationType(), 120 * SECOND, 'See `read-timeout-min-seconds`.', '120'),
 };
 export type S3Settings = FieldValues<typeof S3_FIELDS>;
+
+export function checkS3Keys({ accessKey, secretKey }: S3Settings, report: ReportProblem): void {
+  if (Boolean(accessKey) !== Boolean(secretKey)) {
+    report("set both access-key and secret-key, or neither to use the AWS SDK's credential chain");
+  }
+}
 
 export const CONNECTION_TAGS = {
   'sql-connection': defineTag('A SQLite file or a PostgreSQL database.', {

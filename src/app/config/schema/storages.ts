@@ -59,6 +59,7 @@ export const STORAGE_TAGS = {
       'read-timeout-seconds-per-kilobyte': STALL_TIMEOUT_ONLY,
       'write-timeout-seconds-per-kilobyte': STALL_TIMEOUT_ONLY,
     },
+    check: (values, report) => shared.checkS3Keys(values, report),
   }),
   'redis-storage': defineTag('Stores each blob in a Redis string, of up to 512 MiB.', {
     fields: REDIS_USER_FIELDS,

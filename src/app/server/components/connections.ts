@@ -153,12 +153,15 @@ export function openRedisConnection(
   });
 }
 
-export async function openS3Buckets({ context }: ComponentRegistry, settings: S3Settings): Promise<S3Buckets> {
-  const { S3Buckets } = await import('../../../cache/storage/backends/s3-buckets.ts');
-  // The config parser has converted both keys to milliseconds. Each asks for a timeout of at least its value, and the
-  // S3 client has one timeout for reads and writes, so the larger value satisfies both.
-  const timeoutMs = Math.max(settings.readTimeoutMinSeconds, settings.writeTimeoutMinSeconds);
-  return context.teardown.use(new S3Buckets({ ...settings, timeoutMs }));
+export function openS3Buckets(registry: ComponentRegistry, settings: S3Settings): Promise<S3Buckets> {
+  return registry.getOrCreate(settings, 's3', async () => {
+    const { S3Buckets } = await import('../../../cache/storage/backends/s3-buckets.ts');
+    // The config parser has converted both keys to milliseconds. Each asks for a timeout of at least its value, and the
+    // S3 client has one timeout for reads and writes, so the larger value satisfies both.
+    const timeoutMs = Math.max(settings.readTimeoutMinSeconds, settings.writeTimeoutMinSeconds);
+    const { teardown, clock } = registry.context;
+    return teardown.use(await S3Buckets.open({ ...settings, timeoutMs, clock }));
+  });
 }
 
 /** Opens a client for an instance on another server: the configured `instance-name`, or else `callerInstance`. */
@@ -205,6 +208,6 @@ function toClientCredentials({ url, credentials }: RemoteSettings): ClientCreden
   return { ...token, serverCert, clientKey, clientCert };
 }
 
-function getSqlSettings(config: DatabaseConfig): Partial<SqlSettings> {
+export function getSqlSettings(config: DatabaseConfig): Partial<SqlSettings> {
   return config.sql ? deref(config.sql) : config;
 }

@@ -17,7 +17,7 @@ export function createS3EntryStore(s3: S3Buckets, salt: string | undefined): Act
     Key: prefix + name,
   });
   const get: ActionEntryStore['get'] = async (name, hash, abortSignal) => {
-    const object = await s3.ignoreNotFound(s3.client.send(new GetObjectCommand(locate(name, hash)), { abortSignal }));
+    const object = await s3.ignoreNotFound(s3.send(new GetObjectCommand(locate(name, hash)), abortSignal));
     return object?.Body?.transformToByteArray().catch(s3.throwUnavailable);
   };
   return {
@@ -25,9 +25,7 @@ export function createS3EntryStore(s3: S3Buckets, salt: string | undefined): Act
     isShared: true,
     get,
     async put(name, hash, Body, abortSignal) {
-      await s3.client
-        .send(new PutObjectCommand({ ...locate(name, hash), Body }), { abortSignal })
-        .catch(s3.throwUnavailable);
+      await s3.send(new PutObjectCommand({ ...locate(name, hash), Body }), abortSignal).catch(s3.throwUnavailable);
     },
     // S3 expires objects by their age, so reading one does not renew it.
     async *scan({ signal }) {

@@ -18,6 +18,10 @@ import {
 
 const SUBDIRECTORIES = Array.from({ length: 256 }, (_, prefix) => prefix.toString(16).padStart(2, '0'));
 
+export function locateDiskDirectories(root: string): { objectsDir: string; tempDir: string } {
+  return { objectsDir: join(root, 'cas', 'objects'), tempDir: join(root, 'tmp') };
+}
+
 /**
  * Stores each blob as a file, in BuildGrid's layout. A file is written under `tmp/`, synced and renamed into place, so
  * any number of processes may share the directory.
@@ -28,8 +32,9 @@ export class DiskDriver implements ObjectDriver {
   readonly #tempDir: string;
 
   private constructor(root: string) {
-    this.#objectsDir = join(root, 'cas', 'objects');
-    this.#tempDir = join(root, 'tmp');
+    const { objectsDir, tempDir } = locateDiskDirectories(root);
+    this.#objectsDir = objectsDir;
+    this.#tempDir = tempDir;
   }
 
   static async open(root: string): Promise<DiskDriver> {

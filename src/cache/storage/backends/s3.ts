@@ -1,18 +1,9 @@
-import { Readable } from 'node:stream';
-import {
-  DeleteObjectCommand,
-  GetObjectCommand,
-  HeadObjectCommand,
-  PutObjectCommand,
-  paginateListObjectsV2,
-} from '@aws-sdk/client-s3';
-import { Upload } from '@aws-sdk/lib-storage';
+import { DeleteObjectCommand, HeadObjectCommand, paginateListObjectsV2 } from '@aws-sdk/client-s3';
 import { forEachConcurrently } from '../../../lib/async/batches.ts';
-import { concatChunks } from '../../../lib/bytes.ts';
-import { GiB, MiB } from '../../../lib/units.ts';
-import type { BlobStream } from '../../../protocol/blob.ts';
+import { GiB } from '../../../lib/units.ts';
+import type { BlobStream, ByteRange } from '../../../protocol/blob.ts';
 import type { Digest } from '../../../protocol/digest.ts';
-import { formatObjectName, parseObjectName } from '../object-names.ts';
+import { formatKeyDirectory, formatObjectName, parseObjectName } from '../object-names.ts';
 import {
   findMissingOneByOne,
   MAX_CONCURRENT_OBJECT_CALLS,
@@ -20,6 +11,8 @@ import {
   type ObjectDriver,
 } from './object-store.ts';
 import type { S3Buckets } from './s3-buckets.ts';
+import { downloadObject } from './s3-download.ts';
+import { uploadObject } from './s3-upload.ts';
 
 export interface S3Layout {
   readonly pathPrefix: string;
@@ -29,10 +22,6 @@ export interface S3Layout {
   readonly versionedDeletes: boolean;
 }
 
-const PART_SIZE = 8 * MiB;
-/** S3's limit on the number of parts in a multipart upload. */
-const MAX_PARTS = 10_000;
-const MAX_CONCURRENT_PARTS = 3;
 /**
  * `versionedDeletes` deletes at most this many versions of an object. Older ones are only hidden by a delete marker.
  */
@@ -40,17 +29,16 @@ const MAX_DELETED_VERSIONS = 100;
 
 /** Stores each blob as an S3 object, under the same key as BuildGrid uses. */
 export class S3Driver implements ObjectDriver {
-  /** A multipart upload buffers a few parts in memory. A blob of this size fits `MAX_PARTS` parts of about 50 MiB. */
+  /** A multipart upload buffers a few parts in memory. A blob of this size fits 10,000 parts of about 50 MiB. */
   readonly maxBlobSize = 500 * GiB;
   readonly #s3: S3Buckets;
   readonly #layout: S3Layout;
   readonly #prefix: string;
 
   constructor(s3: S3Buckets, layout: S3Layout) {
-    const path = layout.pathPrefix.replace(/^\/+|\/+$/g, '');
     this.#s3 = s3;
     this.#layout = layout;
-    this.#prefix = path && `${path}/`;
+    this.#prefix = formatKeyDirectory(layout.pathPrefix);
   }
 
   findMissing(digests: readonly Digest[], abortSignal?: AbortSignal): Promise<Digest[]> {
@@ -62,34 +50,16 @@ export class S3Driver implements ObjectDriver {
     });
   }
 
-  async open(digest: Digest, abortSignal?: AbortSignal): Promise<ObjectChunks | undefined> {
-    const request = this.#s3.client.send(new GetObjectCommand(this.#locate(digest)), { abortSignal });
-    const body = (await this.#s3.ignoreNotFound(request))?.Body;
-    return body && this.#readBody(body as Readable);
+  open(digest: Digest, signal?: AbortSignal): Promise<ObjectChunks | undefined> {
+    return downloadObject(this.#s3, { location: this.#locate(digest), digest, signal });
   }
 
-  async write({ digest, chunks }: BlobStream, abortSignal?: AbortSignal): Promise<void> {
-    const { client, throwUnavailable } = this.#s3;
-    const location = this.#locate(digest);
-    if (digest.size <= PART_SIZE) {
-      await client
-        .send(new PutObjectCommand({ ...location, Body: await concatChunks(chunks) }), { abortSignal })
-        .catch(throwUnavailable);
-      return;
-    }
-    // The listener keeps a failure of `chunks` from being an unhandled 'error' event. It is reported below.
-    const Body = Readable.from(chunks, { highWaterMark: 1 }).on('error', () => {});
-    const partSize = Math.max(PART_SIZE, Math.ceil(digest.size / MAX_PARTS));
-    try {
-      await new Upload({ client, params: { ...location, Body }, partSize, queueSize: MAX_CONCURRENT_PARTS }).done();
-    } catch (error) {
-      // If the source stream failed, report its error, even if aborting the multipart upload failed as well. An
-      // AbortError does not count, because the stream also gets one when the upload stops reading it.
-      const sourceError = Body.errored?.name === 'AbortError' ? null : Body.errored;
-      throw sourceError ?? throwUnavailable(error);
-    } finally {
-      Body.destroy();
-    }
+  openVerifiedRange(digest: Digest, range: ByteRange, signal?: AbortSignal): Promise<ObjectChunks | undefined> {
+    return downloadObject(this.#s3, { location: this.#locate(digest), digest, range, signal });
+  }
+
+  write(blob: BlobStream, signal?: AbortSignal): Promise<void> {
+    return uploadObject(this.#s3, this.#locate(blob.digest), blob, signal);
   }
 
   remove(digests: readonly Digest[], abortSignal?: AbortSignal): Promise<void> {
@@ -116,7 +86,7 @@ export class S3Driver implements ObjectDriver {
   }
 
   #head(digest: Digest, abortSignal?: AbortSignal): Promise<{ VersionId?: string } | undefined> {
-    return this.#s3.ignoreNotFound(this.#s3.client.send(new HeadObjectCommand(this.#locate(digest)), { abortSignal }));
+    return this.#s3.ignoreNotFound(this.#s3.send(new HeadObjectCommand(this.#locate(digest)), abortSignal));
   }
 
   /**
@@ -136,15 +106,7 @@ export class S3Driver implements ObjectDriver {
 
   async #delete(digest: Digest, abortSignal?: AbortSignal, VersionId?: string): Promise<void> {
     const command = new DeleteObjectCommand({ ...this.#locate(digest), VersionId });
-    await this.#s3.ignoreNotFound(this.#s3.client.send(command, { abortSignal }));
-  }
-
-  async *#readBody(body: Readable): AsyncGenerator<Uint8Array> {
-    try {
-      yield* body;
-    } catch (error) {
-      this.#s3.throwUnavailable(error);
-    }
+    await this.#s3.ignoreNotFound(this.#s3.send(command, abortSignal));
   }
 
   #locate(digest: Digest): { Bucket: string; Key: string } {
