@@ -7,7 +7,8 @@ import { formatTable, print } from './output.ts';
 export function addDoctorCommand(program: Command): void {
   const command = program
     .command('doctor')
-    .description("check this host's setup and suggest fixes; with --remote, also check a server")
+    .description("check this host's setup and suggest fixes; with --remote, also check a server and its backends")
+    .argument('[config]', "a server's YAML config file, whose backends to check from this host")
     .option('--data-dir <path>', 'the data directory to check (default: ~/.local/share/kiln)', parsePathFlag)
     .option(
       '--vm-kernel <path>',
@@ -15,14 +16,23 @@ export function addDoctorCommand(program: Command): void {
       parsePathFlag,
     )
     .option('--json', 'print the findings as JSON')
-    .addHelpText('after', formatExamples('kiln doctor', 'kiln doctor --remote grpcs://cache.example.com'))
+    .addHelpText(
+      'after',
+      formatExamples('kiln doctor', 'kiln doctor server.yml', 'kiln doctor --remote grpcs://cache.example.com'),
+    )
     .action(run);
   addRemoteOptions(command);
 }
 
-async function run(flags: ClientFlags & { dataDir?: string; vmKernel?: string }, command: Command): Promise<void> {
+async function run(
+  config: string | undefined,
+  flags: ClientFlags & { dataDir?: string; vmKernel?: string },
+  command: Command,
+): Promise<void> {
   const { diagnoseHost } = await import('./doctor/host.ts');
   const findings = await diagnoseHost(flags.dataDir ?? defaultDataDir(), flags.vmKernel);
+  if (config !== undefined)
+    findings.push(...(await (await import('./doctor/backends.ts')).diagnoseConfigBackends(config)));
   // `--remote` has a default value, and a server is checked only if the user named one.
   if (command.getOptionValueSource('remote') !== 'default') {
     findings.push(...(await (await import('./doctor/server.ts')).diagnoseServer(flags)));

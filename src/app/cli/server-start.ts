@@ -145,7 +145,14 @@ async function run(path: string | undefined, flags: Flags): Promise<void> {
   const { grpcUrl, grpcUrls, httpUrl, sandboxDescription } = server;
   print(
     flags.json
-      ? JSON.stringify({ grpcUrl, grpcUrls, httpUrl, dataDir: config.dataDir, sandbox: sandboxDescription })
+      ? JSON.stringify({
+          grpcUrl,
+          grpcUrls,
+          httpUrl,
+          dataDir: config.dataDir,
+          sandbox: sandboxDescription,
+          ready: server.startedReady,
+        })
       : formatBanner(server, config),
   );
   await stop.first;
@@ -161,7 +168,8 @@ function formatBanner(server: RunningServer, config: ServerConfig): string {
   const workerLine =
     worker && `${worker.slots} slots and ${formatSize(worker.cacheSize)} for inputs; ${sandboxDescription}`;
   return [
-    `# Kiln ${VERSION} is ready.`,
+    `# Kiln ${VERSION} ${server.startedReady ? 'is ready' : 'is NOT READY, and waits for its backends to work'}.`,
+    ...server.backendFailures.map((failure) => `#   Error   ${failure.replace(/\s+/g, ' ')}`),
     `#   gRPC    ${grpcUrls.join(', ')}`,
     // If the server stores builds, its HTTP port also serves the web UI.
     ...(httpUrl ? [`#   ${config.builds ? 'Web ' : 'HTTP'}    ${httpUrl}`] : []),

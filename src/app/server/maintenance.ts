@@ -1,17 +1,17 @@
-import { backfillIndex, importInlineBlobs } from '../../cache/storage/index/backfill.ts';
-import type { IndexedStore } from '../../cache/storage/index/indexed-store.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
 import { systemClock } from '../../lib/clock.ts';
+import type { BackendReport } from '../../lib/health/backend-check.ts';
+import { BackendChecker } from '../../lib/health/backend-checker.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { createTelemetry } from '../../lib/telemetry/telemetry.ts';
 import type { ComponentConfig } from '../../lib/yaml/components.ts';
 import { findAuditLogDatabase } from '../config/audit-log-database.ts';
 import type { ConfigFile } from '../config/config-file.ts';
 import { DEFAULT_LIMITS, mergeLimits } from '../config/limits.ts';
-import { openComponentDatabase, openMigratedDatabase } from './components/connections.ts';
+import { planBackendChecks } from './backends/plan.ts';
+import { openMigratedDatabase } from './components/connections.ts';
 import { ComponentRegistry } from './components/registry.ts';
 import { assertNoNewerTables, listTableOwners } from './components/schemas.ts';
-import { openConfiguredStorage } from './components/storages.ts';
 
 /* Support for commands that work on a config's stores without starting a server, such as `kiln migrate`. */
 
@@ -56,16 +56,8 @@ export function listIndexes({ components }: ConfigFile): ComponentConfig<'storag
   return components.filter(({ tag }) => tag === 'sql-index' || tag === 'redis-index') as ComponentConfig<'storage'>[];
 }
 
-/**
- * Adds the blobs in an index's storage to the index, and returns their number as `indexed`. BuildGrid's SQL index holds
- * small blobs in its own table. If the database has that table, those blobs are copied too, and counted in `imported`.
- */
-export async function fillIndex(
-  registry: ComponentRegistry,
-  component: ComponentConfig<'storage'>,
-): Promise<{ indexed: number; imported: number }> {
-  const store = (await openConfiguredStorage(registry, component)) as IndexedStore;
-  const indexed = await backfillIndex(store);
-  if (component.tag !== 'sql-index') return { indexed, imported: 0 };
-  return { indexed, imported: await importInlineBlobs(await openComponentDatabase(registry, component), store) };
+/** Checks each backend of a config once. It creates no directory and no table. */
+export function checkConfigBackends(registry: ComponentRegistry, file: ConfigFile): Promise<BackendReport[]> {
+  const { backends } = planBackendChecks(registry, file, { mayBeNew: true });
+  return Promise.all(backends.map((backend) => new BackendChecker(backend, systemClock).run('check')));
 }

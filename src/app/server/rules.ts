@@ -5,6 +5,7 @@ import { parseOperationsInstance } from '../../execution/scheduler/operations-se
 import { Access } from '../../protocol/proto/access.ts';
 import { ApiService } from '../../protocol/proto/api.ts';
 import { Fetch, Push } from '../../protocol/proto/asset.ts';
+import { Backends } from '../../protocol/proto/backends.ts';
 import { Bots } from '../../protocol/proto/bots.ts';
 import { NewerQueryBuildEvents, PublishBuildEvent, QueryBuildEvents } from '../../protocol/proto/build-events.ts';
 import { Builds } from '../../protocol/proto/builds.ts';
@@ -98,6 +99,8 @@ export const METHOD_RULES: ReadonlyMap<DescMethod, MethodRule> = new Map([
   serverRule(OlderServerReflection.method.serverReflectionInfo, 'read'),
   serverRule(Setup.method.getBazelSetup, 'read'),
   serverRule(Access.method.whoAmI, 'read'),
+  // A reader sees the same names in the metrics, and the same causes in the errors of its own calls.
+  inClass('waiting', serverRule(Backends.method.checkBackends, 'read')),
   serverRule(Access.method.createKey, 'admin'),
   serverRule(Access.method.listKeys, 'admin'),
   serverRule(Access.method.revokeKey, 'admin'),

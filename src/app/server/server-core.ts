@@ -1,6 +1,7 @@
 import { setMaxListeners } from 'node:events';
 import type { Teardown } from '../../lib/async/teardown.ts';
 import type { Clock } from '../../lib/clock.ts';
+import { BackendMonitor } from '../../lib/health/backend-monitor.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { registerProcessMetrics } from '../../lib/telemetry/metrics.ts';
 import { createTelemetry, type Telemetry } from '../../lib/telemetry/telemetry.ts';
@@ -8,6 +9,7 @@ import { collectComponents } from '../../lib/yaml/components.ts';
 import type { AdmissionControl } from '../../transport/admission/request-context.ts';
 import { TrafficMonitor } from '../../transport/admission/traffic-monitor.ts';
 import { createWorkerAuthorizer } from '../../transport/auth/authorizer.ts';
+import { createBackendsService } from '../../transport/grpc/backends-service.ts';
 import { createHealthService } from '../../transport/grpc/health-service.ts';
 import { createReflectionServices } from '../../transport/grpc/reflection-service.ts';
 import { RpcServer, type RpcServerOptions } from '../../transport/grpc/server.ts';
@@ -41,6 +43,8 @@ export interface ServerCoreOptions extends ServerAddresses {
 /** The parts that every process of a server has. With `--processes`, there is one primary and several secondaries. */
 export interface ServerCore extends ServiceSet {
   readonly registry: ComponentRegistry;
+  /** Only the primary starts it, and so checks the backends. */
+  readonly backends: BackendMonitor;
   readonly telemetry: Telemetry;
   /** The authorization and the traffic limits that every gRPC call and HTTP request must pass. */
   readonly admission: AdmissionControl;
@@ -54,7 +58,7 @@ export interface ServerCore extends ServiceSet {
 
 /** Opens a config's components and creates its services. It opens no gRPC or HTTP port, and starts no child process. */
 export async function createServerCore(config: ServerConfig, options: ServerCoreOptions): Promise<ServerCore> {
-  const { log, clock, teardown, isReady, cluster } = options;
+  const { log, clock, teardown, cluster } = options;
   const { limits, builds } = config;
   const telemetry = createTelemetry(log);
   const stopController = new AbortController();
@@ -67,7 +71,10 @@ export async function createServerCore(config: ServerConfig, options: ServerCore
   const resultsByInstance = config.instances.some(({ name }) => name === ANY_INSTANCE);
   // The siblings are gRPC channels to this server's other processes.
   const siblings = cluster && openSiblingChannels(cluster).map((channel) => teardown.use(channel));
+  const backends = new BackendMonitor(telemetry);
+  const isReady = (): boolean => options.isReady() && backends.isReady;
   const registry = new ComponentRegistry({
+    backends,
     limits,
     clock,
     telemetry,
@@ -87,6 +94,7 @@ export async function createServerCore(config: ServerConfig, options: ServerCore
   const routes = serviceSet.routes.map((route) => auditHttpRoute(route, auditLog));
   const sessions = builds && (await openSignIn(registry, config, builds)).sessions;
   const authorizer = await createAuthorizer(registry, config.authorization, { verifyRun, sessions });
+  services.push(createBackendsService(backends));
   services.push(createHealthService({ services, isReady, stopping, clock }));
   if (config.serverReflection) services.push(...createReflectionServices(services));
   routes.push(...createStatusRoutes(isReady, telemetry.metrics));
@@ -120,6 +128,7 @@ export async function createServerCore(config: ServerConfig, options: ServerCore
     services,
     routes,
     registry,
+    backends,
     telemetry,
     admission,
     privateRpc,

@@ -8,6 +8,7 @@ import { type Clock, systemClock } from '../../lib/clock.ts';
 import { claimDirectory } from '../../lib/db/owned-directory.ts';
 import { clearAbandonedScratch, openScratchDirectory } from '../../lib/db/scratch.ts';
 import { isDiskFull } from '../../lib/fs/full-disk.ts';
+import { formatBackendFailure } from '../../lib/health/backend-check.ts';
 import { listCertificateHosts } from '../../lib/net/certificate-names.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
 import { SECOND } from '../../lib/units.ts';
@@ -17,6 +18,7 @@ import type { BuiltInWorkerConfig } from '../config/built-ins.ts';
 import { isExposed } from '../config/listen-config.ts';
 import { deref } from '../config/schema/tags.ts';
 import type { ServerConfig } from '../config/server-config.ts';
+import { planBackendChecks } from './backends/plan.ts';
 import { describeLocalSetup, formatBannerLines, saveLocalSetup } from './bazel/local-setup.ts';
 import { ChildSupervisor } from './child-supervisor.ts';
 import { startPeriodicCleanup } from './cleanup.ts';
@@ -42,6 +44,10 @@ export interface RunningServer extends AsyncDisposable {
   readonly endpoints: readonly string[];
   /** Describes how the built-in worker sandboxes actions, if there is such a worker. */
   readonly sandboxDescription: string | undefined;
+  /** Whether the backends that the server needs worked as it started. If not, it turns ready once they do. */
+  readonly startedReady: boolean;
+  /** Describes each backend that failed its check as the server started. */
+  readonly backendFailures: readonly string[];
   /** Makes a drain stop waiting. Actions that were running are queued again. */
   abortDrain(): void;
 }
@@ -137,6 +143,8 @@ export async function startServerFromConfig(
   if (startBackgroundWork) teardown.use(startBackgroundWork());
   warnAboutPlaintextCredentials(config, log);
 
+  await teardown.use(core.backends).start(planBackendChecks(core.registry, config));
+
   const hasBuiltIns = config.worker || config.runner;
   const remote = hasBuiltIns ? await listenForGrpc(privateRpc, { host: '127.0.0.1', port: 0 }) : '';
   // If the previous server was killed, its worker may hold the work directory for a moment before it notices.
@@ -180,6 +188,10 @@ export async function startServerFromConfig(
       ...routes.map(({ method, path }) => `${method} ${path}`),
     ],
     sandboxDescription,
+    startedReady: core.backends.isReady,
+    backendFailures: core.backends.reports.flatMap((report) =>
+      report.failure ? formatBackendFailure(report, report.failure) : [],
+    ),
     abortDrain() {
       drainAbort.abort();
       secondaries?.abortDrain();

@@ -49,6 +49,7 @@ const ADMITTED = {
   'ServerReflection/ServerReflectionInfo': READERS,
   'Setup/GetBazelSetup': READERS,
   'Access/WhoAmI': READERS,
+  'Backends/CheckBackends': READERS,
   'Access/CreateKey': ADMINS,
   'Access/ListKeys': ADMINS,
   'Access/RevokeKey': ADMINS,

@@ -3,6 +3,7 @@ import { SECOND } from '../../../lib/units.ts';
 import { Access } from '../../../protocol/proto/access.ts';
 import { openRemote } from '../client/connection.ts';
 import { type ClientFlags, resolveCredentials } from '../connection-options.ts';
+import { diagnoseServerBackends } from './backends.ts';
 import { diagnoseConnectionCertificates } from './certificates.ts';
 import { type CheckResult, type DoctorFinding, runDoctorCheck } from './finding.ts';
 
@@ -25,12 +26,16 @@ async function diagnoseCalls(flags: ClientFlags): Promise<DoctorFinding[]> {
       };
     }, diagnoseError),
   );
-  // Only Kiln implements WhoAmI, so a failure of this call is not reported.
-  const caller =
-    server.status === 'FAIL' ? undefined : await remote.call(Access.method.whoAmI, {}).catch(() => undefined);
+  // Only Kiln implements WhoAmI, so a failure of this call is not reported. It is tried even if GetCapabilities failed,
+  // since that fails while a remote backend does.
+  const caller = await remote.call(Access.method.whoAmI, {}).catch(() => undefined);
   if (!caller) return [server];
   const scope = caller.scope && `, in the cache scope ${caller.scope}`;
-  return [server, { subject: 'Caller', status: 'ok', detail: `${caller.name}, with the role ${caller.role}${scope}` }];
+  return [
+    server,
+    { subject: 'Caller', status: 'ok', detail: `${caller.name}, with the role ${caller.role}${scope}` },
+    ...(await diagnoseServerBackends(remote)),
+  ];
 }
 
 /** Turns a failed call into a result with advice on how to fix the likely cause. */

@@ -16,10 +16,13 @@ import type { BlobStore } from '../../../cache/storage/blob-store.ts';
 import { ProtocolRulesStore } from '../../../cache/storage/protocol-rules-store.ts';
 import type { InspectableActionCache } from '../../../cache/storage/result-inspector.ts';
 import { mapSequentially } from '../../../lib/async/batches.ts';
+import { observeFailures } from '../../../lib/health/observe-failures.ts';
 import type { ComponentConfig } from '../../../lib/yaml/components.ts';
 import { type ActionCacheConfig, deref, type StorageConfig } from '../../config/schema/tags.ts';
+import { createFailureReporter, openMonitoredRedis, openMonitoredRemote } from '../backends/failed-calls.ts';
+import { identifyS3 } from '../backends/names.ts';
 import { openPurges } from './builds.ts';
-import { openRedisConnection, openRemoteServer, openS3Buckets } from './connections.ts';
+import { openS3Buckets } from './connections.ts';
 import { openPassiveReader } from './passive-storage.ts';
 import type { ComponentRegistry } from './registry.ts';
 import { openConfiguredStorage, openSharedEmbeddedStore } from './storages.ts';
@@ -118,17 +121,18 @@ async function createActionCache(
     case 'lru-action-cache':
       return createEntryCache(createMemoryEntryStore(config.maxCachedRefs));
     case 'redis-action-cache':
-      return createEntryCache(createRedisEntryStore(await openRedisConnection(registry, config), config.cacheKeySalt));
+      return createEntryCache(createRedisEntryStore(await openMonitoredRedis(registry, config), config.cacheKeySalt));
     case 's3action-cache': {
       const { createS3EntryStore } = await import('../../../cache/storage/action-caches/s3-entry-store.ts');
-      return createEntryCache(createS3EntryStore(await openS3Buckets(registry, config), config.cacheKeySalt));
+      const entries = createS3EntryStore(await openS3Buckets(registry, config), config.cacheKeySalt);
+      return createEntryCache(observeFailures(entries, createFailureReporter(registry, identifyS3(config))));
     }
     case 'embedded-action-cache': {
       const storage = deref(config.storage) as Extract<StorageConfig, { tag: 'embedded-storage' }>;
       return applyPurges((await openSharedEmbeddedStore(registry, storage)).actionCache);
     }
     case 'remote-action-cache':
-      return applyPurges(createRemoteActionCache(await openRemoteServer(registry, config, instance)));
+      return applyPurges(createRemoteActionCache(await openMonitoredRemote(registry, config, instance)));
     case 'write-once-action-cache': {
       // A result that has lost its outputs must be replaceable, or its action would never be a hit again.
       const cache = await openInner(config.actionCache);

@@ -11,7 +11,8 @@ import { parseSqlitePath } from '../../config/schema/connections.ts';
 import { deref } from '../../config/schema/tags.ts';
 import type { BuildsConfig } from '../../config/server-config.ts';
 import type { InstanceComponents } from '../../web/deps.ts';
-import { locateDatabase, openBuildsThread, openMigratedDatabase, openRedisConnection } from './connections.ts';
+import { openMonitoredRedis } from '../backends/failed-calls.ts';
+import { locateDatabase, openBuildsThread, openMigratedDatabase } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
 
 /**
@@ -51,7 +52,7 @@ export async function openBuilds(
  * SQLite database, or in a table.
  */
 async function openJournal(registry: ComponentRegistry, config: BuildsConfig, db: BuildsDb): Promise<RequestJournal> {
-  if (config.redis) return createRedisJournal(await openRedisConnection(registry, config));
+  if (config.redis) return createRedisJournal(await openMonitoredRedis(registry, config));
   const path = parseSqlitePath(getBuildsDatabaseUrl(config));
   return path ? createDirectoryJournal(`${path}-requests`) : createSqlJournal(db);
 }

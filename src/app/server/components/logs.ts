@@ -5,7 +5,8 @@ import { RedisLogStore } from '../../../execution/logstream/redis-log-store.ts';
 import { LOGS_SCHEMA, openSqlLogStore } from '../../../execution/logstream/sql-log-store.ts';
 import type { LogsConfig } from '../../config/instances.ts';
 import { deref } from '../../config/schema/tags.ts';
-import { openRedisConnection, openThreadDatabase } from './connections.ts';
+import { openMonitoredRedis } from '../backends/failed-calls.ts';
+import { openThreadDatabase } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
 
 /** Instances share their log streams if they have the same `stream-storage`, or none. */
@@ -21,6 +22,6 @@ async function openLogStore(registry: ComponentRegistry, storage: LogsConfig['st
   if (config?.tag === 'sql-logstream-storage')
     return openSqlLogStore(await openThreadDatabase(registry, config, LOGS_SCHEMA));
   return config?.tag === 'redis-logstream-storage'
-    ? new RedisLogStore(await openRedisConnection(registry, config))
+    ? new RedisLogStore(await openMonitoredRedis(registry, config))
     : new MemoryLogStore();
 }

@@ -2,6 +2,7 @@ import type { MultiProcessOptions } from '../../../cache/storage/embedded/embedd
 import type { Teardown } from '../../../lib/async/teardown.ts';
 import type { Clock } from '../../../lib/clock.ts';
 import { type FileSource, type Reloadable, WatchedFiles } from '../../../lib/fs/reloadable.ts';
+import type { BackendMonitor } from '../../../lib/health/backend-monitor.ts';
 import { CredentialFiles } from '../../../lib/net/credential-files.ts';
 import type { Telemetry } from '../../../lib/telemetry/telemetry.ts';
 import { collectComponents } from '../../../lib/yaml/components.ts';
@@ -19,6 +20,8 @@ export interface ServerContext {
   readonly teardown: Teardown;
   /** Aborts when the server begins to stop. */
   readonly stopping: AbortSignal;
+  /** Is told of the calls to backends that fail. A command that is not a server has none. */
+  readonly backends?: BackendMonitor;
   /** Whether instances that share an action cache get separate keys in it. */
   readonly resultsByInstance?: boolean;
   /** The `builds` section, if builds are on. Its database holds the purges: rules that hide poisoned cache results. */

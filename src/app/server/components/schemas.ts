@@ -5,6 +5,8 @@ import { WORKFLOWS_SCHEMA } from '../../../ci/workflows/tables.ts';
 import { LOGS_SCHEMA } from '../../../execution/logstream/sql-log-store.ts';
 import { EXECUTION_SCHEMA } from '../../../execution/scheduler/tables.ts';
 import { assertSchemaNotNewer, type DatabaseSchema } from '../../../lib/db/migrations.ts';
+import { Code, hasCode, KilnError } from '../../../lib/errors.ts';
+import { formatBackendFailure } from '../../../lib/health/backend-check.ts';
 import type { ComponentConfig } from '../../../lib/yaml/components.ts';
 import { KEYS_SCHEMA } from '../../../transport/auth/api-keys.ts';
 import { AUDIT_LOG_SCHEMA } from '../../../transport/auth/audit-log/tables.ts';
@@ -13,6 +15,8 @@ import type { ConfigFile } from '../../config/config-file.ts';
 import { takesCredentials } from '../../config/schema/authorization.ts';
 import type { BuildsConfig } from '../../config/server-config.ts';
 import { LOGINS_SCHEMA } from '../../web/login/tables.ts';
+import { identifyDatabase } from '../backends/names.ts';
+import { explainPostgresError } from '../backends/sql-check.ts';
 import { type DatabaseConfig, openSchemaDatabase } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
 
@@ -65,6 +69,14 @@ export function listTableOwners(
 
 /** Throws if a newer Kiln wrote any of the tables. Call it before opening any component, since those start writing. */
 export async function assertNoNewerTables(registry: ComponentRegistry, owners: readonly TableOwner[]): Promise<void> {
-  for (const { config, schema } of owners)
-    await assertSchemaNotNewer(await openSchemaDatabase(registry, config, schema), schema);
+  for (const { name, config, schema } of owners) {
+    try {
+      await assertSchemaNotNewer(await openSchemaDatabase(registry, config, schema), schema);
+    } catch (error) {
+      // This is the first use of a database, so it is here that a wrong address or password shows.
+      const backend = { name: identifyDatabase(config).name, users: [name] };
+      if (!hasCode(error, Code.UNAVAILABLE) || !backend.name.startsWith('PostgreSQL')) throw error;
+      throw new KilnError(error.code, formatBackendFailure(backend, explainPostgresError(error)), { cause: error });
+    }
+  }
 }

@@ -14,10 +14,13 @@ import { ReplicatedStore } from '../../../cache/storage/layers/replicated.ts';
 import { createShardedStore, createSizeRoutedStore } from '../../../cache/storage/layers/routed.ts';
 import { WithCacheStore } from '../../../cache/storage/layers/with-cache.ts';
 import { mapSequentially } from '../../../lib/async/batches.ts';
+import { observeFailures } from '../../../lib/health/observe-failures.ts';
 import type { ComponentConfig } from '../../../lib/yaml/components.ts';
 import { CasClient } from '../../../transport/client/cas-client.ts';
 import { deref, type StorageConfig } from '../../config/schema/tags.ts';
-import { openMigratedDatabase, openRedisConnection, openRemoteServer, openS3Buckets } from './connections.ts';
+import { createFailureReporter, openMonitoredRedis, openMonitoredRemote } from '../backends/failed-calls.ts';
+import { identifyDatabase, identifyDisk, identifyS3 } from '../backends/names.ts';
+import { openMigratedDatabase, openS3Buckets } from './connections.ts';
 import type { ComponentRegistry } from './registry.ts';
 
 const MAX_QUEUED_COPIES = 10_000;
@@ -77,22 +80,31 @@ async function createStorage(
     }
     case 'remote-storage':
       return createSelfManagedBackend(
-        new CasClient(await openRemoteServer(registry, config, instance)),
+        new CasClient(await openMonitoredRemote(registry, config, instance)),
         'a !remote-storage',
       );
     case 'lru-storage':
       return new MemoryStore(config.size);
     case 'disk-storage':
-      return new ObjectStore(await DiskDriver.open(config.path), log);
+      return new ObjectStore(
+        await DiskDriver.open(config.path),
+        log,
+        createFailureReporter(registry, identifyDisk(config)),
+      );
     case 'redis-storage':
-      return new ObjectStore(new RedisDriver(await openRedisConnection(registry, config)), log);
+      return new ObjectStore(new RedisDriver(await openMonitoredRedis(registry, config)), log);
     case 'sql-storage':
-      return new ObjectStore(new SqlDriver(await openMigratedDatabase(registry, config, BLOBS_SCHEMA)), log);
+      return new ObjectStore(
+        new SqlDriver(await openMigratedDatabase(registry, config, BLOBS_SCHEMA)),
+        log,
+        createFailureReporter(registry, identifyDatabase(config)),
+      );
     case 's3-storage': {
       const { S3Driver } = await import('../../../cache/storage/backends/s3.ts');
       return new ObjectStore(
         new S3Driver(await openS3Buckets(registry, config), { ...config, pathPrefix: config.pathPrefixString }),
         log,
+        createFailureReporter(registry, identifyS3(config)),
       );
     }
     case 'with-cache-storage': {
@@ -133,7 +145,10 @@ async function createStorage(
         refreshAfterMs: config.refreshAccesstimeOlderThan,
       };
       const db = await openMigratedDatabase<IndexTables>(registry, config, INDEX_SCHEMA);
-      const index = new SqlIndex(db, options);
+      const index = observeFailures(
+        new SqlIndex(db, options),
+        createFailureReporter(registry, identifyDatabase(config)),
+      );
       const windowSize = Math.min(
         config.windowSize,
         config.inclauseLimit > 0 ? config.inclauseLimit : MAX_WINDOW_SIZE,
@@ -149,7 +164,7 @@ async function createStorage(
       });
     }
     case 'redis-index': {
-      const redis = await openRedisConnection(registry, config);
+      const redis = await openMonitoredRedis(registry, config);
       const index = new RedisIndex(redis, config.prefix, clock);
       return new IndexedStore({
         index,
@@ -162,7 +177,7 @@ async function createStorage(
     }
     case 'redis-fmb-cache':
       return new ExistenceCachingStore(await openInner(config.storage), {
-        redis: await openRedisConnection(registry, config),
+        redis: await openMonitoredRedis(registry, config),
         prefix: config.prefix ?? '',
         // The schema reads every duration as milliseconds, whatever the key's name.
         ttlMs: config.ttlSecs,

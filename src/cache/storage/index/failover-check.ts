@@ -1,7 +1,7 @@
 import { excluding, splitIntoBatches, zip } from '../../../lib/async/batches.ts';
-import { type Digest, formatDigest } from '../../../protocol/digest.ts';
+import type { Digest } from '../../../protocol/digest.ts';
 import type { StorageBackend } from '../backend.ts';
-import { type BlobIndex, MAX_INLINE_BLOB_SIZE } from './blob-index.ts';
+import { type BlobIndex, type BlobIndexEntry, MAX_INLINE_BLOB_SIZE } from './blob-index.ts';
 
 export interface FailoverCheckOptions {
   readonly index: BlobIndex;
@@ -61,21 +61,16 @@ export class FailoverCheck {
     this.#isSweeping = false;
   }
 
-  /**
-   * Lookups and other replicas take entries out of the order meanwhile, which moves later ones onto pages that have been
-   * read. So each page after a loss starts from the oldest entry again, and `checked` saves asking twice.
-   */
   async #sweep(): Promise<void> {
-    const checked = new Set<string>();
+    let after: BlobIndexEntry | undefined;
     let intactCount = 0;
-    for (let skip = 0; intactCount < INTACT_RUN && skip < MAX_ENTRIES_WITHOUT_LOSS; ) {
-      const page = await this.#options.index.listOldest(Number.MAX_SAFE_INTEGER, { skip, limit: PAGE_SIZE });
+    for (let sinceLoss = 0; intactCount < INTACT_RUN && sinceLoss < MAX_ENTRIES_WITHOUT_LOSS; ) {
+      const page = await this.#options.index.listOldest(Number.MAX_SAFE_INTEGER, { after, limit: PAGE_SIZE });
       if (page.length === 0) return;
-      const digests = page.map(({ digest }) => digest).filter((digest) => !checked.has(formatDigest(digest)));
-      const { lost, storedCount } = await this.#removeLost(digests);
-      for (const digest of excluding(digests, lost)) checked.add(formatDigest(digest));
+      const { lost, storedCount } = await this.#removeLost(page.map(({ digest }) => digest));
       intactCount = lost.length > 0 ? 0 : intactCount + storedCount;
-      skip = lost.length > 0 ? 0 : skip + PAGE_SIZE;
+      sinceLoss = lost.length > 0 ? 0 : sinceLoss + PAGE_SIZE;
+      after = page.at(-1);
     }
   }
 

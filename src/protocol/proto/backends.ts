@@ -1,0 +1,1 @@
+export * from './generated/kiln/v1/backends_pb.ts';
