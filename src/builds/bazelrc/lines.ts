@@ -64,7 +64,7 @@ export function formatBazelrc(server: BazelServer, user: BazelUser): string[] {
     ...formatCredentialLines(server, user.credential, isRecent),
     ...formatTlsLines(server, user),
     ...formatRetryLines(server, isRecent),
-    ...formatExecutionLogLines(server, user),
+    ...formatEventFileLines(server, user, isRecent),
   ];
 }
 
@@ -86,7 +86,7 @@ function formatHeading(credential: BazelCredential, isRecent: boolean): string[]
   ];
 }
 
-function formatCacheLines(server: BazelServer, { role }: BazelUser): string[] {
+function formatCacheLines(server: BazelServer, { role, credential }: BazelUser): string[] {
   const { grpcUrl, instance, hasCache, acceptsResults, executes, hasWorker } = server;
   if (!hasCache) return [];
   const executor = `build --remote_executor=${grpcUrl}`;
@@ -97,6 +97,8 @@ function formatCacheLines(server: BazelServer, { role }: BazelUser): string[] {
     `build --remote_cache=${grpcUrl}`,
     // Bazel warns if it is to upload results and may not.
     !mayWrite && 'build --noremote_upload_local_results',
+    // This is Bazel's default, but the workspace's .bazelrc may have the line above, for its other users.
+    mayWrite && credential.kind !== 'none' && 'build --remote_upload_local_results',
     mayExecute && hasWorker && ['# Remove the next line to run actions on your own machine.', executor],
     mayExecute && !hasWorker && ['# To run actions on workers, once one has joined:', `# ${executor}`],
     !role && executes && ['# With the role execute, write or admin, to run actions on workers:', `# ${executor}`],
@@ -167,19 +169,21 @@ function formatRetryLines({ hasCache, recordsBuilds }: BazelServer, isRecent: bo
   );
 }
 
-function formatExecutionLogLines({ hasCache, recordsBuilds }: BazelServer, { role, credential }: BazelUser): string[] {
-  if (!hasCache || !recordsBuilds) return [];
-  // A reader uploads the files of its events within an allowance, to which an anonymous caller could not be held.
-  if (credential.kind === 'none' && role === 'read') {
-    return [
-      '# Without a credential, the profile and the logs of local tests cannot be uploaded.',
-      'build --experimental_build_event_upload_strategy=local',
-    ];
+/** Returns the lines about the files that Bazel uploads with its events. */
+function formatEventFileLines(server: BazelServer, { role, credential }: BazelUser, isRecent: boolean): string[] {
+  if (!server.hasCache || !server.recordsBuilds) return [];
+  const uploadNone = 'build --experimental_build_event_upload_strategy=local';
+  // A reader uploads these files within an allowance, to which an anonymous caller could not be held.
+  if (role === 'read' && credential.kind === 'none') {
+    return ['# Without a credential, the profile and the logs of local tests cannot be uploaded.', uploadNone];
   }
-  return [
+  // Bazel 4 uploads the outputs of its targets too, and does not show why the server refused one.
+  const mayExceedAllowance = role === 'read' && !isRecent;
+  return keepIfTrue(
+    mayExceedAllowance && ["# If Bazel 4 exits 38 because a file is over a reader's allowance:", `# ${uploadNone}`],
     `# With Bazel ${EXECUTION_LOG_BAZEL_VERSION} or later, to name the file behind each miss (and put /bazel-* in .gitignore):`,
     `# ${EXECUTION_LOG_BAZELRC_LINE}`,
-  ];
+  );
 }
 
 function getSecret({ kind, secret }: { kind: 'key' | 'token'; secret?: string }): string {

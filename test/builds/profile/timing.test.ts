@@ -257,7 +257,7 @@ describe('the timing of a build', () => {
   });
 
   test.each([
-    ['missing', blob('a profile that a reader may not upload'), 'role read'],
+    ['missing', blob('a profile whose upload was refused'), 'was refused'],
     ['not-uploaded', 'file:///tmp/command.profile.gz', "left it on the client's machine"],
   ])('comes from the events and the requests if the profile is %s', async (profileStatus, profile, problem) => {
     const build = new TestBuild(server);

@@ -272,7 +272,7 @@ test('a report that cannot be read says why, and bad parameters are named', asyn
     expect.stringMatching(/^malformed.*ends inside <testsuite>/),
     expect.stringMatching(/^too-large.*--limit test-report-size=SIZE/),
     expect.stringMatching(/^not-uploaded.*Set --remote_cache/),
-    expect.stringMatching(/^not-uploaded.*role execute or write/),
+    expect.stringMatching(/^not-uploaded.*--remote_cache names this server/),
     expect.stringMatching(/^absent/),
   ]);
   expect((await build.read('/test-cases', { label: '//:cached' })).notes[0].message).toContain(

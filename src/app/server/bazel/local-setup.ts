@@ -49,7 +49,7 @@ export function formatBannerLines(config: ServerConfig, { server, tls, advice }:
   return [
     ...lines,
     ...advice,
-    ...(isAnonymous ? ['# With a credential, use the lines that `kiln bazelrc` prints.'] : []),
+    ...(isAnonymous ? ['# With a credential, replace these lines with what `kiln bazelrc` prints.'] : []),
   ];
 }
 
