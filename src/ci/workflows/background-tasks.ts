@@ -1,6 +1,7 @@
 import type { SelectQueryBuilder } from 'kysely';
 import { toStorableText, UNSYNCED } from '../../builds/tables.ts';
 import { Notifier } from '../../lib/async/notifier.ts';
+import { OutageFilter } from '../../lib/async/outage-filter.ts';
 import { runPeriodically } from '../../lib/async/periodic.ts';
 import { systemClock, withTimeout } from '../../lib/clock.ts';
 import { errorMessage } from '../../lib/errors.ts';
@@ -112,9 +113,10 @@ export function startTaskLoop<Name extends TaskTable>(
   }
 
   const loop = (async () => {
+    const failures = new OutageFilter(clock, logFailure);
     using _subscription = db.subscribe(table, notifier.notify);
     while (!stop.signal.aborted) {
-      const row = inProgress.size < MAX_CONCURRENT_TASKS ? await lockNextRow().catch(logFailure) : undefined;
+      const row = inProgress.size < MAX_CONCURRENT_TASKS ? await failures.watch(lockNextRow()) : undefined;
       if (!row) {
         // A notification or a finished task ends the wait early. Polling finds the rows that become due with time.
         await notifier.wait(systemClock, POLL_INTERVAL_MS, stop.signal);

@@ -1,22 +1,24 @@
 import type { Clock } from '../clock.ts';
 import { sleep } from './notifier.ts';
+import { OutageFilter } from './outage-filter.ts';
 
 export interface PeriodicOptions {
   clock: Clock;
   /** The pause before the first run, and between the end of one run and the start of the next. */
   intervalMs: number;
-  /** Receives the error of a failed run. Later runs still happen. */
+  /** Receives the error of a failed run, unless it only repeats that a backend is down. Later runs still happen. */
   onError: (error: unknown) => void;
 }
 
 /** Runs `task` repeatedly until the returned value is disposed of. Disposal waits for a run that is in progress. */
 export function runPeriodically(task: () => Promise<void>, options: PeriodicOptions): AsyncDisposable {
   const stop = new AbortController();
+  const failures = new OutageFilter(options.clock, options.onError);
   const loop = (async (): Promise<void> => {
     for (;;) {
       await sleep(options.clock, options.intervalMs, stop.signal);
       if (stop.signal.aborted) return;
-      await task().catch(options.onError);
+      await failures.watch(task());
     }
   })();
   return {

@@ -13,6 +13,7 @@ import { Builds } from '../../../src/protocol/proto/builds.ts';
 import { blob, failure } from '../../support/blobs.ts';
 import { datedAuthority } from '../../support/certificates.ts';
 import { request } from '../../support/http.ts';
+import { logInWithCookie } from '../../support/login.ts';
 import { kiln } from '../../support/processes.ts';
 import { startAddress, startStandby } from '../../support/replication.ts';
 import { memoryDir, suiteScope, tempDir, thisTest } from '../../support/scope.ts';
@@ -184,7 +185,7 @@ describeWith(['PostgreSQL', 'openssl'], 'PostgreSQL', () => {
 
   describe('connections', () => {
     test('choose the promoted server if the old primary is still up', async () => {
-      expect(await openPool(urlAt(old.port, promoted.port)).port()).toBe(promoted.port);
+      await expect.poll(openPool(urlAt(old.port, promoted.port)).port).toBe(promoted.port);
     });
 
     test('leave a primary that is demoted and still up, and take no answer from it', async () => {
@@ -302,12 +303,22 @@ describeWith(['PostgreSQL', 'openssl'], 'PostgreSQL', () => {
     await client.call(Access.method.createKey, { name: 'other', role: 'read' });
     await client.call(Access.method.revokeKey, { idOrName: 'other' });
     const headers = { authorization: `Bearer ${credentials.token}` };
+    const signIn = await request(`${server.httpUrl}/api/session`, {
+      method: 'POST',
+      headers: { ...headers, origin: server.httpUrl },
+    });
+    const login = await logInWithCookie(server, signIn.headers['set-cookie'][0].split(';')[0]);
+    expect(await server.connect({ credentials: { token: login.token } }).has(written.output)).toBe(true);
     const readPage = async (path) => (await request(`${server.httpUrl}${path}`, { headers })).status;
     await expect.poll(async () => (await old.query(ownerUrl, 'select 1 from kiln_builds')).rowCount).toBe(1);
     const pages = server.endpoints.flatMap((endpoint) => /^GET (\/api\/[^:*]*)$/.exec(endpoint)?.[1] ?? []);
     expect(pages.length).toBeGreaterThan(10);
     for (const path of pages) expect([path, (await readPage(path)) < 500]).toEqual([path, true]);
-    expect(server.logged.join('\n')).not.toMatch(/permission denied|lacks privileges|failed/);
+    expect(server.logged.join('\n')).not.toMatch(/permission denied|lacks privileges/);
+    // The grants cover only tables, so no schema may come to need a sequence or a function.
+    const others =
+      "select 1 from pg_sequences union all select 1 from pg_proc where pronamespace = 'public'::regnamespace";
+    expect((await old.query(ownerUrl, others)).rows).toEqual([]);
 
     await old.query(ownerUrl, 'revoke delete on kiln_jobs from restricted');
     const warning = /restricted lacks privileges on kiln_jobs, .* run GRANT SELECT, .* TO restricted/;

@@ -64,15 +64,27 @@ export class PostgresPrimary implements Disposable {
     this.#node?.close();
   }
 
-  /** Callers share one survey, so an outage costs the hosts one connection at a time. */
+  /**
+   * Callers share one survey, so an outage costs the hosts one connection at a time. A node without connections is not
+   * watched, so after a while it must be found again.
+   */
   #find(): PostgresNode | Promise<PostgresNode> {
     if (this.#isClosed) throw new Error('the connection was closed');
-    if (this.#node && !this.#node.isLost) return this.#node;
-    this.#finding ??= this.#survey.run().then((answers) => {
+    const node = this.#node;
+    const isTrusted = node?.hasConnections || performance.now() - this.#surveyedAt < SURVEY_INTERVAL;
+    if (node && !node.isLost && isTrusted) return node;
+    this.#finding ??= this.#survey.run(node?.host.timeline).then((answers) => {
       this.#finding = undefined;
       const host = pickPrimary(answers);
       if (!host || this.#isClosed) throw describeFailures(answers);
-      return this.#use(host);
+      const known = this.#node;
+      if (!known || known.isLost || known.host.identity !== host.identity) {
+        known?.lose(`the primary is now another server, at ${host.name}`);
+        return this.#use(host);
+      }
+      known.host = host;
+      this.#surveyedAt = performance.now();
+      return known;
     });
     return this.#finding;
   }
@@ -96,7 +108,7 @@ export class PostgresPrimary implements Disposable {
     this.#isChecking = true;
     this.#surveyedAt = performance.now();
     const { answerCount } = node;
-    const answers = await this.#survey.run();
+    const answers = await this.#survey.run(node.host.timeline);
     this.#isChecking = false;
     if (!node.isLost) this.#judge(node, answers, node.answerCount > answerCount);
   }

@@ -53,9 +53,11 @@ export class HostSurvey implements Disposable {
     this.#baseConfig = baseConfig;
   }
 
-  run(): Promise<HostAnswer[]> {
+  /** A writable host before `knownTimeline` is an old primary, so its answer does not cut the wait for the others. */
+  run(knownTimeline = 0): Promise<HostAnswer[]> {
     const attempts = this.#address.hosts.map((host) => this.#ask(host).catch((error) => ({ name: host.name, error })));
-    return gatherAnswers<HostAnswer>(attempts, isWritableHost, GRACE_MS);
+    const isCurrent = (answer: HostAnswer): boolean => isWritableHost(answer) && answer.timeline >= knownTimeline;
+    return gatherAnswers<HostAnswer>(attempts, isCurrent, GRACE_MS);
   }
 
   [Symbol.dispose](): void {
