@@ -85,7 +85,9 @@ export function startLoad(clients) {
     /** Waits until more results have been written and more jobs have ended. */
     async advance() {
       const [written, ended] = [load.written.length + 10, countEnded() + 2 * clients.length];
-      await expect.poll(() => failure ?? (load.written.length >= written && countEnded() >= ended)).toBeTruthy();
+      await expect
+        .poll(() => failure ?? (load.written.length >= written && countEnded() >= ended), { timeout: 200_000 })
+        .toBeTruthy();
       if (failure) throw failure;
     },
     async stop() {

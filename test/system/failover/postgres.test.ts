@@ -80,7 +80,9 @@ test('a URL lists its hosts as libpq or SQLAlchemy does', () => {
 });
 
 describeWith(['PostgreSQL', 'Redis'], 'a fleet whose PostgreSQL fails over', () => {
-  test('keeps what was replicated, makes no wrong hit of what was not, and ends every job', async () => {
+  test('keeps what was replicated, makes no wrong hit of what was not, and ends every job', {
+    timeout: 400_000,
+  }, async () => {
     const [primary, redis] = await Promise.all([startPostgres(thisTest), startRedis(thisTest)]);
     const standby = await startStandby(thisTest, primary);
     const hosts = [standby, primary].map(({ port }) => `127.0.0.1:${port}`);

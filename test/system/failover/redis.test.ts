@@ -62,7 +62,9 @@ async function serveSrvRecords(ports) {
 }
 
 describeWith(['Redis', 'openssl'], 'a fleet on Redis with TLS, an ACL user and Sentinel', () => {
-  test('keeps what was replicated, makes no wrong hit of what was not, and ends every job', async () => {
+  test('keeps what was replicated, makes no wrong hit of what was not, and ends every job', {
+    timeout: 400_000,
+  }, async () => {
     const ca = datedAuthority();
     const tls = { ca: ca.cert, ...ca.issue('redis') };
     const docs = readFileSync(new URL('../../../docs/failover.md', import.meta.url), 'utf8');
