@@ -12,7 +12,7 @@ import type { BlobsByInstance } from '../explain/action-reader.ts';
 import { Explainer } from '../explain/explainer.ts';
 import { describeBuilds } from '../explain/explanation.ts';
 import type { Explanation } from '../explain/views.ts';
-import { recoverCiRole } from '../list/older-builds.ts';
+import { completeOlderBuild } from '../list/older-builds.ts';
 import { LogPager, type PagedLog } from '../logs/log-pager.ts';
 import type { LogQuery } from '../logs/views.ts';
 import { BuildTimings } from '../profile/build-timings.ts';
@@ -121,8 +121,8 @@ export function createAnalysisJobs(deps: AnalysisDeps): AnalysisJobs {
 
     async summarize(stored, { signal }) {
       const errors: unknown[] = [];
-      // The role is recovered first, because the trends and the tests record it.
-      const build = await recoverCiRole(db, stored).catch((error) => {
+      // This comes first, because the trends and the tests record the build's role and repository.
+      const build = await completeOlderBuild(db, stored).catch((error) => {
         errors.push(error);
         return stored;
       });

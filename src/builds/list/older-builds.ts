@@ -6,29 +6,36 @@ import { computeFactColumns } from '../build-queries.ts';
 import { hasCiVariables, parseClientVariables } from '../events/ci-variables.ts';
 import { type BuildRow, type BuildsDb, UNSYNCED } from '../tables.ts';
 import type { BuildFacts } from '../views.ts';
+import { computeFilterColumns, type FilterColumns } from './filter-columns.ts';
 
 /** Bazel reports its command line in one of its first events. */
 const MAX_SEQUENCE = 12;
 
 /**
- * Finds out from its stored events whether a build ran on CI, if it was recorded before Kiln noted that among its facts.
- * Returns the build with its role corrected.
+ * Fills in what an earlier release did not record of a build: whether it ran on CI, and the columns that the list is
+ * filtered by. A replica of that release leaves those empty even after the migration. Returns the completed build.
  */
-export async function recoverCiRole(db: BuildsDb, build: BuildRow): Promise<BuildRow> {
-  if (build.is_ci || (JSON.parse(build.facts) as BuildFacts).hasCiVariables !== undefined) return build;
-  const events = db.query.selectFrom('kiln_build_events').select('data').where('build', '=', build.id);
+export async function completeOlderBuild(db: BuildsDb, build: BuildRow): Promise<BuildRow> {
+  const facts: BuildFacts = JSON.parse(build.facts);
+  const ranOnCi = !build.is_ci && facts.hasCiVariables === undefined && (await hasCiEvent(db, build.id));
+  const filters = Object.entries(computeFilterColumns(facts)) as [keyof FilterColumns, unknown][];
+  if (!ranOnCi && filters.every(([column, value]) => build[column] === value)) return build;
+  return db.transaction(async ({ query, lock }) => {
+    const row = await lock(query.selectFrom('kiln_builds').selectAll().where('id', '=', build.id)).executeTakeFirst();
+    if (!row) return build;
+    const columns = computeFactColumns(row, { ...JSON.parse(row.facts), ...(ranOnCi && { hasCiVariables: true }) });
+    await query.updateTable('kiln_builds').set(columns).where('id', '=', build.id).execute();
+    return { ...build, ...columns };
+  }, UNSYNCED);
+}
+
+async function hasCiEvent(db: BuildsDb, build: string): Promise<boolean> {
+  const events = db.query.selectFrom('kiln_build_events').select('data').where('build', '=', build);
   const first = await events
     .where('sequence', '<=', MAX_SEQUENCE)
     .limit(4 * MAX_SEQUENCE)
     .execute();
-  if (!first.some(({ data }) => tryOrError(() => showsCiVariables(data)) === true)) return build;
-  return db.transaction(async ({ query, lock }) => {
-    const row = await lock(query.selectFrom('kiln_builds').selectAll().where('id', '=', build.id)).executeTakeFirst();
-    if (!row) return build;
-    const columns = computeFactColumns(row, { ...JSON.parse(row.facts), hasCiVariables: true });
-    await query.updateTable('kiln_builds').set(columns).where('id', '=', build.id).execute();
-    return { ...build, ...columns };
-  }, UNSYNCED);
+  return first.some(({ data }) => tryOrError(() => showsCiVariables(data)) === true);
 }
 
 function showsCiVariables(encoded: Uint8Array): boolean {
