@@ -39,9 +39,13 @@ export function addPurgeCommand(program: Command): void {
       .action(async (value, _, command) => (await load()).requestPurge({ kind, value }, command.optsWithGlobals()));
   }
   purge
+    .command('all')
+    .description('purge every result that has been written until now')
+    .action(async (_, command) => (await load()).requestPurge({ kind: 'all', value: '' }, command.optsWithGlobals()));
+  purge
     .command('undo')
     .description('take back a purge, so that its results are served again')
-    .argument('<id-or-kind>', "the purge's number, or entry, invocation, caller or scope")
+    .argument('<id-or-kind>', "the purge's number, or entry, invocation, caller, scope or all")
     .argument('[value]', 'after a kind, what was purged; its latest purge is undone')
     .option('--all', 'also undo every other purge of the same thing')
     .action(async (idOrKind, value, _, command) =>

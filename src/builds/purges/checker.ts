@@ -10,6 +10,7 @@ import { errorMessage } from '../../lib/errors.ts';
 import { MINUTE, SECOND } from '../../lib/units.ts';
 import { toStorableText, UNSYNCED } from '../tables.ts';
 import { endFinishedPurges, type RuleSighting, recordSightings } from './ending.ts';
+import { PURGE_MARKER_KEY } from './marker.ts';
 import { formatEntryName, listResultNames } from './names.ts';
 import type { PurgesDeps } from './records.ts';
 import type { PurgeRules } from './rules.ts';
@@ -114,6 +115,7 @@ export class PurgeChecker {
     const isWanted = (hash: string): boolean => this.#rules.mayCover(formatEntryName(hash), 0);
     for await (const stored of cache.scan({ isWanted, signal })) {
       signal.throwIfAborted();
+      if (stored.hash === PURGE_MARKER_KEY.digest.hash) continue;
       if ('whyUnread' in stored) verdict = { blocks: 'origins', problem: stored.whyUnread };
       // A result with no known origin counts as older than every purge, as it does in a lookup.
       const origin = 'result' in stored ? decodeOrigin(stored.result) : undefined;

@@ -15,13 +15,22 @@ import type { Purge, PurgeKind } from './views.ts';
 
 export type PurgeSubject = Pick<Purge, 'kind' | 'value'>;
 
-export const PURGE_KINDS: readonly PurgeKind[] = ['entry', 'invocation', 'caller', 'scope'];
+export const PURGE_KINDS: readonly PurgeKind[] = ['entry', 'invocation', 'caller', 'scope', 'all'];
+/** The subject of a purge that covers every result written before it, and its rule name. */
+export const ALL_RESULTS = { kind: 'all', value: '*' } as const;
+export const ALL_RESULTS_NAME = 'all *';
+/** A purge that makes up for those lost in a restore is made under this name, which no caller has. */
+export const RESTORE_CALLER = 'restore';
 const CALLER_PREFIX = /^(key|jwt|sso|oidc|headers|cert):/;
 
 export function parsePurgeSubject(request: { kind: string; value: string }): PurgeSubject {
   const { value } = request;
   const kind = PURGE_KINDS.find((known) => known === request.kind);
   if (!kind) throw invalidArgument('kind', `${quote(request.kind)} is not one of ${PURGE_KINDS.join(', ')}`);
+  if (kind === 'all') {
+    if (value === '' || value === ALL_RESULTS.value) return ALL_RESULTS;
+    throw invalidArgument('value', 'the kind "all" takes no value');
+  }
   // `toStorableText` changes a value that is too long, or that has a character which the database cannot store.
   if (value === '' || value !== toStorableText(value)) throw invalidArgument(kind, 'expected 1 to 512 characters');
   if (kind === 'scope') return { kind, value: parseScope(value) };
@@ -57,7 +66,7 @@ export function formatEntryName(hash: string, scope?: string): string {
  */
 export function listResultNames(hash: string, origin: Partial<ResultOrigin> | undefined): string[] {
   const actionHash = origin?.actionHash || hash;
-  const names = [formatEntryName(actionHash)];
+  const names = [ALL_RESULTS_NAME, formatEntryName(actionHash)];
   if (origin?.scope) names.push(formatEntryName(actionHash, origin.scope), `scope ${origin.scope}`);
   if (origin?.invocation) names.push(`invocation ${origin.invocation}`);
   if (origin?.caller) names.push(...listCallerNames(origin.caller));

@@ -11,7 +11,8 @@ import { rejectShortId } from '../build-queries.ts';
 import { PurgeChecker } from './checker.ts';
 import { recordSightings } from './ending.ts';
 import { LostPurges } from './lost-purges.ts';
-import { listResultNames, parsePurgeSubject } from './names.ts';
+import { PurgeMarker } from './marker.ts';
+import { ALL_RESULTS_NAME, listResultNames, parsePurgeSubject } from './names.ts';
 import { toPurge } from './queries.ts';
 import { insertPurge, PURGES_TOPIC, type PurgesDeps, recordForeignPurges, undoPurges } from './records.ts';
 import { type PurgeRule, PurgeRules } from './rules.ts';
@@ -52,6 +53,7 @@ export class Purges implements AsyncDisposable {
   readonly #lost: LostPurges;
   /** The ended rules that are being made active again. */
   readonly #resuming = new Set<string>();
+  readonly #markers = new Map<ResultInspector, PurgeMarker>();
 
   /** Resolves only once the stored purges are loaded, because no result may be served before then. */
   static async open(deps: PurgesDeps, options: PurgesOptions): Promise<Purges> {
@@ -60,7 +62,9 @@ export class Purges implements AsyncDisposable {
     const onError = (error: unknown): void =>
       deps.telemetry.log.error(`cannot read the purges: ${errorMessage(error)}`);
     purges.#teardown.use(deps.db.subscribe(PURGES_TOPIC, () => void purges.#load().catch(onError)));
-    purges.#teardown.use(runPeriodically(purges.#load, { clock: deps.clock, intervalMs: RELOAD_INTERVAL, onError }));
+    purges.#teardown.use(
+      runPeriodically(() => purges.#loadAndMark(), { clock: deps.clock, intervalMs: RELOAD_INTERVAL, onError }),
+    );
     purges.#teardown.use(purges.#checker.start());
     return purges;
   }
@@ -88,9 +92,9 @@ export class Purges implements AsyncDisposable {
     }
     // A purge of a short id would hide nothing, since results carry the whole id.
     if (subject.kind === 'invocation') await rejectShortId(this.deps, subject.value);
-    const row = await insertPurge(this.deps, subject, instance, by);
+    const row = await insertPurge(this.deps, { ...subject, instance }, by);
     this.deps.telemetry.log.warn({ id: row.id, ...subject, by }, 'cached results were purged');
-    await this.#load();
+    await this.#loadAndMark();
     return toPurge(row);
   }
 
@@ -103,13 +107,14 @@ export class Purges implements AsyncDisposable {
     for (const row of undone) {
       this.deps.telemetry.log.warn({ id: row.id, kind: row.kind, value: row.value, by }, 'a purge was undone');
     }
-    await this.#load();
+    await this.#loadAndMark();
     return { undone: undone.map(toPurge), remaining: standing.filter(({ state }) => state === 'active').map(toPurge) };
   }
 
   /** Wraps an action cache so that a purged result is a miss. No purge ends while this cache holds what it covers. */
-  applyTo(cache: InspectableActionCache): ActionCache {
+  applyTo(cache: InspectableActionCache, { isWritable = true } = {}): ActionCache {
     const rules = this.#rules;
+    const marker = this.#openMarker(cache, isWritable);
     if (this.#options.scansSharedCaches || !cache.inspector.isShared) this.#checker.watch(cache.inspector);
     const getUnlessPurged: ActionCache['get'] = async (key, signal) => {
       const result = await cache.get(key, signal);
@@ -119,6 +124,8 @@ export class Purges implements AsyncDisposable {
       // A remote action cache keeps no origins, so the key says which scope a result is in.
       const { digest, scope } = key.derivedFrom ?? key;
       const names = listResultNames(digest.hash, scope ? { ...origin, scope } : origin);
+      // A remote cache's results never have an origin, so a purge of all results would hide even the later ones.
+      if (cache.inspector.isRemote) names.splice(names.indexOf(ALL_RESULTS_NAME), 1);
       if (!names.some((name) => rules.mayCover(name, writtenAt))) return result;
       const covering = await rules.findCovering(names, writtenAt);
       if (covering.length === 0) return result;
@@ -126,14 +133,41 @@ export class Purges implements AsyncDisposable {
       key.onMiss?.('purged', result);
       return undefined;
     };
+    const get: ActionCache['get'] = (key, signal) =>
+      rules.isEmpty ? cache.get(key, signal) : getUnlessPurged(key, signal);
     return {
-      get: (key, signal) => (rules.isEmpty ? cache.get(key, signal) : getUnlessPurged(key, signal)),
+      get: (key, signal) =>
+        marker && !marker.isChecked ? marker.check().then(() => get(key, signal)) : get(key, signal),
       put: (key, result, signal) => cache.put(key, result, signal),
     };
   }
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.#teardown[Symbol.asyncDispose]();
+  }
+
+  /** Only a cache that outlasts this process, and that keeps the origins of its entries, can hold a marker. */
+  #openMarker(cache: InspectableActionCache, isWritable: boolean): PurgeMarker | undefined {
+    const { inspector } = cache;
+    if (!this.#options.isDurable || !inspector.isShared || inspector.isRemote) return undefined;
+    const marker =
+      this.#markers.get(inspector) ?? new PurgeMarker(this.deps, cache, { isWritable, reload: this.#load });
+    this.#markers.set(inspector, marker);
+    // If this fails, the first lookup tries again, and reports the error.
+    const firstCheck = marker.check().catch(() => {});
+    this.#teardown.defer(() => firstCheck);
+    return marker;
+  }
+
+  /** A purge holds whether or not its marker is written, so a failure is only logged. The next call tries again. */
+  async #loadAndMark(): Promise<void> {
+    await this.#load();
+    for (const [{ description }, marker] of this.#markers) {
+      if (this.#rules.isEmpty && !marker.exists) continue;
+      await marker.update().catch((error) => {
+        this.deps.telemetry.log.warn(`cannot mark the latest purge in ${description}: ${errorMessage(error)}`);
+      });
+    }
   }
 
   /** The result stays hidden whether or not these steps succeed, so a failure is only logged. */

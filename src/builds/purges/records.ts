@@ -10,6 +10,12 @@ export type PurgesDeps = Pick<BuildsDeps, 'db' | 'clock' | 'telemetry' | 'stoppi
 /** Selects one purge by its id, or else the latest purge of a subject. `all` extends it to every repeat. */
 export type UndoTarget = ({ readonly id: number } | PurgeSubject) & { readonly all: boolean };
 
+export interface NewPurge extends PurgeSubject {
+  readonly instance: string;
+  /** With this, the purge is made no earlier than this time, and an active one since then is used instead. */
+  readonly mustReach?: number;
+}
+
 /** Replicas of earlier releases use this topic, and a lock of the same name. */
 export const PURGES_TOPIC = 'purges';
 
@@ -37,13 +43,14 @@ export async function recordForeignPurges(deps: PurgesDeps): Promise<void> {
   while (await findOne.executeTakeFirst()) await changePurges(deps, async () => {});
 }
 
-export function insertPurge(deps: PurgesDeps, subject: PurgeSubject, instance: string, by: string): Promise<PurgeRow> {
+export function insertPurge(deps: PurgesDeps, request: NewPurge, by: string): Promise<PurgeRow> {
+  const { instance, mustReach, ...subject } = request;
   return changePurges(deps, async (tx, revision) => {
     // Purge times never decrease, because an earlier release loads only the rows from the latest time that it has seen.
-    const at = Math.max(deps.clock.now(), await readMax(tx, 'at'));
+    const at = Math.max(deps.clock.now(), await readMax(tx, 'at'), mustReach ?? 0);
     const [latest] = await listStanding(tx, computeRuleNames(subject).name);
     // A repeat that would cover nothing more is the same purge, so one undo takes it back.
-    if (latest?.state === 'active' && (subject.kind === 'invocation' || latest.at === at)) return latest;
+    if (latest?.state === 'active' && (subject.kind === 'invocation' || latest.at >= (mustReach ?? at))) return latest;
     const id = (await readMax(tx, 'id')) + 1;
     const row = { ...createRow({ ...subject, at, caller: toStorableText(by) }, id, revision), instance };
     await tx.query.insertInto('kiln_purge_records').values(row).execute();

@@ -1,5 +1,5 @@
-/** A purge covers one action's entry, the results that one invocation or one caller wrote, or one cache scope's. */
-export type PurgeKind = 'entry' | 'invocation' | 'caller' | 'scope';
+/** A purge covers one action's entry, the results that one invocation or one caller wrote, one cache scope's, or all. */
+export type PurgeKind = 'entry' | 'invocation' | 'caller' | 'scope' | 'all';
 
 /** A purge has `ended` once no cache holds a result that it covers. It is `undone` if an admin took it back. */
 export type PurgeState = 'active' | 'ended' | 'undone';
@@ -8,7 +8,7 @@ export type PurgeState = 'active' | 'ended' | 'undone';
 export interface Purge {
   readonly id: number;
   readonly kind: PurgeKind;
-  /** Identifies the entry, the invocation, the caller or the scope. `DIGEST@SCOPE` is an entry of one scope only. */
+  /** The entry, invocation, caller or scope, or `*` for all. `DIGEST@SCOPE` is an entry of one scope only. */
   readonly value: string;
   readonly at: number;
   readonly by: string;

@@ -4,10 +4,11 @@ import type { Clock } from '../../lib/clock.ts';
 import { type Digest, parseDigest, toDigestMessage } from '../../protocol/digest.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
 import { type ActionResult, ActionResultSchema, ExecutedActionMetadataSchema } from '../../protocol/proto/reapi.ts';
-import { EncodedResult } from '../../protocol/wire/encoded-result.ts';
 import { computeNamedKey, getEntryBlob } from '../services/named-entries.ts';
-import { type ResultOrigin, withOrigin } from '../services/provenance.ts';
+
+import { createServerOrigin, type ResultOrigin, withOrigin } from '../services/provenance.ts';
 import type { ActionCache, ActionKey, CacheNamespace } from '../storage/action-cache.ts';
+
 import type { Qualifiers } from './qualifiers.ts';
 
 /** The parts of a Fetch or Push request that identify an asset. */
@@ -89,7 +90,7 @@ export class AssetIndex {
       workerStartTimestamp: timestampFromMs(obtainedAt),
       workerCompletedTimestamp: expiresAt === undefined ? undefined : timestampFromMs(expiresAt),
     });
-    const encoded = record.origin ? withOrigin(entry, record.origin) : EncodedResult.encode(entry);
+    const encoded = withOrigin(entry, record.origin ?? createServerOrigin(this.#clock.now()));
     return this.#entries.put(computeAssetKey(name, uri), encoded, signal);
   }
 }

@@ -17,8 +17,9 @@ import type { ActionKey, CacheNamespace } from '../storage/action-cache.ts';
  * These names, and the way that `computeNamedKey` derives a key from them, are part of the stored format. A `kv` entry
  * is a value under /kv/, and an `asset` belongs to the Remote Asset API. The HTTP cache's clients send only hashes, so
  * its `size` entry gives a blob's size, and its `result` entry holds the result of an action whose size is unknown.
+ * The one `purge-marker` entry holds the time of the latest purge.
  */
-export type NamedEntryKind = 'kv' | 'size' | 'result' | 'asset';
+export type NamedEntryKind = 'kv' | 'size' | 'result' | 'asset' | 'purge-marker';
 
 /**
  * Derives the action cache key of a named entry. The hashed bytes start with a zero, which no protobuf message does. So

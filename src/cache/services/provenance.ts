@@ -20,6 +20,11 @@ export type ResultOrigin = Pick<EntryOrigin, 'caller' | 'invocation' | 'at'> &
 const NO_ORIGIN = new Uint8Array(0);
 const MAX_INVOCATION_LENGTH = 256;
 
+/** The origin of an entry that the server makes itself. With none, it would count as older than every purge. */
+export function createServerOrigin(at: number): ResultOrigin {
+  return { caller: '', invocation: '', at };
+}
+
 /** Encodes a result with this origin, replacing any origin that the result already has. */
 export function withOrigin(result: ActionResult, origin: ResultOrigin): EncodedResult {
   const invocation = origin.invocation.slice(0, MAX_INVOCATION_LENGTH);

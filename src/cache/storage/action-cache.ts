@@ -18,6 +18,8 @@ export interface ActionKey {
   readonly scope: Scope | undefined;
   /** Whether the entry is a value that clients replace, and not an action's result. A scope then reads its own first. */
   readonly isMutable?: boolean;
+  /** Whether the entry must not depend on the CAS, even in a cache that keeps its results there. */
+  readonly isSelfContained?: boolean;
   /** `ScopedActionCache` sets this on the keys that it derives, for the layers below it. */
   readonly derivedFrom?: Pick<ActionKey, 'digest' | 'scope'>;
   /** Called when a result is stored but is not served. It is not called for an ordinary miss. */

@@ -19,6 +19,8 @@ export interface ResultInspector {
   readonly description: string;
   /** Whether all processes of a server use the same store. */
   readonly isShared: boolean;
+  /** Whether the store is another server's, which does not pass on the origins of results. */
+  readonly isRemote?: boolean;
 
   /**
    * Yields, at least once, every result of every instance that is stored from the start of the scan to its end. It

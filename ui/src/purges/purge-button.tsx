@@ -8,9 +8,11 @@ import { capitalize } from '../format.ts';
 import { useSession } from '../session.ts';
 import type { Purge, PurgeKind } from '../views.ts';
 
-type PurgeRequest = Pick<Purge, 'kind' | 'value'> & { instance?: string };
+/** Only `kiln purge all` and a restore purge every result. */
+type ButtonKind = Exclude<PurgeKind, 'all'>;
+type PurgeRequest = { kind: ButtonKind; value: string; instance?: string };
 
-const LABELS: Record<PurgeKind, { button: string; what: string; field: string }> = {
+const LABELS: Record<ButtonKind, { button: string; what: string; field: string }> = {
   entry: {
     button: 'Purge this result',
     what: 'the cached result of the action',
@@ -58,7 +60,7 @@ export function PurgeButton(request: PurgeRequest): ReactNode {
 /** A button that asks what to purge. */
 export function NewPurgeButton(): ReactNode {
   const dialog = useRef<HTMLDialogElement>(null);
-  const [kind, setKind] = useState<PurgeKind>('invocation');
+  const [kind, setKind] = useState<ButtonKind>('invocation');
   const [value, setValue] = useState('');
   const open = (): void => {
     setValue('');
@@ -70,7 +72,7 @@ export function NewPurgeButton(): ReactNode {
         <Trash2 /> New purge
       </button>
       <PurgeDialog dialog={dialog} title="Purge results" request={{ kind, value: value.trim() }}>
-        <Select label="Purge" value={kind} onChange={(chosen) => setKind(chosen as PurgeKind)} options={KINDS} />
+        <Select label="Purge" value={kind} onChange={(chosen) => setKind(chosen as ButtonKind)} options={KINDS} />
         <input
           aria-label={LABELS[kind].field}
           placeholder={LABELS[kind].field}

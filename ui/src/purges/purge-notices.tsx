@@ -30,6 +30,7 @@ export function PurgeNotices({ purges, on }: PurgeNoticesProps): ReactNode {
 }
 
 function describeSubject({ kind, value }: CoveringPurge, on: PurgeNoticesProps['on']): string {
+  if (kind === 'all') return 'Every earlier result was';
   if (kind === 'entry') return 'This result was';
   if (kind === 'invocation') return on === 'build' ? "This build's results were" : 'The build that wrote it was';
   if (kind === 'scope') return `Everything in the cache scope ${value} was`;

@@ -24,6 +24,7 @@ const COVERAGE: Record<PurgeKind, string> = {
   entry: 'The result of the action',
   invocation: 'Every result of the build',
   caller: 'Every earlier result of the caller',
+  all: 'Every earlier result',
 };
 
 /** Lists the purges: the rules that admins have added to stop the cache from serving some results. */
@@ -105,6 +106,7 @@ function PurgeItem({ purge }: { purge: PurgeDetail }): ReactNode {
 }
 
 function PurgeSubjectLink({ purge: { kind, value, instance } }: { purge: PurgeDetail }): ReactNode {
+  if (kind === 'all') return null;
   const [digest = '', scope] = kind === 'entry' ? value.split(/@(.*)/s) : [];
   if (scope) {
     return (

@@ -29,8 +29,13 @@ export function UndoPurgeButton({ purge: { id, kind, value, at, repeats } }: { p
         <form method="dialog" className="stack">
           <h2>Undo this purge?</h2>
           <p>
-            The cache will again serve the results of <code>{value}</code> that were purged on {formatDateTime(at)}, if
-            it still has them and no other purge covers them.
+            The cache will again serve the results{' '}
+            {kind !== 'all' && (
+              <>
+                of <code>{value}</code>{' '}
+              </>
+            )}
+            that were purged on {formatDateTime(at)}, if it still has them and no other purge covers them.
           </p>
           {hasRepeats && (
             <Callout tone="warn">

@@ -13,6 +13,8 @@ import { withRemote } from './connection.ts';
 import { toProtoJson } from './display.ts';
 
 const formatPurgeTime = ({ at }: PurgeRecord): string => new Date(at).toISOString();
+const describeSubject = ({ kind, value }: PurgeRecord): string =>
+  kind === 'all' ? 'all results' : `the ${kind} ${value}`;
 
 /** Adds a purge: a rule that stops the cache from serving the results of one action, one build or one caller. */
 export async function requestPurge(request: { kind: string; value: string }, flags: ClientFlags): Promise<void> {
@@ -21,7 +23,8 @@ export async function requestPurge(request: { kind: string; value: string }, fla
   );
   // Purging an invocation also hides what it writes later. The other kinds hide only what was written before the purge.
   const cutoff = record.kind === 'invocation' ? '' : ` written before ${formatPurgeTime(record)}`;
-  const lines = [`Purged the ${record.kind} ${record.value}. The cache will not serve its results${cutoff}.`];
+  const results = record.kind === 'all' ? 'any result' : 'its results';
+  const lines = [`Purged ${describeSubject(record)}. The cache will not serve ${results}${cutoff}.`];
   // A server of an earlier release sends no id, and cannot undo.
   if (record.id > 0) lines.push(`To take it back, run: kiln purge undo ${record.id}`);
   printResult(flags, toProtoJson(PurgeRecordSchema, record), lines.map(escapeControlChars).join('\n'));
@@ -33,17 +36,18 @@ export async function requestUndo(
   value: string | undefined,
   flags: ClientFlags & { all?: boolean },
 ): Promise<void> {
-  if (value === undefined && !/^[1-9]\d{0,8}$/.test(idOrKind)) {
+  const isId = value === undefined && idOrKind !== 'all';
+  if (isId && !/^[1-9]\d{0,8}$/.test(idOrKind)) {
     throw invalidArgument('id', `${quote(idOrKind)} is not a purge's number; give one, or a kind and a value`);
   }
-  const target = value === undefined ? { id: Number(idOrKind) } : { kind: idOrKind, value };
+  const target = isId ? { id: Number(idOrKind) } : { kind: idOrKind, value };
   // A retry after a lost answer would undo the next earlier purge too.
   const response = await withRemote(
     flags,
     (remote) => remote.call(Builds.method.undoPurge, { ...target, all: flags.all }),
     { retries: 0 },
   );
-  const lines = response.undone.map(({ id, kind, value }) => `Undid purge ${id} of the ${kind} ${value}.`);
+  const lines = response.undone.map((purge) => `Undid purge ${purge.id} of ${describeSubject(purge)}.`);
   const [latest] = response.remaining;
   if (latest) {
     lines.push(

@@ -101,7 +101,7 @@ async function createActionCache(
     openConfiguredActionCache(registry, reference, instance);
   // Purges apply to the innermost caches. Otherwise a write-once layer would never let a purged result be replaced.
   const applyPurges = async (cache: InspectableActionCache): Promise<ActionCache> =>
-    builds ? (await openPurges(registry, builds)).applyTo(cache) : cache;
+    builds ? (await openPurges(registry, builds)).applyTo(cache, { isWritable: acceptsResults(config) }) : cache;
   // An entry store is a plain key-value store. An entry holds a result or, if `entryType` says so, the digest of a copy
   // in `blobs`. With `migrate`, a read rewrites an entry of the other type.
   const createEntryCache = async (entries: ActionEntryStore): Promise<ActionCache> => {

@@ -1,4 +1,3 @@
-import type { Clock } from '../../../lib/clock.ts';
 import { TooLargeError } from '../../../lib/errors.ts';
 import { formatSize, KiB } from '../../../lib/units.ts';
 import { BLOB_SIZE_HINT } from '../../../protocol/blob.ts';
@@ -19,7 +18,6 @@ export interface HttpCacheDeps extends HashCacheDeps {
   /** Holds an upload in memory or in a temporary file until its digest is known. */
   readonly spool: Spool;
   readonly allowances: ScopeAllowances;
-  readonly clock: Clock;
 }
 
 /** Encodes a result with its origin, the record of who wrote it and when. An HTTP request has no invocation id. */

@@ -1,17 +1,22 @@
 import { forEachConcurrently } from '../../../lib/async/batches.ts';
+import type { Clock } from '../../../lib/clock.ts';
 import { Code, hasCode } from '../../../lib/errors.ts';
 import type { BlobStream } from '../../../protocol/blob.ts';
 import { type Digest, toSizedDigest, type UnsizedDigest } from '../../../protocol/digest.ts';
 import type { TreeLimits } from '../../../protocol/tree.ts';
-import { EncodedResult } from '../../../protocol/wire/encoded-result.ts';
+
+import type { EncodedResult } from '../../../protocol/wire/encoded-result.ts';
 import type { ActionKey, CacheNamespace } from '../../storage/action-cache.ts';
+
 import type { StorageBackend } from '../../storage/backend.ts';
 import type { InstanceCache } from '../cache.ts';
 import { computeNamedKey, createBlobEntry, getEntryBlob } from '../named-entries.ts';
+import { createServerOrigin, withOrigin } from '../provenance.ts';
 import { visitOutputs } from '../result-outputs.ts';
 
 export interface HashCacheDeps extends InstanceCache, Pick<StorageBackend, 'findSize'> {
   readonly limits: TreeLimits;
+  readonly clock: Clock;
 }
 
 const MAX_CONCURRENT_SIZE_WRITES = 16;
@@ -84,7 +89,7 @@ export class HashCache {
     if (await this.findBlob(digest, signal)) return;
     await this.#deps.actionCache.put(
       this.#computeKey('size', digest),
-      EncodedResult.encode(createBlobEntry(digest)),
+      withOrigin(createBlobEntry(digest), createServerOrigin(this.#deps.clock.now())),
       signal,
     );
   }

@@ -84,7 +84,7 @@ export class EntryActionCache implements InspectableActionCache {
     const result = encoded && decodeEntryResult(encoded);
     if (!result) return undefined;
     const { migrate, entryType } = this.#options;
-    const shouldBeDigest = entryType === 'action-result-digest';
+    const shouldBeDigest = entryType === 'action-result-digest' && !key.isSelfContained;
     if (migrate && isDigest !== shouldBeDigest) await this.put(key, result, signal);
     return result;
   }
@@ -92,7 +92,7 @@ export class EntryActionCache implements InspectableActionCache {
   async put(key: ActionKey, result: EncodedResult, signal?: AbortSignal): Promise<void> {
     let value = result.bytes;
     // An empty result encodes to no bytes, so it is stored directly instead of as a digest.
-    if (this.#options.entryType === 'action-result-digest' && value.length > 0) {
+    if (this.#options.entryType === 'action-result-digest' && value.length > 0 && !key.isSelfContained) {
       const blob = createBlob(key.digest.fn, value);
       await writeBlobs(this.#options.blobs, [blob], signal);
       value = toBinary(DigestSchema, toDigestMessage(blob.digest));

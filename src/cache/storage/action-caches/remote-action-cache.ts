@@ -20,7 +20,7 @@ export function createRemoteActionCache(remote: RemoteInstance): InspectableActi
     actionDigest: toDigestMessage(digest),
   });
   return {
-    inspector: { description: 'the remote action cache', isShared: true },
+    inspector: { description: 'the remote action cache', isShared: true, isRemote: true },
     get: (key, signal) =>
       remote.call(Service.method.getActionResult, toRequest(key), signal).then(EncodedResult.encode, (error) => {
         if (hasCode(error, Code.NOT_FOUND)) return undefined;
