@@ -12,7 +12,7 @@ const OTHERS = '*';
  */
 const LAYERS = {
   '': [['app'], ['ci'], ['execution', 'builds'], ['cache'], ['transport'], ['protocol'], ['lib']],
-  app: [['cli'], ['library'], ['server', 'loadgen'], ['config', 'web'], ['monitoring']],
+  app: [['cli'], ['library', 'backup'], ['server', 'loadgen'], ['config', 'web'], ['monitoring']],
   ci: [['workflows'], ['runs', 'runner'], ['snapshots', 'git'], ['run-settings.ts']],
   execution: [['scheduler', 'worker'], ['logstream']],
   cache: [['assets'], ['services', 'trees'], ['storage']],

@@ -5,6 +5,7 @@ import { allowManyListeners } from '../server/max-listeners.ts';
 import { addActionCacheCommand } from './action-cache.ts';
 import { addAuditCommand } from './audit.ts';
 import { addAuditLogCommand } from './audit-log.ts';
+import { addBackupCommands } from './backup.ts';
 import { addBazelrcCommand } from './bazelrc.ts';
 import { addBenchCommand } from './bench.ts';
 import { addCapabilitiesCommand } from './capabilities.ts';
@@ -63,6 +64,7 @@ export async function main(argv: readonly string[]): Promise<void> {
   addKeyCommand(program);
   addBazelrcCommand(program);
   addAuditLogCommand(program);
+  addBackupCommands(program);
   addMigrateCommand(program);
   addStoreCommand(program);
   addIndexCommand(program);

@@ -2,6 +2,9 @@ import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { isAbsolute, join } from 'node:path';
 
+/** This is stored in every data directory, so `kind` must not change. */
+export const DATA_DIR_FORMAT = { kind: 'data folder', version: 1 };
+
 export function defaultDataDir(): string {
   return join(getXdgDirectory('XDG_DATA_HOME', '.local/share'), 'kiln');
 }

@@ -5,6 +5,7 @@ import { mapSequentially } from '../../lib/async/batches.ts';
 import { sleep } from '../../lib/async/notifier.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
 import { type Clock, systemClock } from '../../lib/clock.ts';
+import { settleAbandonedSwap } from '../../lib/db/file-swap.ts';
 import { claimDirectory } from '../../lib/db/owned-directory.ts';
 import { clearAbandonedScratch, openScratchDirectory } from '../../lib/db/scratch.ts';
 import { isDiskFull } from '../../lib/fs/full-disk.ts';
@@ -16,6 +17,7 @@ import { methodPath } from '../../transport/grpc/service.ts';
 import { HttpServer } from '../../transport/http/server.ts';
 import type { BuiltInWorkerConfig } from '../config/built-ins.ts';
 import { isExposed } from '../config/listen-config.ts';
+import { DATA_DIR_FORMAT } from '../config/paths.ts';
 import { deref } from '../config/schema/tags.ts';
 import type { ServerConfig } from '../config/server-config.ts';
 import { planBackendChecks } from './backends/plan.ts';
@@ -52,9 +54,6 @@ export interface RunningServer extends AsyncDisposable {
   abortDrain(): void;
 }
 
-/** This is stored in every data directory, so `kind` must not change. */
-const DATA_DIR_MARKER = { kind: 'data folder', version: 1 };
-
 /**
  * Opens the stores, listens on the ports, and starts the built-in worker and CI runner. If any step fails, it closes
  * whatever it has opened and throws.
@@ -74,7 +73,8 @@ export async function startServerFromConfig(
 
   // The teardown runs in reverse, so the order of the steps below is also the order of a drain, read upwards.
   await using teardown = new Teardown();
-  if (dataDir) teardown.use(await claimDirectory(dataDir, DATA_DIR_MARKER));
+  if (dataDir && (await settleAbandonedSwap(dataDir))) log.warn(`finished an interrupted restore into ${dataDir}`);
+  if (dataDir) teardown.use(await claimDirectory(dataDir, DATA_DIR_FORMAT));
   await clearAbandonedScratch();
   // With `--processes`, this process is the primary, and hands some connections to secondary processes.
   const cluster: ProcessCluster | undefined =

@@ -27,7 +27,7 @@ export interface ClaimOptions {
 }
 
 export const FORMAT_FILE = 'kiln-format';
-const LOCK_FILE = 'kiln-lock';
+export const LOCK_FILE = 'kiln-lock';
 const LOCK_RETRY_MS = 50;
 
 /**
@@ -85,10 +85,15 @@ export async function readDirectoryVersion(
   return Number(foundVersion);
 }
 
-async function writeFormat(path: string, { kind, version }: DirectoryFormat): Promise<void> {
+/** Returns the contents of a directory's format file. */
+export function formatMarker({ kind, version }: DirectoryFormat): string {
+  return `${kind} ${version}\n`;
+}
+
+async function writeFormat(path: string, format: DirectoryFormat): Promise<void> {
   const temporary = join(path, `${FORMAT_FILE}.new`);
   await using file = await open(temporary, 'w');
-  await file.writeFile(`${kind} ${version}\n`);
+  await file.writeFile(formatMarker(format));
   await file.sync();
   await rename(temporary, join(path, FORMAT_FILE));
   await syncDirectory(path);
@@ -98,7 +103,10 @@ async function writeFormat(path: string, { kind, version }: DirectoryFormat): Pr
  * Node has no file locks, so this holds an exclusive SQLite transaction. The kernel releases it however the process
  * ends.
  */
-async function lockDirectory(path: string, { waitMs = 0, clock = systemClock }: ClaimOptions): Promise<Disposable> {
+export async function lockDirectory(
+  path: string,
+  { waitMs = 0, clock = systemClock }: ClaimOptions = {},
+): Promise<Disposable> {
   const lock = new SqliteHandle(join(path, LOCK_FILE));
   const deadline = clock.now() + waitMs;
   for (;;) {

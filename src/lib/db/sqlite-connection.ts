@@ -3,7 +3,7 @@ import { dirname } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
 import { pathToFileURL } from 'node:url';
 import type { SqliteDatabase, SqliteStatement } from 'kysely';
-import { Code, errorMessage, hasCode, KilnError } from '../errors.ts';
+import { Code, errorMessage, hasCode, hasErrno, KilnError } from '../errors.ts';
 import { isDiskFull } from '../fs/full-disk.ts';
 import { tryOrError } from '../results.ts';
 import { KiB, MiB, SECOND } from '../units.ts';
@@ -207,6 +207,29 @@ function connectForWriting(path: string, isShrinkable: boolean): SqliteHandle {
     throw error;
   }
   return database;
+}
+
+/** Opens a database only to read it, whether or not a server has it open, and also on a disk that cannot be written. */
+export function openSqliteReadOnly(path: string): SqliteHandle {
+  try {
+    const database = new SqliteHandle(path, { readOnly: true, busyTimeoutMs: BUSY_TIMEOUT });
+    return initialize(database, 'select count(*) from sqlite_schema;');
+  } catch (error) {
+    // SQLite could not create the log or the shared-memory file. A process that writes would have made both.
+    const needsFiles = error instanceof SqliteError && /^SQLITE_(READONLY|CANTOPEN|IOERR|FULL)/.test(error.code);
+    if (!needsFiles || !cannotCreateFiles(dirname(path))) throw error;
+    return connectForReading(path);
+  }
+}
+
+/** A user who merely lacks permission does not count, since the owner's server could start at any moment. */
+function cannotCreateFiles(directory: string): boolean {
+  try {
+    accessSync(directory, constants.W_OK);
+    return isDiskFull(directory);
+  } catch (error) {
+    return hasErrno(error, 'EROFS');
+  }
 }
 
 /**

@@ -34,7 +34,7 @@ export interface SqliteHandleOptions {
  * An open SQLite database, in the shape that Kysely expects. All calls are synchronous. A row is a plain object, in
  * which a BLOB is a Buffer and an integer is a number, rounded if it is above 2^53.
  */
-export class SqliteHandle implements SqliteDatabase {
+export class SqliteHandle implements SqliteDatabase, Disposable {
   readonly isReadOnly: boolean;
   readonly #database: DatabaseSyncInstance;
 
@@ -67,6 +67,10 @@ export class SqliteHandle implements SqliteDatabase {
   /** Finalizes all statements, and releases the files and their locks. A second call does nothing. */
   close(): void {
     if (this.isOpen) callAddon(() => this.#database.close());
+  }
+
+  [Symbol.dispose](): void {
+    this.close();
   }
 }
 

@@ -43,6 +43,19 @@ const SCHEMAS: Partial<Record<string, DatabaseSchema>> = {
   'sql-logstream-storage': LOGS_SCHEMA,
 };
 
+/** Every schema that Kiln has. A restore refuses a backup in which any of them is newer. */
+export const ALL_SCHEMAS: readonly DatabaseSchema[] = [
+  EXECUTION_SCHEMA,
+  INDEX_SCHEMA,
+  BLOBS_SCHEMA,
+  LOGS_SCHEMA,
+  KEYS_SCHEMA,
+  BUILDS_SCHEMA,
+  WORKFLOWS_SCHEMA,
+  AUDIT_LOG_SCHEMA,
+  SESSIONS_SCHEMA,
+];
+
 /** Lists the components and sections that have tables, each with the schema of its tables. */
 export function listTableOwners(
   components: readonly ComponentConfig[],

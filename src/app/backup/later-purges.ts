@@ -1,0 +1,98 @@
+import { sql } from 'kysely';
+import { ALL_RESULTS, RESTORE_CALLER } from '../../builds/purges/names.ts';
+import type { PurgeTables } from '../../builds/purges/tables.ts';
+import { SQL_BATCH_LIMITS } from '../../builds/tables.ts';
+import { splitIntoBatches } from '../../lib/async/batches.ts';
+import type { StoredQuery } from './tables.ts';
+
+/*
+ * Keeps a restore from bringing back what was purged after its backup. This writes to `kiln_purges`, the one table of
+ * purges that every release has. A server makes its records from that when it starts.
+ */
+
+type StoredPurge = Omit<PurgeTables['kiln_purges'], 'recorded_at'>;
+
+export interface PurgePrecautions {
+  /** The number of purges that were copied from a replaced database. */
+  readonly copied: number;
+  /** The number of restored purges that a replaced database had undone. They hide their results again. */
+  readonly reinstated: number;
+  /** Whether every result was purged, because some later purges may be unknown. */
+  readonly hasPurgedAll: boolean;
+}
+
+const COLUMNS = ['kind', 'value', 'at', 'caller'] as const;
+
+/** Copies the purges of the `replaced` databases. Unless one is the restored one's later self, it purges every result. */
+export async function keepLaterPurges(
+  restored: StoredQuery,
+  replaced: readonly StoredQuery[],
+  now: number,
+): Promise<PurgePrecautions> {
+  const restoredTimes = toTimes(await listPurges(restored));
+  let copied = 0;
+  let reinstated = 0;
+  let areAllKnown = false;
+  for (const query of replaced) {
+    // A replaced database may be damaged anywhere.
+    const purges = await listPurges(query).catch(() => undefined);
+    if (!purges) continue;
+    if (await isContinuation(query, restored).catch(() => false)) {
+      areAllKnown = true;
+      const times = toTimes(purges);
+      reinstated = [...restoredTimes].filter(([name, at]) => (times.get(name) ?? -1) < at).length;
+    }
+    const later = purges.filter((purge) => purge.at > (restoredTimes.get(formatName(purge)) ?? -1));
+    await writePurges(restored, later);
+    copied += later.length;
+  }
+  if (!areAllKnown) {
+    const at = Math.max(now, await readLatest(restored, 'kiln_purges', 'at'));
+    await writePurges(restored, [{ ...ALL_RESULTS, at, caller: RESTORE_CALLER }]);
+  }
+  return { copied, reinstated, hasPurgedAll: !areAllKnown };
+}
+
+/**
+ * Whether `replaced` is the database that was backed up, at the time of the backup or later. One that a server created
+ * after the original was lost has other random keys, and other builds.
+ */
+async function isContinuation(replaced: StoredQuery, restored: StoredQuery): Promise<boolean> {
+  const readLatestBuild = (query: StoredQuery): Promise<number> => readLatest(query, 'kiln_builds', 'created_at');
+  if ((await readLatestBuild(replaced)) < (await readLatestBuild(restored))) return false;
+  const listMarks = async (query: StoredQuery, before: number): Promise<string[]> => {
+    const secrets = await query.selectFrom('kiln_secrets').select('value').execute();
+    const builds = query.selectFrom('kiln_builds').select(['id', 'created_at']).where('created_at', '<=', before);
+    const latest = await builds.orderBy('created_at', 'desc').limit(SQL_BATCH_LIMITS.maxCount).execute();
+    return [...secrets, ...latest].map((row) => JSON.stringify(row));
+  };
+  const before = await readLatestBuild(restored);
+  const marks = new Set(await listMarks(restored, before));
+  return (await listMarks(replaced, before)).some((mark) => marks.has(mark));
+}
+
+function listPurges(query: StoredQuery): Promise<StoredPurge[]> {
+  return query.selectFrom('kiln_purges').select(COLUMNS).execute();
+}
+
+async function writePurges(query: StoredQuery, purges: readonly StoredPurge[]): Promise<void> {
+  for (const batch of splitIntoBatches(purges, SQL_BATCH_LIMITS)) {
+    const rows = batch.map(({ kind, value, at, caller }) => sql`(${kind}, ${value}, ${at}, ${caller})`);
+    await sql`insert into kiln_purges (kind, value, at, caller) values ${sql.join(rows)}
+      on conflict (kind, value) do update set at = excluded.at, caller = excluded.caller
+      where excluded.at > kiln_purges.at`.execute(query);
+  }
+}
+
+async function readLatest(query: StoredQuery, table: string, column: string): Promise<number> {
+  const latest = sql<{ at: number | null }>`select max(${sql.ref(column)}) as at from ${sql.table(table)}`;
+  return (await latest.execute(query)).rows[0]?.at ?? 0;
+}
+
+function formatName({ kind, value }: StoredPurge): string {
+  return `${kind} ${value}`;
+}
+
+function toTimes(purges: readonly StoredPurge[]): Map<string, number> {
+  return new Map(purges.map((purge) => [formatName(purge), purge.at]));
+}
