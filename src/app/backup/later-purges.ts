@@ -3,7 +3,7 @@ import { ALL_RESULTS, RESTORE_CALLER } from '../../builds/purges/names.ts';
 import type { PurgeTables } from '../../builds/purges/tables.ts';
 import { SQL_BATCH_LIMITS } from '../../builds/tables.ts';
 import { splitIntoBatches } from '../../lib/async/batches.ts';
-import type { StoredQuery } from './tables.ts';
+import type { StoredDatabase, StoredQuery } from './tables.ts';
 
 /*
  * Keeps a restore from bringing back what was purged after its backup. This writes to `kiln_purges`, the one table of
@@ -21,29 +21,32 @@ export interface PurgePrecautions {
   readonly hasPurgedAll: boolean;
 }
 
+/** The last release lacks this table. Only it has the purges that name a cache scope. */
+const RECORDS = 'kiln_purge_records';
 const COLUMNS = ['kind', 'value', 'at', 'caller'] as const;
 
 /** Copies the purges of the `replaced` databases. Unless one is the restored one's later self, it purges every result. */
 export async function keepLaterPurges(
-  restored: StoredQuery,
-  replaced: readonly StoredQuery[],
+  database: StoredDatabase,
+  replaced: readonly StoredDatabase[],
   now: number,
 ): Promise<PurgePrecautions> {
-  const restoredTimes = toTimes(await listPurges(restored));
+  const restored = database.query;
+  const restoredTimes = toTimes(await listPurges(database));
   let copied = 0;
   let reinstated = 0;
   let areAllKnown = false;
-  for (const query of replaced) {
+  for (const other of replaced) {
     // A replaced database may be damaged anywhere.
-    const purges = await listPurges(query).catch(() => undefined);
+    const purges = await listPurges(other).catch(() => undefined);
     if (!purges) continue;
-    if (await isContinuation(query, restored).catch(() => false)) {
+    if (await isContinuation(other.query, restored).catch(() => false)) {
       areAllKnown = true;
       const times = toTimes(purges);
       reinstated = [...restoredTimes].filter(([name, at]) => (times.get(name) ?? -1) < at).length;
     }
     const later = purges.filter((purge) => purge.at > (restoredTimes.get(formatName(purge)) ?? -1));
-    await writePurges(restored, later);
+    await writePurges(restored, database.tableNames.has(RECORDS) ? later : later.map(widenForLastRelease));
     copied += later.length;
   }
   if (!areAllKnown) {
@@ -71,12 +74,25 @@ async function isContinuation(replaced: StoredQuery, restored: StoredQuery): Pro
   return (await listMarks(replaced, before)).some((mark) => marks.has(mark));
 }
 
-function listPurges(query: StoredQuery): Promise<StoredPurge[]> {
-  return query.selectFrom('kiln_purges').select(COLUMNS).execute();
+/** Lists the latest purge that stands of each thing. */
+async function listPurges({ query, tableNames }: StoredDatabase): Promise<StoredPurge[]> {
+  const records = query.selectFrom(RECORDS).select(COLUMNS).where('state', '!=', 'undone');
+  const purges = await query.selectFrom('kiln_purges').select(COLUMNS).execute();
+  return keepLatest([...purges, ...(tableNames.has(RECORDS) ? await records.execute() : [])]);
+}
+
+function keepLatest(purges: readonly StoredPurge[]): StoredPurge[] {
+  const oldestFirst = purges.toSorted((a, b) => a.at - b.at);
+  return [...new Map(oldestFirst.map((purge) => [formatName(purge), purge])).values()];
+}
+
+/** The last release cannot read `DIGEST@SCOPE`, so its tables get a purge of that entry in every scope. */
+function widenForLastRelease(purge: StoredPurge): StoredPurge {
+  return purge.kind === 'entry' ? { ...purge, value: purge.value.replace(/@.*/s, '') } : purge;
 }
 
 async function writePurges(query: StoredQuery, purges: readonly StoredPurge[]): Promise<void> {
-  for (const batch of splitIntoBatches(purges, SQL_BATCH_LIMITS)) {
+  for (const batch of splitIntoBatches(keepLatest(purges), SQL_BATCH_LIMITS)) {
     const rows = batch.map(({ kind, value, at, caller }) => sql`(${kind}, ${value}, ${at}, ${caller})`);
     await sql`insert into kiln_purges (kind, value, at, caller) values ${sql.join(rows)}
       on conflict (kind, value) do update set at = excluded.at, caller = excluded.caller

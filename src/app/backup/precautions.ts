@@ -42,8 +42,9 @@ export async function takePrecautions(
 ): Promise<Precautions> {
   const now = Date.now();
   const taken: Precautions = {};
-  for (const query of selectWithSchema(restored, BUILDS_SCHEMA))
-    taken.purges = await keepLaterPurges(query, selectWithSchema(replaced, BUILDS_SCHEMA), now);
+  const hasBuilds = ({ versions }: StoredDatabase): boolean => versions.has(BUILDS_SCHEMA.name);
+  for (const database of restored.filter(hasBuilds))
+    taken.purges = await keepLaterPurges(database, replaced.filter(hasBuilds), now);
   for (const query of selectWithSchema(restored, KEYS_SCHEMA))
     taken.keys = await keepLaterRevocations(query, selectWithSchema(replaced, KEYS_SCHEMA), now);
   for (const query of selectWithSchema(restored, SESSIONS_SCHEMA))

@@ -26,13 +26,14 @@ export interface StoredDatabase {
   readonly query: StoredQuery;
   /** The version of each schema that the database has, by name. */
   readonly versions: ReadonlyMap<string, number>;
+  readonly tableNames: ReadonlySet<string>;
 }
 
 export async function inspectDatabase(untyped: Kysely<unknown>): Promise<StoredDatabase> {
   const query = untyped as unknown as StoredQuery;
-  const hasTables = (await query.introspection.getTables()).some(({ name }) => name === 'kiln_schema');
-  const rows = hasTables ? await query.selectFrom('kiln_schema').selectAll().execute() : [];
-  return { query, versions: new Map(rows.map(({ part, version }) => [part, version])) };
+  const tableNames = new Set((await query.introspection.getTables()).map(({ name }) => name));
+  const rows = tableNames.has('kiln_schema') ? await query.selectFrom('kiln_schema').selectAll().execute() : [];
+  return { query, tableNames, versions: new Map(rows.map(({ part, version }) => [part, version])) };
 }
 
 /** The caller closes `database`. */

@@ -55,7 +55,7 @@ export class PurgeMarker {
     const markedAt = origin?.worker === MARKER_WORKER ? origin.at : 0;
     this.#exists = markedAt > 0;
     if (this.#exists) {
-      if (!(await this.#isAccountedFor(markedAt))) await this.#purgeAll(markedAt);
+      if (await this.#isLost(markedAt)) await this.#purgeAll(markedAt);
       // Another process may have made that purge, and its notification may be on its way.
       await this.#options.reload();
     }
@@ -84,6 +84,13 @@ export class PurgeMarker {
     await this.#cache.put(PURGE_MARKER_KEY, withOrigin(createBlobEntry(undefined), origin));
     this.#exists = at > 0;
   });
+
+  /** A reload stores again the purges that this process remembers, if a failover has lost them. */
+  async #isLost(markedAt: number): Promise<boolean> {
+    if (await this.#isAccountedFor(markedAt)) return false;
+    await this.#options.reload();
+    return !(await this.#isAccountedFor(markedAt));
+  }
 
   /** Whether the database has the marked purge, or a later purge of all results. An admin may have undone either. */
   async #isAccountedFor(markedAt: number): Promise<boolean> {

@@ -67,6 +67,22 @@ test('a restore over the later databases keeps their purges, and the rest of the
   expect(await listServed(await testServer({ dataDir }))).toEqual(['clean']);
 });
 
+test('the purges of cache scopes, which the last release has no table for, are kept too', async () => {
+  const server = await testServer();
+  const { client, dataDir } = server;
+  await publish(server, 'a-build', [started(), finished()]);
+  const archive = await backUp(dataDir);
+  const subjects = [
+    { kind: 'entry', value: `${digestText(await client.action())}@pr/8` },
+    { kind: 'scope', value: 'pr/7' },
+  ];
+  for (const { kind, value } of subjects) await purge(client, kind, value);
+  await server.drain();
+  await restore(archive, dataDir);
+  const purges = await allPurges((await testServer({ dataDir })).client);
+  expect(purges.sort((a, b) => a.kind.localeCompare(b.kind))).toMatchObject(subjects);
+});
+
 test('a restore beside a cache whose databases are lost purges every result, until that is undone', async () => {
   const { dataDir, archive, listServed } = await purgeAroundBackup();
   loseDatabases(dataDir);
