@@ -54,6 +54,7 @@ export const ALL_SCHEMAS: readonly DatabaseSchema[] = [
   WORKFLOWS_SCHEMA,
   AUDIT_LOG_SCHEMA,
   SESSIONS_SCHEMA,
+  LOGINS_SCHEMA,
 ];
 
 /** Lists the components and sections that have tables, each with the schema of its tables. */
