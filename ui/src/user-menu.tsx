@@ -17,7 +17,7 @@ export function UserMenu({ session }: { session: SessionView }): ReactNode {
       <button type="button" className="user" popoverTarget="account" aria-label={`Account: ${caller}`}>
         <CircleUserRound />
         <span className="clip wide-only">{caller.replace(/^sso:/, '')}</span>
-        <span className="badge plain wide-only">{role}</span>
+        <span className="badge plain">{role}</span>
         <ChevronDown className="wide-only" />
       </button>
       <section id="account" popover="auto" className="card dropdown" aria-label="Account">

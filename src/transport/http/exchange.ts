@@ -67,10 +67,6 @@ export class HttpExchange {
     this.#response.appendHeader(name, value);
   }
 
-  get peerAddress(): string {
-    return this.#request.socket.remoteAddress ?? '';
-  }
-
   /** The scheme and the host that the request was sent to. A proxy's own TLS does not show here. */
   get ownOrigin(): string {
     return `${'encrypted' in this.#request.socket ? 'https' : 'http'}://${this.header('host')}`;

@@ -237,7 +237,8 @@ test('a server starts from flags while its provider is down, takes keys, and fol
   writeFileSync(oidcClientSecretFile, `${CLIENT.secret}\n`);
   await expect.poll(() => server.logged.join('\n')).toContain('reloaded the OIDC client secret');
   const { jar } = await signInWithProvider(server, 'alice');
-  expect(await readSession(server, jar)).toMatchObject({ role: 'write', scope: 'user/alice@example.com' });
+  const bazelrc = expect.arrayContaining([expect.stringContaining('--credential_helper=')]);
+  expect(await readSession(server, jar)).toMatchObject({ role: 'write', scope: 'user/alice@example.com', bazelrc });
 });
 
 test('without a refresh token a session lasts an hour, and an ACL knows the user by a prefixed name', async () => {

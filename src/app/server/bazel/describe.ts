@@ -52,7 +52,8 @@ export function describeUnknownUser({ authorization }: ServerConfig): BazelUser 
   // With the method `headers`, a proxy identifies the caller.
   if (method === 'headers') return { role: 'trusted', credential: { kind: 'none' } };
   if (anonymousRole) return { role: anonymousRole, credential: { kind: 'none' } };
-  const credential: BazelCredential = { kind: method === 'jwt' && !apiKeys ? 'token' : 'key' };
+  if (authorization.oidc) return { credential: { kind: 'helper', program: 'kiln-credential-helper' } };
+  const credential: BazelCredential = { kind: apiKeys ? 'key' : 'token' };
   return { credential };
 }
 

@@ -46,7 +46,9 @@ export function formatBannerLines(config: ServerConfig, { server, tls, advice }:
   const lines = formatBazelrc(server, { ...describeUnknownUser(config), tls });
   if (lines.length === 0) return [];
   const isAnonymous = config.authorization?.anonymousRole !== undefined;
+  const hasSingleSignOn = config.authorization?.oidc !== undefined;
   return [
+    ...(hasSingleSignOn ? [`# To log in, and get the lines for your role: kiln login ${server.webUrl}`] : []),
     ...lines,
     ...advice,
     ...(isAnonymous ? ['# With a credential, replace these lines with what `kiln bazelrc` prints.'] : []),

@@ -15,5 +15,5 @@ export function defineSignInRoute(
 }
 
 export function describeBrowser(exchange: HttpExchange): SessionOrigin {
-  return { client: exchange.header('user-agent') ?? '', address: exchange.peerAddress };
+  return { client: exchange.header('user-agent') ?? '', address: exchange.context.describeActor('http').address };
 }

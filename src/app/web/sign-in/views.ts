@@ -31,7 +31,7 @@ export interface SessionRowView {
   readonly scope?: string;
   /** A browser's User-Agent, or what `kiln login` calls its machine. */
   readonly client: string;
-  /** The address that the session began from, which is a proxy's if the server is behind one. */
+  /** The address that the session began from, followed by the unverified X-Forwarded-For header if there was one. */
   readonly address: string;
   readonly createdAt: number;
   /** The time of the last use, to within 5 minutes. */
