@@ -52,14 +52,27 @@ test('each module that is imported on demand loads', async () => {
   await node('--input-type=module', '-e', 'for (const path of process.argv.slice(1)) await import(path);', ...modules);
 });
 
-test('kiln --help loads no server code', async () => {
+/** Runs one of the package's commands with `--help`. Its stderr lists the modules that it loaded. */
+function traceHelp(command) {
   const hook = 'export const load = (url, context, next) => (writeSync(2, url + "\\n"), next(url, context));';
   writeFileSync(join(home, 'hook.mjs'), `import { writeSync } from 'node:fs';\n${hook}`);
   writeFileSync(
     join(home, 'trace.mjs'),
     "import { register } from 'node:module';\nregister('./hook.mjs', import.meta.url);",
   );
-  const { stdout, stderr } = await node('--import=./trace.mjs', join(installed, 'bin/kiln.js'), '--help');
+  const { bin } = JSON.parse(readFileSync(join(installed, 'package.json')));
+  return node('--import=./trace.mjs', join(installed, bin[command]), '--help');
+}
+
+test('the credential helper loads no package', async () => {
+  const { stdout, stderr } = await traceHelp('kiln-credential-helper');
+  expect(stdout).toContain('Usage: kiln-credential-helper get');
+  expect(stderr).toContain('credential-helper.js');
+  expect(stderr).not.toMatch(/node_modules\/(?!buildkiln)/);
+});
+
+test('kiln --help loads no server code', async () => {
+  const { stdout, stderr } = await traceHelp('kiln');
   expect(stdout).toContain('Usage: kiln');
   const named = (pattern) => [...new Set(stderr.match(pattern))].sort();
   expect(named(/(?<=node_modules\/)(?!buildkiln)(@[^/]+\/)?[^/]+/g)).toEqual([

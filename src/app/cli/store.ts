@@ -33,6 +33,10 @@ async function run(given: string | undefined, flags: Flags): Promise<void> {
   const onProblem = (problem: string): void => printResult(flags, { problem }, problem);
   const counts = await checkStore(given ?? join(dataDir, 'store'), { repair, onProblem, log: createLogger('info') });
   const { values, bytes, problems } = counts;
+  if (repair && given === undefined) {
+    const { recordCommand } = await import('../server/record-command.ts');
+    await recordCommand({ dataDir }, { action: 'store.repair', detail: `problems found: ${problems}` });
+  }
   const remedy = repair ? 'now repaired' : 'which --repair fixes';
   const summary = problems === 0 ? 'none' : `${problems}, ${remedy}`;
   printResult(

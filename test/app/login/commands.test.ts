@@ -63,13 +63,38 @@ test('a login serves the helper and the client commands, for its own server only
   expect(answers.map((answer) => answer.code)).toEqual([0, 0, 0, 1, 1, 1]);
   const [{ token, expires }] = answers;
   expect(expires).toMatch(/^\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ$/);
-  expect(Date.parse(expires)).toBeLessThanOrEqual(Date.now() + MINUTE);
+  expect(Date.parse(expires)).toBeLessThanOrEqual(Date.now() + 20 * SECOND);
   expect((await whoAmI(token)).name).toBe('key:execute');
   expect(listFiles(home).map((path) => statSync(path).mode & 0o777)).toEqual([0o600, 0o600]);
 
   expect(await kiln(['logout'], { env }).exited).toMatchObject({ code: 0 });
   expect(listFiles(home)).toEqual([]);
   await expect(whoAmI(token)).rejects.toThrow('signed out');
+});
+
+test('a new login leaves the old one valid while Bazel may hold its token, and then ends it', async () => {
+  const home = tempDir();
+  const { cookie } = await signInWithKey(server, server.keys.read);
+  const logIn = async () => {
+    const login = await startLogin(server, home);
+    await answerLogin(server, login.page, 'approve', { cookie });
+    await login.printed(/Logged in/, 'stderr');
+    return login;
+  };
+  const getToken = async () => (await runHelper(uri, { XDG_CONFIG_HOME: home })).token;
+  await logIn();
+  const first = await getToken();
+  // A token that seems to come from the future is taken to be in use, however slow this machine is.
+  ageToken(home, -10 * MINUTE);
+  const waiting = await logIn();
+  await waiting.printed(/Waiting 20 s for Bazel/, 'stderr');
+  waiting.child.kill('SIGKILL');
+  expect((await whoAmI(first)).name).toBe('key:read');
+
+  const second = await getToken();
+  ageToken(home, MINUTE);
+  await (await logIn()).exited;
+  await expect(whoAmI(second)).rejects.toThrow('signed out');
 });
 
 test('kiln login says why it failed', async () => {

@@ -18,6 +18,7 @@ import { TestClient } from '../../support/client.ts';
 import { ManualClock } from '../../support/clock.ts';
 import { request } from '../../support/http.ts';
 import { guardedServer } from '../../support/keys.ts';
+import { logInWithCookie, postLoginStep } from '../../support/login.ts';
 import {
   addSignIn,
   GROUP_RULES,
@@ -324,6 +325,19 @@ test("an admin's cookie opens nothing as a bearer token, or once its session has
   expect(await callHttp('GET', '/api/purges', { cookie })).toBe('admitted');
   await callHttp('DELETE', '/api/session', { cookie });
   await expectAdmission('revoked', { cookie });
+});
+
+test.each(READERS)('every RPC and route answers the token of a login as "%s" as the table says', async (caller) => {
+  const { token } = await logInWithCookie(server, (await signInAs(caller)).cookie);
+  await expectAdmission(caller, bearer(token));
+});
+
+test("the secret of an admin's login opens nothing, nor does its token after the logout", async () => {
+  const { secret, token } = await logInWithCookie(server, (await signInAs('admin')).cookie);
+  await expectAdmission('wrong', bearer(secret));
+  expect(await callHttp('GET', '/api/purges', bearer(token))).toBe('admitted');
+  await postLoginStep(server, 'logout', { secret });
+  await expectAdmission('revoked', bearer(token));
 });
 
 test.each(READERS)('every RPC and route answers a CI token whose rule is "%s" as the table says', async (caller) => {

@@ -158,7 +158,9 @@ test("a caller who is not an admin can neither push out admins' entries nor writ
       await expect(reader.call(Builds.method.purge, {})).rejects.toEqual(failure(Code.PERMISSION_DENIED, 'may not'));
     }
     await server.client.call(Builds.method.purge, {}).catch(() => {});
-    await expect.poll(() => server.logged.slice(before).filter((line) => line.startsWith('audit log')).length).toBe(40);
+    await expect
+      .poll(() => server.logged.slice(before).filter((line) => line.startsWith('audit log')).length)
+      .toBe(30 + 1);
     expect(await readLog(server, { outcome: 'denied' })).toHaveLength(total);
     clock.advance(MINUTE);
   }

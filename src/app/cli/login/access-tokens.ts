@@ -5,7 +5,12 @@ import { requestJson } from './http-client.ts';
 import { type LoginSession, readToken, type SavedLogin, type SavedToken, saveToken } from './saved-logins.ts';
 
 /** Bazel starts a helper for each of a server's services at about the same time. They share a token this young. */
-const REUSE_MS = 20 * SECOND;
+const REUSE_MS = 10 * SECOND;
+/**
+ * Bazel keeps a token across builds, and does not ask for another when GetCapabilities or its build events are refused.
+ * So this is how long a new login may take to reach it.
+ */
+export const ACCESS_TOKEN_HOLD_MS = 20 * SECOND;
 /** Bazel ends a helper after 10 s. */
 const TIMEOUT_MS = 6 * SECOND;
 /** A helper that has a valid token to fall back on does not keep the build waiting for long. */
@@ -45,4 +50,10 @@ export async function requestAccessToken({ url, secret, tls }: LoginSession, tim
   });
   // The server gives a lifetime and not a time, because this machine's clock may be wrong.
   return { token, issuedAt, expiresAt: issuedAt + lifetimeMs };
+}
+
+/** Returns how much longer a Bazel may go on sending the tokens that it has been given of a login. */
+export function estimateHoldLeft(login: SavedLogin): number {
+  const lastGivenAt = (readToken(login)?.issuedAt ?? 0) + REUSE_MS;
+  return Math.max(0, ACCESS_TOKEN_HOLD_MS - Math.max(0, Date.now() - lastGivenAt));
 }

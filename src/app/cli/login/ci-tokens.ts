@@ -7,6 +7,8 @@ export interface BearerToken {
   readonly token: string;
   /** It is absent if the token does not say when it expires. */
   readonly expiresAt?: number;
+  /** How long a client may send the token before it asks again. */
+  readonly maxHoldMs?: number;
 }
 
 export type TokenSource = () => Promise<BearerToken>;

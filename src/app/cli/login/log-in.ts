@@ -1,3 +1,4 @@
+import { setTimeout } from 'node:timers/promises';
 import { type BazelServer, formatBazelrc } from '../../../builds/bazelrc/lines.ts';
 import { Code, errorMessage, hasCode, KilnError } from '../../../lib/errors.ts';
 import { parseServerAddress } from '../../../lib/net/address.ts';
@@ -5,7 +6,7 @@ import { isLoopback, stripIpv6Brackets } from '../../../lib/net/hosts.ts';
 import { SECOND } from '../../../lib/units.ts';
 import type { EffectiveRole } from '../../../transport/auth/roles.ts';
 import { escapeControlChars, formatTable, print, printNotice } from '../output.ts';
-import { requestAccessToken } from './access-tokens.ts';
+import { estimateHoldLeft, requestAccessToken } from './access-tokens.ts';
 import { parseWebAddress } from './addresses.ts';
 import { requestApproval } from './approval.ts';
 import { findHelperProgram } from './helper-program.ts';
@@ -31,6 +32,7 @@ export async function logIn(server: string, flags: LoginFlags): Promise<void> {
 
   const { secret, caller, role, scope, expiresAt } = await requestApproval(url, tls, flags.browser);
   const session = { url, secret, caller, tls };
+  const holdLeftMs = previous ? estimateHoldLeft(previous) : 0;
   let bazelServer: BazelServer;
   try {
     const offered = await fetchOffer(session);
@@ -42,8 +44,6 @@ export async function logIn(server: string, flags: LoginFlags): Promise<void> {
     await endSession(session).catch(() => {});
     throw error;
   }
-  // Nobody holds the previous session's secret any more. If the server is not told, that session expires by itself.
-  if (previous) await endSession(previous).catch(() => {});
 
   const rights = `with the role ${role}${scope ? ` in the scope ${scope}` : ''}`;
   const until = `${new Date(expiresAt).toISOString().slice(0, 16).replace('T', ' ')} UTC`;
@@ -55,6 +55,16 @@ export async function logIn(server: string, flags: LoginFlags): Promise<void> {
   const lines = formatBazelrc(bazelServer, { role: role as EffectiveRole, credential, tls });
   if (lines.length > 0) printNotice('');
   for (const line of lines) print(escapeControlChars(line));
+  if (previous) await endReplacedSession(previous, holdLeftMs);
+}
+
+/** Ending the session at once would fail a build that is running. If the server is not told, the session just expires. */
+async function endReplacedSession(previous: SavedLogin, holdLeftMs: number): Promise<void> {
+  if (holdLeftMs > 0) {
+    printNotice(`\nWaiting ${Math.ceil(holdLeftMs / SECOND)} s for Bazel to let go of the previous login…`);
+    await setTimeout(holdLeftMs);
+  }
+  await endSession(previous).catch(() => {});
 }
 
 /** Implements `kiln login` with no server. It asks each server whether its login is still valid. */

@@ -1,14 +1,11 @@
 import { MINUTE } from '../../../lib/units.ts';
-import { getAccessToken } from './access-tokens.ts';
+import { ACCESS_TOKEN_HOLD_MS, getAccessToken } from './access-tokens.ts';
 import { type Destination, isSameServer, parseWebAddress } from './addresses.ts';
 import { type BearerToken, findEnvironmentSource, type TokenSource } from './ci-tokens.ts';
 import { findLogin } from './saved-logins.ts';
 
-/**
- * A client asks for a token again after at most this long. Bazel keeps one across builds, and does not ask again when
- * its build events are refused, so this is also how long a new login may take to reach it.
- */
-const MAX_HOLD_MS = MINUTE;
+/** Bazel keeps a token across builds, so this is how long a changed variable or file may take to reach it. */
+const DEFAULT_HOLD_MS = MINUTE;
 
 /**
  * Finds the credential for a server: the environment's, if KILN_REMOTE or KILN_URL names that server, or else that of a
@@ -20,13 +17,16 @@ export function findTokenSource(destination: Destination): TokenSource | undefin
   if (given && isSameServer({ grpcUrl, url: url && parseWebAddress(url, 'KILN_URL') }, destination))
     return given.source;
   const login = findLogin(destination);
-  return login && (() => getAccessToken(login));
+  return login && (async () => ({ ...(await getAccessToken(login)), maxHoldMs: ACCESS_TOKEN_HOLD_MS }));
 }
 
 /** Returns the time until which a client may send a token. Half its life is left for slow calls and wrong clocks. */
-export function chooseRenewalTime({ expiresAt = Number.POSITIVE_INFINITY }: BearerToken): number {
+export function chooseRenewalTime({
+  expiresAt = Number.POSITIVE_INFINITY,
+  maxHoldMs = DEFAULT_HOLD_MS,
+}: BearerToken): number {
   const now = Date.now();
-  return now + Math.min(MAX_HOLD_MS, (expiresAt - now) / 2);
+  return now + Math.min(maxHoldMs, (expiresAt - now) / 2);
 }
 
 /** Returns a function that gives a current token to each call of a command, however long the command runs. */

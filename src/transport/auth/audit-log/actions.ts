@@ -20,6 +20,7 @@ export const AUDIT_LOG_ACTIONS = {
   'backup.create': 'Make a backup',
   'backup.restore': 'Restore a backup',
   'database.migrate': 'Migrate the databases',
+  'store.repair': 'Repair the store',
 } as const;
 
 export type AuditLogAction = keyof typeof AUDIT_LOG_ACTIONS;

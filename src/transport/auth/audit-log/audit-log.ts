@@ -55,6 +55,10 @@ export class AuditLog {
     work: () => Promise<T>,
     describeResult?: (result: T) => AuditLogSubject,
   ): Promise<T> {
+    if (!this.#takeAllowance(draftEntry(who, event))) {
+      const problem = `the audit log takes ${MAX_ENTRIES_PER_MINUTE} entries a minute from one caller; try again in a minute`;
+      throw new KilnError(Code.RESOURCE_EXHAUSTED, problem);
+    }
     const id = await this.#insert(draftEntry(who, event)).catch((cause) => {
       if (isProtectiveAction(event.action)) return undefined;
       const { code, message } = KilnError.from(cause);
@@ -77,8 +81,9 @@ export class AuditLog {
    * Records something that has already happened, or that `error` prevented. It never rejects: an entry that cannot be
    * stored goes only to the server's log.
    */
-  record(who: AuditLogActor, event: AuditLogEvent, error?: unknown): Promise<void> {
-    return this.#end(undefined, draftEndedEntry(who, event, error));
+  async record(who: AuditLogActor, event: AuditLogEvent, error?: unknown): Promise<void> {
+    const draft = draftEndedEntry(who, event, error);
+    if (this.#takeAllowance(draft)) await this.#end(undefined, draft);
   }
 
   async search(query: AuditLogQuery): Promise<AuditLogPage> {
@@ -115,10 +120,6 @@ export class AuditLog {
 
   async #insert(draft: AuditLogDraft): Promise<number | undefined> {
     const { db, clock, limits } = this.#deps;
-    if (!this.#takeAllowance(draft)) {
-      const problem = `the limit of ${MAX_ENTRIES_PER_MINUTE} entries a minute for one caller is reached; wait a minute`;
-      throw new KilnError(Code.RESOURCE_EXHAUSTED, problem);
-    }
     return db && insertEntry(db, { ...draft, at: clock.now() }, limits);
   }
 
@@ -141,6 +142,10 @@ export class AuditLog {
     const recent = this.#recentCounts.get(key);
     const count = recent?.minute === minute ? recent.count + 1 : 1;
     this.#recentCounts.set(key, { minute, count });
+    if (count === MAX_ENTRIES_PER_MINUTE + 1) {
+      const problem = `a caller has made ${MAX_ENTRIES_PER_MINUTE} entries in this minute, so the rest are dropped`;
+      this.#deps.log.warn({ actor: draft.actor, address: draft.address }, `audit log: ${problem}`);
+    }
     return count <= MAX_ENTRIES_PER_MINUTE;
   }
 
