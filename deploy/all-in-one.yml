@@ -8,7 +8,12 @@ server:
     insecure-mode: true
 
 http:
+  # Only this machine, or a proxy on it, reaches the web UI here. For the team to reach it directly, use 0.0.0.0:8080.
   address: 127.0.0.1:8080
+  # Set this to where browsers reach the web UI. Links to builds start with it, and the port accepts its host name.
+  # public-url: https://kiln.example.com
+# Set this to where Bazel reaches the gRPC port, unless that is the web UI's host with the port above.
+# public-grpc-url: grpcs://grpc.kiln.example.com
 
 authorization:
   method: keys

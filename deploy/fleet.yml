@@ -1,6 +1,6 @@
 # Any number of identical, stateless replicas behind a proxy. PostgreSQL holds the queue, the index and the builds.
 # Redis holds action results and live logs, and S3 holds blobs.
-# Create an API key with `kiln key create NAME --config FILE`.
+# Create an API key with `kiln key create NAME --config FILE`. A key whose `${VARIABLE:-}` is not set is left out.
 server:
   - !channel
     port: 50051
@@ -9,8 +9,17 @@ server:
 
 http:
   address: 0.0.0.0:8080
-  # The host names that clients use to reach the HTTP port.
+  # Where browsers and GitHub reach the web UI, such as https://kiln.example.com. Links to builds start with it.
+  public-url: !expand-vars ${KILN_PUBLIC_URL:-}
+  # The HTTP port accepts these host names, that of `public-url`, the machine's own and any IP address.
   hosts: [kiln]
+
+# Where Bazel reaches the gRPC port, such as grpcs://grpc.kiln.example.com. The lines for a .bazelrc name it.
+public-grpc-url: !expand-vars ${KILN_PUBLIC_GRPC_URL:-}
+
+limits:
+  # How long a stopping replica still takes new calls. Set it to the time that your proxy needs to act on /readyz.
+  drain-delay: !expand-vars ${KILN_DRAIN_DELAY:-0s}
 
 connections:
   - !sql-connection &sql
@@ -24,12 +33,15 @@ authorization:
   method: keys
   api-keys:
     sql: *sql
+  # This lets workers start together with the replicas: echo kiln_$(openssl rand -hex 6)_$(openssl rand -hex 24)
+  provisioned-keys:
+    worker: !expand-vars ${KILN_WORKER_KEY:-}
 
 builds:
   sql: *sql
   redis: *redis
   # Workflows encrypt their secrets with this file of random characters. It must be the same on every replica.
-  # secret-key: /etc/kiln/secret.key
+  secret-key: !expand-vars ${KILN_SECRET_KEY_FILE:-}
 
 storages:
   - !sql-index &store

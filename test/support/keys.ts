@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto';
 import { defaultDatabaseUrl } from '../../src/app/config/paths.ts';
 import { openApiKeys } from '../../src/app/server/components/access.ts';
 import { withComponents } from '../../src/app/server/maintenance.ts';
@@ -6,6 +7,9 @@ import { ROLES } from '../../src/transport/auth/roles.ts';
 import { kiln } from './processes.ts';
 import { memoryDir } from './scope.ts';
 import { recordingLog, testServer } from './server.ts';
+
+/** A key for `provisioned-keys`, as an operator generates it. */
+export const generateKey = () => `kiln_${randomBytes(6).toString('hex')}_${randomBytes(24).toString('hex')}`;
 
 /** Makes a key as an operator makes the first one. `place` is `--data-dir PATH` or `--config FILE`. */
 export async function createKey(place, role, options) {

@@ -58,7 +58,17 @@ const PROBES = {
 };
 
 const CLIENTS = join(CACHE, 'test-clients');
-const DEFAULT_CLIENTS = ['moon', 'justbuild', 'buildgrid', 'buildstream', 'bazel-9', 'go-sdk', 'h2spec', 'seaweedfs'];
+const DEFAULT_CLIENTS = [
+  'moon',
+  'justbuild',
+  'buildgrid',
+  'buildstream',
+  'bazel-9',
+  'go-sdk',
+  'h2spec',
+  'seaweedfs',
+  'helm',
+];
 
 /** A program that scripts/install-test-clients installs. */
 export const clientProgram = (client, name = client) => join(CLIENTS, client, 'bin', name);

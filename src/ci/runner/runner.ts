@@ -1,9 +1,10 @@
 import { hash } from 'node:crypto';
 import { mkdir, realpath } from 'node:fs/promises';
-import { hostname, totalmem } from 'node:os';
+import { hostname } from 'node:os';
 import { join } from 'node:path';
 import { Bot } from '../../execution/worker/bot.ts';
 import { getHostProperties } from '../../execution/worker/host-properties.ts';
+import { readMachineMemory } from '../../execution/worker/limits/capacity.ts';
 import { killOwnedProcesses } from '../../execution/worker/programs.ts';
 import { removeTree } from '../../execution/worker/remove-tree.ts';
 import { SharedDirectories } from '../../execution/worker/shared-directories.ts';
@@ -160,7 +161,7 @@ export async function openWorkspaceProvider(
   const { workspaces: kind, credentials, cacheSize, mounts, allowedSyscalls } = settings;
   const live = {
     maxCount: settings.liveWorkspaces,
-    maxBytes: settings.liveMemory ?? totalmem() / 4,
+    maxBytes: settings.liveMemory ?? readMachineMemory() / 4,
     idleMs: settings.liveTimeout,
   };
   const openRecycled = (reason: string): Promise<WorkspaceProvider> =>

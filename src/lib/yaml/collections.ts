@@ -123,7 +123,8 @@ export function mappingType<F extends SchemaFields>(
         } else {
           values[key] = field.fallback?.value;
           if (field.required) source.report(entry?.key ?? node, `${name} is required: ${field.type.name}`);
-          else if (entry && !entry.value && shape.emptyKeys === 'error')
+          // An unset `${NAME:-}` is meant to leave its key out, which is reported only where that is dangerous.
+          else if (entry && shape.emptyKeys === 'error')
             source.report(entry.key, `${name} has no value; give it one, or remove it`);
           else if (entry && !entry.value)
             source.report(entry.key, `${name} has no value, so it is ignored`, shape.emptyKeys ?? 'notice');

@@ -1,4 +1,3 @@
-import { randomBytes } from 'node:crypto';
 import { afterEach, describe, expect, test, vi } from 'vitest';
 import { readConfig } from '../../../src/app/config/config-file.ts';
 import { formatDefaultConfig } from '../../../src/app/config/default-config.ts';
@@ -6,10 +5,10 @@ import { parsePublicGrpcUrl } from '../../../src/lib/net/address.ts';
 import { Access } from '../../../src/protocol/proto/access.ts';
 import { api } from '../../support/builds.ts';
 import { request } from '../../support/http.ts';
+import { generateKey } from '../../support/keys.ts';
 import { memoryDir } from '../../support/scope.ts';
 import { LOOPBACK_CHANNEL, testServer, validConfig } from '../../support/server.ts';
 
-const generateKey = () => `kiln_${randomBytes(6).toString('hex')}_${randomBytes(24).toString('hex')}`;
 const getKeyId = (key) => key.split('_')[1];
 
 function formatConfig(dataDir, keys) {

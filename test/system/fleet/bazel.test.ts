@@ -4,7 +4,8 @@ import { expect, test } from 'vitest';
 import { exampleWorkspace, run } from '../../support/bazel.ts';
 import { api } from '../../support/builds.ts';
 import { gate } from '../../support/gate.ts';
-import { createKey } from '../../support/keys.ts';
+import { request } from '../../support/http.ts';
+import { createKey, generateKey } from '../../support/keys.ts';
 import { kiln, PROJECT, workerProcess } from '../../support/processes.ts';
 import { S3_ACCESS_KEY, S3_SECRET_KEY, startS3 } from '../../support/s3.ts';
 import { tempDir, thisTest } from '../../support/scope.ts';
@@ -12,7 +13,7 @@ import { daemon, freePort, startPostgres, startRedis } from '../../support/servi
 import { describeWith, NGINX } from '../../support/tools.ts';
 
 /** deploy/nginx.conf, moved to loopback and a temporary folder. */
-async function startProxy(ports) {
+async function startProxy(ports, { webPort, httpPorts }) {
   const [folder, port] = [tempDir(), await freePort()];
   chmodSync(folder, 0o755);
   const paths = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
@@ -20,6 +21,8 @@ async function startProxy(ports) {
   );
   const config = readFileSync(join(PROJECT, 'deploy/nginx.conf'), 'utf8')
     .replace(/kiln-(\d):50051/g, (_, n) => `127.0.0.1:${ports[n - 1]}`)
+    .replace(/kiln-(\d):8080/g, (_, n) => `127.0.0.1:${httpPorts[n - 1]}`)
+    .replace('listen 8080', `listen 127.0.0.1:${webPort}`)
     .replace('listen 50050', `listen 127.0.0.1:${port}`)
     .replace('http {', `http { ${paths.join(' ')}`);
   writeFileSync(join(folder, 'nginx.conf'), `daemon off; pid ${folder}/pid; error_log stderr notice;\n${config}`);
@@ -38,7 +41,12 @@ describeWith(
         await startRedis(thisTest),
         await startS3(thisTest),
       ];
+      const [webPort, ...httpPorts] = [await freePort(), await freePort(), await freePort()];
+      const workerKey = generateKey();
       const env = {
+        KILN_PUBLIC_URL: `http://kiln.example:${webPort}`,
+        KILN_PUBLIC_GRPC_URL: 'grpcs://grpc.kiln.example',
+        KILN_WORKER_KEY: workerKey,
         KILN_DATABASE_URL: await postgres.newDatabase(),
         KILN_REDIS_HOST: '127.0.0.1',
         KILN_REDIS_PORT: String(redis.port),
@@ -49,15 +57,16 @@ describeWith(
         KILN_S3_SECRET_KEY: S3_SECRET_KEY,
       };
       const config = join(PROJECT, 'deploy/fleet.yml');
-      const keyFor = (role) => createKey(['--config', config], role, { env });
-      const [workerKey, builderKey] = [await keyFor('worker'), await keyFor('execute')];
+      const builderKey = await createKey(['--config', config], 'execute', { env });
       const ports = [await freePort(), await freePort()];
-      const flags = ['--host', '127.0.0.1', '--http-port', '0', '--limit', 'session-timeout=10s'];
-      const replicas = ports.map((port) =>
-        kiln(['server', 'start', config, '--port', String(port), ...flags], { env }),
+      const flags = ['--host', '127.0.0.1', '--limit', 'session-timeout=10s'];
+      const replicas = ports.map((port, n) =>
+        kiln(['server', 'start', config, '--port', String(port), '--http-port', String(httpPorts[n]), ...flags], {
+          env,
+        }),
       );
       await Promise.all(replicas.map((replica) => replica.printed(/is ready/)));
-      const url = await startProxy(ports);
+      const url = await startProxy(ports, { webPort, httpPorts });
       const workerArgs = ['--sandbox', 'none', '--slots', '2', '--api-key', workerKey];
       const workers = await Promise.all([1, 2].map(() => workerProcess(url, workerArgs)));
 
@@ -85,6 +94,15 @@ describeWith(
       await expect
         .poll(async () => (await api({ httpUrl }, '/builds', { key: builderKey })).rows)
         .toMatchObject([{ state: 'succeeded', counts: { hits: actions, misses: 0 } }, { state: 'succeeded' }]);
+      // A browser reaches the replica that is left by the public name, and is given the public gRPC address.
+      const headers = {
+        host: new URL(env.KILN_PUBLIC_URL).host,
+        origin: env.KILN_PUBLIC_URL,
+        authorization: `Bearer ${builderKey}`,
+      };
+      const session = await request(`http://127.0.0.1:${webPort}/api/session`, { headers });
+      expect(session).toMatchObject({ status: 200, text: expect.stringContaining(env.KILN_PUBLIC_GRPC_URL) });
+      expect(replicas[1].stdout).toContain(`--bes_results_url=${env.KILN_PUBLIC_URL}/invocation/`);
       expect(s3.requests.filter((request) => request.startsWith('PUT')).length).toBeGreaterThan(3);
       expect(replicas.map(({ stdout, stderr }) => stdout + stderr).join()).not.toContain('hunter2');
     });

@@ -19,7 +19,7 @@ const RESERVED_MEMORY = 2 * GiB;
 export const DISK_RESERVE: DiskUsage = { disk: 2 * GiB, files: 100_000 };
 
 /** Returns the machine's memory, or the limit of the worker's control group if that is lower. */
-function readMachineMemory(): number {
+export function readMachineMemory(): number {
   return Math.min(totalmem(), readInheritedLimit('memory', 'memory.max', 'memory.limit_in_bytes'));
 }
 
