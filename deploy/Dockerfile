@@ -16,7 +16,8 @@ RUN apt-get update \
     && apt-get install -y --no-install-recommends bubblewrap ca-certificates git git-lfs tini \
     && rm -rf /var/lib/apt/lists/* \
     && install -d -o 1000 -g 1000 /var/lib/kiln /var/cache/kiln \
-    && ln -s /opt/kiln/bin/kiln.js /usr/local/bin/kiln
+    && ln -s /opt/kiln/bin/kiln.js /usr/local/bin/kiln \
+    && ln -s /opt/kiln/bin/kiln-credential-helper.js /usr/local/bin/kiln-credential-helper
 WORKDIR /opt/kiln
 COPY --from=build /kiln/node_modules node_modules
 COPY --from=build /kiln/package.json ./

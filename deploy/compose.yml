@@ -1,4 +1,4 @@
-# To try the fleet on one machine, set the four KILN_S3_* variables for an existing bucket, and then:
+# To try the fleet on one machine, set the KILN_S3_* variables below for an existing bucket, and then:
 #   export KILN_PASSWORD=$(openssl rand -hex 16) KILN_WORKER_KEY=kiln_$(openssl rand -hex 6)_$(openssl rand -hex 24)
 #   docker compose -f deploy/compose.yml up -d
 #   docker compose -f deploy/compose.yml exec kiln-1 kiln key create admin --role admin --config /etc/kiln/fleet.yml
@@ -24,6 +24,7 @@ x-replica: &replica
     KILN_REDIS_PORT: "6379"
     KILN_REDIS_PASSWORD: ${KILN_PASSWORD:?}
     KILN_S3_ENDPOINT: ${KILN_S3_ENDPOINT:?}
+    KILN_S3_REGION: ${KILN_S3_REGION:-}
     KILN_S3_BUCKET: ${KILN_S3_BUCKET:?}
     KILN_S3_ACCESS_KEY: ${KILN_S3_ACCESS_KEY:?}
     KILN_S3_SECRET_KEY: ${KILN_S3_SECRET_KEY:?}

@@ -26,8 +26,13 @@ connections:
     connection-string: !expand-vars $KILN_DATABASE_URL
   - !redis-connection &redis
     host: !expand-vars $KILN_REDIS_HOST
-    port: !expand-vars $KILN_REDIS_PORT
-    password: !expand-vars $KILN_REDIS_PASSWORD
+    port: !expand-vars ${KILN_REDIS_PORT:-}
+    username: !expand-vars ${KILN_REDIS_USERNAME:-}
+    password: !expand-vars ${KILN_REDIS_PASSWORD:-}
+    tls: !expand-vars ${KILN_REDIS_TLS:-}
+    # With a master's name, the host and the port are those of the Sentinels.
+    sentinel-master-name: !expand-vars ${KILN_REDIS_SENTINEL_MASTER:-}
+    sentinel-password: !expand-vars ${KILN_REDIS_SENTINEL_PASSWORD:-}
 
 authorization:
   method: keys
@@ -36,6 +41,14 @@ authorization:
   # This lets workers start together with the replicas: echo kiln_$(openssl rand -hex 6)_$(openssl rand -hex 24)
   provisioned-keys:
     worker: !expand-vars ${KILN_WORKER_KEY:-}
+  # For single sign-on, which also needs `public-url`:
+  # oidc:
+  #   issuer: https://login.example.com
+  #   client-id: kiln
+  #   client-secret: !expand-vars $KILN_OIDC_CLIENT_SECRET
+  #   rules:
+  #     - { group: build-admins, role: admin }
+  #     - { group: developers, role: execute }
 
 builds:
   sql: *sql
@@ -52,10 +65,12 @@ storages:
       cache: !lru-storage
         size: 512M
       fallback: !s3-storage
-        endpoint: !expand-vars $KILN_S3_ENDPOINT
         bucket: !expand-vars $KILN_S3_BUCKET
-        access-key: !expand-vars $KILN_S3_ACCESS_KEY
-        secret-key: !expand-vars $KILN_S3_SECRET_KEY
+        # On AWS these can all be left out. The region is then AWS_REGION, and the credentials are the machine's role.
+        endpoint: !expand-vars ${KILN_S3_ENDPOINT:-}
+        region: !expand-vars ${KILN_S3_REGION:-}
+        access-key: !expand-vars ${KILN_S3_ACCESS_KEY:-}
+        secret-key: !expand-vars ${KILN_S3_SECRET_KEY:-}
 
 caches:
   - !redis-action-cache &results

@@ -15,7 +15,7 @@ test.each(['all-in-one.yml', 'split/cache.yml', 'split/execution.yml'])('%s lint
 test('the compose file sets every variable that fleet.yml needs, and none that it does not read', () => {
   const { services } = parse(textOf('compose.yml'), { merge: true });
   const given = Object.keys(services['kiln-1'].environment);
-  expect(given).toEqual(expect.arrayContaining(textOf('fleet.yml').match(/(?<=\$)KILN_\w+/g)));
+  expect(given).toEqual(expect.arrayContaining(textOf('fleet.yml').match(/(?<=^[^#\n]*\$)KILN_\w+/gm)));
   expect(textOf('fleet.yml').match(/KILN_\w+/g)).toEqual(expect.arrayContaining(given));
   expect(Object.keys(services)).toEqual(expect.arrayContaining(textOf('nginx.conf').match(/kiln-\d/g)));
 });

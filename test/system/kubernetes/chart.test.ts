@@ -61,10 +61,6 @@ describeWith(['helm', 'openssl', 'promtool'], 'the Helm chart', () => {
   test("gives a fleet's replicas and its migration valid configs, with the ingress's addresses", async () => {
     const find = await render(FLEET, {
       tlsSecret: { name: 'tls' },
-      signIn: {
-        oidc: { issuer: 'https://login.example', 'client-id': 'kiln', rules: [{ group: 'ci', role: 'write' }] },
-        clientSecret: { name: 'oidc' },
-      },
       fleet: {
         migration: { urlSecret: { name: 'owner' } },
         redis: { caSecret: { name: 'tls' }, sentinel: { masterName: 'main', addresses: ['a:26379', 'b:26379'] } },
@@ -76,7 +72,7 @@ describeWith(['helm', 'openssl', 'promtool'], 'the Helm chart', () => {
       'kiln-database': { url: 'postgresql://server@127.0.0.1/kiln' },
       'kiln-redis': { password: 'hunter2' },
       owner: { url: 'postgresql://owner@127.0.0.1/kiln' },
-      oidc: { 'client-secret': 'hunter3' },
+      'kiln-oidc': { 'client-secret': 'hunter3' },
       tls: createTlsSecret(),
     };
     const replicas = find('Deployment', 'kiln');

@@ -7,6 +7,15 @@ image:
 keysSecret: { name: kiln-keys }
 encryptionSecret: { name: kiln-encryption }
 
+signIn:
+  oidc:
+    issuer: https://login.example.com
+    client-id: kiln
+    rules:
+      - { group: build-admins, role: admin }
+      - { group: developers, role: execute }
+  clientSecret: { name: kiln-oidc }
+
 serviceAccount:
   annotations:
     eks.amazonaws.com/role-arn: arn:aws:iam::123456789012:role/kiln
