@@ -55,7 +55,7 @@ export async function workUntilStopped(start: () => Promise<Worker>, options: Se
     print(json ? JSON.stringify(startupJson) : startupText);
   });
 
-  const jobs = kind === 'Worker' ? 'actions' : 'runs';
+  const jobs = kind === 'Worker' ? 'actions' : 'jobs';
   let cancelTimeout: (() => void) | undefined;
   void stop.first.then(() => {
     isDraining = true;

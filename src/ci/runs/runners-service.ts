@@ -65,7 +65,10 @@ export function createRunnersService(deps: RunsDeps): RpcService {
       const { run, job } = await getLeasedRun(deps, lease);
       const spec = fromBinary(RunSpecSchema, run.spec);
       if (spec.disableRetry && job.attempts > 1)
-        throw new KilnError(Code.FAILED_PRECONDITION, "the run's runner failed, and retries are disabled for this run");
+        throw new KilnError(
+          Code.FAILED_PRECONDITION,
+          "the run's runner failed or was stopped, and retries are disabled for this run",
+        );
       const { secret, hashed } = createRunCredential(run);
       // `issued` holds the attempt's secrets. `owner`, if set, names the group of runs that trust each other.
       const { owner, ...issued } = await deps.secretsProvider.issue(run);

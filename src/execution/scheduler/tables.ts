@@ -53,7 +53,7 @@ export interface Job {
   completed_at: number | null;
   /** When the job's time in the queue, or its current lease, runs out. It is null once the job has completed. */
   due_at: number | null;
-  /** The number of leases so far, including the current one. One that a worker handed back does not count. */
+  /** The number of leases so far, including the current one. An action that was handed back does not count. */
   attempts: number;
   /** The session that holds the job's lease, and the state that its bot last reported for that lease. */
   session_id: string | null;

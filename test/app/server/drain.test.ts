@@ -4,11 +4,12 @@ import { expect, test } from 'vitest';
 import { parseLimit } from '../../../src/app/config/limits.ts';
 import { SECOND } from '../../../src/lib/units.ts';
 import { blob } from '../../support/blobs.ts';
+import { apiRequest } from '../../support/builds.ts';
 import { ManualClock } from '../../support/clock.ts';
 import { gate } from '../../support/gate.ts';
-import { request, scrape } from '../../support/http.ts';
+import { request } from '../../support/http.ts';
 import { kiln, longSleep, workerProcess } from '../../support/processes.ts';
-import { runnerProcess } from '../../support/runs.ts';
+import { runnerProcess, startRemote } from '../../support/runs.ts';
 import { tempDir, thisTest } from '../../support/scope.ts';
 import { testServer } from '../../support/server.ts';
 import { freePort } from '../../support/services.ts';
@@ -66,23 +67,31 @@ test('a worker is ready from when it has joined until SIGTERM, and then finishes
   expect([(await done).result.exitCode, (await worker.exited).code]).toEqual([5, 0]);
 });
 
-test('at --drain-timeout a worker and a runner hand their jobs back, which uses up no attempt', async () => {
-  const server = await testServer({ limit: { attempts: 1 } });
-  const [action, step] = [longSleep(), longSleep()];
-  const services = await Promise.all([
-    workerProcess(server.grpcUrl, ['--sandbox', 'none', '--drain-timeout', '100ms']),
-    runnerProcess(server, ['--workspaces', 'recycled', '--drain-timeout', '100ms']),
-  ]);
-  await server.client.start(await server.client.action({ run: action.command }));
-  const body = JSON.stringify({ steps: [{ run: step.command }], skip_auto_checkout: true, wait_until: 'QUEUED' });
-  expect((await request(`${server.httpUrl}/api/v1/Run`, { method: 'POST', body })).status).toBe(200);
-  await expect.poll(() => [action.isRunning(), step.isRunning()]).toEqual([true, true]);
+test('at --drain-timeout a worker hands its action back, which uses up no attempt', async () => {
+  const { client, grpcUrl } = await testServer({ limit: { attempts: 1 } });
+  const worker = await workerProcess(grpcUrl, ['--sandbox', 'none', '--drain-timeout', '100ms']);
+  const sleep = longSleep();
+  const { name } = await client.start(await client.action({ run: sleep.command }));
+  await expect.poll(sleep.isRunning).toBe(true);
+  worker.child.kill('SIGTERM');
+  expect(await worker.exited).toMatchObject({ code: 0, stderr: expect.stringContaining('requeueing the actions') });
+  expect([sleep.isRunning(), await client.stage(name)]).toEqual([false, 'QUEUED']);
+});
 
-  for (const { child } of services) child.kill('SIGTERM');
-  expect(await Promise.all(services.map(({ exited }) => exited))).toMatchObject([
-    { code: 0, stderr: expect.stringContaining('requeueing the actions that did not finish') },
-    { code: 0, stderr: expect.stringContaining('requeueing the runs that did not finish') },
-  ]);
-  await expect.poll(() => [action.isRunning(), step.isRunning()]).toEqual([false, false]);
-  expect(await scrape(server)).toMatchObject({ 'kiln_jobs_queued{pool="*"}': 2, 'kiln_workers{pool="*"}': 0 });
+test('a run that a runner hands back starts again and logs that, unless its retries are disabled', async () => {
+  const [server, held] = [await testServer({ limit: { attempts: 1 } }), gate()];
+  const startRunner = () => runnerProcess(server, ['--workspaces', 'recycled', '--slots', '2', '--drain-timeout', '0']);
+  const start = (...flags) =>
+    startRemote(server, { path: '/' }, '--skip_auto_checkout', ...flags, '--script', `${held.command}; echo finished`);
+  const [retried, single, first] = [start(), start('--disable_retry'), await startRunner()];
+  await expect.poll(held.arrivals).toBe(2);
+  expect((await first.stop()).code).toBe(0);
+
+  held.open();
+  await startRunner();
+  const { code, stdout, stderr } = await retried.exited;
+  expect([code, stdout]).toEqual([0, 'finished\n']);
+  const log = (await apiRequest(server, `/builds/${/invocation\/([\w-]+)/.exec(stderr)[1]}/log`)).text;
+  expect(log).toMatch(/attempt 2, on .*finished/s);
+  expect([(await single.exited).stderr, held.arrivals()]).toEqual([expect.stringContaining('retries are disabled'), 3]);
 });

@@ -4,6 +4,7 @@ import { Code } from '../../../lib/errors.ts';
 import { LeaseState } from '../../../protocol/proto/bots.ts';
 import { ExecuteResponseSchema, ExecutionStage_Value as Stage } from '../../../protocol/proto/reapi.ts';
 import { encodeEnding, type JobEnding } from '../ending.ts';
+import { isRunPlatform } from '../matching.ts';
 import type { BotSessionRow, Job } from '../tables.ts';
 import { schedulerTopics } from '../topics.ts';
 import type { JobStoreDeps, JobStoreTx } from './deps.ts';
@@ -114,7 +115,13 @@ export async function retryJob(deps: JobStoreDeps, tx: JobStoreTx, job: Job, rea
   await finishJob(deps, tx, job, encodeEnding({ status: { code: Code.ABORTED, message } }));
 }
 
-/** Requeues a job without counting the attempt, because its worker never started it or returned it while stopping. */
+/** Requeues a job that its worker killed in order to stop. That never fails the job, whatever attempts it has left. */
+export function handBackJob(deps: JobStoreDeps, tx: JobStoreTx, job: Job): Promise<void> {
+  // A CI run's next attempt needs a new number. Its log is stored under that number, and `--disable_retry` goes by it.
+  return isRunPlatform(job.platform) ? requeueJob(deps, tx, job, job.attempts) : releaseJob(deps, tx, job);
+}
+
+/** Requeues a job without counting the attempt. */
 export function releaseJob(deps: JobStoreDeps, tx: JobStoreTx, job: Job): Promise<void> {
   return requeueJob(deps, tx, job, job.attempts - 1);
 }

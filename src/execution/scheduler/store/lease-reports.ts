@@ -5,7 +5,7 @@ import { type BotReport, isLeaseLive } from '../bot-report.ts';
 import type { BotSessionRow, Job, OperationRow } from '../tables.ts';
 import { schedulerTopics } from '../topics.ts';
 import type { JobStoreDeps, JobStoreTx } from './deps.ts';
-import { lockSessionJobs, releaseJob, retryJob } from './jobs.ts';
+import { handBackJob, lockSessionJobs, releaseJob, retryJob } from './jobs.ts';
 import { type ClaimScope, leaseMoreJobs, type PollResult } from './poll.ts';
 import { updateJobRow } from './rows.ts';
 import { recordSessionUpdate, type SessionName } from './sessions.ts';
@@ -49,7 +49,7 @@ export async function reportLeases(
   for (const job of await lockSessionJobs(tx, session.id)) {
     const lease = leases.get(job.id);
     if (lease?.isHandedBack) {
-      await releaseJob(deps, tx, job);
+      await handBackJob(deps, tx, job);
     } else if (lease?.state === LeaseState.CANCELLED) {
       await retryJob(deps, tx, job, 'the worker cancelled its lease');
     } else if (lease?.state === LeaseState.COMPLETED) {
