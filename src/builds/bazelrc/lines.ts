@@ -20,7 +20,7 @@ export interface BazelServer {
   /** Whether the action cache takes results from clients. */
   readonly acceptsResults: boolean;
   readonly executes: boolean;
-  /** Whether a built-in worker takes the instance's ordinary actions, so that a build need not wait for one to join. */
+  /** Whether a built-in worker or an autoscaled pool takes ordinary actions, so that a build will not wait in vain. */
   readonly hasWorker: boolean;
   readonly recordsBuilds: boolean;
   /** Whether a proxy is known to be in front of the gRPC port. Proxies refuse, drop or log a key in the address. */

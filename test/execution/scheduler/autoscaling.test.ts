@@ -24,6 +24,7 @@ async function checkWantedSlots(config) {
   const { client } = server;
   const submit = async (platform) => client.start(await client.action({ platform }));
   expect(await readWanted(server)).toEqual({ default: 0, GPU: 0, workflows: 0 });
+  expect(server.bazelrc).toContain(`build --remote_executor=${server.grpcUrl}`);
 
   // No pool has a worker. A pool that the config does not name gets no series.
   await submit({ pool: 'gpu', EstimatedCPU: '3' });

@@ -31,7 +31,7 @@ export function describeBazelServer(
       hasCache: true,
       acceptsResults: acceptsResults(served.actionCache) && hasPermission('write', 'UpdateActionResult', instance),
       executes: executes && hasPermission('execute', 'Execute', instance),
-      hasWorker: executes && hasBuiltInWorker(config, served),
+      hasWorker: executes && (hasBuiltInWorker(config, served) || hasDefaultPool(config)),
     };
   });
   const noOffer = { instance: '', hasCache: false, acceptsResults: false, executes: false, hasWorker: false };
@@ -69,4 +69,9 @@ function hasBuiltInWorker(config: ServerConfig, { execution }: InstanceConfig): 
     !worker.reserved &&
     findInstance(config, worker.instance)?.execution?.pool === execution?.pool
   );
+}
+
+/** An autoscaled pool starts workers for the actions that wait for it. */
+function hasDefaultPool({ autoscaledPools }: ServerConfig): boolean {
+  return autoscaledPools.some(({ kind, name }) => kind === 'worker' && name === 'default');
 }
