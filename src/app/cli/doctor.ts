@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import { defaultDataDir } from '../config/paths.ts';
+import { loadConfigArgument } from './config-argument.ts';
 import { addRemoteOptions, type ClientFlags } from './connection-options.ts';
 import { formatExamples, parsePathFlag } from './options.ts';
 import { formatTable, print } from './output.ts';
@@ -8,7 +9,7 @@ export function addDoctorCommand(program: Command): void {
   const command = program
     .command('doctor')
     .description("check this host's setup and suggest fixes; with --remote, also check a server and its backends")
-    .argument('[config]', "a server's YAML config file, whose backends to check from this host")
+    .argument('[config]', "a server's YAML config file, whose backends and certificates to check from this host")
     .option('--data-dir <path>', 'the data directory to check (default: ~/.local/share/kiln)', parsePathFlag)
     .option(
       '--vm-kernel <path>',
@@ -31,8 +32,11 @@ async function run(
 ): Promise<void> {
   const { diagnoseHost } = await import('./doctor/host.ts');
   const findings = await diagnoseHost(flags.dataDir ?? defaultDataDir(), flags.vmKernel);
-  if (config !== undefined)
-    findings.push(...(await (await import('./doctor/backends.ts')).diagnoseConfigBackends(config)));
+  if (config !== undefined) {
+    const file = await loadConfigArgument(config);
+    findings.push(...(await (await import('./doctor/certificates.ts')).diagnoseConfigCertificates(file)));
+    findings.push(...(await (await import('./doctor/backends.ts')).diagnoseConfigBackends(file)));
+  }
   // `--remote` has a default value, and a server is checked only if the user named one.
   if (command.getOptionValueSource('remote') !== 'default') {
     findings.push(...(await (await import('./doctor/server.ts')).diagnoseServer(flags)));

@@ -51,9 +51,11 @@ const SECRET_BEFORE = new RegExp(`${SECRET_KEY}([^,}\\n]*)$`);
 const SECRET_AFTER = new RegExp(`^${SECRET_KEY}(?=\\S)`);
 /**
  * Matches the parts of a secret's value that are safe to print. In order, they are `!read-file` with its path, an
- * `!expand-` tag, a variable such as `$NAME`, and a database URL's scheme, with the path if the URL has no host.
+ * `!expand-` tag, a variable such as `$NAME`, a database URL's scheme, with the path if the URL has no host, and
+ * the parameters of such a URL that its errors name.
  */
-const NON_SECRET_SYNTAX = /!read-file.*|!expand-\w+|\$\{?[A-Z][A-Z\d_]*|^\W*(postgres|sqlite)\w*:(\/\/\/.*)?/g;
+const NON_SECRET_SYNTAX =
+  /!read-file.*|!expand-\w+|\$\{?[A-Z][A-Z\d_]*|^\W*(postgres|sqlite)\w*:(\/\/\/.*)?|[?&](ssl(mode|rootcert)=[a-z-]*|host=|port=)/g;
 
 /**
  * Replaces a message that would reveal a secret. YAML can mistake an unquoted password for a tag, an alias, a variable

@@ -237,8 +237,12 @@ describeWith(['openssl'], 'certificates', () => {
     const server = await testServer({ tlsCert: issued.expired.cert, tlsKey: issued.expired.key });
     expect(server.logged).toContainEqual(expect.stringMatching(/expired\.crt expired at .*, 3 days ago/));
     const client = ca.issue('ending', { from: Date.now() - 85 * DAY, to: Date.now() + 5.5 * DAY });
+    const config = join(tempDir(), 'server.yml');
+    const files = `{tls-server-cert: ${client.cert}, tls-server-key: ${client.key}}`;
+    const channel = `insecure-mode: no, credentials: ${files}`;
+    writeFileSync(config, configWith(casOver('!lru-storage {size: 1M}')).replace('insecure-mode: yes', channel));
     const { code, stdout } = await kiln([
-      ...['doctor', '--json', '--data-dir', tempDir(), '--remote', server.grpcUrl, '--server-cert', ca.cert],
+      ...['doctor', config, '--json', '--data-dir', tempDir(), '--remote', server.grpcUrl, '--server-cert', ca.cert],
       ...['--client-cert', client.cert, '--client-key', client.key],
     ]).exited;
     const findings = Object.fromEntries(JSON.parse(stdout).map((finding) => [finding.subject, finding]));
@@ -246,6 +250,7 @@ describeWith(['openssl'], 'certificates', () => {
     expect(findings).toMatchObject({
       'Server certificate': { status: 'FAIL', detail: expect.stringContaining('3 days ago') },
       'Server CA': { status: 'ok' },
+      Certificate: { status: 'warn', detail: expect.stringContaining(`${client.cert} expires at`) },
       'Client certificate': { status: 'warn', detail: expect.stringContaining('in 5 days') },
     });
   });

@@ -3,14 +3,13 @@ import type { BackendReport } from '../../../lib/health/backend-check.ts';
 import { BACKEND_CHECK_TIMEOUT } from '../../../lib/health/backend-checker.ts';
 import { Backends } from '../../../protocol/proto/backends.ts';
 import type { RemoteInstance } from '../../../transport/client/remote-instance.ts';
-import { loadConfigArgument } from '../config-argument.ts';
+import type { ConfigFile } from '../../config/config-file.ts';
 import type { DoctorFinding } from './finding.ts';
 
 const SUBJECT = 'Backend';
 
 /** Checks, from this machine, the backends that a config file names. */
-export async function diagnoseConfigBackends(path: string): Promise<DoctorFinding[]> {
-  const file = await loadConfigArgument(path);
+export async function diagnoseConfigBackends(file: ConfigFile): Promise<DoctorFinding[]> {
   const [{ checkConfigBackends, withComponents }, { createLogger }] = await Promise.all([
     import('../../server/maintenance.ts'),
     import('../../../lib/telemetry/log.ts'),
@@ -18,7 +17,7 @@ export async function diagnoseConfigBackends(path: string): Promise<DoctorFindin
   const reports = await withComponents(file, { log: createLogger('silent') }, (registry) =>
     checkConfigBackends(registry, file),
   );
-  if (reports.length === 0) return [{ subject: SUBJECT, status: 'ok', detail: `${path} names none to check` }];
+  if (reports.length === 0) return [{ subject: SUBJECT, status: 'ok', detail: `${file.path} names none to check` }];
   return reports.flatMap(toFindings);
 }
 

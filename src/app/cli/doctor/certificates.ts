@@ -10,10 +10,13 @@ import {
   readCertificates,
   readClientTls,
   readServerTls,
-  type ServerTlsFiles,
 } from '../../../lib/net/tls.ts';
 import { SECOND } from '../../../lib/units.ts';
 import { hasTls } from '../../../transport/grpc/credentials.ts';
+import type { ConfigFile } from '../../config/config-file.ts';
+import { resolveTlsFiles } from '../../config/schema/listeners.ts';
+import type { RedisSettings } from '../../config/schema/redis.ts';
+import { deref } from '../../config/schema/tags.ts';
 import { type CheckResult, type DoctorFinding, runDoctorCheck } from './finding.ts';
 
 const HANDSHAKE_TIMEOUT = 5 * SECOND;
@@ -34,18 +37,28 @@ export async function diagnoseConnectionCertificates(address: string, files: Cli
   ]);
 }
 
-/** Checks that the files of a config's listeners can be used, and their dates. */
-export function diagnoseListenerCertificates(listeners: readonly ServerTlsFiles[]): Promise<DoctorFinding[]> {
-  const distinct = new Map(listeners.map((files) => [JSON.stringify(files), files]));
-  return Promise.all(
-    [...distinct.values()].flatMap((files) => {
-      const { cert, clientCa } = files;
-      return [
-        runDoctorCheck('Certificate', () => judge(cert, parseCertificates(readServerTls(files).cert), 'chain')),
-        ...(clientCa ? [runDoctorCheck('Client CA', () => judgeFile(clientCa, 'authorities'))] : []),
-      ];
-    }),
-  );
+/** Checks the certificates of a config's listeners, and those with which it connects to other servers. */
+export function diagnoseConfigCertificates({ server = [], http, components }: ConfigFile): Promise<DoctorFinding[]> {
+  const listeners = [...server.map(deref), ...(http?.credentials ? [http] : [])]
+    .filter(({ insecureMode }) => !insecureMode)
+    .map(({ credentials }) => resolveTlsFiles(credentials));
+  // Remote components name their files as Redis does.
+  const clients = (components as (Partial<RedisSettings> & { tag: string })[])
+    .filter(({ tag }) => tag !== 'channel')
+    .flatMap(({ credentials, sentinelCredentials }) => [credentials, sentinelCredentials]);
+  const checks = new Map<string, () => Promise<DoctorFinding>>();
+  const add = (subject: string, path: string | undefined, check: (path: string) => CheckResult): void => {
+    if (path) checks.set(`${subject} ${path}`, () => runDoctorCheck(subject, () => check(path)));
+  };
+  for (const files of listeners) {
+    add('Certificate', files.cert, (path) => judge(path, parseCertificates(readServerTls(files).cert), 'chain'));
+    add('Client CA', files.clientCa, (path) => judgeFile(path, 'authorities'));
+  }
+  for (const files of clients) {
+    add('Client certificate', files?.tlsClientCert, (path) => judgeFile(path, 'chain'));
+    add('Server CA', files?.tlsServerCert, (path) => judgeFile(path, 'authorities'));
+  }
+  return Promise.all([...checks.values()].map((check) => check()));
 }
 
 function judgeFile(path: string, use: CertificateUse): CheckResult {
