@@ -123,7 +123,7 @@ instances: [{name: main, services: [${casOver('!lru-storage {size: 1M}')}, !acti
   const early = create('read', '--data-dir', dataDir);
   expect(await create('write', '--config', config)).toContain('=main\nbuild --remote_cache=grpc://127.0.0.1:9092\n');
   expect(await create('worker', '--config', config)).toMatch(/^(#.*\n)+#.*kiln worker --remote grpc:\S+9092\n$/);
-  expect(await early).toMatch(/^(#.*\n)+# When the server starts, it prints the lines.*\n$/);
+  expect(await early).toMatch(/^(#.*\n)+# Once the server has started, .* kiln bazelrc\n$/);
 });
 
 test('the lines are for an instance that the ACL lets the caller read', async () => {

@@ -160,7 +160,9 @@ describeWith(['openssl'], 'the lines that Kiln prints and documents', () => {
         expect(lines.includes('--bes_header="authorization=Bearer')).toBe(major > 4);
         await paste(workspace, lines, { server: mutual, role: 'read' });
         const bare = `${lines.replace(/.*--tls_client_certificate.*/, '')}build --bes_backend= --remote_retries=0`;
-        await expect(workspace.build(bare)).rejects.toThrow(/SSL|UNAVAILABLE|UNKNOWN/);
+        // Bazel 7 goes on without the cache, and the others fail.
+        const { printed, message } = await workspace.build(bare).catch((error) => error);
+        expect(printed ?? message).toMatch(/SSL|UNAVAILABLE|UNKNOWN/);
       });
 
       test('from the documentation work', async () => {

@@ -147,7 +147,7 @@ function HowToConnect(): ReactNode {
     );
   }
   // Bazel is to act as whoever is looking at this page.
-  const kind = !takesCredentials || caller === '' ? 'none' : caller.startsWith('jwt:') ? 'token' : 'key';
+  const kind = !takesCredentials || caller === '' ? 'none' : caller.startsWith('key:') ? 'key' : 'token';
   return (
     <div className="stack tight">
       <p>Add these lines to your workspace and run Bazel. The build appears here when it starts.</p>

@@ -25,7 +25,7 @@ export async function formatKeyAdvice(server: ServerChoice, role: Role, secret: 
     const remote = setup?.server.grpcUrl ?? 'ADDRESS';
     return [`# This key is for workers and runners, not for Bazel: KILN_API_KEY=KEY kiln worker --remote ${remote}`];
   }
-  if (!setup) return ['# When the server starts, it prints the lines for Bazel, with KEY where this key goes.'];
+  if (!setup) return ['# Once the server has started, this prints the lines for Bazel: KILN_API_KEY=KEY kiln bazelrc'];
   // A script that captures the key would not expect to find it in its log too.
   const credential = {
     kind: 'key',
