@@ -1,5 +1,6 @@
+import { once } from 'node:events';
+import http from 'node:http';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { formatDefaultConfig } from '../../../src/app/config/default-config.ts';
 import { MINUTE } from '../../../src/lib/units.ts';
 import { Access } from '../../../src/protocol/proto/access.ts';
 import { api } from '../../support/builds.ts';
@@ -7,11 +8,8 @@ import { ManualClock } from '../../support/clock.ts';
 import { request } from '../../support/http.ts';
 import { guardedServer } from '../../support/keys.ts';
 import { answerLogin, logInWithCookie, postLoginStep, requestLogin } from '../../support/login.ts';
-import { addSignIn, signInWithKey, startTokenIssuer } from '../../support/oidc.ts';
-import { memoryDir, suiteScope, thisTest } from '../../support/scope.ts';
-import { testServer } from '../../support/server.ts';
-import { startPostgres } from '../../support/services.ts';
-import { describeWith } from '../../support/tools.ts';
+import { signInWithKey } from '../../support/oidc.ts';
+import { suiteScope, thisTest } from '../../support/scope.ts';
 
 const whoAmI = (server, token) => server.connect({ credentials: { token } }).call(Access.method.whoAmI, {});
 
@@ -22,7 +20,7 @@ describe('the request of a login', () => {
   let cookie;
   const show = (path) => api(server, `/login/request`, { key: server.keys.read, request: path.split('=')[1] });
   beforeAll(async () => {
-    server = await guardedServer({ scope, clock });
+    server = await guardedServer({ scope, clock, limit: { signInCalls: 20 } });
     ({ cookie } = await signInWithKey(server, await server.newKey({ name: 'dev', role: 'write', scope: 'user/dev' })));
   });
 
@@ -77,6 +75,17 @@ describe('the request of a login', () => {
     expect((await poll()).state).toBe('approved');
   });
 
+  test('is served while anonymous callers hold back the bodies of theirs', async () => {
+    const headers = { 'content-length': 10, expect: '100-continue' };
+    for (let count = 0; count < 20; count++) {
+      const stalled = http.request(`${server.httpUrl}/api/login/token`, { method: 'POST', agent: false, headers });
+      stalled.on('error', () => {});
+      thisTest.defer(() => void stalled.destroy());
+      await once(stalled, 'continue');
+    }
+    expect((await whoAmI(server, (await logInWithCookie(server, cookie)).token)).name).toBe('key:dev');
+  });
+
   test('that is malformed gets an error that names the cause', async () => {
     await expect(show((await requestLogin(server)).path.slice(0, -5))).rejects.toThrow('copy all of it');
     await expect(postLoginStep(server, 'start', { challenge: 'x', machine: '' })).rejects.toThrow('400 challenge');
@@ -96,33 +105,5 @@ describe('the request of a login', () => {
       { action: 'login.logout', actor: 'key:dev', outcome: 'ok' },
       { action: 'login.approve', actor: 'key:dev', outcome: 'ok', detail: 'requested from 127.0.0.1' },
     ]);
-  });
-});
-
-describeWith(['PostgreSQL'], 'replicas', () => {
-  test('each serve any step of a login, and all refuse its tokens once it has ended', async () => {
-    const url = await (await startPostgres(thisTest)).newDatabase();
-    const issuer = await startTokenIssuer();
-    const startReplica = () => {
-      const flags = { port: 0, httpPort: 0, slots: 0, runnerSlots: 0, auth: true, dataDir: memoryDir(thisTest) };
-      const config = formatDefaultConfig(flags)
-        .replace(/sqlite:[^"]*kiln.sqlite/, url)
-        .replace('builds: {}', `builds: {connection-string: "${url}"}`);
-      return testServer({ config: addSignIn(config, { 'trusted-issuers': [issuer.entry] }) });
-    };
-    const [one, two] = [await startReplica(), await startReplica()];
-    const admin = await issuer.sign({ role: 'admin' });
-    const { secret: key } = await api(one, '/keys', { method: 'POST', key: admin, name: 'dev', role: 'read' });
-    const { cookie } = await signInWithKey(two, key);
-
-    const { path, poll } = await requestLogin(one);
-    await answerLogin(two, path, 'approve', { cookie });
-    const { secret } = await poll(one);
-    const { token } = await postLoginStep(two, 'token', { secret });
-    expect((await whoAmI(one, token)).name).toBe('key:dev');
-    await api(two, '/sessions/end', { method: 'POST', key: admin, caller: 'key:dev' });
-    await expect.poll(() => whoAmI(one, token).catch(({ message }) => message)).toContain('ended this session');
-    const { rows } = await api(one, '/audit-log', { key: admin });
-    expect(rows.map(({ action }) => action)).toEqual(['session.end', 'login.approve', 'session.sign-in', 'key.create']);
   });
 });

@@ -107,6 +107,19 @@ describeWith(['chromium'], 'signing in', () => {
     await expectText(account(page)).toContain('key:admin');
   });
 
+  test('while the server can store no session, the tab holds the key, and says so', async () => {
+    const page = await openPage(server, '/admin/keys');
+    await page.route('**/api/session', (route) =>
+      route.request().method() === 'POST' ? route.fulfill({ status: 507, body: 'the disk is full' }) : route.continue(),
+    );
+    await signInWithKey(page, server.keys.admin);
+    await expectMain(page).toMatch(/Signed in for this tab only.*The disk is full.*New key/s);
+    await expectToFit(page);
+    expect(await page.context().cookies()).toEqual([]);
+    await page.getByRole('button', { name: 'Sign out' }).click();
+    await page.getByLabel('API key or token').waitFor();
+  });
+
   test('where anyone may read, a user whose key is revoked is told so above the page', async () => {
     const openServer = await ssoServer({ provider, anonymousRole: 'read' });
     const page = await openPage(openServer, PATH);

@@ -7,7 +7,7 @@ import { Code } from '../../../src/lib/errors.ts';
 import { KiB, MiB } from '../../../src/lib/units.ts';
 import { Access } from '../../../src/protocol/proto/access.ts';
 import { blob, failure } from '../../support/blobs.ts';
-import { api, buildOf, causesIn } from '../../support/builds.ts';
+import { api, apiRequest, buildOf, causesIn } from '../../support/builds.ts';
 import { createExt4Image, mountExt4Image } from '../../support/disk.ts';
 import { createKey } from '../../support/keys.ts';
 import { kiln, serverProcess } from '../../support/processes.ts';
@@ -116,7 +116,12 @@ describeWith(['ext4'], 'on a full disk', () => {
     const spare = join(disk, 'spare');
     writeFileSync(spare, Buffer.alloc(600 * KiB), { flush: true });
     const { stopFilling } = await fillDisk(disk, ['blocks']);
-    const client = (await start()).connect({ credentials: { token } });
+    const server = await start();
+    const client = server.connect({ credentials: { token } });
+    // The web UI falls back on sending the key itself when a sign-in gets this answer.
+    const callSession = (method) => apiRequest(server, '/session', { method, key: token });
+    expect(await callSession('POST')).toMatchObject({ status: 507, text: expect.stringContaining('disk is full') });
+    expect((await callSession('GET')).status).toBe(200);
     const lookUp = () => client.has(blob('absent')).catch((error) => error);
     expect(await lookUp()).toBe(false);
 

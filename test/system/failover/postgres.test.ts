@@ -14,6 +14,7 @@ import { blob, failure } from '../../support/blobs.ts';
 import { datedAuthority } from '../../support/certificates.ts';
 import { request } from '../../support/http.ts';
 import { logInWithCookie } from '../../support/login.ts';
+import { signInWithKey } from '../../support/oidc.ts';
 import { kiln } from '../../support/processes.ts';
 import { startAddress, startStandby } from '../../support/replication.ts';
 import { memoryDir, suiteScope, tempDir, thisTest } from '../../support/scope.ts';
@@ -98,6 +99,7 @@ describeWith(['PostgreSQL', 'Redis'], 'a fleet whose PostgreSQL fails over', () 
     const evicted = await writeResult(clients[0]);
     const poisoned = await writeResult(clients[0]);
     const { secret } = await clients[0].call(Access.method.createKey, { name: 'leaked', role: 'write' });
+    const { cookie } = await signInWithKey(replicas[0], credentials.token);
 
     const load = startLoad(clients);
     await load.advance();
@@ -105,9 +107,10 @@ describeWith(['PostgreSQL', 'Redis'], 'a fleet whose PostgreSQL fails over', () 
     await expect.poll(await standby.markPosition()).toBe(true);
     load.durable.push(...replicated);
 
-    // From here on the standby lags, so it misses a purge, a revocation, an eviction, and many results and jobs.
+    // From here on the standby lags, so it misses a purge, a revocation, a sign-out, an eviction, results and jobs.
     standby.link.silence();
     await clients[0].call(Access.method.revokeKey, { idOrName: 'leaked' });
+    await request(`${replicas[0].httpUrl}/api/session`, { method: 'DELETE', headers: { cookie } });
     await clients[0].call(Builds.method.purge, { kind: 'entry', value: poisoned.action.digest.hash });
     const file = validConfig(config);
     await withComponents(file, recordingLog(), async (registry) => {
@@ -129,11 +132,13 @@ describeWith(['PostgreSQL', 'Redis'], 'a fleet whose PostgreSQL fails over', () 
     await expect.poll(() => count('kiln_jobs where stage <> 4')).toBe(0);
     await expect.poll(() => count('kiln_purge_records')).toBe(1);
     await expect.poll(() => count('kiln_keys where revoked_at is not null')).toBe(1);
+    await expect.poll(() => count('kiln_user_sessions where end_reason is not null')).toBe(1);
 
     const later = await testServer({ config });
     expect(await isHit(later.connect({ credentials }), poisoned)).toBe(false);
     const leaked = later.connect({ credentials: { token: secret } });
     await expect(leaked.has(blob(1))).rejects.toEqual(failure(Code.UNAUTHENTICATED, 'revoked'));
+    expect((await request(`${later.httpUrl}/api/session`, { headers: { cookie } })).status).toBe(401);
     // The builds thread has moved too, since it goes on counting this build's requests.
     const readRequests = async () =>
       (await standby.query(standby.urlOf('postgres'), 'select requests from kiln_builds')).rows[0]?.requests;

@@ -1,10 +1,13 @@
+import { randomUUID } from 'node:crypto';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { formatDefaultConfig } from '../../../src/app/config/default-config.ts';
 import { defaultDatabaseUrl } from '../../../src/app/config/paths.ts';
 import { Code } from '../../../src/lib/errors.ts';
 import { SECOND } from '../../../src/lib/units.ts';
+import { Access } from '../../../src/protocol/proto/access.ts';
+import { ApiService } from '../../../src/protocol/proto/api.ts';
 import { failure } from '../../support/blobs.ts';
-import { publish, started } from '../../support/build-events.ts';
+import { finished, publish, started } from '../../support/build-events.ts';
 import { api, buildOf, digestText, TestBuild } from '../../support/builds.ts';
 import { serverWithScopes } from '../../support/cache-scopes.ts';
 import { ManualClock } from '../../support/clock.ts';
@@ -102,6 +105,33 @@ function checkPages(createDatabase) {
     const { scope, counts } = await trusted.read();
     expect([scope, counts.requests]).toEqual([undefined, 1]);
     expect((await trusted.read('/requests')).rows.map(({ target }) => target)).toEqual(['//:first']);
+  });
+
+  test('a scoped caller adds no events to the build of an unscoped one that has its name', async () => {
+    // A repository's tokens have one name on every branch, as these two keys have in turn.
+    const id = randomUUID();
+    await publish(server, id, [started()], { key: await server.newKey({ name: 'twin', role: 'write' }) });
+    await server.admin.call(Access.method.revokeKey, { idOrName: 'twin' });
+    const key = await server.newKey({ name: 'twin', role: 'write', scope: 'pr/1' });
+    await expect(publish(server, id, [started(), finished()], { key })).rejects.toMatchObject(
+      failure(Code.PERMISSION_DENIED, 'began outside the cache scope'),
+    );
+    expect((await read(`/builds/${id}`)).scope).toBeUndefined();
+  });
+
+  test("a commit's builds in the API include a scope's only for that scope", async () => {
+    const commitSha = 'c'.repeat(40);
+    const options = { branch: 'by-commit', metadata: { COMMIT_SHA: commitSha } };
+    const [shared, scoped] = [await runTests('write', {}, options), await runTests('ana', {}, options)];
+    const list = async (who) => {
+      const { invocation } = await server.as(who).call(ApiService.method.getInvocation, { selector: { commitSha } });
+      return invocation.map(({ id }) => id.invocationId);
+    };
+    expect(await Promise.all(['read', 'bob', 'ana-reads'].map(list))).toEqual([
+      [shared.id],
+      [shared.id],
+      [scoped.id, shared.id],
+    ]);
   });
 
   test("a scoped build is not the team's CI, its baseline or its evidence of flakes", async () => {

@@ -1,4 +1,5 @@
 import { join } from 'node:path';
+import pg from 'pg';
 import { beforeAll, describe, expect, test, vi } from 'vitest';
 import { formatDefaultConfig } from '../../../src/app/config/default-config.ts';
 import { encrypt } from '../../../src/lib/crypto/encryption.ts';
@@ -6,7 +7,8 @@ import { SqliteHandle } from '../../../src/lib/db/sqlite-driver.ts';
 import { DAY, MINUTE, SECOND } from '../../../src/lib/units.ts';
 import { Access } from '../../../src/protocol/proto/access.ts';
 import { ManualClock } from '../../support/clock.ts';
-import { request } from '../../support/http.ts';
+import { request, scrape } from '../../support/http.ts';
+import { answerLogin, postLoginStep, requestLogin } from '../../support/login.ts';
 import {
   addSignIn,
   CookieJar,
@@ -34,7 +36,7 @@ const sessionOf = (server, { cookie }) => call(server, 'GET /session', { cookie 
 const refusal = (text) => ({ status: 401, text: expect.stringContaining(text) });
 
 /** `open` gives the database's URL and a way to query it. On SQLite, the two replicas are one server. */
-function testSessions(open) {
+function testSessions(open, { isPostgres = false } = {}) {
   const scope = suiteScope();
   const clock = new ManualClock();
   let provider;
@@ -88,6 +90,19 @@ function testSessions(open) {
     expect(await sessionOf(first, { cookie: jar.header(`${first.httpUrl}/api/`) })).toMatchObject({ role: 'execute' });
   });
 
+  test('each replica serves any step of a login, and all refuse its tokens once it has ended', async () => {
+    const { cookie } = await signInWithKey(second, await createKey('dev'));
+    const { path, poll } = await requestLogin(first);
+    await answerLogin(second, path, 'approve', { cookie });
+    const { secret } = await poll(first);
+    const headers = { authorization: `Bearer ${(await postLoginStep(second, 'token', { secret })).token}` };
+    expect(await call(first, 'GET /session', headers)).toMatchObject({ caller: 'key:dev' });
+    await asAdmin(second, 'POST /sessions/end?caller=key:dev');
+    await expect.poll(() => call(first, 'GET /session', headers)).toEqual(refusal('ended this session'));
+    const { rows } = await asAdmin(first, 'GET /audit-log?search=dev');
+    expect(rows.map(({ action }) => action)).toEqual(['session.end', 'login.approve', 'session.sign-in', 'key.create']);
+  });
+
   test('replicas use a rotating refresh token once between them', async () => {
     const user = await signInAs('busy');
     for (let round = 0; round < 2; round++) {
@@ -110,6 +125,12 @@ function testSessions(open) {
     expect(sessions.filter(({ caller }) => /doomed|^oidc:/.test(caller))).toEqual([]);
     expect(await sessionOf(second, withKey)).toEqual(refusal('the API key "doomed" was revoked'));
     expect(await sessionOf(second, withToken)).toEqual(refusal('this session expired at'));
+  });
+
+  test('a session says that it expires when its key does', async () => {
+    const params = 'name=brief&role=read&lifetime=1h';
+    const { secret, key } = await asAdmin(first, `POST /keys?${params}`);
+    expect(await sessionOf(second, await signInWithKey(first, secret))).toMatchObject({ expiresAt: key.expiresAt });
   });
 
   test("an admin lists a user's sessions, and ends one or all of them", async () => {
@@ -169,6 +190,24 @@ function testSessions(open) {
     expect(await sessionOf(second, user)).toMatchObject({ isSignedIn: true });
   });
 
+  test.runIf(isPostgres)("one caller's sign-ins leave the database's connections to others", async () => {
+    const key = await createKey('eager');
+    const blocker = new pg.Client(database.url);
+    await blocker.connect();
+    thisTest.defer(() => blocker.end());
+    await blocker.query('begin; lock table kiln_sign_ins');
+    const signIns = Array.from({ length: 30 }, () => signInWithKey(first, key));
+    const countCalls = async () =>
+      (await scrape(first, { authorization: `Bearer ${ADMIN_KEY}` }))['kiln_requests_in_flight{lane="client"}'];
+    const countWaiting = async () => (await database.query('select 1 from pg_locks where not granted')).length;
+    await expect.poll(countCalls).toBeGreaterThanOrEqual(signIns.length);
+    await expect.poll(countWaiting).toBeGreaterThan(0);
+    expect(await asAdmin(first, 'GET /keys')).toMatchObject({ status: 200 });
+    expect(await countWaiting()).toBe(1);
+    await blocker.query('commit');
+    await Promise.all(signIns);
+  });
+
   test("an earlier release's cookie asks for one new sign-in", async () => {
     const [{ value }] = await database.query("select value from kiln_secrets where name = 'cookie'");
     const contents = encrypt(Buffer.from(value.slice(0, 64), 'hex'), JSON.stringify([clock.now() + DAY, ADMIN_KEY]));
@@ -184,7 +223,10 @@ function testSessions(open) {
     const { cookie } = await signInWithKey(first, key);
     provider.addUser('private', { groups: ['read', 'a-private-group'] });
     await signInWithProvider(first, 'private');
+    // This approval is never collected.
+    expect((await answerLogin(first, (await requestLogin(first)).path, 'approve', { cookie })).status).toBe(200);
     const rows = [
+      ...(await database.query('select * from kiln_login_decisions')),
       ...(await database.query('select * from kiln_user_sessions')),
       ...(await database.query('select * from kiln_sign_ins')),
     ];
@@ -193,7 +235,7 @@ function testSessions(open) {
       .map((value) => (value instanceof Uint8Array ? Buffer.from(value) : value))
       .join();
     expect(stored).toContain('sso:private@example.com');
-    for (const secret of [key, 'kiln_web_', 'a-private-group', provider.refreshTokens.at(-1)]) {
+    for (const secret of [key, 'kiln_web_', 'kiln_ticket_', 'a-private-group', provider.refreshTokens.at(-1)]) {
       expect(stored).not.toContain(secret);
     }
     const authorization = `Bearer ${cookie.split('=')[1]}`;
@@ -215,9 +257,12 @@ describe('sessions on SQLite', () =>
   }));
 
 describeWith(['PostgreSQL'], 'sessions on PostgreSQL, with two replicas', () =>
-  testSessions(async (scope) => {
-    const postgres = await startPostgres(scope);
-    const url = await postgres.newDatabase();
-    return { url, query: async (text) => (await postgres.query(url, text)).rows };
-  }),
+  testSessions(
+    async (scope) => {
+      const postgres = await startPostgres(scope);
+      const url = await postgres.newDatabase();
+      return { url, query: async (text) => (await postgres.query(url, text)).rows };
+    },
+    { isPostgres: true },
+  ),
 );
