@@ -1,5 +1,5 @@
 import { ESTIMATE_PROPERTIES } from './estimates.ts';
-import {
+import { SCOPE_PROPERTY,
   BLOCK_NETWORK_PROPERTY,
   DOCKER_USER_PROPERTIES,
   IMAGE_PROPERTY,
@@ -221,6 +221,6 @@ export function readSettings(
     value === '0' && isAlias(name) && ESTIMATE_PROPERTIES.some((other) => other === normalizePropertyName(name));
   return platform
     .filter(([name, value]) => value !== '' && !isZeroEstimate(name, value))
-    .filter(([name]) => !aliases.includes(name) && !isIgnoredProperty(name, ignored))
+    .filter(([name]) => name === SCOPE_PROPERTY || (!aliases.includes(name) && !isIgnoredProperty(name, ignored)))
     .map(([name, value]) => [normalizePropertyName(name), value]);
 }

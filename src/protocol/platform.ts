@@ -29,6 +29,9 @@ export const REUSE_PROPERTIES = {
   clean: 'clean-workspace-inputs',
 } as const;
 
+/** The server adds this property to a scoped action that asks for reuse, so that it shares nothing with other scopes. */
+export const SCOPE_PROPERTY = 'kiln.cache-scope';
+
 /** These properties bound the memory and the disk space that an action may use. */
 export const LIMIT_PROPERTIES = { memory: 'memory-limit', disk: 'disk-limit' } as const;
 

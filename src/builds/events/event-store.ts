@@ -22,6 +22,8 @@ export interface EventPublisher {
   /** The name that the UI shows for the client. */
   readonly caller: string;
   readonly scope?: Scope;
+  /** Whether the client is a fork's run, whose name no caller outside its scope has. */
+  readonly isFork?: boolean;
 }
 
 export interface PublishedEvents extends ReceivedEvents {
@@ -124,9 +126,11 @@ async function lockPublishersBuild(
   return assertPublisher(await lockBuild(tx, stream.build, publisher.caller, now, publisher.scope), publisher);
 }
 
-function assertPublisher(build: BuildRow, { identity, scope }: EventPublisher): BuildRow {
-  // A replica that knows no scopes may have stored this publisher's first events. The build then gets its scope now.
-  const isInScope = !scope || (build.cache_scope ? build.cache_scope === scope : build.publisher === identity);
+function assertPublisher(build: BuildRow, { identity, scope, isFork }: EventPublisher): BuildRow {
+  // A replica that knows no scopes may have stored a fork's first events, and the build then gets its scope now. Any other
+  // name proves nothing, since a repository's tokens may have the same one for its main branch and its pull requests.
+  const isForksOwn = isFork && !build.cache_scope && build.publisher === identity;
+  const isInScope = !scope || build.cache_scope === scope || isForksOwn;
   if (!isInScope) {
     throw new KilnError(
       Code.PERMISSION_DENIED,

@@ -70,7 +70,9 @@ export function createPublishBuildEventService(
           const { build } = stream;
           const lastSeen = stopping.aborted || hasServerFailed ? SERVER_LEFT : CLIENT_LEFT;
           await (isFinished ? markBuildEnded(deps, build) : setLastSeen(deps, [build], lastSeen)).catch(() => {});
-          if (isFinished) await onBuildEnd(build, call.context.caller);
+          const { caller, identity } = call.context;
+          // A reader may have the name of a caller that runs actions, and must not be able to have those cancelled.
+          if (isFinished && identity.role !== 'read') await onBuildEnd(build, caller);
         }
       }
     }),
@@ -83,9 +85,10 @@ export function createPublishBuildEventService(
 }
 
 function describeSender({ context: { identity, caller } }: ServerCall): Pick<EventBatch, 'publisher' | 'secrets'> {
-  // Only a CI run has a masker, which hides that run's secrets.
+  const { name, role, scope, masker } = identity;
   return {
-    publisher: { identity: toStorableText(identity.name), caller, scope: identity.scope },
-    secrets: identity.masker?.secrets,
+    publisher: { identity: toStorableText(name), caller, scope, isFork: role === 'scoped-fork' },
+    // Only a CI run has a masker, which hides that run's secrets.
+    secrets: masker?.secrets,
   };
 }

@@ -2,6 +2,7 @@ import { sql } from 'kysely';
 import { invalidArgument } from '../../lib/errors.ts';
 import { type InstanceFilter, isBuildVisible, parsePageCursor, toBuildView } from '../build-queries.ts';
 import type { BuildsDeps } from '../deps.ts';
+import { type StoredScope, whereTrustedBy } from '../scopes.ts';
 import type { BuildRow, BuildsDb } from '../tables.ts';
 import type { BuildView, ResultPage } from '../views.ts';
 import { type Condition, isInState, parseIsoTime, toSearchConditions } from './conditions.ts';
@@ -31,6 +32,8 @@ const MAX_MATCHES_PER_STATEMENT = 200;
 /** After this long, a search returns what it has found, with a cursor from which to go on. */
 const SEARCH_BUDGET_MS = 200;
 const END_OF_TIME = Number.MAX_SAFE_INTEGER;
+/** A fork's run has a scope, but the server itself chose its commit and recorded its outcome. */
+const IS_FORKS_RUN: Condition = sql`(caller like 'fork:%' and publisher = 'run:' || id)`;
 
 /**
  * Returns one page of builds, newest first, without their bulkiest facts. A page can be short, or empty, and still have
@@ -52,16 +55,20 @@ export async function listBuilds(deps: ListDeps, query: BuildQuery, canSee: Inst
   return { ...page, ...(notes.length > 0 && { notes }), ...(suggestions.length > 0 && { suggestions }) };
 }
 
-/** Returns one page of the builds of exactly this commit. It reads the index of commits, so it needs no time limit. */
+/**
+ * Returns one page of the builds of exactly this commit that a caller with `scope` may rely on. It reads the index of
+ * commits, so it needs no time limit.
+ */
 export async function listCommitBuilds(
   deps: ListDeps,
-  { commit, after }: { commit: string; after: string },
+  { commit, after, scope }: { commit: string; after: string; scope: StoredScope },
   canSee: InstanceFilter,
 ): Promise<ResultPage<BuildView>> {
   const found = await deps.db.query
     .selectFrom('kiln_builds')
     .select(['id', 'created_at'])
     .where('source_commit', '=', commit.replaceAll('\0', ''))
+    .where((eb) => eb.or([whereTrustedBy(scope), IS_FORKS_RUN]))
     .$if(after !== '', (query) => query.where(isOlderThan(parsePageCursor(after))))
     .orderBy('created_at', 'desc')
     .orderBy('id', 'desc')

@@ -61,8 +61,8 @@ export function createReferenceService(instances: InstanceLookup<ReferenceDeps>)
 
 /**
  * Returns the first two arguments of `entries.get` and `entries.put`. `name` is the key's hash, so that a long key
- * takes no more space than a short one. `hash` is normally an action's hash, from which the S3 store picks one of
- * several buckets. A reference has no action, so its name is used as `hash` too.
+ * takes no more space than a short one. `hash` is normally an action's hash. A reference has no action, so its name is
+ * used as `hash` too. References are kept only in memory, so the name is no part of a stored format.
  */
 function computeEntryKey(key: string, scope: Scope | undefined): [name: string, hash: string] {
   const name = hash('sha256', JSON.stringify([scope ?? '', key]));

@@ -1,5 +1,6 @@
 import { create, type MessageInitShape } from '@bufbuild/protobuf';
 import {
+  createInstanceFilter,
   getBuildState,
   type InstanceFilter,
   isInProgress,
@@ -16,6 +17,7 @@ import { invalidArgument } from '../../lib/errors.ts';
 import { MiB } from '../../lib/units.ts';
 import * as api from '../../protocol/proto/api.ts';
 import { formatReadName, parseDigestText } from '../../protocol/resource-name.ts';
+import type { RequestContext } from '../../transport/admission/request-context.ts';
 import { reconcileRun } from './completion.ts';
 import { findRun, type RunsDeps } from './deps.ts';
 
@@ -30,8 +32,9 @@ const LOG_PAGE_SIZE = MiB;
 export async function getInvocation(
   deps: RunsDeps,
   request: api.GetInvocationRequest,
-  canSee: InstanceFilter,
+  context: RequestContext,
 ): Promise<MessageInitShape<typeof api.GetInvocationResponseSchema>> {
+  const canSee = createInstanceFilter(context);
   const { invocationId = '', commitSha = '' } = request.selector ?? {};
   const describe = async (id: string): Promise<api.Invocation> => {
     const build = await findReconciledBuild(deps, id, canSee);
@@ -41,7 +44,7 @@ export async function getInvocation(
   };
   if (invocationId) return { invocation: [await describe(invocationId)] };
   if (!commitSha) throw invalidArgument('selector', 'an invocation_id or a commit_sha is required');
-  const query = { commit: commitSha, after: request.pageToken };
+  const query = { commit: commitSha, after: request.pageToken, scope: context.identity.scope };
   const { rows, next } = await listCommitBuilds(deps.builds.deps, query, canSee);
   const ids = rows.map(({ id }) => id);
   return { invocation: await mapSequentially(ids, describe), nextPageToken: next };

@@ -43,7 +43,7 @@ export function createPublicApi(
   const service = defineService(ApiService, {
     run: (request, call) => handleRun(deps, request, call),
     executeWorkflow,
-    getInvocation: (request, { context }) => getInvocation(deps, request, createInstanceFilter(context)),
+    getInvocation: (request, { context }) => getInvocation(deps, request, context),
     getLog: (request, { context }) => getInvocationLog(deps, request, createInstanceFilter(context)),
   });
   const routes = service.methods.map(({ descriptor, handler }): HttpRoute => {

@@ -3,7 +3,7 @@ import { visitOutputs } from '../../cache/services/result-outputs.ts';
 import { Code, hasCode } from '../../lib/errors.ts';
 import type { DigestFunction } from '../../protocol/digest-function.ts';
 import { normalizePropertyName } from '../../protocol/known-properties.ts';
-import { type PlatformProperty, REUSE_PROPERTIES } from '../../protocol/platform.ts';
+import { type PlatformProperty, REUSE_PROPERTIES, SCOPE_PROPERTY } from '../../protocol/platform.ts';
 import { type Action, ActionSchema, PlatformSchema } from '../../protocol/proto/reapi.ts';
 import type { Scope } from '../../protocol/scope.ts';
 import type { EncodedResult } from '../../protocol/wire/encoded-result.ts';
@@ -12,7 +12,6 @@ import type { Job } from './tables.ts';
 
 /* What differs for the job of a caller that has a cache scope. */
 
-const SCOPE_PROPERTY = 'kiln.cache-scope';
 const ASKS_FOR_REUSE: readonly string[] = [REUSE_PROPERTIES.workerKey, REUSE_PROPERTIES.recycle];
 
 /**
