@@ -233,7 +233,7 @@ export class ApiKeys {
     if (now - (key.last_used_at ?? 0) >= LAST_USE_PRECISION) this.#recordUse(key.id, now);
     // An ACL file matches callers by `actor`, `subject` and `workflow`.
     const identity = { name: `key:${name}`, role, actor: name, subject: name, workflow: '', ...(scope && { scope }) };
-    return { identity, validUntil: Math.min(expiresAt, now + CACHE_TTL) };
+    return { identity, expiresAt: key.expires_at ?? undefined, validUntil: Math.min(expiresAt, now + CACHE_TTL) };
   }
 
   /** The caller does not wait for this write, and is let in even if it fails, as it does on a full disk. */

@@ -7,7 +7,7 @@ export interface VerifiedCredential {
   readonly identity: Identity;
   /** The time, in milliseconds since the Unix epoch, after which the credential must be verified again. */
   readonly validUntil: number;
-  /** When the credential itself expires, if it is a token. */
+  /** When the credential itself expires, if it does. */
   readonly expiresAt?: number;
   /** The session that the credential belongs to, if any. */
   readonly sessionId?: string;

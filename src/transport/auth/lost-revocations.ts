@@ -1,11 +1,9 @@
-import { coalesce } from '../../lib/async/coalesce.ts';
+import { createPersistentTask } from '../../lib/async/persistent-task.ts';
 import type { Database } from '../../lib/db/database.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
-import { SECOND } from '../../lib/units.ts';
 import { type ApiKey, type KeyTables, REVOCATION_CHANNEL } from './api-keys.ts';
 
 const MAX_REMEMBERED = 100;
-const RETRY_DELAY = SECOND;
 
 /**
  * Revokes again the keys whose revocation a failover of PostgreSQL has lost. Each process remembers the latest
@@ -13,10 +11,9 @@ const RETRY_DELAY = SECOND;
  */
 export function restoreLostRevocations(db: Database<KeyTables>, log: Logger): Disposable {
   let remembered: Pick<ApiKey, 'id' | 'revoked_at'>[] = [];
-  let retry: NodeJS.Timeout | undefined;
-  let isStopped = false;
 
-  const compare = coalesce(async () => {
+  // A failure is an outage, which the database's connections log.
+  const compare = createPersistentTask(async () => {
     const revoked = await db.query
       .selectFrom('kiln_keys')
       .select(['id', 'revoked_at'])
@@ -37,21 +34,12 @@ export function restoreLostRevocations(db: Database<KeyTables>, log: Logger): Di
     }
     remembered = revoked;
   });
-  const compareUntilDone = (): void => {
-    clearTimeout(retry);
-    // A failure is an outage, which the database's connections log.
-    compare().catch(() => {
-      clearTimeout(retry);
-      if (!isStopped) retry = setTimeout(compareUntilDone, RETRY_DELAY).unref();
-    });
-  };
 
-  const subscription = db.subscribe(REVOCATION_CHANNEL, compareUntilDone);
-  compareUntilDone();
+  const subscription = db.subscribe(REVOCATION_CHANNEL, compare.start);
+  compare.start();
   return {
     [Symbol.dispose]() {
-      isStopped = true;
-      clearTimeout(retry);
+      compare[Symbol.dispose]();
       subscription[Symbol.dispose]();
     },
   };

@@ -6,6 +6,7 @@ import { invalidArgument } from '../../../lib/errors.ts';
 import { readTextFile } from '../../../lib/fs/text-file.ts';
 import { createPolicyVerifier } from '../../../transport/auth/authorizer.ts';
 import type { OidcProvider } from '../../../transport/auth/oidc/provider.ts';
+import { restoreLostSessionEnds } from '../../../transport/auth/sessions/lost-ends.ts';
 import { Sessions } from '../../../transport/auth/sessions/sessions.ts';
 import { SESSIONS_SCHEMA, type SessionTables } from '../../../transport/auth/sessions/tables.ts';
 import { takesCredentials } from '../../config/schema/authorization.ts';
@@ -28,7 +29,7 @@ export function openSignIn(
 ): Promise<SignInDeps> {
   return registry.getOrCreate(builds, 'sign-in', async () => {
     const { authorization, http } = config;
-    const { clock, limits, telemetry } = registry.context;
+    const { clock, limits, teardown, telemetry } = registry.context;
     const secret = await loadCookieSecret(await openMigratedDatabase<BuildTables>(registry, builds, BUILDS_SCHEMA));
     const key = Buffer.from(secret.slice(0, 64), 'hex');
     const cookies = new SignInCookies({
@@ -40,8 +41,9 @@ export function openSignIn(
     if (!authorization || !takesCredentials(authorization)) return { cookies };
     const policy = await openAccessPolicy(registry, authorization);
     const provider = authorization.oidc && (await openOidcProvider(registry, authorization.oidc));
+    const db = await openMigratedDatabase<SessionTables>(registry, builds, SESSIONS_SCHEMA);
     const sessions = new Sessions({
-      db: await openMigratedDatabase<SessionTables>(registry, builds, SESSIONS_SCHEMA),
+      db,
       serverKey: deriveKey(key, 'session tokens'),
       verifyCredential: createPolicyVerifier(policy),
       provider,
@@ -49,6 +51,7 @@ export function openSignIn(
       limits,
       log: telemetry.log,
     });
+    if (db.countFailovers && registry.runsMaintenance) teardown.use(restoreLostSessionEnds(sessions.store, telemetry.log));
     const loginsDb = await openMigratedDatabase<LoginTables>(registry, builds, LOGINS_SCHEMA);
     const loginRequests = new LoginRequests(loginsDb, deriveKey(key, 'login requests'), clock);
     const takesKeys = Boolean(policy.keys) || authorization.method === 'jwt';

@@ -1,6 +1,6 @@
 import { hash } from 'node:crypto';
 import type { Clock } from '../../../lib/clock.ts';
-import { decrypt, encrypt } from '../../../lib/crypto/encryption.ts';
+import { decrypt, deriveKey, encrypt } from '../../../lib/crypto/encryption.ts';
 import type { Database } from '../../../lib/db/database.ts';
 import { Code, invalidArgument, KilnError } from '../../../lib/errors.ts';
 import { MINUTE } from '../../../lib/units.ts';
@@ -70,7 +70,12 @@ export class LoginRequests {
     const now = this.#clock.now();
     if (expiresAt <= now)
       throw new KilnError(Code.FAILED_PRECONDITION, 'this request has expired; run `kiln login` again');
-    const row = { challenge, machine, ticket: ticket ?? '', expires_at: expiresAt + DECISION_GRACE };
+    const row = {
+      challenge: hashChallenge(challenge),
+      machine,
+      ticket: ticket ? encrypt(deriveTicketKey(challenge), ticket).toString('base64url') : '',
+      expires_at: expiresAt + DECISION_GRACE,
+    };
     await this.#db.transaction(async ({ query }) => {
       await query.deleteFrom('kiln_login_decisions').where('expires_at', '<=', now).execute();
       const inserted = await query
@@ -83,12 +88,15 @@ export class LoginRequests {
     });
   }
 
-  /** Returns the answer to the request of the command that has `verifier`, if there is one yet. */
-  findDecisionFor(verifier: string): Promise<LoginDecisionRow | undefined> {
-    return this.#findDecision(hash('sha256', verifier, 'base64url'));
+  /** Returns the answer to the request of the command that has `verifier`, if there is one yet. Its ticket is decrypted. */
+  async findDecisionFor(verifier: string): Promise<LoginDecisionRow | undefined> {
+    const challenge = hash('sha256', verifier, 'base64url');
+    const row = await this.#findDecision(challenge);
+    if (!row?.ticket) return row;
+    return { ...row, ticket: decrypt(deriveTicketKey(challenge), Buffer.from(row.ticket, 'base64url')).toString() };
   }
 
-  async forgetTicket(challenge: string): Promise<void> {
+  async forgetTicket({ challenge }: LoginDecisionRow): Promise<void> {
     await this.#db.transaction(({ query }) =>
       query.updateTable('kiln_login_decisions').set({ ticket: '' }).where('challenge', '=', challenge).execute(),
     );
@@ -96,8 +104,20 @@ export class LoginRequests {
 
   #findDecision(challenge: string): Promise<LoginDecisionRow | undefined> {
     const decisions = this.#db.query.selectFrom('kiln_login_decisions').selectAll();
-    return decisions.where('challenge', '=', challenge).where('expires_at', '>', this.#clock.now()).executeTakeFirst();
+    return decisions
+      .where('challenge', '=', hashChallenge(challenge))
+      .where('expires_at', '>', this.#clock.now())
+      .executeTakeFirst();
   }
+}
+
+function hashChallenge(challenge: string): string {
+  return hash('sha256', challenge, 'base64url');
+}
+
+/** A ticket unlocks its approver's API key or refresh token, so its own key comes from what the database does not hold. */
+function deriveTicketKey(challenge: string): Buffer {
+  return deriveKey(Buffer.from(challenge), 'login ticket');
 }
 
 /**

@@ -1,5 +1,4 @@
 import { Code, invalidArgument, KilnError } from '../../../lib/errors.ts';
-import { KiB } from '../../../lib/units.ts';
 import { unauthenticated } from '../../../transport/auth/identity.ts';
 import type { Sessions } from '../../../transport/auth/sessions/sessions.ts';
 import { defineApiRoute, getStringParam, READ_ACCESS } from '../../../transport/http/api.ts';
@@ -9,8 +8,6 @@ import type { WebDeps } from '../deps.ts';
 import { defineSignInRoute } from '../sign-in/open-route.ts';
 import { formatLoginCode, LOGIN_REQUEST_LIFETIME, type LoginRequests } from './login-requests.ts';
 import type { AccessTokenView, LoginRequestView, PolledLoginView, StartedLoginView } from './views.ts';
-
-const MAX_BODY_SIZE = 4 * KiB;
 
 /** Creates the routes of `kiln login`, of the page that approves one, and of the credential helper. */
 export function createLoginRoutes(deps: WebDeps): HttpRoute[] {
@@ -37,9 +34,9 @@ export function createLoginRoutes(deps: WebDeps): HttpRoute[] {
   };
 
   return [
-    defineSignInRoute('POST /login/start', async (exchange): Promise<StartedLoginView> => {
+    defineSignInRoute('POST /login/start', async (exchange, body): Promise<StartedLoginView> => {
       const { requests } = requireLogins();
-      const fields = await readFields(exchange, ['challenge', 'machine']);
+      const fields = parseFields(body, ['challenge', 'machine']);
       const request = requests.encode({ ...fields, address: getAddress(exchange) });
       return { path: `/login?request=${request}`, code: formatLoginCode(request), lifetimeMs: LOGIN_REQUEST_LIFETIME };
     }),
@@ -57,32 +54,31 @@ export function createLoginRoutes(deps: WebDeps): HttpRoute[] {
 
     defineApiRoute('POST /login/deny', READ_ACCESS, (exchange) => decide(exchange, 'login.deny')),
 
-    defineSignInRoute('POST /login/poll', async (exchange): Promise<PolledLoginView> => {
+    defineSignInRoute('POST /login/poll', async (exchange, body): Promise<PolledLoginView> => {
       const { sessions, requests } = requireLogins();
-      const row = await requests.findDecisionFor((await readFields(exchange, ['verifier'])).verifier);
+      const row = await requests.findDecisionFor(parseFields(body, ['verifier']).verifier);
       if (!row) return { state: 'pending' };
       if (row.decision === 'denied') return { state: 'denied' };
       if (!row.ticket) throw unauthenticated('this approval has been used already; run `kiln login` again');
       const origin = { client: row.machine, address: getAddress(exchange) };
       const { secret, session } = await sessions.redeemLogin(row.ticket, origin);
       // A ticket works only once anyway, so a failure here must not cost the command its session.
-      await requests.forgetTicket(row.challenge).catch(() => {});
+      await requests.forgetTicket(row).catch(() => {});
       const { caller, role, scope, expires_at: expiresAt } = session;
       return { state: 'approved', secret, caller, role, scope: scope ?? '', expiresAt };
     }),
 
-    defineSignInRoute('POST /login/token', async (exchange): Promise<AccessTokenView> => {
-      const { secret } = await readFields(exchange, ['secret']);
+    defineSignInRoute('POST /login/token', async (_, body): Promise<AccessTokenView> => {
+      const { secret } = parseFields(body, ['secret']);
       if (!deps.sessions) throw unauthenticated('this server no longer takes credentials');
       const { token, expiresAt } = await deps.sessions.issueAccessToken(secret, deps.accessTokenLifetimeMs);
       return { token, lifetimeMs: expiresAt - clock.now() };
     }),
 
-    defineSignInRoute('POST /login/logout', async (exchange) => {
-      const { secret } = await readFields(exchange, ['secret']);
-      const session = await deps.sessions?.find(secret);
+    defineSignInRoute('POST /login/logout', async (exchange, body) => {
+      const { secret } = parseFields(body, ['secret']);
+      const session = await deps.sessions?.signOut(secret);
       if (!session) return {};
-      await deps.sessions?.signOut(secret);
       const who = exchange.context.describeActor('http', { name: session.caller, role: session.role });
       await auditLog.record(who, { action: 'login.logout', target: session.client, detail: `session ${session.id}` });
       return {};
@@ -95,11 +91,10 @@ function getAddress({ context }: HttpExchange): string {
 }
 
 /** Secrets come in a body of JSON, because proxies log the address of a request. */
-async function readFields<Name extends string>(exchange: HttpExchange, names: Name[]): Promise<Record<Name, string>> {
-  const text = (await exchange.readBody(MAX_BODY_SIZE)).toString();
+function parseFields<Name extends string>(body: Buffer, names: Name[]): Record<Name, string> {
   try {
-    const body = JSON.parse(text);
-    if (names.every((name) => typeof body[name] === 'string')) return body;
+    const fields = JSON.parse(body.toString());
+    if (names.every((name) => typeof fields[name] === 'string')) return fields;
   } catch {
     // The error below says what is expected.
   }

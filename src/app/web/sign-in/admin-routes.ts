@@ -9,7 +9,7 @@ import type { SessionListView, SessionRowView } from './views.ts';
 const PAGE_SIZE = 100;
 
 /** Creates the API routes with which an admin lists sessions, and ends one of them or all of a caller's. */
-export function createSessionAdminRoutes({ sessions, cookies, signInKeys, builds }: WebDeps): HttpRoute[] {
+export function createSessionAdminRoutes({ sessions, cookies, signInKeys }: WebDeps): HttpRoute[] {
   return [
     defineApiRoute('GET /sessions', ADMIN_ACCESS, async (exchange): Promise<SessionListView> => {
       if (!sessions) return { sessions: [] };
@@ -19,7 +19,7 @@ export function createSessionAdminRoutes({ sessions, cookies, signInKeys, builds
       const page = found.slice(0, PAGE_SIZE);
       const last = found.length > PAGE_SIZE ? page.at(-1) : undefined;
       const current = await sessions.find(cookies.findSessionSecret(exchange.header('cookie')) ?? '');
-      const usable = await omitDeadKeys(page, signInKeys, builds.deps.clock.now());
+      const usable = await omitRevokedKeys(page, signInKeys);
       return {
         sessions: usable.map((session) => toSessionRowView(session, session.id === current?.id)),
         next: last && `${last.created_at}-${last.id}`,
@@ -49,10 +49,10 @@ function parseCursor(text: string): Pick<Session, 'created_at' | 'id'> | undefin
   return { created_at: Number(time), id };
 }
 
-/** The session of a revoked or expired key is ended only when it is next used, but it must not be listed until then. */
-async function omitDeadKeys(sessions: Session[], keys: ApiKeys | undefined, now: number): Promise<Session[]> {
+/** The session of a revoked key is ended only when it is next used, but it must not be listed until then. */
+async function omitRevokedKeys(sessions: Session[], keys: ApiKeys | undefined): Promise<Session[]> {
   if (!sessions.some(({ method }) => method === 'key')) return sessions;
-  const active = (await keys?.list())?.filter((key) => key.revoked_at === null && (key.expires_at ?? now + 1) > now);
+  const active = (await keys?.list())?.filter((key) => key.revoked_at === null);
   const createdAt = new Map(active?.map((key) => [`key:${key.name}`, key.created_at]));
   // A session that is older than the key of its name was begun with an earlier key of that name.
   const hasActiveKey = ({ caller, created_at }: Session): boolean =>

@@ -1,5 +1,5 @@
 import { Code, KilnError } from '../../../lib/errors.ts';
-import { formatDuration } from '../../../lib/units.ts';
+import { formatDuration, SECOND } from '../../../lib/units.ts';
 import type { Identity } from '../../../transport/auth/identity.ts';
 import { formatUserCaller } from '../../../transport/auth/oidc/user-rules.ts';
 import type { HttpExchange } from '../../../transport/http/exchange.ts';
@@ -10,11 +10,19 @@ import { defineSignInRoute, describeBrowser } from './open-route.ts';
 
 /** A longer address would not fit in the cookie that keeps it during the sign-in. */
 const MAX_RETURN_LENGTH = 2000;
+/** Anyone can make a sign-in fail, so failures get one warning in this time, and the rest are logged at debug level. */
+const WARNING_INTERVAL = 10 * SECOND;
 const UNKNOWN_ATTEMPT = `this sign-in was not begun in this browser, or took more than ${formatDuration(ATTEMPT_LIFETIME)}; try again, with cookies allowed`;
 
 /** Creates the two routes of the authorization code flow: one sends the browser to the provider, and one takes it back. */
 export function createOidcRoutes({ provider, sessions, cookies, publicUrl, builds, auditLog }: WebDeps): HttpRoute[] {
-  const { log } = builds.deps.telemetry;
+  const { clock, telemetry } = builds.deps;
+  let warnedAt = Number.NEGATIVE_INFINITY;
+  const logFailure = (message: string): void => {
+    const isDue = clock.now() >= warnedAt + WARNING_INTERVAL;
+    if (isDue) warnedAt = clock.now();
+    telemetry.log[isDue ? 'warn' : 'debug'](`a sign-in failed: ${message}`);
+  };
 
   // This is a POST, so another site cannot begin a sign-in, and a failure can be shown on the sign-in page itself.
   const begin = defineSignInRoute('POST /oidc/start', async (exchange) => {
@@ -50,7 +58,7 @@ export function createOidcRoutes({ provider, sessions, cookies, publicUrl, build
       redirect(exchange, attempt.returnTo);
     } catch (thrown) {
       const { message } = KilnError.from(thrown);
-      if (attempt) log.warn(`a sign-in failed: ${message}`);
+      if (attempt) logFailure(message);
       cookies.setNotice(exchange, { kind: 'failed', text: message });
       redirect(exchange, formatSignInPath(attempt?.returnTo ?? '/'));
     }

@@ -51,6 +51,18 @@ export class SessionStore {
     return this.#db.query.selectFrom('kiln_user_sessions').selectAll().where('id', '=', id).executeTakeFirst();
   }
 
+  /** Returns those of `ids` whose sessions have not been ended. */
+  async filterUnended(ids: readonly string[]): Promise<string[]> {
+    if (ids.length === 0) return [];
+    const rows = await this.#db.query
+      .selectFrom('kiln_user_sessions')
+      .select('id')
+      .where('id', 'in', ids)
+      .where('end_reason', 'is', null)
+      .execute();
+    return rows.map(({ id }) => id);
+  }
+
   findSignIn(id: string): Promise<SignInRow | undefined> {
     return this.#db.query.selectFrom('kiln_sign_ins').selectAll().where('id', '=', id).executeTakeFirst();
   }

@@ -1,4 +1,5 @@
 import { hash, randomBytes } from 'node:crypto';
+import { SerialQueue } from '../../../lib/async/serial-queue.ts';
 import type { Database } from '../../../lib/db/database.ts';
 import { Code, errorMessage, hasCode, invalidArgument, quote } from '../../../lib/errors.ts';
 import { MINUTE, SECOND } from '../../../lib/units.ts';
@@ -59,6 +60,8 @@ export class Sessions {
   readonly store: SessionStore;
   readonly #deps: SessionsDeps;
   readonly #checker: SignInChecker;
+  /** Holds a queue for each caller that has a write in progress. */
+  readonly #writesByCaller = new Map<string, SerialQueue>();
 
   constructor(deps: SessionsDeps) {
     this.store = new SessionStore(deps.db, deps.clock, deps.limits.signInSessions);
@@ -119,7 +122,7 @@ export class Sessions {
     const id = hash('sha256', ticket).slice(0, approver.id.length);
     const fields = { ...origin, id, kind: 'cli', method: approver.method, sign_in: approver.sign_in } as const;
     const { row, secret } = this.#createRow(fields, { identity, signInKey, notAfter: expiresAt });
-    await this.store.addApproved(approver.id, row);
+    await this.#writeFor(row.caller, () => this.store.addApproved(approver.id, row));
     return { secret, session: toSession(row), identity };
   }
 
@@ -138,7 +141,25 @@ export class Sessions {
   /** Ends the session of a browser's or a login's secret, on every replica. Returns it, unless it was over already. */
   async signOut(secret: string): Promise<Session | undefined> {
     const session = await this.find(secret);
-    return session && (await this.store.end(['id', session.id], 'this session was signed out elsewhere'))[0];
+    if (!session) return undefined;
+    const reason = 'this session was signed out elsewhere';
+    const [ended] = await this.#writeFor(session.caller, () => this.store.end(['id', session.id], reason));
+    return ended;
+  }
+
+  /**
+   * Runs one caller's writes in turn. They all wait for one lock, each with a connection of its own, so a reader could
+   * otherwise take every connection to the database.
+   */
+  async #writeFor<T>(caller: string, write: () => Promise<T>): Promise<T> {
+    const queue = this.#writesByCaller.get(caller) ?? new SerialQueue();
+    this.#writesByCaller.set(caller, queue);
+    return queue.run(() =>
+      write().finally(() => {
+        // The queue still counts this write.
+        if (queue.size === 1) this.#writesByCaller.delete(caller);
+      }),
+    );
   }
 
   async #signIn(
@@ -153,7 +174,8 @@ export class Sessions {
       { identity, signInKey, notAfter: data.notAfter },
     );
     const times = { checked_at: row.created_at, leased_until: 0, retry_at: 0, expires_at: row.expires_at };
-    await this.store.addSignIn({ id, data: encryptSignInData(signInKey, data), problem: '', ...times }, row);
+    const signIn = { id, data: encryptSignInData(signInKey, data), problem: '', ...times };
+    await this.#writeFor(row.caller, () => this.store.addSignIn(signIn, row));
     return { secret, session: toSession(row), identity };
   }
 
