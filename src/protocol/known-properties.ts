@@ -1,11 +1,12 @@
 import { ESTIMATE_PROPERTIES } from './estimates.ts';
-import { SCOPE_PROPERTY,
+import {
   BLOCK_NETWORK_PROPERTY,
   DOCKER_USER_PROPERTIES,
   IMAGE_PROPERTY,
   matchesPattern,
   type PlatformProperty,
   SANDBOX_PROPERTIES,
+  SCOPE_PROPERTY,
   WORKER_SETTINGS,
 } from './platform.ts';
 import { parseDockerUser } from './sandbox-settings.ts';

@@ -8,6 +8,7 @@ import {
   useQuery,
 } from '@tanstack/react-query';
 import { useEffect, useEffectEvent, useRef } from 'react';
+import { getHeldKey } from './held-key.ts';
 import { type LoadedPage, MAX_PAGES, type Page, refreshPages, removeRepeatedRows } from './loaded-pages.ts';
 import { type QueryParams, withParams } from './urls.ts';
 import { recallViewValue, rememberViewValue } from './view-state.ts';
@@ -50,7 +51,10 @@ export const queryClient: QueryClient = new QueryClient({
 /** Requests `path` under /api. Throws an ApiError if the request fails or its status is not 2xx. */
 export async function fetchApi(path: string, params: QueryParams = {}, init: RequestInit = {}): Promise<Response> {
   const signal = AbortSignal.any([AbortSignal.timeout(REQUEST_TIMEOUT_MS), ...(init.signal ? [init.signal] : [])]);
-  const response = await fetch(withParams(`/api${path}`, params), { ...init, signal }).catch(() => {
+  const headers = new Headers(init.headers);
+  const held = getHeldKey();
+  if (held && !headers.has('authorization')) headers.set('authorization', `Bearer ${held.key}`);
+  const response = await fetch(withParams(`/api${path}`, params), { ...init, headers, signal }).catch(() => {
     throw new ApiError(0, 'the server cannot be reached');
   });
   if (!response.ok) throw new ApiError(response.status, (await response.text()).trim() || response.statusText);

@@ -15,7 +15,7 @@ import { PurgesPage } from './purges/purges-page.tsx';
 import { RepoPage } from './repos/repo-page.tsx';
 import { ReposPage } from './repos/repos-page.tsx';
 import { getReturnPath, useSession } from './session.ts';
-import { SignedOutNotice, SignInPage } from './sign-in-page.tsx';
+import { HeldKeyNotice, SignedOutNotice, SignInPage } from './sign-in-page.tsx';
 import { FlakyTestsPage } from './tests/flaky-page.tsx';
 import { TestHistoryPage } from './tests/history-page.tsx';
 import { TopBar } from './top-bar.tsx';
@@ -35,6 +35,7 @@ export function App(): ReactNode {
       <TopBar />
       <main id="main" tabIndex={-1}>
         {session.data?.takesCredentials && !session.data.isSignedIn && <SignedOutNotice />}
+        {session.data?.isSignedIn && <HeldKeyNotice />}
         <QueryBoundary query={session}>
           {(view) => (view ? <AppRoutes session={view} /> : <SignInPage />)}
         </QueryBoundary>

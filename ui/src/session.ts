@@ -1,5 +1,6 @@
 import { type UseQueryResult, useQuery } from '@tanstack/react-query';
 import { ApiError, fetchApi, fetchApiJson, hasStatus, queryClient } from './api.ts';
+import { getHeldKey, setHeldKey } from './held-key.ts';
 import type { SessionView, SignInView } from './views.ts';
 
 /** The server shortens a longer address anyway, and would refuse a request with a much longer one. */
@@ -19,7 +20,13 @@ export function useSignInView(): UseQueryResult<SignInView> {
 export async function signInWithKey(key: string): Promise<void> {
   // The status is 0 because no request is made.
   if (!/^[!-~]+$/.test(key)) throw new ApiError(0, 'an API key or token cannot contain spaces or non-ASCII characters');
-  await fetchApi('/session', {}, { method: 'POST', headers: { authorization: `Bearer ${key}` } });
+  const headers = { authorization: `Bearer ${key}` };
+  await fetchApi('/session', {}, { method: 'POST', headers }).catch(async (error: ApiError) => {
+    if (error.status < 500) throw error;
+    // A server whose database takes no writes can still check a key.
+    await fetchApi('/session', {}, { headers });
+    setHeldKey({ key, problem: error.message });
+  });
   await queryClient.resetQueries();
 }
 
@@ -36,7 +43,8 @@ export async function signInWithProvider({ asksAccount = false } = {}): Promise<
 
 /** Ends the session on the server. If this rejects, the user may still be signed in. */
 export async function signOut(): Promise<void> {
-  await fetchApi('/session', {}, { method: 'DELETE' });
+  if (getHeldKey()) setHeldKey(undefined);
+  else await fetchApi('/session', {}, { method: 'DELETE' });
   await queryClient.resetQueries();
 }
 
@@ -52,9 +60,11 @@ export function getReturnPath(): string {
 
 async function readSession(): Promise<SessionView | null> {
   try {
-    return await fetchApiJson<SessionView>('/session');
+    const session = await fetchApiJson<SessionView>('/session');
+    return getHeldKey() ? { ...session, isSignedIn: true } : session;
   } catch (error) {
     if (!hasStatus(error, 401, 403, 503)) throw error;
+    if (hasStatus(error, 401)) setHeldKey(undefined);
     const { notice } = await queryClient.fetchQuery(SIGN_IN_QUERY);
     if (notice?.kind === 'ended') return readAnonymousSession();
     // While the provider is down, the sign-in page says so, and still takes an API key.

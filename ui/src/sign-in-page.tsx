@@ -5,6 +5,7 @@ import { Link, useLocation } from 'wouter';
 import { Callout, PageTitle, type Tone } from './components/layout.tsx';
 import { QueryBoundary } from './components/states.tsx';
 import { capitalize } from './format.ts';
+import { getHeldKey } from './held-key.ts';
 import logo from './logo.svg';
 import { getReturnPath, signInWithKey, signInWithProvider, useSignInView } from './session.ts';
 import { withParams } from './urls.ts';
@@ -110,6 +111,21 @@ export function SignedOutNotice(): ReactNode {
     <NoticeCallout notice={notice}>
       <SignInLink>Sign in again</SignInLink>
     </NoticeCallout>
+  );
+}
+
+/** Tells a user that the server stored no session for them, if that is so. */
+export function HeldKeyNotice(): ReactNode {
+  const held = getHeldKey();
+  if (!held) return null;
+  return (
+    <Callout tone="warn">
+      <strong>Signed in for this tab only</strong>
+      <p>
+        {capitalize(held.problem).replace(/\.$/, '')}. Until the server can store a session again, reloading signs you
+        out, and you can neither download files nor approve a login.
+      </p>
+    </Callout>
   );
 }
 

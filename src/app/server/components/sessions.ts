@@ -51,7 +51,8 @@ export function openSignIn(
       limits,
       log: telemetry.log,
     });
-    if (db.countFailovers && registry.runsMaintenance) teardown.use(restoreLostSessionEnds(sessions.store, telemetry.log));
+    if (db.countFailovers && registry.runsMaintenance)
+      teardown.use(restoreLostSessionEnds(sessions.store, telemetry.log));
     const loginsDb = await openMigratedDatabase<LoginTables>(registry, builds, LOGINS_SCHEMA);
     const loginRequests = new LoginRequests(loginsDb, deriveKey(key, 'login requests'), clock);
     const takesKeys = Boolean(policy.keys) || authorization.method === 'jwt';
