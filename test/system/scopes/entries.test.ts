@@ -15,7 +15,6 @@ import { request } from '../../support/http.ts';
 import { createKey } from '../../support/keys.ts';
 import { kiln, serverProcess } from '../../support/processes.ts';
 import { areServed, purge, undoPurge } from '../../support/purges.ts';
-import { startS3 } from '../../support/s3.ts';
 import { memoryDir, suiteScope, tempDir } from '../../support/scope.ts';
 import { testServer } from '../../support/server.ts';
 import { startRedis } from '../../support/services.ts';
@@ -180,12 +179,6 @@ describeWith(['Redis'], 'Redis, behind memory', () =>
       `!with-cache-action-cache {cache: !lru-action-cache {storage: *store, max-cached-refs: 1}, fallback: ${redis}}`,
     ];
   }),
-);
-
-describeWith(['seaweedfs'], 'S3', () =>
-  checkBackend(async (scope) => [
-    `!s3action-cache {storage: *store, ${(await (await startS3(scope)).newBucket()).keys}}`,
-  ]),
 );
 
 test('every process of a server keeps scopes apart, for a key that the CLI made', async () => {

@@ -190,23 +190,25 @@ function testSessions(open, { isPostgres = false } = {}) {
     expect(await sessionOf(second, user)).toMatchObject({ isSignedIn: true });
   });
 
-  test.runIf(isPostgres)("one caller's sign-ins leave the database's connections to others", async () => {
-    const key = await createKey('eager');
-    const blocker = new pg.Client(database.url);
-    await blocker.connect();
-    thisTest.defer(() => blocker.end());
-    await blocker.query('begin; lock table kiln_sign_ins');
-    const signIns = Promise.allSettled(Array.from({ length: 40 }, () => signInWithKey(first, key)));
-    const countCalls = async () =>
-      (await scrape(first, { authorization: `Bearer ${ADMIN_KEY}` }))['kiln_requests_in_flight{lane="client"}'];
-    const countWaiting = async () => (await database.query('select 1 from pg_locks where not granted')).length;
-    // On a slow machine, the first few may give up waiting for the lock.
-    await expect.poll(countCalls).toBeGreaterThanOrEqual(25);
-    expect(await asAdmin(first, 'GET /keys')).toMatchObject({ status: 200 });
-    await expect.poll(countWaiting).toBe(1);
-    await blocker.query('commit');
-    await signIns;
-  });
+  if (isPostgres) {
+    test("one caller's sign-ins leave the database's connections to others", async () => {
+      const key = await createKey('eager');
+      const blocker = new pg.Client(database.url);
+      await blocker.connect();
+      thisTest.defer(() => blocker.end());
+      await blocker.query('begin; lock table kiln_sign_ins');
+      const signIns = Promise.allSettled(Array.from({ length: 40 }, () => signInWithKey(first, key)));
+      const countCalls = async () =>
+        (await scrape(first, { authorization: `Bearer ${ADMIN_KEY}` }))['kiln_requests_in_flight{lane="client"}'];
+      const countWaiting = async () => (await database.query('select 1 from pg_locks where not granted')).length;
+      // On a slow machine, the first few may give up waiting for the lock.
+      await expect.poll(countCalls).toBeGreaterThanOrEqual(25);
+      expect(await asAdmin(first, 'GET /keys')).toMatchObject({ status: 200 });
+      await expect.poll(countWaiting).toBe(1);
+      await blocker.query('commit');
+      await signIns;
+    });
+  }
 
   test("an earlier release's cookie asks for one new sign-in", async () => {
     const [{ value }] = await database.query("select value from kiln_secrets where name = 'cookie'");
