@@ -13,6 +13,7 @@ import { Operations } from '../../../src/protocol/proto/operations.ts';
 import { ActionSchema } from '../../../src/protocol/proto/reapi.ts';
 import { blob, failure } from '../../support/blobs.ts';
 import { TestBot } from '../../support/bot.ts';
+import { finished, publish, started } from '../../support/build-events.ts';
 import { api, apiRequest, buildOf, digestText } from '../../support/builds.ts';
 import { serverWithScopes } from '../../support/cache-scopes.ts';
 import { ManualClock } from '../../support/clock.ts';
@@ -38,8 +39,8 @@ describe('with one server', () => {
 
   test("a scope's job is shared and cached only in that scope", async () => {
     const action = await server.as('ana').action();
-    const started = [];
-    for (const who of ['ana', 'ana-executes', 'bob', 'execute']) started.push(await server.as(who).start(action));
+    const executions = [];
+    for (const who of ['ana', 'ana-executes', 'bob', 'execute']) executions.push(await server.as(who).start(action));
     const leases = [];
     for (const worker of ['first', 'second', 'third']) {
       const bot = await TestBot.join(server.as('worker'), { id: worker });
@@ -50,16 +51,16 @@ describe('with one server', () => {
     expect(leases.filter(isScoped)).toHaveLength(2);
     for (const { bot, lease } of leases.filter(isScoped)) await bot.finish(lease);
     const getWorker = ({ executionMetadata }) => executionMetadata.worker;
-    const [ana, alsoAna, bob] = await Promise.all(started.slice(0, 3).map(async ({ done }) => (await done).result));
+    const [ana, alsoAna, bob] = await Promise.all(executions.slice(0, 3).map(async ({ done }) => (await done).result));
     expect([getWorker(alsoAna), getWorker(await server.as('ana-reads').cached(action))]).toEqual(
       Array(2).fill(getWorker(ana)),
     );
     expect(getWorker(bob)).not.toBe(getWorker(ana));
     expect((await (await server.as('ana').start(action)).done).cachedResult).toBe(true);
     expect(await areServed(server.as('read'), action)).toEqual([false]);
-    expect(await server.admin.stage(started[3].name)).toBe('EXECUTING');
+    expect(await server.admin.stage(executions[3].name)).toBe('EXECUTING');
     for (const { bot, lease } of leases.filter((each) => !isScoped(each))) await bot.finish(lease);
-    expect(getWorker((await started[3].done).result)).not.toBe(getWorker(ana));
+    expect(getWorker((await executions[3].done).result)).not.toBe(getWorker(ana));
   });
 
   test("a scoped writer cancels its own actions, and nobody else's", async () => {
@@ -82,6 +83,17 @@ describe('with one server', () => {
       (await apiRequest(server, '/jobs/cancel', { ...params, key: second, operation: name.slice(1) })).status,
     ).toBe(403);
     for (const each of [other, name]) await cancel('write', each);
+  });
+
+  test("a reader that has a writer's name cannot cancel its actions by ending its build", async () => {
+    const id = randomUUID();
+    const requestMetadata = { toolDetails: { toolName: 'bazel' }, toolInvocationId: id };
+    const writer = server.holding(await server.newKey({ name: 'repo', role: 'write' }), { requestMetadata });
+    const { name } = await writer.start(await writer.action());
+    await server.admin.call(Access.method.revokeKey, { idOrName: 'repo' });
+    await publish(server, id, [started(), finished()], { key: await server.newKey({ name: 'repo', role: 'read' }) });
+    expect(await server.admin.stage(name)).toBe('QUEUED');
+    await server.admin.call(Operations.method.cancelOperation, { name });
   });
 
   test("a worker keeps a scope's recycled workspace from others, and do_not_cache holds in a scope", async () => {

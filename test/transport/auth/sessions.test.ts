@@ -203,8 +203,10 @@ function testSessions(open, { isPostgres = false } = {}) {
       const countWaiting = async () => (await database.query('select 1 from pg_locks where not granted')).length;
       // On a slow machine, the first few may give up waiting for the lock.
       await expect.poll(countCalls).toBeGreaterThanOrEqual(25);
+      await expect.poll(countWaiting).toBeGreaterThan(0);
+      // A background task may be waiting for a lock of its own.
+      expect(await countWaiting()).toBeLessThan(4);
       expect(await asAdmin(first, 'GET /keys')).toMatchObject({ status: 200 });
-      await expect.poll(countWaiting).toBe(1);
       await blocker.query('commit');
       await signIns;
     });
