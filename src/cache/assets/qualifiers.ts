@@ -33,6 +33,8 @@ export class Qualifiers {
   /** The qualifiers that identify the asset, sorted by name. They are part of its stored key. */
   readonly identifying: readonly (readonly [string, string])[];
   readonly #values = new Map<string, string>();
+  /** Each header qualifier's name as it was first spelled, by that name in lower case. */
+  readonly #spellings = new Map<string, string>();
 
   constructor(qualifiers: readonly Qualifier[]) {
     const size = qualifiers.reduce((sum, { name, value }) => sum + name.length + value.length + QUALIFIER_OVERHEAD, 0);
@@ -42,7 +44,7 @@ export class Qualifiers {
     for (const { name, value } of qualifiers) {
       // Bazel sends one qualifier for each value of a header that a credential helper gave it.
       if (SINGLE_HEADER_QUALIFIER.test(name)) {
-        this.#addHeader(name.toLowerCase(), value);
+        this.#addHeader(name, value);
         continue;
       }
       if (this.#values.has(name)) throw invalidArgument('qualifiers', `${quote(name)} is given twice`);
@@ -93,9 +95,12 @@ export class Qualifiers {
   }
 
   /** HTTP gives a repeated header the meaning of its values joined by commas, or for a cookie by semicolons. */
-  #addHeader(name: string, value: string): void {
+  #addHeader(given: string, value: string): void {
+    const lowerCase = given.toLowerCase();
+    const name = this.#spellings.get(lowerCase) ?? given;
+    this.#spellings.set(lowerCase, name);
     const earlier = this.#values.get(name);
-    const separator = name.endsWith(':cookie') ? '; ' : ', ';
+    const separator = lowerCase.endsWith(':cookie') ? '; ' : ', ';
     this.#values.set(name, earlier === undefined ? value : earlier + separator + value);
   }
 
