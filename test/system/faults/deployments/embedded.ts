@@ -65,6 +65,15 @@ function overwrite(path, at, byte) {
 export async function inspectDataFolder({ scope }, dataDir) {
   const { code, stdout, stderr } = await kiln(['store', 'check', '--data-dir', dataDir], { scope }).exited;
   if (code !== 0) throw new Error(`kiln store check says:\n${stdout}${stderr}`);
-  expectOnly(dataDir, 'store', 'worker', 'kiln.sqlite', 'logs.sqlite', 'builds.sqlite', 'builds.sqlite-requests');
+  expectOnly(
+    dataDir,
+    'store',
+    'worker',
+    'kiln.sqlite',
+    'logs.sqlite',
+    'builds.sqlite',
+    'builds.sqlite-requests',
+    'bazel-setup.json',
+  );
   expectOnly(join(dataDir, 'worker'), 'inputs');
 }
