@@ -98,7 +98,9 @@ describeWith(['PostgreSQL', 'Redis', 'seaweedfs', 'git', 'last-release'], 'an up
         'facts', replace(build.facts, '${LOAD_REPO}', 'acme/older')))).*
       from kiln_builds as build, generate_series(1, ${scaled(100_000, 100)}) as n where id = '${load.done.builds[0]}'`;
     await postgres.query(env.KILN_DATABASE_URL, history);
+    const migrationStart = Date.now();
     expect(await kiln(['migrate', config], { env }).exited).toMatchObject({ code: 0 });
+    console.log(`The migration took ${Date.now() - migrationStart} ms.`);
     await administer();
     // A replica of the last release goes on working, and cannot start again.
     const restarted = await launchReplica({ grpc: 0, http: 0 }, RELEASE).exited;
