@@ -52,7 +52,7 @@ async function createQueue(length: number) {
   const submit = async () => {
     const action = Buffer.from(String(count++));
     const job = {
-      key: { instance: '', action_digest: formatDigest(computeDigest(SHA256, action)) },
+      key: { instance: '', action_digest: formatDigest(computeDigest(SHA256, action)), cache_scope: null },
       action,
       platform: PLATFORMS[count % PLATFORMS.length] as string,
       priority: count % 2,
