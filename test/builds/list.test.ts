@@ -5,7 +5,7 @@ import { describe, expect, test } from 'vitest';
 import { computeFactColumns, lockBuild } from '../../src/builds/build-queries.ts';
 import { listBuilds, listCommitBuilds } from '../../src/builds/list/list-builds.ts';
 import { addFilterColumns } from '../../src/builds/list/migration.ts';
-import { recoverCiRole } from '../../src/builds/list/older-builds.ts';
+import { completeOlderBuild } from '../../src/builds/list/older-builds.ts';
 import { normalizeRepo } from '../../src/builds/list/repo-name.ts';
 import { BUILDS_SCHEMA } from '../../src/builds/tables.ts';
 import { migrate } from '../../src/lib/db/migrations.ts';
@@ -213,7 +213,7 @@ describe('with rows that are stored directly', () => {
     await migrate(db, BUILDS_SCHEMA);
     const read = () => db.query.selectFrom('kiln_builds').selectAll().orderBy('id').execute();
     const recovered = [];
-    for (const build of await read()) recovered.push(await recoverCiRole(db, build));
+    for (const build of await read()) recovered.push(await completeOlderBuild(db, build));
     expect(recovered).toEqual(await read());
     expect(await read()).toMatchObject([
       { source_repo: 'acme/app', client_host: 'mac', command_name: 'test', is_ci: 0 },

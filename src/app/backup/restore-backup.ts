@@ -1,4 +1,4 @@
-import { lstatSync } from 'node:fs';
+import { lstatSync, statSync } from 'node:fs';
 import { mkdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { BUILDS_SCHEMA } from '../../builds/tables.ts';
@@ -50,6 +50,8 @@ export async function restoreBackup(
     const problem = `it has ${manifest.databases.join(', ')}, and the config names none of them`;
     throw new KilnError(Code.FAILED_PRECONDITION, `${problem}; give the config of the server that was backed up`);
   }
+  if (statSync(directory, { throwIfNoEntry: false })?.isDirectory() === false)
+    throw new KilnError(Code.FAILED_PRECONDITION, `${directory} is not a directory; give one with --data-dir`);
   const owner = await chooseRestoredOwner(directory, manifest);
   await using lock = await lockForRestore(directory, owner);
   const size = manifest.files.reduce((sum, file) => sum + file.size, 0);

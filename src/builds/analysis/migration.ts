@@ -2,11 +2,20 @@ import { sql } from 'kysely';
 import type { Migration } from '../../lib/db/migrations.ts';
 
 /** Adds the state of each build's background work. */
-export const addAnalysisColumns: Migration = async (query) => {
+export const addAnalysisColumns: Migration = async (query, dialect) => {
+  // PostgreSQL gives the existing rows a new column's default without writing them. That leaves no row for
+  // `addSummaryColumn` to update, while the replicas of the last release wait for the table.
+  const addDueAt =
+    dialect.name === 'postgres'
+      ? [
+          sql`alter table kiln_builds add column due_at bigint not null default 1`,
+          sql`alter table kiln_builds alter column due_at set default 0`,
+        ]
+      : [sql`alter table kiln_builds add column due_at bigint not null default 0`];
   for (const statement of [
     sql`alter table kiln_builds add column unexplained integer not null default 0`,
     sql`alter table kiln_builds add column attempts integer not null default 0`,
-    sql`alter table kiln_builds add column due_at bigint not null default 0`,
+    ...addDueAt,
     sql`create index kiln_builds_unexplained on kiln_builds (active_at) where unexplained = 1`,
   ]) {
     await statement.execute(query);

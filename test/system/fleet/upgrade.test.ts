@@ -99,7 +99,10 @@ describeWith(['PostgreSQL', 'Redis', 'seaweedfs', 'git', 'last-release'], 'an up
       from kiln_builds as build, generate_series(1, ${scaled(100_000, 100)}) as n where id = '${load.done.builds[0]}'`;
     await postgres.query(env.KILN_DATABASE_URL, history);
     const migrationStart = Date.now();
-    expect(await kiln(['migrate', config], { env }).exited).toMatchObject({ code: 0 });
+    expect(await kiln(['migrate', config], { env }).exited).toMatchObject({
+      stderr: expect.not.stringContaining('kiln: '),
+      code: 0,
+    });
     console.log(`The migration took ${Date.now() - migrationStart} ms.`);
     await administer();
     // A replica of the last release goes on working, and cannot start again.
@@ -157,7 +160,7 @@ describeWith(['PostgreSQL', 'Redis', 'seaweedfs', 'git', 'last-release'], 'an up
     await purge(upgraded.client, 'entry', digestText(poisoned));
     await stop(upgraded);
     expect(await run('restore', '--data-dir', dataDir, file)).toMatchObject({ code: 0 });
-    for (const name of ['store', 'worker']) rmSync(join(dataDir, name), { recursive: true });
+    rmSync(join(dataDir, 'store'), { recursive: true });
     const after = await serve(RELEASE);
     expect((await allRows(after, '/builds')).map(({ id }) => id)).toEqual(['a-build']);
     expect((await apiRequest(after, '/builds/a-build/log')).text).toBe('its log\n');
