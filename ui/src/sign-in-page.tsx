@@ -122,8 +122,8 @@ export function HeldKeyNotice(): ReactNode {
     <Callout tone="warn">
       <strong>Signed in for this tab only</strong>
       <p>
-        {capitalize(held.problem).replace(/\.$/, '')}. Until the server can store a session again, reloading signs you
-        out, and you can neither download files nor approve a login.
+        {capitalize(held.problem).replace(/\.$/, '')}. The server stored no session, so reloading signs you out, and you
+        can neither download files nor approve a login.
       </p>
     </Callout>
   );
