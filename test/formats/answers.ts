@@ -12,8 +12,10 @@ import { unpackExecuteResponse } from '../../src/transport/client/execution-clie
 import { followRemoteLog } from '../../src/transport/client/log-client.ts';
 import { api, apiRequest } from '../support/builds.ts';
 import { request } from '../support/http.ts';
+import { readAccess } from './access-answers.ts';
 import { readReports } from './report-answers.ts';
 import { readRuns } from './run-answers.ts';
+import { readScopes } from './scope-answers.ts';
 
 /** What a server says of all that `storeSample` stored, as JSON. Nothing here changes what it would say next. */
 export async function answersOf(server, names) {
@@ -56,6 +58,8 @@ export async function answersOf(server, names) {
     ...(names.logged && { logged: await build(names.logged), causes: (await page('/causes')).causes }),
     ...(names.reported && { reports: await readReports(server, names) }),
     ...(names.reruns && { ci: await readRuns(server, names) }),
+    ...(names.scoped && { scopes: await readScopes(server, names) }),
+    ...(names.access && { access: await readAccess(server, names) }),
     // A purge's `status` says how far the running servers have got with it.
     purges: { purges: (await call(Builds.method.listPurges)).purges.map(({ status: _, ...rest }) => rest) },
     repos: await call(Repos.method.listRepos),

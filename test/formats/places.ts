@@ -1,35 +1,40 @@
 import { execFileSync } from 'node:child_process';
 import { readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { formatDefaultConfig } from '../../src/app/config/default-config.ts';
 import { SqliteHandle } from '../../src/lib/db/sqlite-driver.ts';
 import { snapshotOf } from '../support/disk.ts';
-import { tempDir, thisTest } from '../support/scope.ts';
+import { addSignIn } from '../support/oidc.ts';
+import { memoryDir, tempDir } from '../support/scope.ts';
 import { LOOPBACK_CHANNEL, testServer } from '../support/server.ts';
 import { startPostgres } from '../support/services.ts';
 import { postgresProgram } from '../support/tools.ts';
 
 /*
  * The places where a server keeps its state. Each starts empty, and can be filled from a fixture or saved as one.
- * `flags` are those of a command that is to use it, and `contents` is all that is in it.
+ * `flags` are those of a command that is to use it, and `contents` is all that is in it. `serve` takes
+ * `testServer`'s options, and `signIn`, which has those of `addSignIn`.
  */
 
 export const PLACES = [
   { name: 'data-folder.tar.gz', tools: [], hasStore: true, open: dataFolder },
   { name: 'sqlite.tar.gz', tools: [], open: sqliteDatabase },
-  { name: 'postgresql.sql.gz', tools: ['PostgreSQL'], open: postgresDatabase },
+  // `start` starts what all of a place's tests share, and `open` is given that.
+  { name: 'postgresql.sql.gz', tools: ['PostgreSQL'], start: startPostgres, open: postgresDatabase },
 ];
 
 function dataFolder() {
-  const dataDir = tempDir();
-  return {
-    ...folderPlace(dataDir),
-    flags: ['--data-dir', dataDir],
-    serve: (options) => testServer({ dataDir, auth: true, ...options }),
-  };
+  const dataDir = memoryDir();
+  function serve({ signIn, fetchNetwork, ...options }) {
+    const flags = { port: 0, httpPort: 0, slots: 0, runnerSlots: 0, dataDir, auth: true, fetchNetwork };
+    if (!signIn) return testServer({ ...flags, ...options });
+    return testServer({ dataDir, config: addSignIn(formatDefaultConfig(flags), signIn), ...options });
+  }
+  return { ...folderPlace(dataDir), dataDir, flags: ['--data-dir', dataDir], serve };
 }
 
 function sqliteDatabase() {
-  const folder = tempDir();
+  const folder = memoryDir();
   return { ...folderPlace(folder), ...servedFrom(`sqlite:///${join(folder, 'all.sqlite')}`) };
 }
 
@@ -52,8 +57,18 @@ function folderPlace(folder) {
   };
 }
 
-async function postgresDatabase() {
-  const postgres = await startPostgres(thisTest);
+/**
+ * Lists the transaction that last wrote each relation's definition and each of its rows, and each sequence's value. Any
+ * write changes that, and it takes a small part of the time of a dump.
+ */
+const READ_RELATIONS = `
+  select relname, concat_ws(' ', relation.xmin,
+    (select string_agg(attribute.xmin::text, ' ' order by attnum) from pg_attribute attribute where attrelid = relation.oid),
+    case when relkind = 'r' then query_to_xml(format('select xmin, ctid from %I order by ctid', relname), true, false, '') end,
+    case when relkind = 'S' then pg_sequence_last_value(relation.oid) end)
+  from pg_class relation where relnamespace = 'public'::regnamespace`;
+
+async function postgresDatabase(postgres) {
   const url = await postgres.newDatabase();
   const run = (program, args, input) => execFileSync(program, args, { input, maxBuffer: 2 ** 30 });
   // Each dump has a pair of lines with a random key, which older versions of psql do not know.
@@ -64,7 +79,7 @@ async function postgresDatabase() {
     load: (fixture) =>
       run(postgresProgram('psql'), ['-qX', '-v', 'ON_ERROR_STOP=1', url], run('gzip', ['-dc', fixture])),
     save: (fixture) => writeFileSync(fixture, run('gzip', ['-9n'], dump())),
-    contents: () => ({ dump: dump() }),
+    contents: async () => Object.fromEntries((await postgres.query(url, READ_RELATIONS)).rows.map(Object.values)),
     queryEach: async (text) => (await postgres.query(url, text)).rows,
   };
 }
@@ -76,7 +91,9 @@ function servedFrom(url) {
   const config = `${LOOPBACK_CHANNEL}
 http: {address: "127.0.0.1:0"}
 connections: [!sql-connection &sql {connection-string: "${url}"}]
-authorization: {method: keys, api-keys: {sql: *sql}}
+authorization:
+  method: keys
+  api-keys: {sql: *sql}
 builds: {sql: *sql, secret-key: ${keyFile}}
 storages: [!sql-index &store {sql: *sql, max-inline-blob-size: 1024, storage: !sql-storage {sql: *sql}}]
 caches: [!lru-action-cache &results {storage: *store, max-cached-refs: 100}]
@@ -91,5 +108,6 @@ instances:
       - !logstream {stream-storage: !sql-logstream-storage {sql: *sql}}
 `;
   writeFileSync(path, config);
-  return { flags: ['--config', path], serve: (options) => testServer({ config, ...options }) };
+  const serve = ({ signIn = {}, ...options }) => testServer({ config: addSignIn(config, signIn), ...options });
+  return { flags: ['--config', path], serve };
 }

@@ -20,21 +20,25 @@ import { uploadExecutionLog } from '../support/execution-log.ts';
 import { request } from '../support/http.ts';
 import { host, repository } from '../support/runs.ts';
 import { workflow } from '../support/workflows.ts';
+import { storeAccess } from './access-sample.ts';
 import { beginRun } from './begin-run.ts';
 import { storeInterruptedBuild, storeReportedBuilds } from './report-sample.ts';
 import { storeGitHubRepos, storeReruns } from './run-sample.ts';
+import { storePurgeOfAll, storeScopes } from './scope-sample.ts';
 
 export const SECRET = 'a secret that must still open';
 /** Long enough for a server to compact a build that has ended. Only the making of a fixture waits for it. */
 const SETTLING = 12 * SECOND;
 
 /** Stores something of each kind that Kiln keeps. Resolves to the names by which `answersOf` finds them again. */
-export async function storeSample(server, { key, hasStore }) {
+export async function storeSample(server, { key, hasStore, provider }) {
   const connect = (more) => server.connect({ credentials: { token: key }, ...more });
   const client = connect();
   const revoked = await client.call(Access.method.createKey, { name: 'revoked', role: 'read' });
   await client.call(Access.method.revokeKey, { idOrName: 'revoked' });
   return {
+    purgedWithAll: await storePurgeOfAll(client),
+    access: await storeAccess(server, client, provider),
     reported: await storeReportedBuilds(server, key),
     ...{ key, revokedKey: revoked.secret, blobs: await storeBlobs(client) },
     ...(hasStore && (await storeEntries(server, connect({ instance: 'team' }), key))),
@@ -42,6 +46,7 @@ export async function storeSample(server, { key, hasStore }) {
     logged: await buildWithLog(server, key, 'before'),
     ...(await storeJobs(client)),
     reruns: await storeReruns(server, client, key),
+    scoped: await storeScopes(server, client, { key, hasStore }),
     github: await storeGitHubRepos(server, client, key),
     ...(await storeWorkflow(client)),
     // This comes last, so that the build is saved before it has been silent for long enough to be compacted.
