@@ -8,7 +8,7 @@ import { SqliteHandle } from '../../lib/db/sqlite-driver.ts';
 import { Code, invalidArgument, KilnError } from '../../lib/errors.ts';
 import { createLogger } from '../../lib/telemetry/log.ts';
 import { SECOND } from '../../lib/units.ts';
-import { parseSqlitePath } from '../config/schema/connections.ts';
+import { isPostgresUrl, normalizePostgresUrl, parseSqlitePath } from '../config/schema/connections.ts';
 import { getSqlSettings, locateDatabase } from '../server/components/connections.ts';
 import { withComponents } from '../server/maintenance.ts';
 import { findDataDir, listConfiguredDatabases, listSqliteNames, type ServerPlace } from './place.ts';
@@ -16,7 +16,7 @@ import { type PrecautionOptions, type Precautions, takePrecautions } from './pre
 import { assertNotOpen } from './restore-lock.ts';
 import { assertTablesNotNewer, inspectDatabase, inspectSqlite, type StoredDatabase } from './tables.ts';
 
-export interface ExternalRestoreOptions extends Omit<PrecautionOptions, 'source'> {
+export interface ExternalRestoreOptions extends Pick<PrecautionOptions, 'keepsQueue'> {
   /** The URL of the PostgreSQL database that the restored one takes the place of, if it can still be read. */
   readonly replacedUrl?: string;
 }
@@ -56,7 +56,7 @@ async function openPostgresDatabases(
   const log = createLogger('warn');
   const owners = listConfiguredDatabases(place).filter(({ url }) => url.startsWith('postgresql:'));
   const settings = [...new Map(owners.map(({ url, config }) => [url, getSqlSettings(config)])).values()];
-  if (replacedUrl && !(settings[0] && /^postgres(ql)?:\/\//.test(replacedUrl)))
+  if (replacedUrl && !(settings[0] && isPostgresUrl(replacedUrl)))
     throw invalidArgument('--replaced', 'it takes a postgresql:// URL, and needs a --config that uses PostgreSQL');
   const locate = (config: object): Promise<DatabaseLocation> =>
     withComponents({ limits: undefined }, { log }, (registry) => locateDatabase(registry, config));
@@ -70,7 +70,7 @@ async function openPostgresDatabases(
     inspectDatabase(teardown.use(await openDatabase(location, log)).query);
   const replaced: StoredDatabase[] = [];
   if (replacedUrl) {
-    const location = await locate({ ...settings[0], connectionString: replacedUrl.replace(/^\w+/, 'postgresql') });
+    const location = await locate({ ...settings[0], connectionString: normalizePostgresUrl(replacedUrl) });
     if (locations.has(await identifyUnusedDatabase(location)))
       throw invalidArgument('--replaced', "it is the config's own database; give the one from before the restore");
     replaced.push(await open(location));

@@ -29,10 +29,11 @@ const COLUMNS = ['kind', 'value', 'at', 'caller'] as const;
 export async function keepLaterPurges(
   database: StoredDatabase,
   replaced: readonly StoredDatabase[],
-  now: number,
+  { now, backedUpAt }: { now: number; backedUpAt: number },
 ): Promise<PurgePrecautions> {
   const restored = database.query;
   const restoredTimes = toTimes(await listPurges(database));
+  const earliestNew = Math.max(backedUpAt, await readLatestPurge(database));
   let copied = 0;
   let reinstated = 0;
   let areAllKnown = false;
@@ -40,12 +41,14 @@ export async function keepLaterPurges(
     // A replaced database may be damaged anywhere.
     const purges = await listPurges(other).catch(() => undefined);
     if (!purges) continue;
-    if (await isContinuation(other.query, restored).catch(() => false)) {
+    const later = purges.filter((purge) => purge.at > (restoredTimes.get(formatName(purge)) ?? -1));
+    // A purge from before the backup that the backup lacks was made elsewhere, as by an earlier restore on a standby.
+    const hasDiverged = later.some(({ at }) => at < earliestNew);
+    if (!hasDiverged && (await isContinuation(other, database).catch(() => false))) {
       areAllKnown = true;
       const times = toTimes(purges);
       reinstated = [...restoredTimes].filter(([name, at]) => (times.get(name) ?? -1) < at).length;
     }
-    const later = purges.filter((purge) => purge.at > (restoredTimes.get(formatName(purge)) ?? -1));
     await writePurges(restored, database.tableNames.has(RECORDS) ? later : later.map(widenForLastRelease));
     copied += later.length;
   }
@@ -60,10 +63,10 @@ export async function keepLaterPurges(
  * Whether `replaced` is the database that was backed up, at the time of the backup or later. One that a server created
  * after the original was lost has other random keys, and other builds.
  */
-async function isContinuation(replaced: StoredQuery, restored: StoredQuery): Promise<boolean> {
-  const readLatestBuild = (query: StoredQuery): Promise<number> => readLatest(query, 'kiln_builds', 'created_at');
-  if ((await readLatestBuild(replaced)) < (await readLatestBuild(restored))) return false;
-  const listMarks = async (query: StoredQuery, before: number): Promise<string[]> => {
+async function isContinuation(replaced: StoredDatabase, restored: StoredDatabase): Promise<boolean> {
+  for (const read of [readLatestBuild, readLatestPurge])
+    if ((await read(replaced)) < (await read(restored))) return false;
+  const listMarks = async ({ query }: StoredDatabase, before: number): Promise<string[]> => {
     const secrets = await query.selectFrom('kiln_secrets').select('value').execute();
     const builds = query.selectFrom('kiln_builds').select(['id', 'created_at']).where('created_at', '<=', before);
     const latest = await builds.orderBy('created_at', 'desc').limit(SQL_BATCH_LIMITS.maxCount).execute();
@@ -98,6 +101,16 @@ async function writePurges(query: StoredQuery, purges: readonly StoredPurge[]): 
       on conflict (kind, value) do update set at = excluded.at, caller = excluded.caller
       where excluded.at > kiln_purges.at`.execute(query);
   }
+}
+
+function readLatestBuild({ query }: StoredDatabase): Promise<number> {
+  return readLatest(query, 'kiln_builds', 'created_at');
+}
+
+/** An undone purge counts too, since it keeps its record. */
+async function readLatestPurge({ query, tableNames }: StoredDatabase): Promise<number> {
+  const recorded = tableNames.has(RECORDS) ? await readLatest(query, RECORDS, 'at') : 0;
+  return Math.max(recorded, await readLatest(query, 'kiln_purges', 'at'));
 }
 
 async function readLatest(query: StoredQuery, table: string, column: string): Promise<number> {

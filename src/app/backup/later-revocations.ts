@@ -3,15 +3,18 @@ import type { StoredQuery } from './tables.ts';
 export interface KeyPrecautions {
   /** The names of the restored keys that were revoked again, because a replaced database says that they had been. */
   readonly revoked: string[];
-  /** The names of the restored keys that work, and of which no replaced database knows. They may have been revoked. */
+  /** The names of the restored keys that work, and that no replaced database vouches for. They may have been revoked. */
   readonly unchecked: string[];
 }
 
-/** Revokes the restored keys that were revoked after the backup, as far as the `replaced` databases can tell. */
+/**
+ * Revokes the restored keys that were revoked after the backup, as far as the `replaced` databases can tell. If those
+ * `mayBeOutdated`, a key that works in them may have been revoked all the same.
+ */
 export async function keepLaterRevocations(
   restored: StoredQuery,
   replaced: readonly StoredQuery[],
-  now: number,
+  { now, mayBeOutdated }: { now: number; mayBeOutdated: boolean },
 ): Promise<KeyPrecautions> {
   const revokedAt = new Map<string, number | null>();
   for (const query of replaced) {
@@ -30,7 +33,7 @@ export async function keepLaterRevocations(
     if (typeof revoked_at === 'number') {
       await restored.updateTable('kiln_keys').set({ revoked_at }).where('id', '=', id).execute();
       revoked.push(name);
-    } else if (revoked_at === undefined && (expires_at === null || expires_at > now)) {
+    } else if ((revoked_at === undefined || mayBeOutdated) && (expires_at === null || expires_at > now)) {
       unchecked.push(name);
     }
   }

@@ -17,6 +17,8 @@ export interface PrecautionOptions {
   readonly keepsQueue?: boolean;
   /** Names the backup in the audit log. */
   readonly source: string;
+  /** When the backup began, if that is known. */
+  readonly backedUpAt?: number;
 }
 
 /** What was done. A field is absent if the databases have no such tables. */
@@ -38,15 +40,16 @@ const INDEX_ROWS_PER_STATEMENT = 5000;
 export async function takePrecautions(
   restored: readonly StoredDatabase[],
   replaced: readonly StoredDatabase[],
-  { keepsQueue, source }: PrecautionOptions,
+  { keepsQueue, source, backedUpAt = 0 }: PrecautionOptions,
 ): Promise<Precautions> {
   const now = Date.now();
   const taken: Precautions = {};
   const hasBuilds = ({ versions }: StoredDatabase): boolean => versions.has(BUILDS_SCHEMA.name);
   for (const database of restored.filter(hasBuilds))
-    taken.purges = await keepLaterPurges(database, replaced.filter(hasBuilds), now);
+    taken.purges = await keepLaterPurges(database, replaced.filter(hasBuilds), { now, backedUpAt });
+  const mayBeOutdated = taken.purges?.hasPurgedAll === true && replaced.some(hasBuilds);
   for (const query of selectWithSchema(restored, KEYS_SCHEMA))
-    taken.keys = await keepLaterRevocations(query, selectWithSchema(replaced, KEYS_SCHEMA), now);
+    taken.keys = await keepLaterRevocations(query, selectWithSchema(replaced, KEYS_SCHEMA), { now, mayBeOutdated });
   for (const query of selectWithSchema(restored, SESSIONS_SCHEMA))
     taken.endedSessions = await endStaleSessions(query, now);
   for (const query of selectWithSchema(restored, EXECUTION_SCHEMA)) {

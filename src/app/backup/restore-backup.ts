@@ -65,7 +65,8 @@ export async function restoreBackup(
   // If this process is killed, the server's user must be able to remove what it leaves.
   giveTo(owner, swapDir, { recursive: true });
   await archive.extractTo(incoming);
-  const { precautions, buildsName } = await prepareDatabases(manifest.databases, { incoming, directory }, options);
+  const dated = { ...options, backedUpAt: manifest.createdAt };
+  const { precautions, buildsName } = await prepareDatabases(manifest.databases, { incoming, directory }, dated);
   for (const name of manifest.databases) assertNotOpen(join(directory, name));
 
   // A release that can open a store of an older format does not know the purge of all results.

@@ -5,7 +5,6 @@ import { mapSequentially } from '../../lib/async/batches.ts';
 import { sleep } from '../../lib/async/notifier.ts';
 import { Teardown } from '../../lib/async/teardown.ts';
 import { type Clock, systemClock } from '../../lib/clock.ts';
-import { settleAbandonedSwap } from '../../lib/db/file-swap.ts';
 import { claimDirectory } from '../../lib/db/owned-directory.ts';
 import { clearAbandonedScratch, openScratchDirectory } from '../../lib/db/scratch.ts';
 import { isDiskFull } from '../../lib/fs/full-disk.ts';
@@ -28,6 +27,7 @@ import { listenForGrpc, listenForHttp } from './listen.ts';
 import { getPrivateAddress, getRelaySocketPath, type ProcessCluster } from './processes/cluster.ts';
 import { SecondaryProcesses } from './processes/secondaries.ts';
 import { createServerCore } from './server-core.ts';
+import { settleUnfinishedRestores } from './unfinished-restores.ts';
 
 export interface ServerDeps {
   readonly log: Logger;
@@ -73,7 +73,7 @@ export async function startServerFromConfig(
 
   // The teardown runs in reverse, so the order of the steps below is also the order of a drain, read upwards.
   await using teardown = new Teardown();
-  if (dataDir && (await settleAbandonedSwap(dataDir))) log.warn(`finished an interrupted restore into ${dataDir}`);
+  await settleUnfinishedRestores(config, log);
   if (dataDir) teardown.use(await claimDirectory(dataDir, DATA_DIR_FORMAT));
   await clearAbandonedScratch();
   // With `--processes`, this process is the primary, and hands some connections to secondary processes.

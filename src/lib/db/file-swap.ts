@@ -75,7 +75,7 @@ export async function settleAbandonedSwap(path: string): Promise<boolean> {
     await settleSwap(path);
     return wasCommitted;
   } catch (error) {
-    // The swap's process is still running. A claim of the directory fails, and says so.
+    // The swap's process is still running.
     if (hasErrno(error, 'SQLITE_BUSY')) return false;
     throw error;
   }

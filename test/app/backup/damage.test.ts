@@ -10,7 +10,9 @@ import { KiB } from '../../../src/lib/units.ts';
 import { apiRequest } from '../../support/builds.ts';
 import { snapshotOf } from '../../support/disk.ts';
 import { guardedServer } from '../../support/keys.ts';
+import { casOver, configWith } from '../../support/parts.ts';
 import { kiln } from '../../support/processes.ts';
+import { allPurges } from '../../support/purges.ts';
 import { memoryDir, suiteScope, thisTest } from '../../support/scope.ts';
 import { testServer } from '../../support/server.ts';
 import { backUp, queryFile, repack, restore, unpack } from './helpers.ts';
@@ -186,6 +188,17 @@ test('a restore that is killed at any rename gives all of the old data, or all o
     expect(readFileSync(join(dataDir, 'kiln-format'), 'utf8')).toBe('data folder 1\n');
   }
   expect(number).toBeGreaterThan(2 * DATABASES.length);
+});
+
+test('a killed restore is also finished in a directory that only the URLs of a config name', async () => {
+  const directory = await usedDirectory();
+  // The old builds.sqlite has been moved aside, and the new one is not in place yet.
+  for (let number = 2; existsSync(join(directory, 'builds.sqlite')); number++)
+    expect(await restoreUntilRename(directory, number)).toBe(true);
+  const builds = `builds: {connection-string: "sqlite:///${directory}/builds.sqlite"}`;
+  const server = await testServer({ config: configWith(casOver('!lru-storage {size: 1M}')) + builds });
+  expect(server.logged).toContain(`finished an interrupted restore into ${directory}`);
+  expect(await allPurges(server.client)).toMatchObject([{ kind: 'all' }]);
 });
 
 test("a copy is given up when the database's write-ahead log grows too much", async () => {

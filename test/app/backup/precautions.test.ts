@@ -106,6 +106,25 @@ test('a database that a server created after the loss does not pass for the orig
   expect(await listServed(await testServer({ dataDir }))).toEqual([]);
 });
 
+test('neither an earlier state nor a standby passes for the original, though no build tells them apart', async () => {
+  const server = await guardedServer();
+  await publish(server, 'a-build', [started(), finished()], { key: server.keys.admin });
+  const [earlier, standby] = [memoryDir(), memoryDir()];
+  const first = await backUp(server.dataDir);
+  await restoreByHand(first, earlier);
+  await purge(server.admin, 'caller', 'write');
+  await setTimeout(2);
+  // The standby's latest purge is the one that this restore makes, which is later than the server's.
+  await restore(first, standby);
+  await setTimeout(2);
+  const second = await backUp(server.dataDir);
+  for (const dataDir of [earlier, standby]) {
+    const { purges, keys } = await restore(second, dataDir);
+    expect(purges).toMatchObject({ hasPurgedAll: true, reinstated: 0 });
+    expect(keys.unchecked).toContain('write');
+  }
+});
+
 test('a cache that is copied in after a restore into an empty directory serves no old result', async () => {
   const { dataDir, archive, listServed } = await purgeAroundBackup();
   const moved = memoryDir();

@@ -77,7 +77,9 @@ describeWith(['PostgreSQL', 'Redis', 'seaweedfs'], 'deploy/fleet.yml', () => {
 
     // The old database can still be read, so only what was purged is a miss.
     const [exact, lost, forgotten] = await Promise.all([1, 2, 3].map(() => postgres.newDatabase()));
-    await shell(findCommands('--replaced'), { KILN_DATABASE_URL: exact, OLD_DATABASE_URL: env.KILN_DATABASE_URL });
+    // Its URL is given in a form that a config takes, with a driver's name and a slash in the password.
+    const OLD_DATABASE_URL = env.KILN_DATABASE_URL.replace('://', '+psycopg2://').replace('@', '/x@');
+    await shell(findCommands('--replaced'), { KILN_DATABASE_URL: exact, OLD_DATABASE_URL });
     const second = await serve(exact);
     expect(await areServed(second.client, poisoned, clean)).toEqual([false, true]);
     expect((await apiRequest(second, '/builds/a-build/log', { key })).text).toBe('its log\n');

@@ -24,6 +24,7 @@ import {
   scalarType,
   stringType,
 } from '../../../lib/yaml/scalars.ts';
+import { checkClientKeyPair } from './client-key-pair.ts';
 import { checkRedisSettings, REDIS_FIELDS, REDIS_IGNORED } from './redis.ts';
 
 /*
@@ -40,12 +41,17 @@ export const NO_THREAD_POOLS = 'Kiln has no thread pools';
  * Converts a SQLAlchemy URL to a standard one. SQLAlchemy takes everything up to the `@` as the password, so this
  * escapes the characters in it that a URL parser would treat as the end of the host.
  */
-function normalizePostgresUrl(text: string): string {
+export function normalizePostgresUrl(text: string): string {
   // This splits `SCHEME://USER:PASSWORD@REST` after the `@`. The scheme is dropped, since it may name a Python driver.
   const [, credentials = '', rest = ''] = /^[^:]+:\/\/([^:/]*:[^@]*@)?(.*)$/s.exec(text) ?? [];
   const url = `postgresql://${credentials.replace(/[#/?]/g, encodeURIComponent)}${rest}`;
   parsePostgresUrl(url);
   return url;
+}
+
+/** The scheme may name a Python driver, as in SQLAlchemy. */
+export function isPostgresUrl(text: string): boolean {
+  return /^postgres(ql)?(\+\w+)?:\/\//.test(text);
 }
 
 /** Returns the absolute path in a `sqlite:///` URL, or undefined for any other URL. */
@@ -55,7 +61,7 @@ export function parseSqlitePath(url: string): string | undefined {
 
 /** A database URL. Its errors never quote it, since it may hold a password. */
 const databaseUrlType = scalarType('a database URL', (url) => {
-  if (/^postgres(ql)?(\+\w+)?:\/\//.test(url)) return normalizePostgresUrl(url);
+  if (isPostgresUrl(url)) return normalizePostgresUrl(url);
   if (/^sqlite:\/\/\/?(:memory:.*)?$/.test(url))
     throw new Error('SQLite in memory is not supported; leave the key out for a temporary file');
   if (parseSqlitePath(url)) return url;
@@ -121,10 +127,7 @@ const clientCredentialsType = mappingType({
     authToken: optional(existingFileType, 'A file that holds a token or an API key.'),
     tokenRefreshSeconds: withDefault(durationType(), MINUTE, 'How often to read `auth-token` again.', '60'),
   },
-  check({ tlsClientKey, tlsClientCert }, report) {
-    if (Boolean(tlsClientKey) !== Boolean(tlsClientCert))
-      report('set both tls-client-key and tls-client-cert, or neither');
-  },
+  check: checkClientKeyPair,
 });
 
 const grpcUrlType = scalarType('a gRPC URL', (url) => {

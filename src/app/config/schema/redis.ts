@@ -12,6 +12,7 @@ import {
 import { componentType } from '../../../lib/yaml/components.ts';
 import { toKebabCase } from '../../../lib/yaml/kebab-case.ts';
 import { booleanType, existingFileType, integerType, scalarType, stringType } from '../../../lib/yaml/scalars.ts';
+import { checkClientKeyPair } from './client-key-pair.ts';
 
 /* The config keys for connecting to Redis, directly or through Sentinel. "Kiln only" marks what BuildGrid lacks. */
 
@@ -28,13 +29,7 @@ const TLS_SHAPE = {
       "The name to expect in the server's certificate. The default is its host, which Sentinel may give as an IP address.",
     ),
   },
-  check(
-    { tlsClientKey, tlsClientCert }: { tlsClientKey?: string; tlsClientCert?: string },
-    report: ReportProblem,
-  ): void {
-    if (Boolean(tlsClientKey) !== Boolean(tlsClientCert))
-      report('set both tls-client-key and tls-client-cert, or neither');
-  },
+  check: checkClientKeyPair,
 };
 
 /** Text that turns a feature on. A config may have `no` or `false` in its place. */
