@@ -266,6 +266,9 @@ describeWith(['PostgreSQL', 'openssl'], 'PostgreSQL', () => {
       expect(await connect(managed, `sslmode=verify-full&sslrootcert=${ca.cert}`)).toBe(true);
       expect(await connect(managed, `sslmode=verify-full&sslrootcert=${ca.cert}`, '127.1')).toContain('altnames');
       expect(await connect(managed, `sslmode=verify-ca&sslrootcert=${ca.cert}`, '127.1')).toBe(true);
+      // The `pg` client's own parameter does not replace libpq's.
+      expect(await connect(managed, `ssl=true&sslrootcert=${ca.cert}`)).toBe(true);
+      expect(await connect('kiln', `ssl=0&sslmode=verify-full&sslrootcert=${ca.cert}`)).toBe(true);
       expect(await connect(managed, 'sslrootcert=system')).toContain('certificate');
       expect(await connect(managed, 'sslmode=verify-full&sslrootcert=/absent')).toContain('there is no such file');
       expect(await connect('certified', `sslrootcert=${ca.cert}&sslcert=${cert}&sslkey=${key}`)).toBe(true);

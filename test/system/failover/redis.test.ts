@@ -198,6 +198,19 @@ describeWith(['Redis', 'openssl'], 'connections to Redis', () => {
     await current.start();
     await expect.poll(readPort).toBe(second.port);
     await expectToHear(second);
+
+    // A reconnection does not go back to the old primary just because the stale Sentinel answers first.
+    await current.call('CLIENT', 'PAUSE', 700);
+    await second.call('CLIENT', 'KILL', 'TYPE', 'normal');
+    expect(await readPort()).toBe(second.port);
+  });
+
+  test('keep the password out of an error that quotes it', async () => {
+    const { port } = await startRedisNode(thisTest, ['rename-command AUTH ""']);
+    const { readPort, logged } = connect(port, { access: { password: 'hunter2' }, retries: 0 });
+    const problem = await readPort();
+    expect(problem).toContain('unknown command');
+    expect([problem, ...logged].join()).not.toContain('hunter2');
   });
 
   test("find a Sentinel or a server by BuildGrid's dns-srv-record, and say what is wrong with a Sentinel", async () => {

@@ -77,7 +77,8 @@ export class HostSurvey implements Disposable {
 
   async #askWith({ name, url }: PostgresHost, ssl: pg.ClientConfig['ssl']): Promise<HostAnswer> {
     const { hosts, tls } = this.#address;
-    const config = { ...this.#baseConfig, connectionString: url, ssl, enableChannelBinding: tls.usesChannelBinding };
+    const security = { ssl, sslnegotiation: tls.negotiation, enableChannelBinding: tls.usesChannelBinding };
+    const config = { ...this.#baseConfig, connectionString: url, ...security };
     const client = new pg.Client({ ...config, query_timeout: config.connectionTimeoutMillis });
     this.#clients.add(client.on('error', () => {}));
     try {

@@ -8,6 +8,8 @@ import { formatHostAndPort } from '../../net/hosts.ts';
 const SSL_MODES = ['disable', 'allow', 'prefer', 'require', 'verify-ca', 'verify-full'] as const;
 const FILE_PARAMETERS = ['sslrootcert', 'sslcert', 'sslkey'];
 const OWN_PARAMETERS = [...FILE_PARAMETERS, 'host', 'port', 'sslmode', 'sslpassword', 'uselibpqcompat'];
+/** With one of these in its URL, the `pg` client would drop the mode and the certificates that Kiln gives it. */
+const CLIENT_TLS_PARAMETERS = ['ssl', 'sslnegotiation'];
 const EXPECTED_FORM = 'expected postgresql://USER:PASSWORD@HOST:PORT/DATABASE, with commas between several HOST:PORT';
 
 export interface PostgresHost {
@@ -26,6 +28,7 @@ export interface PostgresTls {
   readonly key: string | undefined;
   readonly keyPassword: string | undefined;
   readonly usesChannelBinding: boolean;
+  readonly negotiation: 'direct' | undefined;
 }
 
 export interface PostgresAddress {
@@ -38,12 +41,14 @@ export function parsePostgresUrl(url: string): PostgresAddress {
   if (!match) throw new Error(EXPECTED_FORM);
   const [, credentials = '', authority = '', path, query = ''] = match;
   const parameters = new URLSearchParams(query);
-  const passedOn = query.split('&').filter((pair) => pair && !OWN_PARAMETERS.includes(pair.split('=')[0] ?? ''));
+  const tls = parseTls(new Map(parameters));
+  const withheld = tls.mode ? [...OWN_PARAMETERS, ...CLIENT_TLS_PARAMETERS] : OWN_PARAMETERS;
+  const passedOn = query.split('&').filter((pair) => pair && !withheld.includes(pair.split('=')[0] ?? ''));
   const hosts = listHosts(authority, parameters).map(({ host, port }) => ({
     name: formatHostAndPort(host || process.env.PGHOST || 'localhost', Number(port || process.env.PGPORT || 5432)),
     url: `postgresql://${credentials}${path || '/'}?${[...passedOn, `host=${encodeURI(host)}`, `port=${port}`].join('&')}`,
   }));
-  return { hosts, tls: parseTls(new Map(parameters)) };
+  return { hosts, tls };
 }
 
 /**
@@ -76,7 +81,7 @@ function splitHostAndPort(entry: string): { host: string; port: string } {
 
 function parseTls(parameters: ReadonlyMap<string, string>): PostgresTls {
   const [rootCert, cert, key] = FILE_PARAMETERS.map((name) => parameters.get(name) || undefined);
-  const isLeftToClient = parameters.has('ssl') || parameters.has('sslnegotiation') || process.env.PGSSLMODE;
+  const isLeftToClient = CLIENT_TLS_PARAMETERS.some((name) => parameters.has(name)) || process.env.PGSSLMODE;
   const fallback = isLeftToClient ? undefined : 'allow';
   // `no-verify` is the `pg` client's name for `require`.
   const given = parameters.get('sslmode')?.replace('no-verify', 'require');
@@ -91,5 +96,6 @@ function parseTls(parameters: ReadonlyMap<string, string>): PostgresTls {
     key,
     keyPassword: parameters.get('sslpassword'),
     usesChannelBinding: ['prefer', 'require'].includes(parameters.get('channel_binding') ?? ''),
+    negotiation: parameters.get('sslnegotiation') === 'direct' ? 'direct' : undefined,
   };
 }

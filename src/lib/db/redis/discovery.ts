@@ -24,6 +24,7 @@ export class RedisDiscovery implements Disposable {
   /** The connection to each Sentinel, with the question that is waiting on it. */
   readonly #sentinels = new Map<string, { socket: RedisSocket; asking?: Promise<RedisLocation | Error> }>();
   #resolved: { addresses: HostAndPort[]; at: number } | undefined;
+  #latestEpoch = 0;
   #isClosed = false;
 
   constructor(options: RedisOptions) {
@@ -37,10 +38,15 @@ export class RedisDiscovery implements Disposable {
     if (!sentinel) return { ...(addresses[0] as HostAndPort), epoch: 0 };
     this.#closeSentinelsExcept(addresses);
     const attempts = addresses.map((address) => this.#ask(address, sentinel));
-    const answers = await gatherAnswers(attempts, isLocation, GRACE_MS);
+    // A Sentinel that has missed a known failover names the old primary, so its answer does not cut the wait for others.
+    const isCurrent = (answer: RedisLocation | Error): boolean =>
+      isLocation(answer) && answer.epoch >= this.#latestEpoch;
+    const answers = await gatherAnswers(attempts, isCurrent, GRACE_MS);
     const [latest] = answers.filter(isLocation).toSorted((a, b) => b.epoch - a.epoch);
-    if (latest) return latest;
-    throw new Error(answers.map(errorMessage).join('; '));
+    if (!latest) throw new Error(answers.map(errorMessage).join('; '));
+    // This may go down, because Sentinels that are set up anew count from 0 again.
+    this.#latestEpoch = latest.epoch;
+    return latest;
   }
 
   [Symbol.dispose](): void {

@@ -82,8 +82,9 @@ export class RedisSocket {
 
   close(problem = 'the connection was closed'): void {
     if (this.#problem !== undefined) return;
-    this.#problem = problem;
+    // A server that does not know a command repeats its arguments, which for AUTH include the password.
+    this.#problem = problem.replace(/, with args beginning with:.*/s, '');
     this.redis.disconnect();
-    this.#onClose(problem);
+    this.#onClose(this.#problem);
   }
 }
