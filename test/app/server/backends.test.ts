@@ -177,6 +177,15 @@ describeWith(['Redis'], 'on Redis', () => {
     expect([await server.readyz(), server.logged]).toEqual([200, [expect.stringContaining('raise its maxmemory')]]);
   });
 
+  test('scripts are needed only by the components that run them', async () => {
+    const { keys, run } = redis.newDatabase();
+    await run((client) => client.acl('SETUSER', 'plain', 'on', '>hunter2', '~*', '+@all', '-@scripting', '-unlink'));
+    const plain = `${keys}, username: plain`;
+    const server = await serverWith(`!action-cache {cache: !redis-action-cache {storage: ${LRU}, ${plain}}}`);
+    expect([await server.readyz(), server.logged]).toEqual([200, []]);
+    expect(await expectUnready(casOver(`!redis-storage {${plain}}`))).toContain('cannot run a script');
+  });
+
   test('an index in a Redis that evicts gets a warning, and the check leaves no key', async () => {
     const { keys, run } = redis.newDatabase();
     await run((client) => client.config('SET', 'maxmemory', '1gb', 'maxmemory-policy', 'allkeys-lru'));
@@ -248,6 +257,12 @@ test('a remote component is checked for its instance and its service, and may be
     'has this service',
   );
   const mirror = await serverWith(casOver(`!remote-storage ${keys('main')}`));
+  expect([await mirror.readyz(), mirror.logged]).toEqual([200, [expect.stringContaining('accepts no blobs')]]);
+});
+
+test('a mirror of a server that lets anyone read is ready, though it has no key', async () => {
+  const { grpcUrl } = await testServer({ auth: true, anonymousRole: 'read' });
+  const mirror = await serverWith(casOver(`!remote-storage {url: "${grpcUrl}"}`));
   expect([await mirror.readyz(), mirror.logged]).toEqual([200, [expect.stringContaining('accepts no blobs')]]);
 });
 

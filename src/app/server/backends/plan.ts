@@ -38,6 +38,7 @@ interface Usage extends BackendNeeds {
 }
 
 const WRITES: BackendNeeds = { writes: true, deletes: false };
+const REDIS_SCRIPT_USERS = ['!redis-index', '!redis-storage', '!redis-logstream-storage'];
 const NOTHING: BackendRequirement = () => true;
 const allOf =
   (...parts: BackendRequirement[]): BackendRequirement =>
@@ -151,13 +152,14 @@ class Planner {
 
   addRedis(user: string, config: RedisUserConfig, needs: BackendNeeds): BackendRequirement {
     const holdsIndex = user === '!redis-index';
+    const runsScripts = REDIS_SCRIPT_USERS.includes(user);
     return this.backends.add({
       backend: identifyRedis(config),
       user,
       needs,
-      key: holdsIndex ? config : (config.redis ?? config),
+      key: runsScripts ? config : (config.redis ?? config),
       open: async ({ writes }) =>
-        createRedisCheck(await openRedisConnection(this.#registry, config), { writes, holdsIndex }),
+        createRedisCheck(await openRedisConnection(this.#registry, config), { writes, runsScripts, holdsIndex }),
     });
   }
 

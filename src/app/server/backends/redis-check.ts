@@ -15,10 +15,18 @@ const ADVICE: readonly [RegExp, string][] = [
   [/certificate|TLS|SSL/, 'check the TLS settings'],
 ];
 
-/** Checks Redis with a key that expires by itself. `holdsIndex` says that it must not evict keys. */
+export interface RedisCheckOptions {
+  readonly writes: boolean;
+  /** Whether the component runs scripts and deletes keys. The others need neither right. */
+  readonly runsScripts: boolean;
+  /** Whether Redis must not evict keys. */
+  readonly holdsIndex: boolean;
+}
+
+/** Checks Redis with a key that expires by itself. */
 export function createRedisCheck(
   connection: RedisConnection,
-  { writes, holdsIndex }: { writes: boolean; holdsIndex: boolean },
+  { writes, runsScripts, holdsIndex }: RedisCheckOptions,
 ): BackendCheck {
   const key = `kiln-check.${randomUUID()}`;
   const step = <T>(action: string, command: (redis: Redis) => Promise<T>): Promise<T> =>
@@ -30,8 +38,9 @@ export function createRedisCheck(
       await ping();
       if (!writes) return [];
       await step('write a key', (redis) => redis.set(key, '', 'PX', MINUTE));
-      await step('run a script', (redis) => redis.eval("return redis.call('get', KEYS[1])", 1, key));
-      await step('delete a key', (redis) => redis.unlink(key));
+      if (runsScripts) await step('run a script', (redis) => redis.eval("return redis.call('get', KEYS[1])", 1, key));
+      const deleting = step('delete a key', (redis) => redis.unlink(key));
+      await (runsScripts ? deleting : deleting.catch(() => {}));
       // A managed Redis may forbid INFO.
       const memory = holdsIndex ? await connection.run((redis) => redis.info('memory')).catch(() => '') : '';
       const [, policy] = /^maxmemory_policy:(allkeys-\S+)/m.exec(memory) ?? [];

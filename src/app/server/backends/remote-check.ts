@@ -15,6 +15,10 @@ import type { RemoteInstance } from '../../../transport/client/remote-instance.t
 /** The protocol cannot delete a blob, so every check writes this same one. */
 const PROBE_DATA = Buffer.from('Kiln checks that it can use this server.\n');
 
+/** A server that Kiln may only read refuses a write in one of these ways. One that lets anyone read asks for a key. */
+const REFUSALS = [Code.PERMISSION_DENIED, Code.UNAUTHENTICATED, Code.UNIMPLEMENTED];
+const DENIED = { code: Code.PERMISSION_DENIED, message: '' };
+
 const NO_WRITES = 'builds can only read from it';
 const GRANT_WRITES = "give Kiln's credential the right to write there, or make the services that use it read-only";
 
@@ -26,20 +30,20 @@ export function createRemoteCheck(
   remote: RemoteInstance,
   { service, writes }: { service: 'storage' | 'action cache' | 'logs'; writes: boolean },
 ): BackendCheck {
-  /** Makes a call with no retries, and returns undefined if it fails with the code `harmless`. */
+  /** Makes a call with no retries, and returns undefined if it fails with one of the `harmless` codes. */
   const call = <Input extends DescMessage, Output extends DescMessage>(
     method: DescMethodUnary<Input, Output>,
     request: MessageInitShape<Input>,
-    { signal, harmless = Code.OK }: { signal: AbortSignal; harmless?: Code },
+    { signal, harmless = [] }: { signal: AbortSignal; harmless?: readonly Code[] },
   ): Promise<MessageShape<Output> | undefined> =>
     runCheckStep(`call ${method.name}`, explainRemoteError, () =>
       remote.channel
         .unary(method, { ...request, instanceName: remote.instance }, { signal, headers: remote.headers })
-        .catch((error) => (hasCode(error, harmless) ? undefined : Promise.reject(error))),
+        .catch((error) => (hasCode(error, ...harmless) ? undefined : Promise.reject(error))),
     );
-  // A proxy may forward only the one service that it is used for.
+  // A proxy may forward, or an ACL allow, only the one service that it is used for.
   const getCapabilities = (signal: AbortSignal) =>
-    call(Capabilities.method.getCapabilities, {}, { signal, harmless: Code.UNIMPLEMENTED });
+    call(Capabilities.method.getCapabilities, {}, { signal, harmless: [Code.UNIMPLEMENTED, Code.PERMISSION_DENIED] });
 
   return {
     ping: async (signal) => void (await getCapabilities(signal)),
@@ -51,7 +55,7 @@ export function createRemoteCheck(
       const digestFunction = fn.value;
       if (service === 'action cache') {
         const lookup = { actionDigest: digest, digestFunction };
-        await call(ActionCache.method.getActionResult, lookup, { signal, harmless: Code.NOT_FOUND });
+        await call(ActionCache.method.getActionResult, lookup, { signal, harmless: [Code.NOT_FOUND] });
         const isRefused = writes && cache && !cache.actionCacheUpdateCapabilities?.updateEnabled;
         return isRefused ? [{ detail: `it accepts no results from Kiln, so ${NO_WRITES}`, fix: GRANT_WRITES }] : [];
       }
@@ -59,18 +63,16 @@ export function createRemoteCheck(
       await call(findMissingBlobs, { blobDigests: [digest], digestFunction }, { signal });
       if (!writes) return [];
       const upload = { requests: [{ digest, data: PROBE_DATA }], digestFunction };
-      const reply = await call(batchUpdateBlobs, upload, { signal, harmless: Code.PERMISSION_DENIED });
+      const reply = await call(batchUpdateBlobs, upload, { signal, harmless: REFUSALS });
       const { code, message } = reply ? (reply.responses[0]?.status ?? { code: Code.OK, message: '' }) : DENIED;
       if (code === Code.OK) return [];
-      if (code === Code.PERMISSION_DENIED)
+      if (REFUSALS.includes(code))
         return [{ detail: `it accepts no blobs from Kiln, so ${NO_WRITES}`, fix: GRANT_WRITES }];
       const fault = explainRemoteError(new KilnError(code, message));
       throw new BackendFaultError({ ...fault, detail: `cannot write a blob: ${fault.detail}` });
     },
   };
 }
-
-const DENIED = { code: Code.PERMISSION_DENIED, message: '' };
 
 function explainRemoteError(error: unknown): BackendFault {
   const detail = errorMessage(error);
