@@ -7,10 +7,10 @@ import { gate } from '../../support/gate.ts';
 import { request } from '../../support/http.ts';
 import { createKey, generateKey } from '../../support/keys.ts';
 import { kiln, PROJECT, workerProcess } from '../../support/processes.ts';
-import { S3_ACCESS_KEY, S3_SECRET_KEY, startS3 } from '../../support/s3.ts';
 import { tempDir, thisTest } from '../../support/scope.ts';
-import { daemon, freePort, startPostgres, startRedis } from '../../support/services.ts';
+import { daemon, freePort } from '../../support/services.ts';
 import { describeWith, NGINX } from '../../support/tools.ts';
+import { startFleetServices } from './services.ts';
 
 /** deploy/nginx.conf, moved to loopback and a temporary folder. */
 async function startProxy(ports, { webPort, httpPorts }) {
@@ -36,25 +36,14 @@ describeWith(
   'deploy/fleet.yml behind deploy/nginx.conf',
   () => {
     test('builds with Bazel while a replica and a worker are killed', { timeout: 300_000 }, async () => {
-      const [postgres, redis, s3] = [
-        await startPostgres(thisTest),
-        await startRedis(thisTest),
-        await startS3(thisTest),
-      ];
+      const { s3, env: servicesEnv } = await startFleetServices(thisTest);
       const [webPort, ...httpPorts] = [await freePort(), await freePort(), await freePort()];
       const workerKey = generateKey();
       const env = {
         KILN_PUBLIC_URL: `http://kiln.example:${webPort}`,
         KILN_PUBLIC_GRPC_URL: 'grpcs://grpc.kiln.example',
         KILN_WORKER_KEY: workerKey,
-        KILN_DATABASE_URL: await postgres.newDatabase(),
-        KILN_REDIS_HOST: '127.0.0.1',
-        KILN_REDIS_PORT: String(redis.port),
-        KILN_REDIS_PASSWORD: 'hunter2',
-        KILN_S3_ENDPOINT: s3.endpoint,
-        KILN_S3_BUCKET: (await s3.newBucket()).name,
-        KILN_S3_ACCESS_KEY: S3_ACCESS_KEY,
-        KILN_S3_SECRET_KEY: S3_SECRET_KEY,
+        ...servicesEnv,
       };
       const config = join(PROJECT, 'deploy/fleet.yml');
       const builderKey = await createKey(['--config', config], 'execute', { env });
