@@ -167,12 +167,14 @@ function formatBanner(server: RunningServer, config: ServerConfig): string {
   const { dataDir, worker } = config;
   const workerLine =
     worker && `${worker.slots} slots and ${formatSize(worker.cacheSize)} for inputs; ${sandboxDescription}`;
+  const publicUrl = config.http?.publicUrl ?? httpUrl;
+  const httpLine = publicUrl === httpUrl ? httpUrl : `${publicUrl} (listening at ${httpUrl})`;
   return [
     `# Kiln ${VERSION} ${server.startedReady ? 'is ready' : 'is NOT READY, and waits for its backends to work'}.`,
     ...server.backendFailures.map((failure) => `#   Error   ${failure.replace(/\s+/g, ' ')}`),
     `#   gRPC    ${grpcUrls.join(', ')}`,
     // If the server stores builds, its HTTP port also serves the web UI.
-    ...(httpUrl ? [`#   ${config.builds ? 'Web ' : 'HTTP'}    ${httpUrl}`] : []),
+    ...(httpUrl ? [`#   ${config.builds ? 'Web ' : 'HTTP'}    ${httpLine}`] : []),
     ...(dataDir ? [`#   Data    ${dataDir}`] : []),
     `#   Worker  ${workerLine ?? 'none; add one with `kiln worker`'}`,
     ...(bazelrc.length > 0 ? ['', ...bazelrc] : []),

@@ -20,5 +20,8 @@ test('kiln bench reports which workload failed, and that a server is unreachable
   const bench = () => kiln(['bench', '--remote', grpcUrl, '--only', 'upload']).exited;
   expect(await bench()).toMatchObject({ code: 1, stderr: expect.stringMatching(/kiln: upload: .*blob-size/) });
   await drain();
-  expect(await bench()).toMatchObject({ code: 1, stderr: expect.stringMatching(/^kiln: cannot reach .*\n$/) });
+  expect(await bench()).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/^kiln: cannot reach \S+ connect ECONNREFUSED \S+ start the server, .*\n$/),
+  });
 });

@@ -146,6 +146,11 @@ describeWith(['openssl'], 'with mutual TLS', () => {
   });
 });
 
+test('with no login and no variable, the helper says how to give it a key', async () => {
+  const { stderr } = await runHelper(uri, { XDG_CONFIG_HOME: tempDir() });
+  expect(stderr).toMatch(/run `kiln login URL`.*set KILN_API_KEY, and set KILN_REMOTE/);
+});
+
 describe('in CI, the helper', () => {
   const ask = (env, address = uri) =>
     runHelper(address, { XDG_CONFIG_HOME: tempDir(), KILN_REMOTE: server.grpcUrl, ...env });

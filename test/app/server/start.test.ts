@@ -86,10 +86,12 @@ test('an address other than loopback needs --allow-insecure', () => {
   );
 });
 
-test("with no --data-dir, the data goes in the user's own directory", async () => {
+test("with no --data-dir, the data goes in the user's own directory, and the banner has the public URL", async () => {
   const home = tempDir();
   const args = ['server', 'start', '--port', '0', '--http-port', '0', '--slots', '0'];
-  await kiln(args, { env: { HOME: home, XDG_DATA_HOME: '' } }).printed(/is ready/);
+  const server = kiln([...args, '--public-url', 'https://kiln.example'], { env: { HOME: home, XDG_DATA_HOME: '' } });
+  await server.printed(/# +Worker/);
+  expect(server.stdout).toMatch(/is ready.*Web +https:\/\/kiln\.example \(listening at http:\/\/127\.0\.0\.1:\d+\)/s);
   expect(existsSync(join(home, '.local/share/kiln/kiln-format'))).toBe(true);
 });
 

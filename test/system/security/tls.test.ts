@@ -29,6 +29,12 @@ describeWith(['openssl'], 'TLS', () => {
     new TestClient(url, { credentials }).call(Access.method.whoAmI, {});
   const unavailable = failure(Code.UNAVAILABLE);
 
+  test('a command that does not trust the certificate names the flag for a private CA', async () => {
+    const { stderr } = await kiln(['purge', 'list', '--remote', server.grpcUrl]).exited;
+    expect(stderr).toMatch(/^kiln: cannot reach .*certificate.*give the CA's to --server-cert$/m);
+    expect(stderr).not.toContain('Resolution note');
+  });
+
   function overHttps(url, { serverCert, clientCert, clientKey }) {
     const [ca, cert, key] = [serverCert, clientCert, clientKey].map((path) => path && readFileSync(path));
     return request(url, { ca, cert, key, family: 4 });

@@ -52,7 +52,9 @@ export async function createKey(
   // Every line is valid in a bazelrc, so that all of it can be pasted.
   const lines = [
     `# Created the key ${name} with the role ${role}${scope ? ` in the scope ${scope}` : ''}. It cannot be shown again.`,
-    ...(isRemote(flags) || flags.config ? [] : ['# The server requires keys only if it is started with --auth.']),
+    ...(isRemote(flags) || flags.config
+      ? []
+      : ['# The server requires keys only if it is started with --auth or --oidc-issuer.']),
     ...(await formatKeyAdvice({ ...flags, isRemote: isRemote(flags) }, role, secret)),
   ];
   printNotice(lines.join('\n'));

@@ -63,7 +63,9 @@ function createNoCredentialError({ host, hostname }: URL): KilnError {
   const sentences = [
     `you are not logged in to ${host}; run \`kiln login URL\` with the address of its web UI, such as https://${hostname}`,
     others.length > 0 && `You are logged in to ${others.join(', ')}`,
-    given && `${given.variable} is used only for the server that KILN_REMOTE or KILN_URL names`,
+    given
+      ? `${given.variable} is used only for the server that KILN_REMOTE or KILN_URL names`
+      : 'To use a key instead, as in CI, set KILN_API_KEY, and set KILN_REMOTE to the address in --remote_cache',
   ];
   return new KilnError(Code.UNAUTHENTICATED, sentences.filter(Boolean).join('. '));
 }
