@@ -5,7 +5,7 @@ import { fetchApiJson, queryClient, useApi } from './api.ts';
 import { Badge, Callout, DefinitionList, PageTitle } from './components/layout.tsx';
 import { EmptyState, QueryBoundary } from './components/states.tsx';
 import { capitalize } from './format.ts';
-import { ROLE_ABILITIES } from './role-abilities.ts';
+import { describeAbilities } from './role-abilities.ts';
 import { useParam } from './urls.ts';
 import type { LoginRequestView, SessionView } from './views.ts';
 
@@ -65,7 +65,7 @@ function Decision({ request, view, session: { caller, role, scope } }: DecisionP
     mutationFn: (decision: 'approve' | 'deny') => fetchApiJson(`/login/${decision}`, { request }, { method: 'POST' }),
     onSettled: () => queryClient.invalidateQueries({ queryKey: ['/login/request'] }),
   });
-  const abilities = ROLE_ABILITIES[role as keyof typeof ROLE_ABILITIES];
+  const abilities = describeAbilities(role, scope);
   return (
     <>
       <p>

@@ -7,3 +7,10 @@ export const ROLE_ABILITIES = {
   trusted: 'do everything except administer the server',
   admin: 'do everything, including creating keys and purging results',
 } as const;
+
+/** Says what a credential allows, in words that follow "may". A scoped writer cannot write the shared results. */
+export function describeAbilities(role: string, scope?: string): string | undefined {
+  if (role === 'write' && scope)
+    return 'read the cache, write only to its cache scope, see builds, and run actions on workers';
+  return ROLE_ABILITIES[role as keyof typeof ROLE_ABILITIES];
+}

@@ -1,8 +1,9 @@
 import { beforeAll, expect, test } from 'vitest';
 import { Access } from '../../../src/protocol/proto/access.ts';
 import { expectText, expectToFit, useBrowser } from '../../support/browser.ts';
+import { buildOf, digestText } from '../../support/builds.ts';
 import { guardedServer } from '../../support/keys.ts';
-import { logInWithCookie } from '../../support/login.ts';
+import { logInWithCookie, requestLogin } from '../../support/login.ts';
 import { signInWithKey } from '../../support/oidc.ts';
 import { suiteScope } from '../../support/scope.ts';
 import { describeWith } from '../../support/tools.ts';
@@ -33,7 +34,10 @@ describeWith(['chromium'], 'the admin pages', () => {
     await expectText(dialog.getByRole('alert')).toContain('not a valid key name');
     await dialog.getByLabel('Name').fill('pr-7');
     await dialog.getByLabel('Role').selectOption('write');
+    await dialog.getByLabel('Cache scope').fill('x'.repeat(256));
+    expect(await dialog.getByLabel('Cache scope').inputValue()).toHaveLength(256);
     await dialog.getByLabel('Cache scope').fill('pr/7');
+    await expectText(dialog).toContain('write only to its cache scope');
     await dialog.getByRole('button', { name: 'Create key' }).click();
     const secret = await dialog.getByText(/^kiln_\w+$/).innerText();
     await expectText(dialog).toContain(`build --remote_header=x-buildbuddy-api-key=${secret}`);
@@ -74,6 +78,22 @@ describeWith(['chromium'], 'the admin pages', () => {
     await expect(whoAmI(token)).rejects.toThrow('ended this session');
     await page.getByRole('link', { name: 'Audit log' }).click();
     await expectText(page.getByRole('row').nth(1)).toMatch(/End a session key:write/);
+  });
+
+  test("an action's page says when a shared result has taken the place of a scoped build's", async () => {
+    const key = await server.newKey({ name: 'fork', role: 'write', scope: 'pr/8' });
+    const steps = { '//:app': { run: 'app' } };
+    const scoped = await buildOf(server, steps, { key });
+    await buildOf(server, steps, { key: server.keys.write });
+    await scoped.read();
+    const page = await openAs('read', `/action/${digestText(scoped.actions[0])}?build=${scoped.id}`);
+    await expectText(page.getByRole('main')).toContain('This is the shared result, which the scope pr/8 now reads');
+  });
+
+  test("the approval of a scoped writer's login says that it writes only to the scope", async () => {
+    server.keys.scoped = await server.newKey({ name: 'dev', role: 'write', scope: 'user/dev' });
+    const page = await openAs('scoped', (await requestLogin(server)).path);
+    await expectText(page.getByRole('main')).toContain('write only to its cache scope');
   });
 
   test('tell another user that they are for admins', async () => {

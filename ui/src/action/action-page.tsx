@@ -70,7 +70,11 @@ export function ActionPage({ path }: { path: string }): ReactNode {
               </Callout>
             )}
             {build && result && !execution && action.origin?.invocation !== build && (
-              <Callout>This is the result that is currently in the cache. The linked build did not write it.</Callout>
+              <Callout>
+                {action.scope && !action.fromScope
+                  ? `This is the shared result, which the scope ${action.scope} now reads before any of its own. The linked build did not write it, and may have used another.`
+                  : 'This is the result that is currently in the cache. The linked build did not write it.'}
+              </Callout>
             )}
             <AuditNotice instance={instance} digest={digest} />
             <OutputStreams action={action} />

@@ -12,7 +12,7 @@ interface ConfirmButtonProps {
   title: string;
   /** The API route to post to once the user confirms. */
   path: string;
-  /** Each way to confirm, with the route's parameters for it. */
+  /** Each way to confirm, with the route's parameters for it. The last is the main one. */
   choices: readonly (readonly [label: string, params: QueryParams])[];
   /** Says what will happen. It is mounted only while the dialog is open. */
   children: ReactNode;
@@ -45,8 +45,14 @@ export function ConfirmButton({ label, subject, title, path, choices, children }
           {error && <Callout tone="bad">{capitalize(error.message)}</Callout>}
           <div className="row end">
             <button type="submit">Cancel</button>
-            {choices.map(([text, params]) => (
-              <button key={text} type="button" className="danger" disabled={isPending} onClick={() => mutate(params)}>
+            {choices.map(([text, params], index) => (
+              <button
+                key={text}
+                type="button"
+                className={index === choices.length - 1 ? 'danger' : undefined}
+                disabled={isPending}
+                onClick={() => mutate(params)}
+              >
                 {text}
               </button>
             ))}

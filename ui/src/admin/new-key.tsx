@@ -6,7 +6,7 @@ import { BazelLines } from '../bazel-lines.tsx';
 import { Snippet } from '../components/controls.tsx';
 import { Callout } from '../components/layout.tsx';
 import { capitalize } from '../format.ts';
-import { ROLE_ABILITIES } from '../role-abilities.ts';
+import { describeAbilities, type ROLE_ABILITIES } from '../role-abilities.ts';
 import type { CreatedKeyView } from '../views.ts';
 
 type KeyRole = keyof typeof ROLE_ABILITIES;
@@ -59,6 +59,7 @@ function KeyForm({
   onCancel: () => void;
 }): ReactNode {
   const [role, setRole] = useState<KeyRole>('read');
+  const [scope, setScope] = useState('');
   const { mutate, error, isPending } = useMutation({
     async mutationFn(params: Record<string, string>) {
       onCreated(await fetchApiJson<CreatedKeyView>('/keys', params, { method: 'POST' }));
@@ -84,7 +85,7 @@ function KeyForm({
             <option key={name}>{name}</option>
           ))}
         </select>
-        <small className="muted">It may {ROLE_ABILITIES[role]}.</small>
+        <small className="muted">It may {describeAbilities(role, scope.trim())}.</small>
       </div>
       <div className="stack tight">
         <label htmlFor="key-lifetime">Expires</label>
@@ -99,7 +100,14 @@ function KeyForm({
       {role !== 'admin' && role !== 'worker' && (
         <div className="stack tight">
           <label htmlFor="key-scope">Cache scope (optional)</label>
-          <input id="key-scope" name="scope" maxLength={200} autoComplete="off" placeholder="Such as user/alice" />
+          <input
+            id="key-scope"
+            name="scope"
+            value={scope}
+            onChange={({ target }) => setScope(target.value)}
+            autoComplete="off"
+            placeholder="Such as user/alice"
+          />
           <small className="muted">A key with a scope reads the shared results, and writes only to its scope.</small>
         </div>
       )}
