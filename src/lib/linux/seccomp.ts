@@ -2,7 +2,7 @@ import { constants } from 'node:os';
 
 /*
  * The seccomp filter of actions and of CI runs. It is a deny list, because compilers, test suites and debuggers between
- * them use nearly every ordinary system call. docs/security.md gives the reason for each decision.
+ * them use nearly every ordinary system call. docs/workers.md gives the reason for each decision.
  */
 
 /** A system call's number in each ABI, from the kernel's `asm/unistd.h`. It is undefined where the ABI lacks the call. */

@@ -1,6 +1,6 @@
 import { KiB, MINUTE, MiB, SECOND } from '../../lib/units.ts';
 
-/* The limits on one connection. They are fixed, and docs/security.md lists them for operators. */
+/* The limits on one connection. They are fixed, and docs/monitoring.md lists them for operators. */
 
 /** The flow-control window of a stream. HTTP/2's default of 64 KiB allows only 3 MB/s over a 20 ms round trip. */
 export const STREAM_WINDOW = 4 * MiB;

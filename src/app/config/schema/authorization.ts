@@ -60,7 +60,7 @@ export const authorizationSection = mappingType({
     ),
     provisionedKeys: optional(
       hideKeysFromReference(provisionedKeysType),
-      'Kiln only. Maps a role to an API key that you [generated](security.md#provisioned-keys), which the server stores as it starts.',
+      'Kiln only. Maps a role to an API key that you [generated](administration.md#provisioned-keys), which the server stores as it starts.',
     ),
     secret: optional(existingFileType, 'For `jwt`: a file that holds the shared secret or the public key.'),
     algorithm: optional(enumType(...ALGORITHMS), 'For `jwt`: the only algorithm that a token may be signed with.'),
