@@ -307,6 +307,7 @@ export const BUILDS_SCHEMA: DatabaseSchema = {
     addSnapshotKindColumn,
     addCacheScopeColumns,
   ],
+  alteredTables: ['kiln_builds', 'kiln_build_actions', 'kiln_build_targets', 'kiln_purges', 'kiln_runs'],
 };
 
 /** Truncates a client's text to `length`, and removes NUL characters, which PostgreSQL rejects. */

@@ -249,4 +249,5 @@ const addPostsAndWarnings: Migration = async (query, dialect) => {
 export const WORKFLOWS_SCHEMA: DatabaseSchema = {
   name: 'workflows',
   migrations: [createTables, addPostsAndWarnings, addLaneTables],
+  alteredTables: ['kiln_statuses', 'kiln_workflow_runs'],
 };

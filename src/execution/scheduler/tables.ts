@@ -269,4 +269,5 @@ const addCacheScope: Migration = (query, { text }) =>
 export const EXECUTION_SCHEMA: DatabaseSchema = {
   name: 'execution',
   migrations: [createTables, addLogs, addPreference, addAbandonment, addPlacement, addCacheScope],
+  alteredTables: ['kiln_sessions', 'kiln_jobs', 'kiln_operations'],
 };

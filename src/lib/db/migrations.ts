@@ -1,6 +1,7 @@
 import { type ColumnDefinitionBuilder, type Kysely, sql } from 'kysely';
 import { Code, hasErrno, KilnError } from '../errors.ts';
 import type { Database, SqlDialect, Transaction } from './database.ts';
+import { lockTables } from './postgres/table-locks.ts';
 
 /** `dialect` gives the column types that differ between SQLite and PostgreSQL. */
 export type Migration = (query: Kysely<unknown>, dialect: SqlDialect) => Promise<void>;
@@ -11,6 +12,11 @@ export interface DatabaseSchema {
   readonly name: string;
   /** Migration N takes the tables from version N to N + 1. Never edit a released migration; append another. */
   readonly migrations: readonly Migration[];
+  /**
+   * The tables that a migration alters or indexes after an earlier one has made them. On PostgreSQL they are locked
+   * together before any migration runs. Locking each in its turn would deadlock with the replicas that are using them.
+   */
+  readonly alteredTables?: readonly string[];
 }
 
 const INSUFFICIENT_PRIVILEGE = '42501';
@@ -34,7 +40,7 @@ interface VersionTables {
  */
 export async function migrate<Tables>(
   database: Database,
-  { name, migrations }: DatabaseSchema,
+  { name, migrations, alteredTables = [] }: DatabaseSchema,
   { automigrate = true } = {},
 ): Promise<Database<Tables>> {
   await database.transaction(async (tx) => {
@@ -47,6 +53,7 @@ export async function migrate<Tables>(
     }
     try {
       await createVersionTable(tx.query);
+      if (tx.kind === 'postgres' && found > 0) await lockTables(tx.query, alteredTables);
       for (const migration of migrations.slice(found)) await migration(tx.query, database.dialect);
     } catch (error) {
       if (!(error instanceof KilnError && hasErrno(error.cause, INSUFFICIENT_PRIVILEGE))) throw error;

@@ -39,6 +39,7 @@ export interface KeyTables {
 
 export const KEYS_SCHEMA: DatabaseSchema = {
   name: 'keys',
+  alteredTables: ['kiln_keys'],
   migrations: [
     async (query, { text }) => {
       await query.schema
