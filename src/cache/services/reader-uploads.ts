@@ -1,7 +1,7 @@
-import { LRUCache } from 'lru-cache';
 import type { Clock } from '../../lib/clock.ts';
+import { DailyAllowances } from '../../lib/daily-allowances.ts';
 import { Code, KilnError, quote } from '../../lib/errors.ts';
-import { DAY, formatSize, KiB } from '../../lib/units.ts';
+import { formatSize, KiB } from '../../lib/units.ts';
 import type { InstanceLookup } from '../../protocol/instances.ts';
 import type { WriteRequest } from '../../protocol/proto/bytestream.ts';
 import { RequestMetadataSchema } from '../../protocol/proto/reapi.ts';
@@ -25,7 +25,6 @@ import { UploadRegistry } from './upload-registry.ts';
 const BUILD_EVENT_UPLOAD = 'bes-upload';
 /** Every blob takes an entry in the store's index, so a small file counts as this large. */
 const MIN_CHARGE = 4 * KiB;
-const MAX_TRACKED_CALLERS = 100_000;
 const HOW_TO_UPLOAD_NONE = 'to upload none, give Bazel --experimental_build_event_upload_strategy=local';
 
 export interface ReaderUploadOptions {
@@ -52,12 +51,12 @@ export class ReaderUploads implements UploadHandler, Disposable {
   /** Readers have a registry of their own, so that they can neither displace nor join other callers' uploads. */
   readonly #uploads: UploadRegistry;
   readonly #blobs: ByteStreamHandler;
-  /** For each caller, the time at which its allowance will be whole again. It refills evenly over a day. */
-  readonly #refilledAt = new LRUCache<string, number>({ maxSize: MAX_TRACKED_CALLERS, sizeCalculation: () => 1 });
+  readonly #allowances: DailyAllowances;
 
   constructor(stores: InstanceLookup<BlobStore>, options: ReaderUploadOptions) {
     const { limits, clock, observer } = options;
     this.#options = options;
+    this.#allowances = new DailyAllowances({ bytesPerDay: limits.readerLogBytes, minCharge: MIN_CHARGE }, clock);
     this.#uploads = new UploadRegistry({
       idleTimeoutMs: limits.idleTransfer,
       maxBlobSize: limits.readerLogSize,
@@ -81,7 +80,7 @@ export class ReaderUploads implements UploadHandler, Disposable {
   }
 
   #charge(caller: string, size: number): void {
-    const { limits, clock } = this.#options;
+    const { limits } = this.#options;
     // Bazel would retry RESOURCE_EXHAUSTED, and hold up the end of the build for nothing.
     const refuse = (allowed: string, limit: string): KilnError =>
       new KilnError(
@@ -89,10 +88,8 @@ export class ReaderUploads implements UploadHandler, Disposable {
         `${quote(caller)} has the role read, and may upload the files of its build events only up to ${allowed}; ${HOW_TO_UPLOAD_NONE} (raise it with --limit ${limit}=SIZE)`,
       );
     if (size > limits.readerLogSize) throw refuse(`${formatSize(limits.readerLogSize)} each`, 'reader-log-size');
-    const now = clock.now();
-    const cost = (Math.max(size, MIN_CHARGE) / limits.readerLogBytes) * DAY;
-    const refilledAt = Math.max(now, this.#refilledAt.get(caller) ?? 0) + cost;
-    if (refilledAt > now + DAY) throw refuse(`${formatSize(limits.readerLogBytes)} a day`, 'reader-log-bytes');
-    this.#refilledAt.set(caller, refilledAt);
+    if (!this.#allowances.hasRoom(caller, size))
+      throw refuse(`${formatSize(limits.readerLogBytes)} a day`, 'reader-log-bytes');
+    this.#allowances.charge(caller, size);
   }
 }
