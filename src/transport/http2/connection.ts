@@ -52,9 +52,10 @@ const ABORTS_PER_TURN = 250;
  * - `keepalive` ends the wait for the preface, and then sends each keepalive ping.
  * - `throttle` resumes reading after a flood.
  * - `drain` stops waiting for the acknowledgement of the drain's ping.
+ * - `linger` stops waiting for the client to close a drained connection.
  * - `close` destroys the connection, if a keepalive ping is not acknowledged or the client does not close in time.
  */
-type TimerName = 'keepalive' | 'throttle' | 'drain' | 'close';
+type TimerName = 'keepalive' | 'throttle' | 'drain' | 'linger' | 'close';
 
 /**
  * Serves HTTP/2 on one socket. In each turn of the event loop it reads a bounded amount, and then sends all that has
@@ -73,6 +74,7 @@ export class Http2Connection {
   #state: 'open' | 'draining' | 'failed' | 'closed' = 'open';
   #isTurnScheduled = false;
   #isWriting = false;
+  #lingerMs = 0;
 
   constructor(socket: Duplex, listener: ConnectionListener, clock: Clock) {
     this.#socket = socket;
@@ -102,8 +104,13 @@ export class Http2Connection {
    * Shuts the connection down gracefully (RFC 9113, section 6.8). A first GOAWAY tells the client to open no more
    * streams. Once a ping is acknowledged, every stream that it did open has arrived, and a second GOAWAY names the last
    * one. The connection closes when all of those have had their responses.
+   *
+   * With `lingerMs`, the client then has that long to close first. grpc-js fails a call whose connection closes before
+   * the application has read the whole response, even if all of it has arrived.
    */
-  drain(): void {
+  drain(lingerMs = 0): void {
+    this.#lingerMs = lingerMs;
+    this.#scheduleTurn();
     if (this.#state !== 'open') return;
     this.#state = 'draining';
     this.#sendGoaway(MAX_STREAM_ID, Http2ErrorCode.NO_ERROR);
@@ -178,6 +185,10 @@ export class Http2Connection {
     }
     // After the final GOAWAY, the socket is ended as soon as every response has been sent.
     if (!this.#session.isRefusingStreams || !this.#session.isIdle || sender.hasFrames) return;
+    if (this.#isServing && this.#lingerMs > 0) {
+      if (!this.#timers.has('linger')) this.#setTimer('linger', this.#lingerMs, () => this.drain());
+      return;
+    }
     this.#socket.end();
     if (this.#isServing) this.#setTimer('close', CLOSE_TIMEOUT, () => this.destroy());
   }

@@ -7,7 +7,7 @@ import type { Reloadable } from '../../lib/fs/reloadable.ts';
 import { onAuthorityWithdrawn } from '../../lib/net/client-authorities.ts';
 import type { ServerTls } from '../../lib/net/tls.ts';
 import type { Logger } from '../../lib/telemetry/log.ts';
-import { SECOND } from '../../lib/units.ts';
+import { MINUTE, SECOND } from '../../lib/units.ts';
 import { type ConnectionListener, Http2Connection, type Violation } from './connection.ts';
 import { Http2ErrorCode } from './frames.ts';
 import { HANDSHAKE_TIMEOUT } from './limits.ts';
@@ -28,6 +28,8 @@ export interface Http2ServerOptions {
 export type ConnectionHandler = (socket: Socket) => Pick<ConnectionListener, 'onRequest' | 'onClose'>;
 
 const VIOLATION_LOG_INTERVAL = 10 * SECOND;
+/** A reload is in no hurry, so a slow client has this long to read the responses on a drained connection. */
+const RELOAD_LINGER = 2 * MINUTE;
 
 /** Serves HTTP/2 on the sockets that it is given, and tracks them so that it can drain them at shutdown. */
 export class Http2Server {
@@ -83,13 +85,13 @@ export class Http2Server {
         connections.add(connection);
         socket.once('close', () => connections.delete(connection));
         // This handshake began before a withdrawal, and ended after it.
-        if (withdrawals !== withdrawalsBefore) connection.drain();
+        if (withdrawals !== withdrawalsBefore) connection.drain(RELOAD_LINGER);
       });
     };
     let start = createStarter();
     onAuthorityWithdrawn(tls, () => {
       withdrawals++;
-      for (const connection of connections) connection.drain();
+      for (const connection of connections) connection.drain(RELOAD_LINGER);
     });
     // A new TLS server has new ticket keys too, so no session from before the reload can be resumed.
     tls.onChange(() => {
