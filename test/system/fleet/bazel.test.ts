@@ -79,7 +79,7 @@ describeWith(
         '42\n',
         '42\n',
       ]);
-      const [, httpUrl] = /Web +(\S+)/.exec(replicas[1].stdout);
+      const httpUrl = `http://127.0.0.1:${httpPorts[1]}`;
       await expect
         .poll(async () => (await api({ httpUrl }, '/builds', { key: builderKey })).rows)
         .toMatchObject([{ state: 'succeeded', counts: { hits: actions, misses: 0 } }, { state: 'succeeded' }]);
