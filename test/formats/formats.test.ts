@@ -9,6 +9,7 @@ import { ManualClock } from '../support/clock.ts';
 import { createKey } from '../support/keys.ts';
 import { startOidcProvider } from '../support/oidc.ts';
 import { PROJECT } from '../support/processes.ts';
+import { scaled } from '../support/scale.ts';
 import { suiteScope } from '../support/scope.ts';
 import { describeWith } from '../support/tools.ts';
 import { expectSampledAccess, expectSessionsGoOn, mockSampleProvider } from './access-answers.ts';
@@ -26,6 +27,8 @@ import { expectLostPurgeNoticed, expectSampledScopes, expectScopedWorkGoesOn } f
 /* Each folder of fixtures/ is what a release stored, with what that release answered. None is ever edited or removed. */
 
 const FIXTURES = join(PROJECT, 'test/formats/fixtures');
+/** The formats that a release has written. The others, apart from the newest, are opened only with KILN_TEST_FULL=1. */
+const RELEASED = ['1'];
 const NEW_FORMAT = process.env.KILN_NEW_FORMAT;
 /** The sample waits for its builds to settle. */
 const SAVING_TIMEOUT = 5 * MINUTE;
@@ -82,7 +85,10 @@ for (const { name, tools, hasStore, start, open } of PLACES) {
         SAVING_TIMEOUT,
       );
 
-    const formats = readdirSync(FIXTURES).sort((a, b) => a - b);
+    const allFormats = readdirSync(FIXTURES).sort((a, b) => a - b);
+    const formats = allFormats.filter((format) =>
+      scaled(true, RELEASED.includes(format) || format === allFormats.at(-1)),
+    );
 
     test.each(formats)('of format %s opens whole, and its waiting work goes on', async (format) => {
       const { names, answers, clock, provider, serve } = await load(format);

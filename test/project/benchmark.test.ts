@@ -10,6 +10,7 @@ import { ActionCache, RequestMetadataSchema } from '../../src/protocol/proto/rea
 import { authority } from '../support/certificates.ts';
 import { createKey } from '../support/keys.ts';
 import { PROJECT, serverProcess } from '../support/processes.ts';
+import { withSlowCases } from '../support/scale.ts';
 import { tempDir, thisTest } from '../support/scope.ts';
 
 const QUICK = ['--rounds=1', '--seconds=0.05', '--keys=200', '--actions=2000', '--large=3M', '--no-sync'];
@@ -128,13 +129,17 @@ test.each([
   expect(new Set(actionIds).size).toBe(1200);
 });
 
-test.each([
-  ['many-blobs.js', ['--blobs=5000', '--seconds=0.02'], 4],
-  ['large-calls.js', ['--files=1000', '--rounds=1'], 5],
-  ['waiting-jobs.js', ['--jobs=100', '--seconds=0.05', '--leave=disconnect'], 5],
-  ['build-events.js', ['--event-mib=0.1', '--repeats=1', '--targets=50', '--idle-seconds=0.05', '--no-sweep'], 4],
-  ['feature-cost.js', ['--keys=100', '--seconds=0.25', '--only=mixed'], 1],
-])('%s prints all of its rows at a small scale', async (script, args, rows) => {
+test.each(
+  withSlowCases(
+    [['large-calls.js', ['--files=1000', '--rounds=1'], 5]],
+    [
+      ['many-blobs.js', ['--blobs=5000', '--seconds=0.02'], 4],
+      ['waiting-jobs.js', ['--jobs=100', '--seconds=0.05', '--leave=disconnect'], 5],
+      ['build-events.js', ['--event-mib=0.1', '--repeats=1', '--targets=50', '--idle-seconds=0.05', '--no-sweep'], 4],
+      ['feature-cost.js', ['--keys=100', '--seconds=0.25', '--only=mixed'], 1],
+    ],
+  ),
+)('%s prints all of its rows at a small scale', async (script, args, rows) => {
   const { tables, stderr } = await runScript(script, ...args);
   expect(stderr).toBe('');
   expect(tables[0]).toHaveLength(rows);

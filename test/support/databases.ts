@@ -2,6 +2,7 @@ import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe } from 'vitest';
 import { formatDefaultConfig } from '../../src/app/config/default-config.ts';
+import { scaled } from './scale.ts';
 import { memoryDir, suiteScope, tempDir } from './scope.ts';
 import { testServer } from './server.ts';
 import { startPostgres } from './services.ts';
@@ -18,9 +19,12 @@ export async function serverOn(url, { scope, clock, dataDir = memoryDir(scope), 
   return { ...(await testServer({ scope, clock, config })), dataDir };
 }
 
-/** Runs a suite on each database. It is given a `testServer` that uses that one. */
-export function onEachDatabase(suite) {
-  describe('on SQLite', () => suite(testServer));
+/**
+ * Runs a suite on each database. It is given a `testServer` that uses that one. A slow suite runs on SQLite only with
+ * KILN_TEST_FULL=1, since the tests around it use that database by default.
+ */
+export function onEachDatabase(suite, { isSlow = false } = {}) {
+  if (scaled(true, !isSlow)) describe('on SQLite', () => suite(testServer));
   describeWith(['PostgreSQL'], 'on PostgreSQL', () => {
     const scope = suiteScope();
     const urls = new Map();

@@ -15,48 +15,51 @@ const textOf = ({ spans }) => spans.map(({ text }) => text).join('');
 const marksOf = ({ rows }) =>
   rows.flatMap(({ line, spans }) => spans.filter(({ match }) => match).map(({ text, match }) => [line, text, match]));
 
-onEachDatabase((start) => {
-  test('a log is paged and searched whole, as it grows and up to its limit', async () => {
-    const server = await start({ limit: { logSize: MiB } });
-    const read = (params) => api(server, '/builds/b/log/lines', params);
-    const stream = new EventStream(server, 'b');
-    const edits = { 1234: 'a Nee\x1b[31mdle\x1b[0m', 3000: `${'x'.repeat(1997)}needle`, 4000: 'a.cc:1:2: error: no' };
-    await stream.send([started(), printed(`${numberLines(5000, edits)}[1 / 2] needle\n`)]);
+onEachDatabase(
+  (start) => {
+    test('a log is paged and searched whole, as it grows and up to its limit', async () => {
+      const server = await start({ limit: { logSize: MiB } });
+      const read = (params) => api(server, '/builds/b/log/lines', params);
+      const stream = new EventStream(server, 'b');
+      const edits = { 1234: 'a Nee\x1b[31mdle\x1b[0m', 3000: `${'x'.repeat(1997)}needle`, 4000: 'a.cc:1:2: error: no' };
+      await stream.send([started(), printed(`${numberLines(5000, edits)}[1 / 2] needle\n`)]);
 
-    const first = await read({ search: 'NEEDLE', at: 'match' });
-    expect(first).toMatchObject({ lines: 5001, total: 5002, matches: 3, focus: 1233, errorLine: 4000 });
-    expect(marksOf(first)).toEqual([
-      [1234, 'Nee', 'current'],
-      [1234, 'dle', 'current'],
-    ]);
-    expect(marksOf(await read({ search: 'needle', at: 'match', match: 1 }))).toEqual([
-      [3000, 'nee', 'current'],
-      [3000, 'dle', 'current'],
-    ]);
+      const first = await read({ search: 'NEEDLE', at: 'match' });
+      expect(first).toMatchObject({ lines: 5001, total: 5002, matches: 3, focus: 1233, errorLine: 4000 });
+      expect(marksOf(first)).toEqual([
+        [1234, 'Nee', 'current'],
+        [1234, 'dle', 'current'],
+      ]);
+      expect(marksOf(await read({ search: 'needle', at: 'match', match: 1 }))).toEqual([
+        [3000, 'nee', 'current'],
+        [3000, 'dle', 'current'],
+      ]);
 
-    await stream.end(printed(`\r\x1b[1A\x1b[K${numberLines(2000, { 1: 'İ needle needle' })}`), finished());
-    const { rows, matches } = await read({ search: 'needle', context: 1 });
-    expect(matches).toBe(4);
-    expect(rows.map(({ line, followsGap }) => `${followsGap ? '|' : ''}${line}`).join(' ')).toBe(
-      '1233 1234 1235 |3000 3000 3001 |5000 5001 5002',
-    );
-    const linked = await read({ line: 4500 });
-    expect(textOf(linked.rows[linked.focus - linked.first])).toBe('line 4500');
-    expect((await read({ offset: 7, limit: 14 })).rows.map(textOf)).toEqual(['line 2', 'line 3']);
-    expect((await read({ offset: 7, limit: 7 })).rows.map(textOf)).toEqual(['line 2']);
-    await expect(read({ at: 'top' })).rejects.toThrow(/^400 at: "top" is not/);
+      await stream.end(printed(`\r\x1b[1A\x1b[K${numberLines(2000, { 1: 'İ needle needle' })}`), finished());
+      const { rows, matches } = await read({ search: 'needle', context: 1 });
+      expect(matches).toBe(4);
+      expect(rows.map(({ line, followsGap }) => `${followsGap ? '|' : ''}${line}`).join(' ')).toBe(
+        '1233 1234 1235 |3000 3000 3001 |5000 5001 5002',
+      );
+      const linked = await read({ line: 4500 });
+      expect(textOf(linked.rows[linked.focus - linked.first])).toBe('line 4500');
+      expect((await read({ offset: 7, limit: 14 })).rows.map(textOf)).toEqual(['line 2', 'line 3']);
+      expect((await read({ offset: 7, limit: 7 })).rows.map(textOf)).toEqual(['line 2']);
+      await expect(read({ at: 'top' })).rejects.toThrow(/^400 at: "top" is not/);
 
-    const large = blob(`${'a'.repeat(1023)}\n`.repeat(1100));
-    await server.client.put(large);
-    expect(await api(server, '/blob/lines', { digest: digestText(large), search: 'aaa' })).toMatchObject({
-      lines: 1024,
-      cutAt: MiB,
-      matches: 1024 * 341,
-      reachableMatches: 100_000,
+      const large = blob(`${'a'.repeat(1023)}\n`.repeat(1100));
+      await server.client.put(large);
+      expect(await api(server, '/blob/lines', { digest: digestText(large), search: 'aaa' })).toMatchObject({
+        lines: 1024,
+        cutAt: MiB,
+        matches: 1024 * 341,
+        reachableMatches: 100_000,
+      });
+      await expect(api(server, '/blob/lines', { digest: digestText(blob('gone')) })).rejects.toThrow(/^404/);
     });
-    await expect(api(server, '/blob/lines', { digest: digestText(blob('gone')) })).rejects.toThrow(/^404/);
-  });
-});
+  },
+  { isSlow: true },
+);
 
 describeWith(['chromium'], 'the log viewer', () => {
   const scope = suiteScope();

@@ -42,43 +42,46 @@ async function expectToEndOnceRewritten(cache, storage) {
   expect(await areServed(client, action)).toEqual([true]);
 }
 
-onEachDatabase((startServer) => {
-  test('a purge ends once its results are gone from every instance, and a restored store revives it', async () => {
-    const clock = new ManualClock();
-    const first = await startServer({ clock });
-    const build = await buildOf(first, { '//:a': {} });
-    const [action] = build.actions;
-    // A result of this size is kept in a file of its own.
-    const outputSymlinks = [{ path: 'link', target: 'x'.repeat(200 * KiB) }];
-    await first.connect({ instance: 'team' }).cache(action, { outputSymlinks });
-    await request(`${first.httpUrl}/kv/key`, { method: 'PUT', body: 'poison' });
-    await purge(first.client, 'invocation', build.id);
-    await purge(first.client, 'entry', digestText(action));
-    await purge(first.client, 'caller', (await build.read()).caller);
-    await first.drain();
-    const { dataDir } = first;
-    const store = join(dataDir, 'store');
-    const backup = tempDir();
-    cpSync(store, backup, { recursive: true });
+onEachDatabase(
+  (startServer) => {
+    test('a purge ends once its results are gone from every instance, and a restored store revives it', async () => {
+      const clock = new ManualClock();
+      const first = await startServer({ clock });
+      const build = await buildOf(first, { '//:a': {} });
+      const [action] = build.actions;
+      // A result of this size is kept in a file of its own.
+      const outputSymlinks = [{ path: 'link', target: 'x'.repeat(200 * KiB) }];
+      await first.connect({ instance: 'team' }).cache(action, { outputSymlinks });
+      await request(`${first.httpUrl}/kv/key`, { method: 'PUT', body: 'poison' });
+      await purge(first.client, 'invocation', build.id);
+      await purge(first.client, 'entry', digestText(action));
+      await purge(first.client, 'caller', (await build.read()).caller);
+      await first.drain();
+      const { dataDir } = first;
+      const store = join(dataDir, 'store');
+      const backup = tempDir();
+      cpSync(store, backup, { recursive: true });
 
-    const server = await startServer({ clock, dataDir });
-    clock.advance(SECOND);
-    await server.client.cache(action, {});
-    expect(await scanTwice(server.client, clock)).toMatchObject([ENDED, REMAINS, { state: 'active' }]);
-    await server.connect({ instance: 'team' }).cache(action, {});
-    expect(await scanTwice(server.client, clock)).toMatchObject([ENDED, ENDED, REMAINS]);
-    await request(`${server.httpUrl}/kv/key`, { method: 'PUT', body: 'clean' });
-    expect(await scanTwice(server.client, clock)).toMatchObject([ENDED, ENDED, ENDED]);
-    expect(await areServed(server.client, action)).toEqual([true]);
-    await server.drain();
+      const server = await startServer({ clock, dataDir });
+      clock.advance(SECOND);
+      await server.client.cache(action, {});
+      expect(await scanTwice(server.client, clock)).toMatchObject([ENDED, REMAINS, { state: 'active' }]);
+      await server.connect({ instance: 'team' }).cache(action, {});
+      expect(await scanTwice(server.client, clock)).toMatchObject([ENDED, ENDED, REMAINS]);
+      await request(`${server.httpUrl}/kv/key`, { method: 'PUT', body: 'clean' });
+      expect(await scanTwice(server.client, clock)).toMatchObject([ENDED, ENDED, ENDED]);
+      expect(await areServed(server.client, action)).toEqual([true]);
+      await server.drain();
 
-    rmSync(store, { recursive: true });
-    cpSync(backup, store, { recursive: true });
-    const restored = await startServer({ clock, dataDir });
-    expect(await areServed(restored.client, action)).toEqual([false]);
-    expect((await allPurges(restored.client)).map(({ state }) => state)).toEqual(['active', 'active', 'active']);
-  });
-});
+      rmSync(store, { recursive: true });
+      cpSync(backup, store, { recursive: true });
+      const restored = await startServer({ clock, dataDir });
+      expect(await areServed(restored.client, action)).toEqual([false]);
+      expect((await allPurges(restored.client)).map(({ state }) => state)).toEqual(['active', 'active', 'active']);
+    });
+  },
+  { isSlow: true },
+);
 
 test('one round of scans ends more purges than a batch holds, and leaves the one that covers a result', async () => {
   const clock = new ManualClock();

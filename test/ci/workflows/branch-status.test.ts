@@ -65,32 +65,35 @@ describeWith(['git'], "a branch's status", () => {
     expect(await api(server, '/repos')).toMatchObject([{ commit: old, latest: [{ id: forced }] }]);
   });
 
-  onEachDatabase((startServer) => {
-    test('leaves out a file that was fixed, and deleted actions, branches and tags', async () => {
-      const triggers = { push: { branches: ['*'], tags: ['*'] } };
-      const files = workflow({ Test: { run: 'true', triggers } });
-      const server = await startServer();
-      const { hook, push, page, getStatus, listLanes, untilRuns, deleteRef } = await setUp(server, files);
-      await push('main', workflow({ Gone: 'true' }));
-      const gone = await leaseRun(server);
-      await gone.begin();
-      await gone.finish(1);
-      expect((await page()).coldActions).toEqual(['Gone']);
-      await push('main', { 'buildbuddy.yaml': 'actions: 7' });
-      await expect.poll(() => getStatus('main')).toEqual(['buildbuddy.yaml failed']);
-      await push('main', files);
-      await expect.poll(() => getStatus('main')).toEqual(['Test queued']);
-      expect((await page()).coldActions).toEqual([]);
+  onEachDatabase(
+    (startServer) => {
+      test('leaves out a file that was fixed, and deleted actions, branches and tags', async () => {
+        const triggers = { push: { branches: ['*'], tags: ['*'] } };
+        const files = workflow({ Test: { run: 'true', triggers } });
+        const server = await startServer();
+        const { hook, push, page, getStatus, listLanes, untilRuns, deleteRef } = await setUp(server, files);
+        await push('main', workflow({ Gone: 'true' }));
+        const gone = await leaseRun(server);
+        await gone.begin();
+        await gone.finish(1);
+        expect((await page()).coldActions).toEqual(['Gone']);
+        await push('main', { 'buildbuddy.yaml': 'actions: 7' });
+        await expect.poll(() => getStatus('main')).toEqual(['buildbuddy.yaml failed']);
+        await push('main', files);
+        await expect.poll(() => getStatus('main')).toEqual(['Test queued']);
+        expect((await page()).coldActions).toEqual([]);
 
-      for (const ref of ['topic', 'kept', 'refs/tags/v1']) await push(ref);
-      await untilRuns(6);
-      expect(await listLanes()).toEqual(['kept', 'main', 'tag v1', 'topic']);
-      // One deletion is never delivered, and another is delivered after its branch has been pushed again.
-      for (const ref of ['topic', 'refs/tags/v1']) deleteRef(ref);
-      for (const ref of ['kept', 'topic']) await deliver(hook, pushed(ref, '0'.repeat(40), { deleted: true }));
-      await expect.poll(listLanes).toEqual(['kept', 'main']);
-    });
-  });
+        for (const ref of ['topic', 'kept', 'refs/tags/v1']) await push(ref);
+        await untilRuns(6);
+        expect(await listLanes()).toEqual(['kept', 'main', 'tag v1', 'topic']);
+        // One deletion is never delivered, and another is delivered after its branch has been pushed again.
+        for (const ref of ['topic', 'refs/tags/v1']) deleteRef(ref);
+        for (const ref of ['kept', 'topic']) await deliver(hook, pushed(ref, '0'.repeat(40), { deleted: true }));
+        await expect.poll(listLanes).toEqual(['kept', 'main']);
+      });
+    },
+    { isSlow: true },
+  );
 
   test('is found for the runs that an earlier release stored', async () => {
     const server = await testServer();

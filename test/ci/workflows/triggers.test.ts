@@ -22,59 +22,62 @@ import { project, RECYCLED, workflow } from '../../support/workflows.ts';
 const TEST = workflow({ Test: 'true' });
 
 describeWith(['git'], 'webhooks', () => {
-  onEachDatabase((startServer) => {
-    test('start a run once, however often and however they are delivered', async () => {
-      const server = await startServer();
-      const { hub, hook, runs } = await project(server, TEST);
-      const delivery = pushed('main', hub.push('main'));
-      const answers = await Promise.all([1, 2, 3].map(() => deliver(hook, delivery)));
-      expect(answers.map(({ status }) => status).sort()).toEqual([200, 200, 202]);
-      const form = {
-        event: 'push',
-        body: String(new URLSearchParams({ payload: pushed('other', hub.push('other')).body })),
-      };
-      expect((await deliver(hook, form, { 'content-type': 'application/x-www-form-urlencoded' })).status).toBe(202);
-      await expect.poll(() => scrape(server)).toMatchObject({ 'kiln_workflow_backlog{kind="events"}': 0 });
-      expect((await runs()).map(({ lane }) => lane).sort()).toEqual(['main', 'other']);
-    });
-
-    test("show a file's warnings, and give a broken file a failed status and a page with all of its errors", async () => {
-      const server = await startServer();
-      const triggers = { push: { branches: ['“main”', 'release-.*'] } };
-      const { hub, push, page, expectNote } = await project(server, workflow({ Test: { run: 'true', triggers } }));
-      await push('release-1');
-      await expectNote().toMatch(/^no action's triggers match\n.*\n.*"release-\.\*" looks like a regular expression/);
-      const warnings = async () => (await page()).warnings.join('\n');
-      await expect
-        .poll(warnings)
-        .toMatch(/^buildbuddy\.yaml:1:\d+: warning: .* is read as "main".*\n.*regular expression/);
-
-      const commit = await push('main', {
-        'kiln.yaml': `actions:\n  - name: A\n    os: 🐛${'x'.repeat(150)}\n    arch: z80\n`,
+  onEachDatabase(
+    (startServer) => {
+      test('start a run once, however often and however they are delivered', async () => {
+        const server = await startServer();
+        const { hub, hook, runs } = await project(server, TEST);
+        const delivery = pushed('main', hub.push('main'));
+        const answers = await Promise.all([1, 2, 3].map(() => deliver(hook, delivery)));
+        expect(answers.map(({ status }) => status).sort()).toEqual([200, 200, 202]);
+        const form = {
+          event: 'push',
+          body: String(new URLSearchParams({ payload: pushed('other', hub.push('other')).body })),
+        };
+        expect((await deliver(hook, form, { 'content-type': 'application/x-www-form-urlencoded' })).status).toBe(202);
+        await expect.poll(() => scrape(server)).toMatchObject({ 'kiln_workflow_backlog{kind="events"}': 0 });
+        expect((await runs()).map(({ lane }) => lane).sort()).toEqual(['main', 'other']);
       });
-      const status = await hub.until(commit, 'kiln.yaml', 'failure');
-      expect(status.description).toMatch(/^kiln\.yaml:3:9: error: unknown value/);
-      expect((await api(server, `/builds/${status.id}`)).facts.failure).toContain(
-        'kiln.yaml:4:11: error: unknown value "z80"',
-      );
-      expect(hub.of(commit, 'Test')).toEqual([]);
-      expect(await warnings()).toBe('');
-    });
 
-    test('leave a commit the status of its run on another branch, when one is cancelled', async () => {
-      const server = await startServer();
-      const { hub, push, runs } = await project(server, TEST);
-      const commit = await push('main');
-      const { id } = await hub.until(commit, 'Test', 'pending');
-      await push('topic');
-      await expect.poll(() => hub.of(commit, 'Test')).toHaveLength(2);
-      await push('topic', { a: '' });
-      await expect.poll(async () => (await runs('topic')).at(-1).state).toBe('cancelled');
-      await expect
-        .poll(() => hub.of(commit, 'Test').at(-1))
-        .toMatchObject({ state: 'pending', target_url: expect.stringContaining(id) });
-    });
-  });
+      test("show a file's warnings, and give a broken file a failed status and a page with all of its errors", async () => {
+        const server = await startServer();
+        const triggers = { push: { branches: ['“main”', 'release-.*'] } };
+        const { hub, push, page, expectNote } = await project(server, workflow({ Test: { run: 'true', triggers } }));
+        await push('release-1');
+        await expectNote().toMatch(/^no action's triggers match\n.*\n.*"release-\.\*" looks like a regular expression/);
+        const warnings = async () => (await page()).warnings.join('\n');
+        await expect
+          .poll(warnings)
+          .toMatch(/^buildbuddy\.yaml:1:\d+: warning: .* is read as "main".*\n.*regular expression/);
+
+        const commit = await push('main', {
+          'kiln.yaml': `actions:\n  - name: A\n    os: 🐛${'x'.repeat(150)}\n    arch: z80\n`,
+        });
+        const status = await hub.until(commit, 'kiln.yaml', 'failure');
+        expect(status.description).toMatch(/^kiln\.yaml:3:9: error: unknown value/);
+        expect((await api(server, `/builds/${status.id}`)).facts.failure).toContain(
+          'kiln.yaml:4:11: error: unknown value "z80"',
+        );
+        expect(hub.of(commit, 'Test')).toEqual([]);
+        expect(await warnings()).toBe('');
+      });
+
+      test('leave a commit the status of its run on another branch, when one is cancelled', async () => {
+        const server = await startServer();
+        const { hub, push, runs } = await project(server, TEST);
+        const commit = await push('main');
+        const { id } = await hub.until(commit, 'Test', 'pending');
+        await push('topic');
+        await expect.poll(() => hub.of(commit, 'Test')).toHaveLength(2);
+        await push('topic', { a: '' });
+        await expect.poll(async () => (await runs('topic')).at(-1).state).toBe('cancelled');
+        await expect
+          .poll(() => hub.of(commit, 'Test').at(-1))
+          .toMatchObject({ state: 'pending', target_url: expect.stringContaining(id) });
+      });
+    },
+    { isSlow: true },
+  );
 
   test('fail a file that is a link to nothing, or that expands without end', async () => {
     const { repo, hub, push } = await project(await testServer(), TEST);

@@ -4,6 +4,7 @@ import { Operations } from '../../../src/protocol/proto/operations.ts';
 import { failure } from '../../support/blobs.ts';
 import { file, script } from '../../support/client.ts';
 import { longSleep } from '../../support/processes.ts';
+import { scaled } from '../../support/scale.ts';
 
 const DEFAULT_PATH = '/usr/local/bin:/usr/bin:/bin:/usr/local/sbin:/usr/sbin:/sbin';
 
@@ -75,7 +76,7 @@ export function sandboxContract(fixture) {
 
   test('runs fresh executables while other actions fork', async () => {
     const responses = await Promise.all(
-      Array.from({ length: 60 }, (_, n) =>
+      Array.from({ length: scaled(60, 24) }, (_, n) =>
         run({ args: ['./tool'], inputs: { tool: script(`echo ${n} # ${'-'.repeat(n * 30_000)}`) } }),
       ),
     );

@@ -10,6 +10,7 @@ import { DirectorySchema } from '../../../src/protocol/proto/reapi.ts';
 import { blob } from '../../support/blobs.ts';
 import { file, link, message, missingIn, subjectOf, tree } from '../../support/client.ts';
 import { plainUser, workerProcess } from '../../support/processes.ts';
+import { scaled } from '../../support/scale.ts';
 import { suiteScope, tempDir } from '../../support/scope.ts';
 import { testServer } from '../../support/server.ts';
 import { describeWith } from '../../support/tools.ts';
@@ -164,7 +165,7 @@ describeWith(['overlay'], 'inputs that actions share', () => {
     expect(measureDisk(fixture.worker.workDir)).toBeLessThan(33 * MiB);
   });
 
-  test('a blob that is repeated beyond what the disk holds is refused', async () => {
+  test.runIf(scaled(true, false))('a blob that is repeated beyond what the disk holds is refused', async () => {
     const large = tree({ large: blob(64 * MiB).data });
     const repeat = (directory) => {
       const directories = Array.from({ length: 300 }, (_, n) => ({ name: `d${n}`, digest: directory.wire }));

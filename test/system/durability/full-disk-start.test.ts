@@ -11,6 +11,7 @@ import { api, apiRequest, buildOf, causesIn } from '../../support/builds.ts';
 import { createExt4Image, mountExt4Image } from '../../support/disk.ts';
 import { createKey } from '../../support/keys.ts';
 import { kiln, serverProcess } from '../../support/processes.ts';
+import { withSlowCases } from '../../support/scale.ts';
 import { describeWith } from '../../support/tools.ts';
 import { SeededRandom } from '../faults/random.ts';
 import { fillDisk } from './fill-disk.ts';
@@ -40,12 +41,19 @@ async function stop(server, signal) {
 }
 
 describeWith(['ext4'], 'on a full disk', () => {
-  test.for([
-    { signal: 'SIGTERM', lacks: 'blocks', processes: 1 },
-    { signal: 'SIGKILL', lacks: 'blocks', processes: 2 },
-    { signal: 'SIGTERM', lacks: 'inodes', processes: 2 },
-    { signal: 'SIGKILL', lacks: 'blocks and inodes', processes: 1 },
-  ])(
+  test.for(
+    withSlowCases(
+      [
+        { signal: 'SIGTERM', lacks: 'inodes', processes: 2 },
+        { signal: 'SIGKILL', lacks: 'blocks', processes: 1 },
+      ],
+      [
+        { signal: 'SIGTERM', lacks: 'blocks', processes: 1 },
+        { signal: 'SIGKILL', lacks: 'blocks', processes: 2 },
+        { signal: 'SIGKILL', lacks: 'blocks and inodes', processes: 1 },
+      ],
+    ),
+  )(
     'a server starts after $signal with no free $lacks, serves its cache, and recovers (--processes $processes)',
     async ({ signal, lacks, processes }) => {
       const { disk, dataDir, env } = await smallMachine();

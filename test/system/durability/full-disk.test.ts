@@ -7,7 +7,7 @@ import { MINUTE, MiB, SECOND } from '../../../src/lib/units.ts';
 import { blob } from '../../support/blobs.ts';
 import { createExt4Image, mountExt4Image } from '../../support/disk.ts';
 import { serverProcess } from '../../support/processes.ts';
-import { scaled } from '../../support/scale.ts';
+import { scaled, withSlowCases } from '../../support/scale.ts';
 import { thisTest } from '../../support/scope.ts';
 import { describeWith } from '../../support/tools.ts';
 import { SeededRandom } from '../faults/random.ts';
@@ -40,12 +40,16 @@ function summarize(errors) {
 }
 
 describeWith(['ext4'], 'while another process keeps the disk full, the cache claims only what it has', () => {
-  const cases = [
-    { name: 'with no free block', lacks: 'blocks', processes: 1 },
-    { name: 'with no free block, in two processes', lacks: 'blocks', processes: 2, fillsMidWrite: true },
-    { name: 'with no free inode', lacks: 'inodes', processes: 1, fillsMidWrite: true },
-    { name: 'on a file system that reports no size', lacks: 'blocks', processes: 1, env: WITHOUT_DISK_SIZE },
-  ];
+  const cases = withSlowCases(
+    [
+      { name: 'with no free block, in two processes', lacks: 'blocks', processes: 2, fillsMidWrite: true },
+      { name: 'on a file system that reports no size', lacks: 'blocks', processes: 1, env: WITHOUT_DISK_SIZE },
+    ],
+    [
+      { name: 'with no free block', lacks: 'blocks', processes: 1 },
+      { name: 'with no free inode', lacks: 'inodes', processes: 1, fillsMidWrite: true },
+    ],
+  );
 
   test.for(cases)('$name', { timeout: 2 * MINUTE + FULL_FOR }, async ({ lacks, processes, fillsMidWrite, env }) => {
     const disk = await mountExt4Image(await createExt4Image({ size: scaled(256, 96) * MiB }));

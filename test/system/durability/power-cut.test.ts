@@ -2,13 +2,14 @@ import { expect, test } from 'vitest';
 import { Code } from '../../../src/lib/errors.ts';
 import { MINUTE, MiB, SECOND } from '../../../src/lib/units.ts';
 import { failure } from '../../support/blobs.ts';
+import { scaled } from '../../support/scale.ts';
 import { describeWith } from '../../support/tools.ts';
 import { describeWrite } from './history.ts';
 import { PowerCutRig } from './power-cut-rig.ts';
 import { LARGE } from './writer.ts';
 
 /** The number of cuts under each of the two loads. Each cut costs the start of a server. */
-const CUTS = Number(process.env.KILN_POWER_CUTS ?? 8);
+const CUTS = Number(process.env.KILN_POWER_CUTS ?? scaled(8, 4));
 const timeout = 2 * MINUTE + CUTS * 15 * SECOND;
 
 const WITHOUT_SYNC = { NODE_OPTIONS: `--import ${new URL('without-sync.js', import.meta.url)}` };

@@ -36,7 +36,7 @@ describeWith(['PostgreSQL'], 'replicas on PostgreSQL', () => {
     const replicas = await Promise.all([start(), start()]);
     const command = message(CommandSchema, { arguments: ['true'] });
     const fields = { commandDigest: command.wire, inputRootDigest: blob('').wire };
-    const actions = Array.from({ length: scaled(5000, 800) }, (_, n) =>
+    const actions = Array.from({ length: scaled(5000, 300) }, (_, n) =>
       message(ActionSchema, { ...fields, salt: Buffer.from(String(n)) }),
     );
     for (const replica of replicas) await replica.put(command, ...actions);
