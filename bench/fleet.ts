@@ -19,9 +19,9 @@ const { values: flags } = parseArgs({
     backend: { type: 'string', multiple: true, default: [] },
     replicas: { type: 'string', default: '1,2,3' },
     only: { type: 'string', default: '' },
-    seconds: { type: 'string', default: '8' },
-    'idle-seconds': { type: 'string', default: '48' },
-    keys: { type: 'string', default: '2000' },
+    seconds: { type: 'string', default: '6' },
+    'idle-seconds': { type: 'string', default: '24' },
+    keys: { type: 'string', default: '500' },
     actions: { type: 'string', default: '8000' },
     workers: { type: 'string', default: '1000' },
   },
@@ -33,17 +33,20 @@ const measuredMs = 1000 * Number(flags.seconds);
 const actions = Number(flags.actions);
 const workers = Number(flags.workers);
 const backends = flags.backend.map((text) => text.split('=')).map(([name = '', pid]) => ({ name, pid: Number(pid) }));
-const smallLoads = createSmallLoads({ keys: Number(flags.keys) });
 
-const LOADS: Record<string, PrepareLoad> = {
-  'cache-hit': smallLoads['cache-hit'],
-  'find-missing': smallLoads['find-missing'],
-  read: smallLoads.read,
-  write: smallLoads.write,
-  'jobs, 8 busy workers': (target) => prepareJobLoad(target, { actions, bots: 8, slots: SLOTS }),
-  [`jobs, ${workers} workers`]: (target) =>
-    prepareJobLoad(target, { actions, bots: workers, slots: SLOTS, concurrency: 128 }),
-};
+/** Each fleet gets blobs of its own, so that none of them finds older access times or colder caches than another. */
+function createLoads(): Record<string, PrepareLoad> {
+  const smallLoads = createSmallLoads({ keys: Number(flags.keys) });
+  return {
+    read: smallLoads.read,
+    'cache-hit': smallLoads['cache-hit'],
+    'find-missing': smallLoads['find-missing'],
+    write: smallLoads.write,
+    'jobs, 8 busy workers': (target) => prepareJobLoad(target, { actions, bots: 8, slots: SLOTS }),
+    [`jobs, ${workers} workers`]: (target) =>
+      prepareJobLoad(target, { actions, bots: workers, slots: SLOTS, concurrency: 128 }),
+  };
+}
 
 /** Runs `work`, which resolves to a number of items, and prints a row with the CPU time that each item took. */
 async function measure(title: string, fleet: KilnProcess[], unit: string, work: () => Promise<number>): Promise<void> {
@@ -86,7 +89,7 @@ for (const length of flags.replicas.split(',').map(Number)) {
   const fleet = await Promise.all(Array.from({ length }, startReplica));
   const replicas = fleet.map(({ port }) => `127.0.0.1:${port}`);
   const target = new Target({ name: 'fleet', address: replicas[0] as string, replicas, key });
-  for (const [title, prepare] of Object.entries(LOADS)) {
+  for (const [title, prepare] of Object.entries(createLoads())) {
     if (isChosen(title)) await measureLoad(title, fleet, await prepare(target));
   }
   if (isChosen('idle')) await measureIdleWorkers(fleet, target);
